@@ -48,7 +48,7 @@ def class_lines(name, kind):
 
 def command_lines(name):
     app = typer.Typer(add_completion=False)
-    app.command(name)(getattr(import_module(f"jaxepi.cli.{name}"), name))
+    app.command(name)(getattr(import_module(f"jaxepi.cli.commands.{name}"), name))
     for option in typer.main.get_command(app).params:
         default = "" if option.default in (None, False) else f" = {option.default}"
         yield f"jaxepi {name} {' '.join([*option.opts, *option.secondary_opts])}{default}"

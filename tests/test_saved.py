@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi.data.result import FORMAT, Saveable
+from jaxepi.results.base import FORMAT, Saveable
 
 SAVED = Path(__file__).parent / "saved"
 

@@ -24,7 +24,7 @@ from harness import Row, Timed, main
 from numpyro.distributions import Gamma
 
 import jaxepi
-from jaxepi.inference.diagnostics import bulk_ess
+from jaxepi.results.diagnostics import bulk_ess
 
 POPULATION, CASES, DAYS, CONTROL = 5_363_500, 316, 198, 129
 NAMES = ("beta.value", "beta.rate", "sigma", "gamma")

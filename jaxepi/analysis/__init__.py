@@ -1,16 +1,24 @@
 """What follows from a declaration without data. Every function is batched and differentiable."""
 
-from jaxepi.analysis.effective import effective_r
-from jaxepi.analysis.equilibria import Equilibrium, disease_free_equilibrium, endemic_equilibrium
-from jaxepi.analysis.formulas import r0_from_age, r0_from_infectivity, r0_from_susceptibles
-from jaxepi.analysis.next_generation import (
+from jaxepi.analysis.equilibrium.equilibria import (
+    Equilibrium,
+    disease_free_equilibrium,
+    endemic_equilibrium,
+)
+from jaxepi.analysis.outbreak import Peak, final_size, peak
+from jaxepi.analysis.sensitivity import elasticities
+from jaxepi.analysis.threshold.effective import effective_r
+from jaxepi.analysis.threshold.formulas import (
+    r0_from_age,
+    r0_from_infectivity,
+    r0_from_susceptibles,
+)
+from jaxepi.analysis.threshold.next_generation import (
     critical_coverage,
     growth_rate,
     herd_immunity_threshold,
     next_generation_matrix,
 )
-from jaxepi.analysis.outbreak import Peak, final_size, peak
-from jaxepi.analysis.sensitivity import elasticities
 
 __all__ = [
     "Equilibrium",

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analysis import outcome
-from jaxepi.analysis.linearization import linearize
 from jaxepi.analysis.system import System
+from jaxepi.analysis.threshold.linearization import linearize
 from jaxepi.errors import InputError, check_names, warn
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, total
@@ -22,7 +22,7 @@ from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.engine import Job, Path
-from jaxepi.simulation.ode import ODE
+from jaxepi.simulation.ode.engine import ODE
 
 DAYS = 3650
 STILL_RISING = "The peak is on the last day, so it may be yet to come. Raise `days` to see."

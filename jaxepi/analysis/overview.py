@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi.analysis import equilibria, next_generation, outbreak, outcome
-from jaxepi.analysis.effective import current_number, effective_r
+from jaxepi.analysis import outbreak, outcome
+from jaxepi.analysis.equilibrium import equilibria
 from jaxepi.analysis.overview_result import Analysis, equilibrium_data, state_labels
 from jaxepi.analysis.sensitivity import with_elasticities
 from jaxepi.analysis.settings import recorded
+from jaxepi.analysis.threshold import next_generation
+from jaxepi.analysis.threshold.effective import current_number, effective_r
 from jaxepi.errors import InputError, recorded_warnings, warn
 from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
@@ -20,7 +22,7 @@ from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
-from jaxepi.simulation.ode import ODE
+from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.simulate import simulate
 
 if TYPE_CHECKING:

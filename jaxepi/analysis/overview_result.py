@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.analysis.equilibria import Equilibrium
-from jaxepi.data.result import Result
+from jaxepi.analysis.equilibrium.equilibria import Equilibrium
 from jaxepi.errors import check_names
 from jaxepi.plotting import plots
+from jaxepi.results.base import Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     app.callback()(_program)
     for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
-        app.command(name)(getattr(import_module(f"jaxepi.cli.{name}"), name))
+        app.command(name)(getattr(import_module(f"jaxepi.cli.commands.{name}"), name))
     try:
         app(arguments, prog_name="jaxepi", obj=arguments)
     except (InputError, SimulationError, OSError) as error:

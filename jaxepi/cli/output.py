@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxepi.data.writing import check_writable, write_csv
 from jaxepi.errors import InputError
 from jaxepi.report.answer import Answer, Findings
+from jaxepi.results.writing import check_writable, write_csv
 from jaxepi.version import __version__
 
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
@@ -27,7 +27,7 @@ class OutputOptions:
 
     def check(self, arguments: Iterable[Any]) -> None:
         """Refuse, before any long work, an output that cannot be written or is an input."""
-        from jaxepi.data.result import output_kind
+        from jaxepi.results.base import output_kind
 
         texts = [str(argument) for argument in arguments if isinstance(argument, str | Path)]
         inputs = {Path(name) for text in texts for name in (text, text.rpartition(":")[0])}
@@ -74,7 +74,7 @@ def deliver(
 
 
 def as_json(answer: Answer, warnings: Sequence[str], command: str) -> Any:
-    from jaxepi.data.result import plain
+    from jaxepi.results.base import plain
 
     def numbers(found: Findings) -> dict[str, Any]:
         rows = [] if found.table is None else found.table.to_dict("records")

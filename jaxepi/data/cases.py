@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from jaxepi.data.calendar import check_increasing, is_date, label, read_times
-from jaxepi.data.result import Saveable
 from jaxepi.data.revisions import new_counts
 from jaxepi.errors import InputError, check_names
 from jaxepi.plotting import plots
+from jaxepi.results.base import Saveable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""Observation models, fits and posteriors."""
+"""Fits and posteriors."""

@@ -141,7 +141,7 @@ class Model:
 
     def equations(self, *, latex: bool = False) -> str:
         """The differential equations, read from the rate functions, as text or as LaTeX."""
-        from jaxepi.models.equations import equations
+        from jaxepi.models.notation.equations import equations
 
         return equations(self, latex=latex)
 

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from jaxepi.data.result import Saveable
+    from jaxepi.results.base import Saveable
 
 
 @dataclass

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, SimulationError, held_warnings, warn
-from jaxepi.inference.fit_result import Fit
-from jaxepi.inference.posterior import Posterior
+from jaxepi.inference.mcmc.posterior import Posterior
+from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from jaxepi.data.writing import replacing
 from jaxepi.report.answer import Answer
 from jaxepi.report.text import printable, shown
+from jaxepi.results.writing import replacing
 from jaxepi.version import __version__
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxepi.data.result import plain
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
-from jaxepi.simulation.ensemble import Ensemble
+from jaxepi.results.base import plain
+from jaxepi.simulation.ensemble.summarize import Ensemble
 from jaxepi.simulation.trajectory import Trajectory
 
 _TIMES_SHOWN = 11

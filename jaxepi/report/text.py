@@ -4,7 +4,7 @@ import math
 import unicodedata
 from typing import Any
 
-from jaxepi.data.result import plain
+from jaxepi.results.base import plain
 
 _DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 

@@ -10,20 +10,20 @@ from numpyro.distributions import Gamma, LogNormal
 
 from jaxepi.data.datasets import dataset
 from jaxepi.inference.augmentation.reconstruct import reconstruct
-from jaxepi.inference.fitting import fit
-from jaxepi.inference.noise import NegativeBinomial
-from jaxepi.inference.observed import Observed
-from jaxepi.inference.posterior import Posterior
-from jaxepi.inference.sampling import sample
-from jaxepi.models.catalogue import seir, sir
+from jaxepi.inference.mcmc.posterior import Posterior
+from jaxepi.inference.mcmc.sampling import sample
+from jaxepi.inference.optimize.fitting import fit
+from jaxepi.models.catalogue.standard import seir, sir
 from jaxepi.models.free import Free
+from jaxepi.observation.noise import NegativeBinomial
+from jaxepi.observation.observed import Observed
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.fit_answer import fit_answer, posterior_answer
 from jaxepi.report.reconstruction_answer import reconstruction_answer
 from jaxepi.report.rt_answer import rt_answer
 from jaxepi.report.simulation_answer import simulation_answer
-from jaxepi.reproduction.rt import estimate_rt
-from jaxepi.simulation.ensemble import summarize
+from jaxepi.reproduction.rt.estimate import estimate_rt
+from jaxepi.simulation.ensemble.summarize import summarize
 from jaxepi.simulation.simulate import simulate
 
 _RUNS = 10_000

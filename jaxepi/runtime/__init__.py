@@ -1,1 +1,1 @@
-"""Batching, sharding and compilation: all that knows about XLA."""
+"""Batching, sharding and compilation."""

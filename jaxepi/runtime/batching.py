@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxepi.runtime.kernel import run_kernel
+from jaxepi.runtime.xla.primitive import run_kernel
 
 Result = TypeVar("Result")
 

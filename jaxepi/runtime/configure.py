@@ -6,7 +6,8 @@ from pathlib import Path
 import jax
 
 from jaxepi.errors import check_count, warn
-from jaxepi.runtime import fusion, memory
+from jaxepi.runtime import memory
+from jaxepi.runtime.xla import fusion
 
 
 def configure(

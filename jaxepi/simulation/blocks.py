@@ -11,7 +11,7 @@ from jaxepi.errors import SimulationError
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.simulation import status
 from jaxepi.simulation.engine import Path, RandomEngine
-from jaxepi.simulation.lane_pool import FEWEST_BUSY, LANES
+from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, LANES
 from jaxepi.simulation.request import Request
 
 _CPU_SHARE, _ACCELERATOR_SHARE = 16_384, 65_536  # The most replicates a device takes at once.

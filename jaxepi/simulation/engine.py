@@ -12,7 +12,7 @@ from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, passed_by, values_at
 from jaxepi.models.inputs import Inputs, is_valid
 from jaxepi.models.model import Model
-from jaxepi.runtime import streams
+from jaxepi.random import streams
 from jaxepi.simulation import status
 
 

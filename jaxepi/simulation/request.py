@@ -13,22 +13,22 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count, check_names
 from jaxepi.models.inputs import bind, check_schedules
 from jaxepi.models.model import Model
-from jaxepi.runtime import streams
+from jaxepi.random import streams
+from jaxepi.random.keys import as_key
 from jaxepi.runtime.batching import (
     PerReplicate,
     first_replicate,
     map_marked,
     replicate_count,
 )
-from jaxepi.runtime.keys import as_key
 from jaxepi.runtime.sharding import spread
 from jaxepi.runtime.tracing import float_type
-from jaxepi.simulation.chain_binomial import ChainBinomial
+from jaxepi.simulation.chain.binomial import ChainBinomial
+from jaxepi.simulation.chain.reed_frost import ReedFrost
 from jaxepi.simulation.engine import Engine, Job, Path, RandomEngine, Trial
-from jaxepi.simulation.gillespie import Gillespie
-from jaxepi.simulation.ode import ODE
-from jaxepi.simulation.reed_frost import ReedFrost
-from jaxepi.simulation.sde import SDE
+from jaxepi.simulation.jump.engine import Gillespie
+from jaxepi.simulation.ode.engine import ODE
+from jaxepi.simulation.sde.engine import SDE
 from jaxepi.simulation.timing import as_count, as_time
 
 METHODS: dict[str, Callable[..., Engine]] = {

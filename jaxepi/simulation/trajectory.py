@@ -14,10 +14,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxepi.data import calendar
-from jaxepi.data.result import Saveable, plain
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.model import Model
 from jaxepi.plotting import plots
+from jaxepi.results.base import Saveable, plain
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import saved_model, status
 from jaxepi.simulation.engine import Path
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from jaxepi.simulation.ensemble_result import Ensemble
+    from jaxepi.simulation.ensemble.result import Ensemble
     from jaxepi.simulation.request import Request
 
 
@@ -165,7 +165,7 @@ class Trajectory(eqx.Module, Saveable):
         level: float = 0.95,
     ) -> "Ensemble":
         """Bands, final size, peak, duration and extinction. The arguments are `summarize`'s."""
-        from jaxepi.simulation.tally import summary_of
+        from jaxepi.simulation.ensemble.tally import summary_of
 
         return summary_of(self, keep, reduce, major_size, level)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from tests.reproduction.r0_twins import OUTBREAK, PERIODS
+from tests.reproduction.r0.r0_twins import OUTBREAK, PERIODS
 
 FLAGS = "--infectious-period 4.1 --latent-period 1.9"
 TABLE = pd.DataFrame(dict(date=pd.date_range("2020-03-01", periods=45), cases=OUTBREAK))

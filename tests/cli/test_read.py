@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import jaxepi
-from jaxepi.cli.file_options import FileOptions
+from jaxepi.cli.options.files import FileOptions
 
 LONG = "Report\ndate,state,cases\n2020-03-01,A,5\n2020-03-02,A,9\n2020-03-01,B,1\n2020-03-02,B,2\n"
 

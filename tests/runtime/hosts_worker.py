@@ -13,7 +13,7 @@ OPTIONS = dict(days=14, method="gillespie", replicates=13, key=5)
 
 
 def work():
-    from jaxepi.simulation import quantiles, tally
+    from jaxepi.simulation.ensemble import quantiles, tally
 
     model, options = jaxepi.sir(), OPTIONS | dict(keep=lambda run: run["I"][3] > 0)
     found = dict(runs=jaxepi.simulate(model, *SCHOOL, **OPTIONS).to_xarray())

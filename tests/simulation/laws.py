@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import integrate, stats
 
-from tests.runtime.goodness import fit_of_counts
+from tests.random.goodness import fit_of_counts
 
 
 def markov_final_size(susceptible, infectious, beta, gamma):

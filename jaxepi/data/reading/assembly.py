@@ -5,12 +5,12 @@ import pandas as pd
 
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading import limits
-from jaxepi.data.reading.grouping import grouped
-from jaxepi.data.reading.records import Records
-from jaxepi.data.reading.request import Request, counted, listed, quoted
+from jaxepi.data.reading.cells.times import Times
+from jaxepi.data.reading.layouts.grouping import grouped
+from jaxepi.data.reading.layouts.records import Records
+from jaxepi.data.reading.layouts.totals import is_cumulative
+from jaxepi.data.reading.options import Request, counted, listed, quoted
 from jaxepi.data.reading.table import Table
-from jaxepi.data.reading.times import Times
-from jaxepi.data.reading.totals import is_cumulative
 from jaxepi.data.revisions import carried
 from jaxepi.errors import InputError
 

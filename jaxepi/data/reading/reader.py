@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading.assembly import assembled
-from jaxepi.data.reading.files import open_file
-from jaxepi.data.reading.frames import frame_grid
+from jaxepi.data.reading.formats.files import open_file
+from jaxepi.data.reading.formats.frames import frame_grid
 from jaxepi.data.reading.grid import Grid
-from jaxepi.data.reading.long import long_records
-from jaxepi.data.reading.request import Request
+from jaxepi.data.reading.layouts.long import long_records
+from jaxepi.data.reading.layouts.wide import wide_records
+from jaxepi.data.reading.options import Request
 from jaxepi.data.reading.table import find_table
-from jaxepi.data.reading.wide import wide_records
 from jaxepi.errors import InputError, warn
 
 _FOR_ANY_SOURCE = ("cumulative", "flags", "preview", "notes", "cautions")

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxepi.data.reading import words
+from jaxepi.data.reading.cells import words
+from jaxepi.data.reading.cells.names import find, matching, unknown
+from jaxepi.data.reading.cells.numbers import number
+from jaxepi.data.reading.cells.words import Cell, folded, text_of
 from jaxepi.data.reading.grid import Grid, Kind
-from jaxepi.data.reading.names import find, matching, unknown
-from jaxepi.data.reading.numbers import number
-from jaxepi.data.reading.request import Request, counted, listed, quoted
-from jaxepi.data.reading.words import Cell, folded, text_of
+from jaxepi.data.reading.options import Request, counted, listed, quoted
 from jaxepi.errors import InputError
 
 _TOP = 150

@@ -10,9 +10,9 @@ from jax import Array
 from jaxepi.data import calendar
 from jaxepi.inference.augmentation.chains import Run
 from jaxepi.inference.augmentation.derived import day_ahead, derive, deviances
-from jaxepi.inference.augmentation.outbreak import Outbreak, numpy_random
-from jaxepi.inference.augmentation.structure import stoichiometry
-from jaxepi.inference.priors import PRIOR_DRAWS
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
+from jaxepi.inference.augmentation.posterior.structure import stoichiometry
+from jaxepi.inference.problem.priors import PRIOR_DRAWS
 from jaxepi.models.roles import roles
 
 if TYPE_CHECKING:

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.inference.augmentation.arithmetic import is_possible
-from jaxepi.inference.augmentation.collapse import summable_flow
-from jaxepi.inference.augmentation.density import log_likelihood
-from jaxepi.inference.augmentation.guide import make_guide, make_plan, running
-from jaxepi.inference.augmentation.joint import Latent, find_leaps
-from jaxepi.inference.augmentation.outbreak import Outbreak, numpy_random
-from jaxepi.inference.augmentation.priors import prior_days
-from jaxepi.inference.augmentation.sweep import BLOCK, Acceptance, Chain, Scheme, advance
-from jaxepi.inference.augmentation.target import Position, Target
-from jaxepi.inference.diagnostics import bulk_ess
-from jaxepi.inference.priors import PRIOR_DRAWS
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
+from jaxepi.inference.augmentation.inputs.priors import prior_days
+from jaxepi.inference.augmentation.moves.collapse import summable_flow
+from jaxepi.inference.augmentation.moves.guide import make_guide, make_plan, running
+from jaxepi.inference.augmentation.moves.joint import Latent, find_leaps
+from jaxepi.inference.augmentation.moves.sweep import BLOCK, Acceptance, Chain, Scheme, advance
+from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
+from jaxepi.inference.augmentation.posterior.density import log_likelihood
+from jaxepi.inference.augmentation.posterior.target import Position, Target
+from jaxepi.inference.problem.priors import PRIOR_DRAWS
+from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.sharding import spread

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi.errors import warn
-from jaxepi.inference import diagnostics
+from jaxepi.results import diagnostics
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.analysis.effective import current_number
-from jaxepi.analysis.next_generation import basic_number
-from jaxepi.inference.augmentation.density import chances, log_likelihood
-from jaxepi.inference.augmentation.guide import running
-from jaxepi.inference.augmentation.structure import stoichiometry
-from jaxepi.inference.augmentation.target import Target, Values
-from jaxepi.inference.unknowns import fill
+from jaxepi.analysis.threshold.effective import current_number
+from jaxepi.analysis.threshold.next_generation import basic_number
+from jaxepi.inference.augmentation.moves.guide import running
+from jaxepi.inference.augmentation.posterior.density import chances, log_likelihood
+from jaxepi.inference.augmentation.posterior.structure import stoichiometry
+from jaxepi.inference.augmentation.posterior.target import Target, Values
+from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models.inputs import Inputs
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.sharding import spread

@@ -12,18 +12,18 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from jaxepi.errors import InputError, check_count, check_names
-from jaxepi.inference.augmentation.arithmetic import is_possible
-from jaxepi.inference.augmentation.density import log_likelihood
-from jaxepi.inference.augmentation.guide import Guide, Plan, make_guide, make_plan
-from jaxepi.inference.augmentation.joint import Latent
-from jaxepi.inference.augmentation.outbreak import set_up
-from jaxepi.inference.augmentation.sweep import METHODS, Scheme, update_events
-from jaxepi.inference.augmentation.switches import draw_switches, levels_of
-from jaxepi.inference.augmentation.target import Target, Values, counts_of
+from jaxepi.inference.augmentation.inputs.outbreak import set_up
+from jaxepi.inference.augmentation.moves.guide import Guide, Plan, make_guide, make_plan
+from jaxepi.inference.augmentation.moves.joint import Latent
+from jaxepi.inference.augmentation.moves.sweep import METHODS, Scheme, update_events
+from jaxepi.inference.augmentation.moves.switches import draw_switches, levels_of
+from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
+from jaxepi.inference.augmentation.posterior.density import log_likelihood
+from jaxepi.inference.augmentation.posterior.target import Target, Values, counts_of
 from jaxepi.models.model import Model
-from jaxepi.runtime import streams
+from jaxepi.random import streams
+from jaxepi.random.keys import as_key
 from jaxepi.runtime.batching import map_replicates
-from jaxepi.runtime.keys import as_key
 from jaxepi.runtime.tracing import float_type, is_traced, outside_trace
 
 

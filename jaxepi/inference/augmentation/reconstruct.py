@@ -9,13 +9,13 @@ from jaxepi.errors import check_count, check_level, check_names, recorded_warnin
 from jaxepi.inference.augmentation.assembly import assemble
 from jaxepi.inference.augmentation.chains import run_chains
 from jaxepi.inference.augmentation.convergence import warn_of_doubts
-from jaxepi.inference.augmentation.outbreak import Outbreak, set_up
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
+from jaxepi.inference.augmentation.moves.sweep import METHODS
 from jaxepi.inference.augmentation.reconstruction import Reconstruction
-from jaxepi.inference.augmentation.sweep import METHODS
-from jaxepi.inference.priors import described
+from jaxepi.inference.problem.priors import described
 from jaxepi.models.model import Model
+from jaxepi.random.keys import as_key, seed_of
 from jaxepi.runtime import memory
-from jaxepi.runtime.keys import as_key, seed_of
 
 _BYTES_A_COUNT = 40  # With the running totals and the chances that are worked out from it.
 

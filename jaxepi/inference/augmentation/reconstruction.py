@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.data.result import Result
 from jaxepi.errors import InputError, check_count, check_level, check_names
-from jaxepi.inference import diagnostics
 from jaxepi.inference.augmentation.convergence import by_name, summarize, where_present
 from jaxepi.plotting import plots
+from jaxepi.results import diagnostics
+from jaxepi.results.base import Result
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from jaxepi.inference.augmentation.outbreak import Outbreak
+    from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
     from jaxepi.simulation.trajectory import Trajectory
 
 _PLOTS = ("events", "rt", "predictive", "traces", "marginals")

@@ -10,9 +10,9 @@ import numpy as np
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, warn
 from jaxepi.inference.augmentation.assembly import infected_at_first
-from jaxepi.inference.augmentation.outbreak import Outbreak
-from jaxepi.inference.augmentation.structure import stoichiometry
-from jaxepi.inference.unknowns import fill, is_slot
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
+from jaxepi.inference.augmentation.posterior.structure import stoichiometry
+from jaxepi.inference.problem.unknowns import fill, is_slot
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.models.schedules import Decay
 from jaxepi.runtime.batching import PerReplicate

@@ -10,9 +10,9 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 
-from jaxepi.models.equations import rate_formula
 from jaxepi.models.model import Flow, Model
-from jaxepi.models.symbols import written
+from jaxepi.models.notation.equations import rate_formula
+from jaxepi.models.notation.symbols import written
 from jaxepi.report.plots.layers import lay_out
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text
 

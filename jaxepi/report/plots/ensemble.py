@@ -10,7 +10,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.model import as_tuple
 from jaxepi.report.plots.style import COLOURS, band, panels, text
 from jaxepi.report.plots.trajectory import over_time
-from jaxepi.simulation.ensemble import Ensemble
+from jaxepi.simulation.ensemble.summarize import Ensemble
 
 _MOST_BARS = 60
 _LABELS = dict(

@@ -11,10 +11,11 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import Decay, Events, Flow, Model, Steps
-from jaxepi.inference.augmentation import chains, kernels, published
+from jaxepi.inference.augmentation import chains, kernels
 from jaxepi.inference.augmentation.chains import run_chains
-from jaxepi.inference.augmentation.outbreak import set_up
-from jaxepi.inference.diagnostics import bulk_ess
+from jaxepi.inference.augmentation.inputs.outbreak import set_up
+from jaxepi.inference.augmentation.moves import published
+from jaxepi.results.diagnostics import bulk_ess
 from tests.inference.augmentation import oracle
 
 LEAST_P = 1e-3

@@ -10,7 +10,7 @@ from numpyro.distributions import DiscreteUniform, Gamma, Normal, Poisson, Unifo
 
 import jaxepi
 from jaxepi import Augmentation, Cases, Decay, Events, InputError, Steps
-from jaxepi.inference.augmentation.outbreak import set_up
+from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from tests.inference.augmentation import oracle
 
 KNOWN = dict(beta=Decay(1.5, 0.2, 2.0), sigma=0.8, gamma=0.5)

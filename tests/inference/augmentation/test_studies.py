@@ -9,7 +9,7 @@ from scipy import stats
 import jaxepi
 from jaxepi import Decay, Events, Steps
 from jaxepi.inference.augmentation.chains import run_chains
-from jaxepi.inference.augmentation.outbreak import set_up
+from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from tests.inference.augmentation import oracle
 
 pytestmark = pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Variants of one epidemic, side by side."""

@@ -1,0 +1,1 @@
+"""Reproduction numbers and growth, from the equations near the disease-free state."""

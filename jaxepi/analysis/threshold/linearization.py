@@ -1,0 +1,102 @@
+"""The infected compartments' equations as y' = (F - V) y (van den Driessche & Watmough)."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.analysis.system import System
+from jaxepi.analysis.threshold.matrices import leading_eigenvalue, negligible_rate, residence_times
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.roles import infection_flows
+
+
+class Linearization(NamedTuple):
+    """Rows and columns run over the infected compartments, each with all its strata."""
+
+    transmissions: Array  # F
+    transitions: Array  # V
+    entries: np.ndarray  # The rows of F that new infections enter.
+
+    def next_generation(self) -> Array:
+        return _unbounded(self.transmissions @ residence_times(self.transitions))
+
+    def reproduction_number(self) -> Array:
+        if not len(self.entries):
+            return jnp.zeros((), self.transitions.dtype)
+        times = residence_times(self.transitions)[:, self.entries]
+        return _unbounded(leading_eigenvalue(self.transmissions[self.entries] @ times))
+
+    def growth_rate(self) -> Array:
+        return leading_eigenvalue(self.transmissions - self.transitions)
+
+
+def _unbounded(cases: Array) -> Array:
+    """Infinity for what comes of a stay that never ends."""
+    return jnp.where(cases > negligible_rate(cases.dtype) ** -0.5, jnp.inf, cases)
+
+
+def linearize(
+    system: System,
+    state: Arrays,
+    *,
+    infections: Collection[str] | None = None,
+    during_outbreak: bool = False,
+) -> Linearization:
+    """Differentiate the flows with respect to the infected, where there are none.
+
+    Args:
+        system: The equations.
+        state: A state without infected people, unless `during_outbreak`.
+        infections: The flows that count as new infections, if not all the marked ones.
+        during_outbreak: Give what each infected person does now. The rates see the infected as
+            susceptible again, which keeps every total that they may divide by, but act only on
+            the true susceptibles. Each flow is then scaled to its true size, in case it is not
+            proportional to the infected.
+    """
+    model, infected = system.model, system.roles.infected
+    infections = infection_flows(model) if infections is None else infections
+    seen = system.cleared(state, infected) if during_outbreak else state
+    present = system.vector(state, infected)
+
+    def amounts(y: Array) -> Array:
+        rates = system.rates(system.with_vector(seen, infected, y))
+        people = dynamics.people_per_day(model, rates, system.with_vector(state, infected, y))
+        return jnp.stack(people).reshape(len(rates), -1)
+
+    nobody = jnp.zeros_like(present)
+    slopes = jax.jacfwd(amounts)(nobody)
+    if during_outbreak:
+        true = jnp.stack(system.amounts(state)).reshape(slopes.shape[:2]) - amounts(nobody)
+        linear = slopes @ present
+        usable = (linear > negligible_rate(linear.dtype)) & (true >= 0)
+        slopes *= jnp.where(usable, true / jnp.where(usable, linear, 1), 1)[..., None]
+
+    new, other = np.zeros((2, len(infected), len(model.flows)), slopes.dtype)
+    for j, (name, flow) in enumerate(model.flows.items()):
+        if flow.source in infected:
+            other[infected.index(flow.source), j] += 1
+        if flow.target in infected and name in infections:
+            new[infected.index(flow.target), j] += 1
+        elif flow.target in infected:
+            other[infected.index(flow.target), j] -= 1
+
+    def gathered(signs: np.ndarray) -> Array:
+        none = jnp.zeros_like(slopes[0])
+        rows = [total([none, *(row[j] * slopes[j] for j in np.flatnonzero(row))]) for row in signs]
+        return jnp.concatenate(rows)
+
+    transmissions, transitions = gathered(new), gathered(other)
+    # Nobody can be infected in an empty stratum, so its states are cut off and left quickly.
+    peopled = jnp.tile(jnp.ravel(total(state) > 0), len(infected))
+    kept = peopled[:, None] & peopled
+    fastest = jnp.diagonal(transitions).max() * jnp.eye(len(present), dtype=slopes.dtype)
+    return Linearization(
+        jnp.where(kept & ~(transmissions < 0), transmissions, 0),
+        jnp.where(kept, transitions, fastest),
+        np.flatnonzero(np.repeat(new.any(axis=1), slopes.shape[1])),
+    )

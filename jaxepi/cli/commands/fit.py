@@ -1,0 +1,93 @@
+"""`jaxepi fit`."""
+
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxepi.cli.command import command
+from jaxepi.cli.options.files import FileOptions
+from jaxepi.cli.options.models import ModelOptions
+from jaxepi.cli.options.observations import ObservationOptions, observations, scatter_of
+from jaxepi.cli.options.unknowns import UnknownOptions
+from jaxepi.cli.output import Level, Seed
+from jaxepi.errors import InputError
+from jaxepi.report.answer import Answer
+
+
+@command
+def fit(
+    declared: ModelOptions,
+    file: FileOptions,
+    seen: ObservationOptions,
+    wanted: UnknownOptions,
+    start: Annotated[
+        str | None, typer.Option(help="The date or day of --initial. [default: the first row]")
+    ] = None,
+    loss: Annotated[
+        Literal["squares", "pearson", "likelihood"] | None,
+        typer.Option(help="[default: squares, or the likelihood with --noise]"),
+    ] = None,
+    starts: Annotated[int, typer.Option(min=1, help="How many starts to try.")] = 12,
+    interval: Annotated[
+        Literal["wald", "profile"], typer.Option(help="How a fit's intervals are made.")
+    ] = "wald",
+    bayes: Annotated[bool, typer.Option("--bayes", help="Sample the posterior.")] = False,
+    chains: Annotated[int, typer.Option(min=1, help="With --bayes: the chains.")] = 4,
+    draws: Annotated[int, typer.Option(min=4, help="With --bayes: draws a chain.")] = 1000,
+    warmup: Annotated[int, typer.Option(min=20, help="With --bayes: tuning draws.")] = 500,
+    target_accept: Annotated[
+        float, typer.Option(help="With --bayes: raise it against divergences.")
+    ] = 0.8,
+    level: Level = 0.95,
+    seed: Seed = 0,
+) -> Answer:
+    """Fit a model's ODE to counts, by least squares, maximum likelihood or NUTS."""
+    from jaxepi.inference.optimize import fitting
+    from jaxepi.report import fit_answer
+
+    if bayes and (loss not in (None, "likelihood") or interval != "wald"):
+        raise InputError("--loss and --interval are for point fits. Leave them out, or --bayes.")
+    model, parameters, initial = declared.load(), declared.parameters(), declared.state()
+    counts = seen.read(file, model)
+    noise = seen.noise_for(counts, likelihood=bayes or loss == "likelihood")
+    given = parameters | initial | dict(reporting=seen.reporting)
+    unknowns = wanted.unknowns(model, given, scatter_of(noise, counts), bayes)
+    if missing := [name for name in model.parameters if name not in given | unknowns]:
+        raise InputError(f"{missing[0]} needs --set {missing[0]}=VALUE, or --free {missing[0]}.")
+    parameters |= {name: unknowns[name] for name in model.parameters if name in unknowns}
+    initial |= {name: unknowns[name] for name in unknowns if name in model.compartments}
+    values = dict(reporting=1.0 if seen.reporting is None else seen.reporting) | unknowns
+    if "reporting" in unknowns and len(counts) > 1:
+        parameters["reporting"], values["reporting"] = unknowns["reporting"], "reporting"
+    inputs = (model, parameters, initial)
+    options: dict[str, Any] = dict(start=_day_or_date(start), level=level, key=seed)
+    if not bayes:
+        observed = observations(model, counts, noise, values)
+        found = fitting.fit(
+            *inputs, observed, loss=loss, starts=starts, interval=interval, **options
+        )
+        answer = fit_answer.fit_answer(found)
+    else:
+        from jaxepi.inference.mcmc import sampling  # Point fits need not load BlackJAX and NumPyro.
+
+        options |= dict(chains=chains, draws=draws, warmup=warmup, target_accept=target_accept)
+
+        def sampled(group: str | None) -> Any:
+            own = counts if group is None else {name: c[group] for name, c in counts.items()}
+            return sampling.sample(*inputs, observations(model, own, noise, values), **options)
+
+        if groups := next(iter(counts.values())).groups:
+            answer = fit_answer.posteriors_answer(groups, sampled)
+        else:
+            answer = fit_answer.posterior_answer(sampled(None))
+    answer.settings = (
+        file.settings() | dict(options=declared.settings()["options"]) | dict(answer.settings)
+    )
+    return answer
+
+
+def _day_or_date(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

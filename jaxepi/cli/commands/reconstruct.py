@@ -1,0 +1,89 @@
+"""`jaxepi reconstruct`: parameters and unseen events from incomplete series."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Annotated
+
+import typer
+
+from jaxepi.cli.command import command
+from jaxepi.cli.options.files import FileOptions
+from jaxepi.cli.options.outbreaks import OutbreakOptions, RateOptions, day_or_date
+from jaxepi.cli.output import Level, Seed
+from jaxepi.errors import InputError, recorded_warnings
+from jaxepi.report.answer import Answer
+from jaxepi.report.reconstruction_answer import reconstruction_answer
+
+
+@dataclass(frozen=True)
+class SamplerOptions:
+    method: Annotated[
+        str, typer.Option(metavar="gibbs|metropolis", help="The kernel for the unseen events.")
+    ] = "gibbs"
+    chains: Annotated[int, typer.Option(help="Independent chains.")] = 4
+    draws: Annotated[int, typer.Option(help="The draws that each chain keeps.")] = 1000
+    warmup: Annotated[int, typer.Option(help="The sweeps that each chain makes first.")] = 1500
+    thin: Annotated[
+        int | None, typer.Option(help="Sweeps between draws. By default the warm-up decides.")
+    ] = None
+
+
+@command
+def reconstruct(
+    source: FileOptions,
+    outbreak: OutbreakOptions,
+    rates: RateOptions,
+    sampler: SamplerOptions,
+    what_if: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="DATE", help="The final size had control begun then. May be repeated."
+        ),
+    ] = None,
+    level: Level = 0.95,
+    seed: Seed = 0,
+) -> Answer:
+    """Infer an outbreak's rates and its unseen infections from partly dated onsets and removals."""
+    from jaxepi.cli.options.models import load_model
+    from jaxepi.inference.augmentation.inputs.outbreak import set_up
+    from jaxepi.inference.augmentation.reconstruct import sample_outbreak
+    from jaxepi.inference.augmentation.scenarios import control_day
+
+    if source.column or source.by:
+        raise InputError(
+            "This command takes one outbreak, not --column or --by. Name its columns with --onsets "
+            "and --removals, and choose a group with --where."
+        )
+    if what_if and rates.intervention is None:
+        raise InputError("--what-if moves the start of control. Give that with --intervention.")
+    model = load_model(outbreak.model, outbreak.option)
+    with recorded_warnings() as cautions:
+        series = outbreak.read(source, model)
+        days = outbreak.days(series)
+        parameters, renamed = rates.parameters(model, days, series)
+        ready = set_up(
+            model,
+            parameters,
+            outbreak.state(model, series),
+            outbreak.known(series),
+            start=day_or_date("--start", outbreak.start),
+            final_size=outbreak.final_size,
+            finished=outbreak.finished,
+            change_points="auto" if rates.change_points == "auto" else None,
+            first_day=1.0,
+        )
+    others = [control_day(ready, day_or_date("--what-if", day)) for day in what_if or ()]
+    found = sample_outbreak(
+        ready, asdict(sampler), level, seed, None, renamed=renamed, earlier=cautions
+    )
+    sizes = found.what_if(others, key=seed) if others else None
+    answer = reconstruction_answer(found, sizes)
+    notes = dict.fromkeys(x for cases in series.values() for x in cases.notes if x not in cautions)
+    notes = {x: None for x in notes if not x.startswith("Columns not used")}
+    flags = {
+        name: value for name, value in (vars(outbreak) | vars(rates)).items() if value is not None
+    }
+    return replace(
+        answer,
+        assumptions=[*answer.assumptions, *rates.notes(), *notes],
+        settings=source.settings() | dict(answer.settings, options=flags),
+    )

@@ -1,0 +1,177 @@
+"""`jaxepi study`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxepi.cli.command import command
+from jaxepi.cli.commands.r0 import InfectiousPeriod, LatentPeriod, Resamples, window_of
+from jaxepi.cli.options.models import ModelOptions, _from_file, number, pairs
+from jaxepi.cli.output import OutputOptions, Seed
+from jaxepi.errors import InputError
+from jaxepi.report.answer import Answer, Findings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_USUAL_ESTIMATORS = ("calibrated", "growth", "sequential")
+_COMPARED = ("median", "mse", "coverage_90")
+
+
+@command
+def study(
+    declared: ModelOptions,
+    output: OutputOptions,
+    change: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE@DAY", help="A parameter's new value from that day on."),
+    ] = None,
+    estimator: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="METHOD[:WINDOW[:BOOTSTRAP]]", help="One to try, or my_file.py:function."
+        ),
+    ] = None,
+    infectious_period: InfectiousPeriod = None,
+    latent_period: LatentPeriod = None,
+    days: Annotated[int, typer.Option(help="The length of each series.")] = 60,
+    replicates: Annotated[int, typer.Option(help="How many series.")] = 1000,
+    resamples: Resamples = None,
+    flow: Annotated[list[str] | None, typer.Option(help="The flow that is counted.")] = None,
+    method: Annotated[str, typer.Option(help="gillespie, binomial or sde.")] = "gillespie",
+    min_days: Annotated[int, typer.Option(help="Replace outbreaks that are over by then.")] = 10,
+    overdispersion: Annotated[float, typer.Option(help="Noise in reporting, such as 0.1.")] = 0.0,
+    level: Annotated[
+        list[float] | None, typer.Option(help="A level of intervals: by default 0.9 and 0.95.")
+    ] = None,
+    split: Annotated[
+        list[int] | None, typer.Option(help="Divide the series at this window length.")
+    ] = None,
+    seed: Seed = 0,
+) -> Answer:
+    """Measure estimators of R0 on simulated outbreaks.
+
+    `jaxepi study published` reruns the published study, beside its figures.
+    """
+    from jaxepi.reproduction.study.run import study as run_study
+
+    if declared.model == "published":
+        own = (declared.set, declared.initial, change, estimator, infectious_period, latent_period)
+        usual = (days, method, min_days, overdispersion) == (60, "gillespie", 10, 0)
+        if any((*own, declared.option, flow, level)) or not usual:
+            raise InputError(
+                "The published study has its own design, and takes only --replicates, "
+                "--resamples, --split and --seed. Name a model to design your own."
+            )
+        if output.out and output.out.suffix.lower() != ".csv":
+            raise InputError(
+                "The published study is two studies in one table. End `--out` in .csv."
+            )
+        return _published(replicates, 1000 if resamples is None else resamples, split, seed)
+    periods = dict(infectious_period=infectious_period, latent_period=latent_period)
+    found = run_study(
+        declared.load(),
+        _changed(declared.parameters(), change),
+        declared.state(),
+        {text: _estimator(text, periods, resamples) for text in estimator or _USUAL_ESTIMATORS},
+        days=days,
+        replicates=replicates,
+        flow=flow or None,
+        method=method,
+        min_days=min_days,
+        overdispersion=overdispersion,
+        levels=level or (0.9, 0.95),
+        key=seed,
+    )
+    table = found.table(split=split or None).reset_index()
+    correlation = found.correlation(split=split or None).reset_index().to_dict("records")
+    return Answer(
+        "Estimators of R0 on simulated outbreaks",
+        f"The true R0 is {found.truth:.4g}, in {replicates:,} series of {days} days.",
+        Findings(table=table, details=dict(truth=found.truth, correlation=correlation)),
+        result=found,
+        csv=lambda: table,
+        summary=_brief(table),
+        figures=lambda: {"Estimates and coverage": found.plot(split=split or None)},
+        assumptions=[
+            f"Outbreaks over by day {min_days} were replaced: {found.settings['dropped']:,}.",
+            "--out and --json also give the quartiles, and each coverage's Monte Carlo error.",
+        ],
+        settings=found.settings,
+    )
+
+
+def _brief(table: "pd.DataFrame") -> "pd.DataFrame":
+    return table[[name for name in table if not name.startswith(("q25", "q75", "error_"))]]
+
+
+def _changed(parameters: dict[str, Any], changes: list[str] | None) -> dict[str, Any]:
+    from jaxepi.models.schedules import Steps
+
+    steps: dict[str, dict[float, Any]] = {}
+    for change in changes or ():
+        ((name, text),) = pairs("--change", [change]).items()
+        value, at, day = text.partition("@")
+        if not at or name not in parameters:
+            raise InputError(
+                f"--change takes NAME=VALUE@DAY for a parameter of --set, such as "
+                f"beta=0.17@30, not {change!r}."
+            )
+        steps.setdefault(name, {})[number("The day of --change", day)] = number(
+            f"--change {name}", value
+        )
+    return parameters | {
+        name: Steps(sorted(new), [parameters[name], *(new[day] for day in sorted(new))])
+        for name, new in steps.items()
+    }
+
+
+def _estimator(text: str, periods: dict[str, Any], resamples: int | None) -> Any:
+    from jaxepi.reproduction.r0.plan import RULES
+
+    if ".py:" in text:
+        return _from_file(*text.rsplit(":", 1))
+    if periods["infectious_period"] is None:
+        raise InputError(
+            "Give the --infectious-period that the estimators assume, in days, and the "
+            "--latent-period if they assume one."
+        )
+    parts = dict(zip(("method", "window", "bootstrap"), text.split(":", 2), strict=False))
+    options = periods | parts | dict(window=window_of(parts.get("window", "auto")))
+    return options | (dict(resamples=resamples) if parts["method"] in RULES else {})
+
+
+def _published(replicates: int, resamples: int, split: list[int] | None, seed: int) -> Answer:
+    import pandas as pd
+
+    from jaxepi.reproduction.study.published import beside_published, rerun
+
+    studies = rerun(replicates, resamples, seed)
+    tables = {name: beside_published(name, found).reset_index() for name, found in studies.items()}
+    whole = pd.concat(tables, names=["data"]).reset_index(0)
+    summary = whole[
+        ["data", "estimator", *(x for name in _COMPARED for x in (name, f"published_{name}"))]
+    ]
+    return Answer(
+        "The published study of estimators of R0, run again",
+        f"{replicates:,} series of each kind, with {resamples:,} resamples of each. The true R0 is "
+        + " and ".join(f"{found.truth:.4g} ({name})" for name, found in studies.items())
+        + ".",
+        {
+            name: Findings(
+                table=tables[name],
+                details=dict(
+                    truth=found.truth,
+                    by_window=found.table(split=split or 20).reset_index().to_dict("records"),
+                ),
+            )
+            for name, found in studies.items()
+        },
+        csv=lambda: whole,
+        summary=summary.rename(columns=lambda name: "published" if "published" in name else name),
+        figures=lambda: {
+            f"{name} outbreaks": found.plot(split=split or None) for name, found in studies.items()
+        },
+        assumptions=["T1 is the window that growth chooses, and T2 the one that curve chooses."],
+        settings=dict(replicates=replicates, resamples=resamples, seed=seed),
+    )

@@ -1,0 +1,110 @@
+"""A model, its parameters and its initial state, as the command line gives them."""
+
+import ast
+import inspect
+import runpy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxepi.errors import InputError, check_names
+
+if TYPE_CHECKING:
+    from jaxepi.models.model import Model
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    model: Annotated[
+        str, typer.Argument(help="A catalogue name such as sir or seir, or my_file.py:model.")
+    ]
+    set: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A parameter, per day.")
+    ] = None
+    initial: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=COUNT", help="A compartment at the start.")
+    ] = None
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option of the model.")
+    ] = None
+
+    def load(self) -> "Model":
+        return load_model(self.model, self.option)
+
+    def parameters(self) -> dict[str, Any]:
+        return numbers("--set", self.set)
+
+    def state(self) -> dict[str, Any]:
+        if not self.initial:
+            raise InputError("Give the initial state, as in --initial S=990 --initial I=10.")
+        return numbers("--initial", self.initial)
+
+    def settings(self) -> dict[str, Any]:
+        given = dict(parameters=self.parameters(), initial=numbers("--initial", self.initial))
+        return dict(model=self.model, options=pairs("--option", self.option)) | given
+
+
+def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for pair in given or ():
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not (name and value):
+            raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def numbers(flag: str, given: list[str] | None) -> dict[str, Any]:
+    return {name: number(f"{flag} {name}", text) for name, text in pairs(flag, given).items()}
+
+
+def number(what: str, text: str) -> Any:
+    """A number, a ratio such as `1/4.1`, or a bracketed list for strata."""
+    try:
+        if text.startswith("["):
+            return ast.literal_eval(text)
+        above, divided, below = text.partition("/")
+        return float(above) / float(below) if divided else float(text)
+    except (ValueError, SyntaxError, ZeroDivisionError):
+        raise InputError(
+            f"{what} must be a number such as 0.25 or 1/4, or a list such as [1,2], not {text!r}."
+        ) from None
+
+
+def load_model(name: str, options: list[str] | None = None) -> "Model":
+    from jaxepi.models.catalogue.standard import CATALOGUE
+    from jaxepi.models.model import Model
+
+    if name.endswith(".py") or ".py:" in name:
+        found = _from_file(*(name.rsplit(":", 1) if ".py:" in name else (name, "model")))
+    else:
+        check_names("model", [name.lower()], CATALOGUE)
+        found = CATALOGUE[name.lower()]
+    chosen = {key.replace("-", "_"): _literal(v) for key, v in pairs("--option", options).items()}
+    check_names("option", chosen, inspect.signature(found).parameters if callable(found) else ())
+    model = found(**chosen) if callable(found) else found
+    if not isinstance(model, Model):
+        raise InputError(f"{name} must be a jaxepi.Model, or a function that returns one.")
+    return model
+
+
+def _from_file(path: str, name: str) -> Any:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Check its name.")
+    try:
+        names = runpy.run_path(path)
+    except Exception as error:
+        raise InputError(f"{path} failed to run. {type(error).__name__}: {error}") from None
+    check_names(f"name in {path}", [name], [key for key in names if not key.startswith("__")])
+    return names[name]
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text.capitalize() if text.lower() in ("true", "false") else text)
+    except (ValueError, SyntaxError):
+        return text

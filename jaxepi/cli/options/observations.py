@@ -1,0 +1,85 @@
+"""What a file's columns measure, and their noise, as the command line gives them."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from jaxepi.cli.options.files import FileOptions
+from jaxepi.errors import InputError, check_names
+
+if TYPE_CHECKING:
+    from jaxepi.data.cases import Cases
+    from jaxepi.models.model import Model
+    from jaxepi.observation.observed import Observed
+
+NoiseName = Literal["gaussian", "poisson", "negative-binomial", "binomial"]
+_DISPERSION = 10.0
+
+
+@dataclass(frozen=True)
+class ObservationOptions:
+    observe: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME[=COLUMN]",
+            help="The compartment or flow that the counts measure. Join several with +.",
+        ),
+    ]
+    noise: Annotated[
+        NoiseName | None, typer.Option(help="The observation model. Its scatter is estimated.")
+    ] = None
+    reporting: Annotated[float | None, typer.Option(help="The fraction reported.")] = None
+
+    def read(self, file: FileOptions, model: "Model") -> "dict[str, Cases]":
+        """The counts, by what they measure."""
+        columns = [[part.strip() for part in text.partition("=")[::2]] for text in self.observe]
+        for name, _ in columns:
+            check_names("compartment or flow", name.split("+"), (*model.compartments, *model.flows))
+        if any(len(set(side)) < len(columns) for side in zip(*columns, strict=True)):
+            raise InputError("Give each series its own name and column: --observe NAME=COLUMN.")
+        return {name: file.read(column or None) for name, column in columns}
+
+    def noise_for(self, counts: "dict[str, Cases]", likelihood: bool) -> NoiseName | None:
+        if self.noise or not likelihood:
+            return self.noise
+        whole = not any((cases.counts % 1 > 0).any() for cases in counts.values())
+        totals = any(cases.cumulative for cases in counts.values())
+        return "negative-binomial" if whole and not totals else "gaussian"
+
+
+def scatter_of(noise: NoiseName | None, counts: "dict[str, Cases]") -> dict[str, float]:
+    """A start for each unknown setting of the noise."""
+    import numpy as np
+
+    def named(setting: str, series: str) -> str:
+        return f"{series}.{setting}" if len(counts) > 1 else setting
+
+    if noise == "negative-binomial":
+        return {named("dispersion", name): _DISPERSION for name in counts}
+    if noise != "gaussian":
+        return {}
+    spreads = {name: np.nanstd(np.append(cases.counts, 0)) for name, cases in counts.items()}
+    return {named("sd", name): float(f"{sd / 4 or 1:.2g}") for name, sd in spreads.items()}
+
+
+def observations(
+    model: "Model", counts: "dict[str, Cases]", noise: NoiseName | None, values: dict[str, Any]
+) -> "list[Observed]":
+    """`values` holds `reporting`, and the settings that `scatter_of` named."""
+    from jaxepi.observation import noise as noises
+    from jaxepi.observation.observed import Observed
+
+    def one(name: str, cases: "Cases") -> Observed:
+        parts, prefix = name.split("+"), f"{name}." if len(counts) > 1 else ""
+        flow = "cumulative" if cases.cumulative else "incidence"
+        what: Any = {"prevalence" if parts[0] in model.compartments else flow: parts}
+        if noise == "gaussian":
+            what["noise"] = noises.Gaussian(values[f"{prefix}sd"])
+        elif noise == "negative-binomial":
+            what["noise"] = noises.NegativeBinomial(values[f"{prefix}dispersion"])
+        elif noise:
+            what["noise"] = noises.Poisson() if noise == "poisson" else noises.Binomial()
+        return Observed(cases, reporting=values["reporting"], name=name, **what)
+
+    return [one(name, cases) for name, cases in counts.items()]

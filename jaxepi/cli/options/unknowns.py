@@ -1,0 +1,92 @@
+"""What to estimate, with its starts, bounds and priors, as the command line gives them."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxepi.cli.options.models import number, pairs
+from jaxepi.cli.options.priors import prior_from
+from jaxepi.errors import InputError, check_names
+
+if TYPE_CHECKING:
+    from jaxepi.models.model import Model
+
+_FIRST_GUESS = 0.5
+_LOG_SD = 1.5  # 95% of a default prior lies within a factor of 19 of its median.
+
+
+@dataclass(frozen=True)
+class UnknownOptions:
+    free: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=START]",
+            help="A parameter, an initial compartment or `reporting`, to estimate.",
+        ),
+    ] = None
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="Limits for a free value. [default: 0:inf]"),
+    ] = None
+    prior: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=PRIOR", help="With --bayes, such as 'beta=LogNormal(0,1)'."),
+    ] = None
+
+    def unknowns(
+        self, model: "Model", given: dict[str, Any], scatter: dict[str, float], bayes: bool
+    ) -> dict[str, Any]:
+        """A `Free` or a prior for each name, starting from its `given` value if it has one.
+
+        `scatter` has a start for each setting of the noise, since those are always estimated.
+        """
+        bounds, priors = pairs("--bounds", self.bounds), pairs("--prior", self.prior)
+        if priors and not bayes:
+            raise InputError("--prior needs --bayes. Add that, or use --bounds.")
+        free = [[part.strip() for part in text.partition("=")[::2]] for text in self.free or ()]
+        starts = {name: given.get(name) for name in priors if name not in scatter}
+        starts |= {n: number(f"--free {n}", text) if text else given.get(n) for n, text in free}
+        if not starts:
+            raise InputError("Name what to estimate, as in --free beta --free gamma.")
+        known = (*model.parameters, *model.compartments, "reporting", *scatter)
+        check_names("name to estimate", starts, known)
+        starts |= {name: start for name, start in scatter.items() if starts.get(name) is None}
+        check_names("free value, in --bounds,", bounds, starts)
+        if both := bounds.keys() & priors.keys():
+            raise InputError(f"{both.pop()} has both --bounds and --prior. Give one.")
+
+        def unknown(name: str, start: Any) -> Any:
+            from jaxepi.models.free import Free
+
+            if name in priors:
+                return prior_from(f"--prior {name}", priors[name])
+            fraction = name == "reporting" or name in model.proportions
+            lower, upper = _limits(name, bounds.get(name, "0:1" if fraction else "0:inf"))
+            if start is None:
+                start = 1.0 if name in model.compartments else _FIRST_GUESS
+                if not lower < start < upper:
+                    start = min(max(start, lower + 1e-3), (lower + upper) / 2)
+            return _default_prior(name, start, lower, upper) if bayes else Free(start, lower, upper)
+
+        return {name: unknown(name, start) for name, start in starts.items()}
+
+
+def _limits(name: str, text: str) -> tuple[float, float]:
+    limits = [number(f"--bounds {name}", part) for part in text.split(":")]
+    if len(limits) != 2 or not limits[0] < limits[1]:
+        raise InputError(f"--bounds takes {name}=LOW:HIGH, the lower one first, not {text!r}.")
+    return limits[0], limits[1]
+
+
+def _default_prior(name: str, start: Any, lower: float, upper: float) -> Any:
+    import numpy as np
+    from numpyro import distributions
+
+    start = np.asarray(start, float)
+    if math.isfinite(upper - lower):
+        return distributions.Uniform(np.full_like(start, lower), upper)
+    if (lower, upper) != (0, math.inf) or not (start > 0).all():
+        raise InputError(f"{name} needs a positive start, two finite --bounds, or a --prior.")
+    return distributions.LogNormal(np.log(start), _LOG_SD)

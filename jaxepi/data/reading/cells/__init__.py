@@ -1,0 +1,1 @@
+"""What one cell says: a word, a name, a number or a time."""

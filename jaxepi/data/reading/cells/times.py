@@ -1,0 +1,269 @@
+"""From a column's cells to times: dates, weeks or day numbers."""
+
+import datetime
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from epiweeks import Week
+
+from jaxepi.data.reading.cells import words
+from jaxepi.data.reading.cells.numbers import is_number, number
+from jaxepi.data.reading.cells.spellings import Spelling, spelling
+from jaxepi.data.reading.cells.words import Cell
+from jaxepi.data.reading.options import Request, quoted
+from jaxepi.errors import InputError
+
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal() - _EPOCH
+_ORDERS = dict(dmy="day first", mdy="month first", ymd="year first")
+_YEAR = re.compile(r"(?<![\d/.])(?:18|19|20)\d\d(?!\d)")
+
+Spellings = dict[int, Spelling]
+
+
+@dataclass
+class Times:
+    """Days, from 1970-01-01 if `dated`. NaN marks a cell that is no time."""
+
+    days: np.ndarray
+    dated: bool
+    weekly: bool = False
+
+    def __getitem__(self, kept: np.ndarray) -> "Times":
+        return Times(self.days[kept], self.dated, self.weekly)
+
+    def label(self, day: float) -> str:
+        return str(np.datetime64(round(day), "D")) if self.dated else f"day {day:.12g}"
+
+
+@dataclass
+class TimeCells:
+    """The different cells of a column or a header, in the order of the file.
+
+    Attributes:
+        place: Says where the cell at an index is.
+        heading: The column's name, which may say that these are weeks or dates.
+        title: The text above the table, which may give the year and the kind of week.
+    """
+
+    cells: Sequence[Cell]
+    place: Callable[[int], str]
+    heading: str
+    title: str
+    request: Request
+
+    def read(self) -> Times:
+        weekly = bool(self.request.weeks) or words.says(words.WEEK, self.heading)
+        spelt = {i: s for i, cell in enumerate(self.cells) if (s := spelling(cell, weekly))}
+        numbers = {i for i, cell in enumerate(self.cells) if i not in spelt and is_number(cell)}
+        forms = Counter(s.form.replace("digits", "date") for s in spelt.values())
+        forms["day"] += len(numbers)
+        form = max(("date", "week", "day"), key=forms.__getitem__)
+        spelt = {i: s for i, s in spelt.items() if s.form.replace("digits", "date") == form}
+        if form == "day":
+            return self._day_numbers(spelt, numbers)
+        return self._dates(spelt) if form == "date" else self._weeks(spelt)
+
+    def _shown(self, index: int) -> str:
+        return f"{quoted(self.cells[index])} ({self.place(index)})"
+
+    def _spread(self, days: dict[int, float]) -> np.ndarray:
+        spread = np.full(len(self.cells), np.nan)
+        spread[list(days)] = list(days.values())
+        return spread
+
+    def _day_numbers(self, spelt: Spellings, numbers: set[int]) -> Times:
+        decimal = self.request.decimal or "point"
+        if any(math.isnan(number(self.cells[i], decimal)) for i in numbers):
+            decimal = "comma"
+        found = {i: number(self.cells[i], decimal) for i in numbers}
+        days = self._spread(found | {i: s.first for i, s in spelt.items()})
+        days[np.isinf(days)] = np.nan
+        if np.isnan(days).all():
+            return Times(days, False)
+        least, most = np.nanmin(days), np.nanmax(days)
+        named = words.says(words.DATE, self.heading)
+        if spelt or not (366 if named else 30_000) < least <= most < 80_000:
+            return Times(days, False)
+        times = Times(np.floor(days) + _SERIAL_ZERO, True)
+        first = int(np.nanargmin(days))
+        self.request.caution(
+            f"The times were read as a spreadsheet's date numbers, so {self._shown(first)} is "
+            f"{times.label(times.days[first])}. If that is wrong, save them as dates."
+        )
+        return times
+
+    def _dates(self, spelt: Spellings) -> Times:
+        if open_ := {i: s for i, s in spelt.items() if s.form == "digits"}:
+            order = self.request.date_order or self._order(open_)
+            self.request.note(f"Dates such as {self._shown(min(open_))} are {_ORDERS[order]}.")
+            if others := [i for i in spelt if i not in open_]:
+                self.request.caution(
+                    f"Dates are written in two ways: {self._shown(min(open_))} and "
+                    f"{self._shown(others[0])}. Check that a spreadsheet has not swapped the day "
+                    "and the month in some."
+                )
+            spelt = spelt | {i: _ordered(s, order) for i, s in open_.items()}
+        spelt = self._with_centuries(spelt)
+        if yearless := {i: s for i, s in spelt.items() if s.year is None}:
+            if (year := self._year()) is None:
+                raise InputError(
+                    f"The date {self._shown(min(yearless))} has no year. Give the year of the "
+                    f"earliest date, as in {self.request.option('year', 2020)}."
+                )
+            spelt = spelt | self._with_years(yearless, year, period=12 * 31)
+        return Times(self._spread({i: _day(s) for i, s in spelt.items()}), True)
+
+    def _order(self, spelt: Spellings) -> str:
+        def days(order: str) -> np.ndarray:
+            dates = (_ordered(s, order) for s in spelt.values())
+            return np.array([_day(s._replace(year=_full_year(s.year or 0))) for s in dates])
+
+        indices, read = list(spelt), {order: days(order) for order in _ORDERS}
+        valid = {order: ~np.isnan(found) for order, found in read.items()}
+        possible = valid["dmy"] | valid["mdy"]
+        orders = [order for order in ("dmy", "mdy") if (valid[order] == possible).all()]
+        # Any 15/03/20 could be year first. It is only a rival if it brings the dates closer.
+        short = all(s.year is not None and s.year < 100 for s in spelt.values())
+        if short and valid["ymd"].all():
+            if not possible.all():
+                return "ymd"
+            if all(np.ptp(read["ymd"]) < np.ptp(read[order]) for order in orders):
+                orders.append("ymd")
+        if not orders:
+            day_first = indices[(valid["dmy"] > valid["mdy"]).argmax()]
+            month_first = indices[(valid["mdy"] > valid["dmy"]).argmax()]
+            raise InputError(
+                f"The dates mix two orders: {self._shown(day_first)} is day first, and "
+                f"{self._shown(month_first)} is month first. Write them all one way."
+            )
+        dotted = all("." in str(self.cells[i])[:3] for i in indices)
+        same = np.array_equal(read["dmy"], read["mdy"], equal_nan=True)
+        if len(orders) == 1 or (orders == ["dmy", "mdy"] and (dotted or same)):
+            return orders[0]
+        raise InputError(
+            f"The dates, such as {self._shown(indices[-1])}, could be "
+            f"{' or '.join(_ORDERS[order] for order in orders)}. Say which with "
+            f"{self.request.option('date_order', *orders)}."
+        )
+
+    def _with_centuries(self, spelt: Spellings) -> Spellings:
+        short = {i: s.year for i, s in spelt.items() if s.year is not None and s.year < 100}
+        if not short:
+            return spelt
+        years = {i: _full_year(year, self.request.year or 1969) for i, year in short.items()}
+        first = min(years, key=years.__getitem__)
+        self.request.note(
+            f"The year of {self._shown(first)} is {years[first]}. For another century, give the "
+            f"earliest year with {self.request.option('year')}."
+        )
+        return spelt | {i: spelt[i]._replace(year=year) for i, year in years.items()}
+
+    def _year(self) -> int | None:
+        if self.request.year:
+            return self.request.year
+        periods = " ".join(words.PERIOD.findall(words.folded(self.title)))
+        # Any other year in a title may be that of the export.
+        for source, text, say in (
+            ("heading", self.heading, self.request.note),
+            ("title", periods, self.request.note),
+            ("title", self.title, self.request.caution),
+        ):
+            if len(years := set(_YEAR.findall(text))) == 1:
+                year, option = int(years.pop()), self.request.option("year")
+                say(f"The year {year} is from the {source}; {option} sets another.")
+                return year
+        return None
+
+    def _with_years(self, spelt: Spellings, year: int, period: int) -> Spellings:
+        later = self._past_new_year(spelt, period)
+        return {i: s._replace(year=year + (i in later)) for i, s in spelt.items()}
+
+    def _past_new_year(self, spelt: Spellings, period: int) -> set[int]:
+        """Which of some times with no year belong to a second year, as 1 does in 51, 52, 1."""
+        indices = np.array(list(spelt))
+        places = np.array([s.second * 31 + s.first for s in spelt.values()])
+        if (np.diff(places) >= 0).all() or (np.diff(places) <= 0).all():
+            return set()
+        for step in 1, -1:
+            ordered = places[::step]
+            falls = np.flatnonzero(np.diff(ordered) < 0)
+            if len(falls) == 1 and ordered[-1] < ordered[0]:
+                return set(indices[::step][falls[0] + 1 :].tolist())
+        if np.diff(np.sort(places)).max() > max(period - np.ptp(places), period / 4):
+            raise InputError(
+                f"Times such as {self._shown(indices[0])} have no year, are in no order and may "
+                "run past a new year. Sort them by time, or add a column named 'year'."
+            )
+        return set()
+
+    def _weeks(self, spelt: Spellings) -> Times:
+        if yearless := {i: s for i, s in spelt.items() if s.year is None}:
+            numbers = [s.first for s in yearless.values()]
+            of_calendar = self.request.year or 1 <= min(numbers) <= max(numbers) <= 53
+            if len(yearless) < len(spelt):
+                spelt = {i: s for i, s in spelt.items() if s.year}
+            elif of_calendar and (year := self._year()):
+                spelt = self._with_years(spelt, year, period=52)
+            else:
+                return self._undated_weeks(spelt)
+        system = self.request.weeks or self._week_system(min(spelt))
+        self.request.note(
+            "Weeks are ISO weeks, each dated by its Monday."
+            if system == "iso"
+            else "Weeks are epidemiological weeks, each dated by its Sunday."
+        )
+        return Times(
+            self._spread({i: _week_start(s, system) for i, s in spelt.items()}), True, True
+        )
+
+    def _undated_weeks(self, spelt: Spellings) -> Times:
+        option = self.request.option("year")
+        if 52 in (s.first for s in spelt.values()) and self._past_new_year(spelt, 52):
+            raise InputError(f"The weeks run past a new year. Give the first year with {option}.")
+        self.request.note(f"The weeks have no year, so week n is day 7n; {option} dates them.")
+        return Times(self._spread({i: 7.0 * s.first for i, s in spelt.items()}), False, True)
+
+    def _week_system(self, index: int) -> str:
+        for text in self.cells[index], self.heading, self.title:
+            epi, iso = words.says(words.EPI_WEEK, text), words.says(words.ISO_WEEK, text)
+            if epi != iso:
+                return "epi" if epi else "iso"
+        if re.fullmatch(r"\d{4}-?w\d\d?", words.folded(self.cells[index])):
+            return "iso"
+        raise InputError(
+            f"Weeks such as {self._shown(index)} could be ISO weeks, from Monday, or "
+            "epidemiological weeks, from Sunday. Say which with "
+            f"{self.request.option('weeks', 'iso', 'epi')}."
+        )
+
+
+def _ordered(written: Spelling, order: str) -> Spelling:
+    _, first, second, last = written
+    if order == "ymd" and last is not None:
+        return Spelling("date", last, second, first)
+    day, month = (first, second) if order == "dmy" else (second, first)
+    return Spelling("date", day, month, last)
+
+
+def _full_year(year: int, earliest: int = 1969) -> int:
+    return year if year >= 100 else earliest + (year - earliest) % 100
+
+
+def _day(date: Spelling) -> float:
+    try:
+        return datetime.date(date.year or 0, date.second, date.first).toordinal() - _EPOCH
+    except ValueError:
+        return math.nan
+
+
+def _week_start(week: Spelling, system: str) -> float:
+    try:
+        start = Week(week.year or 0, week.first, "iso" if system == "iso" else "cdc").startdate()
+    except (ValueError, OverflowError):
+        return math.nan
+    return start.toordinal() - _EPOCH

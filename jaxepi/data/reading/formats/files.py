@@ -1,0 +1,75 @@
+"""Open a file, and tell its format from its first bytes."""
+
+import gzip
+import io
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+from jaxepi.data.cases import Cases
+from jaxepi.data.reading import limits
+from jaxepi.data.reading.formats.delimited import text_grid
+from jaxepi.data.reading.grid import Grid
+from jaxepi.data.reading.options import Request
+from jaxepi.errors import InputError
+from jaxepi.results.base import load
+
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old (xls) workbook, or one with a password",
+    b"%PDF": "a PDF",
+    b"PAR1": "Parquet",
+    b"BZh9": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+}
+
+
+def open_file(source: Any, request: Request) -> Grid | Cases:
+    """`source` is a path, or an open file."""
+    data = _bytes(source, request)
+    if data.startswith(b"\x89HDF") and not hasattr(source, "read"):
+        if isinstance(saved := load(Path(source).expanduser()), Cases):
+            return saved
+        raise InputError(f"{source} holds a saved {type(saved).__name__}. Give a file of counts.")
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), "The unpacked file")
+        except (OSError, EOFError, zlib.error):
+            raise InputError("The gzip file is damaged or cut short. Fetch it again.") from None
+    for start, what in _FOREIGN.items():
+        if data.startswith(start):
+            raise InputError(f"The file is {what}. Save the table as CSV or plain xlsx.")
+    if data.startswith(b"PK\x03\x04"):
+        from jaxepi.data.reading.formats.workbook import workbook_grid
+
+        return workbook_grid(data, request)
+    if request.sheet is not None:
+        raise InputError(f"The file is text, and has no sheets. Drop {request.option('sheet')}.")
+    return text_grid(data, request)
+
+
+def _bytes(source: Any, request: Request) -> bytes:
+    if hasattr(source, "read"):
+        if isinstance(source.read(0), str):
+            request.encoding = "utf-8"
+        return _limited(source, "The file")
+    name = os.fspath(source)
+    try:
+        with open(os.path.expanduser(name), "rb") as file:
+            limits.check_size(name, os.fstat(file.fileno()).st_size, limits.TEXT_BYTES, "bytes")
+            return _limited(file, name)
+    except FileNotFoundError:
+        mend = "Download it first." if name.startswith(("http:", "https:")) else "Check its name."
+        raise InputError(f"There is no file {name}. {mend}") from None
+    except IsADirectoryError:
+        raise InputError(f"{name} is a folder. Give the name of a file in it.") from None
+    except OSError as error:
+        raise InputError(f"{name[:200]} cannot be opened: {error.strerror}.") from None
+
+
+def _limited(stream: Any, what: str) -> bytes:
+    whole = io.BytesIO()
+    while chunk := stream.read(2**22):
+        whole.write(chunk.encode() if isinstance(chunk, str) else chunk)
+        limits.check_size(what, whole.tell(), limits.TEXT_BYTES, "bytes")
+    return whole.getvalue()

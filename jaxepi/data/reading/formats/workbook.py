@@ -1,0 +1,131 @@
+"""The cells of an xlsx workbook."""
+
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from array import array
+from typing import Any
+
+import numpy as np
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from jaxepi.data.reading import limits
+from jaxepi.data.reading.cells.names import find
+from jaxepi.data.reading.cells.words import Cell
+from jaxepi.data.reading.grid import Grid, Kind, new_codes
+from jaxepi.data.reading.options import Request, listed, quoted
+from jaxepi.errors import InputError
+
+_MOST_PACKED = 200  # Real sheets shrink by 5 to 20 times.
+_CELL = rb"<(?:\w+:)?c\b"
+_ADDRESS = re.compile(_CELL + rb"""[^<>]*?\sr\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})[^<>]*(?<!/)>""")
+_NO_ADDRESS = re.compile(_CELL + rb"(?![^<>]*\sr\s*=)")
+_ROW = re.compile(rb"""<(?:\w+:)?row\b(?:[^<>]*?\sr\s*=\s*["'](\d{1,12}))?""")
+_SHARED = re.compile(rb"<(?:\w+:)?si\b")
+_SHARED_USE = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
+
+
+def workbook_grid(data: bytes, request: Request) -> Grid:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            _check_size(archive, len(data))
+        return _chosen(CalamineWorkbook.from_filelike(io.BytesIO(data)), request)
+    except (zipfile.BadZipFile, zlib.error, CalamineError, EOFError, RuntimeError) as error:
+        raise InputError(
+            f"The workbook is damaged or cut short ({error}). Save it again, as xlsx or CSV."
+        ) from None
+
+
+def _check_size(archive: zipfile.ZipFile, packed: int) -> None:
+    """Calamine holds a sheet as a full rectangle, with a copy of each cell's text."""
+    parts = archive.infolist()
+    limit = min(limits.WORKBOOK_BYTES, max(50 * 10**6, _MOST_PACKED * packed))
+    limits.check_size("The unpacked workbook", sum(p.file_size for p in parts), limit, "bytes")
+    if "xl/workbook.xml" not in archive.namelist():
+        raise InputError(
+            "The file is a zip archive, or a workbook that is not xlsx. Unpack it, or save it as "
+            "xlsx or CSV."
+        )
+
+    def unpacked(part: zipfile.ZipInfo) -> bytes:
+        with archive.open(part) as stream:
+            return stream.read(part.file_size + 1)
+
+    shared = [p for p in parts if p.filename.lower().endswith("sharedstrings.xml")]
+    lengths = [len(text) for part in shared for text in _SHARED.split(unpacked(part))[1:]]
+    cells = letters = 0
+    for xml in map(unpacked, parts):
+        if b"sheetData" not in xml:
+            continue
+        cells += _extent(xml)
+        limits.check_size("The workbook", cells, limits.WORKBOOK_CELLS, "cells")
+        if max(lengths, default=0) * cells > limits.TEXT_BYTES:
+            uses = (int(found[1]) for found in _SHARED_USE.finditer(xml))
+            letters += sum(lengths[use] for use in uses if use < len(lengths))
+            limits.check_size("The workbook's text", letters, limits.TEXT_BYTES, "bytes")
+
+
+def _extent(xml: bytes) -> int:
+    """At least the number of cells from A1 to the last row and column that hold a value."""
+    columns, rows = set(), {b"0"}
+    for found in _ADDRESS.finditer(xml):
+        columns.add(found[1])
+        rows.add(found[2])
+    width, height = max(map(_column_number, columns), default=0), max(map(int, rows))
+    if _NO_ADDRESS.search(xml):
+        pieces = _ROW.split(xml)
+        numbers = pieces[1::2]
+        width += max(len(_NO_ADDRESS.findall(row)) for row in pieces[::2])
+        height = max([height, *map(int, filter(None, numbers))]) + numbers.count(None)
+    return width * height
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
+
+
+def _chosen(book: CalamineWorkbook, request: Request) -> Grid:
+    sheets = [about for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
+    names = [about.name for about in sheets]
+    if request.sheet is not None:
+        return _grid(book, names[find("sheet", request.sheet, names)])
+    grids = {s.name: _grid(book, s.name) for s in sheets if s.visible == SheetVisibleEnum.Visible}
+    tables = [name for name, grid in grids.items() if _holds_values(grid)] or list(grids)[:1]
+    if len(tables) != 1:
+        raise InputError(
+            f"The workbook has several sheets: {listed(map(quoted, tables or names))}. Choose one "
+            f"with {request.option('sheet')}."
+        )
+    if others := [quoted(name) for name in names if name != tables[0]]:
+        request.note(f"The sheet is {quoted(tables[0])}. Left out: {listed(others)}.")
+    return grids[tables[0]]
+
+
+def _holds_values(grid: Grid) -> bool:
+    return np.isin(grid.kinds(grid.codes[:200, :200]), (Kind.NUMBER, Kind.TIME)).sum() > 2
+
+
+def _grid(book: CalamineWorkbook, name: str) -> Grid:
+    sheet = book.get_sheet_by_name(name)
+    rows = sheet.to_python(skip_empty_area=False)
+    codes, flat = new_codes(), array("i")
+    for row in rows:
+        flat.extend(codes[_cell(value)] for value in row)
+    table = np.array(flat, np.int32).reshape(len(rows), len(rows[0]) if rows else 0)
+    grid = Grid(list(codes), table, np.arange(len(rows)) + 1, "row")
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        # A name or a date that is merged downward holds for each row. A count does not.
+        merged = grid.codes[top : bottom + 1, left : left + 1]
+        if merged.size and grid.kinds(merged[0])[0] in (Kind.TEXT, Kind.TIME):
+            merged[:] = merged[0]
+    return grid
+
+
+def _cell(value: Any) -> Cell:
+    if type(value) in (float, str):
+        return value
+    if type(value) is int:
+        return float(value)
+    return value.isoformat()[:10] if isinstance(value, datetime.date) else str(value)

@@ -1,0 +1,1 @@
+"""From a user's series and priors to a possible outbreak."""

@@ -1,0 +1,139 @@
+"""Check a user's inputs once, and hold all that the kernels and the results need of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import gammaln
+
+from jaxepi.data import calendar
+from jaxepi.errors import InputError, check_names
+from jaxepi.inference.augmentation.inputs.events import Events
+from jaxepi.inference.augmentation.inputs.possibility import Drivers, check_possible, find_drivers
+from jaxepi.inference.augmentation.inputs.priors import sort_unknowns
+from jaxepi.inference.augmentation.inputs.record import Knowledge, gather
+from jaxepi.inference.augmentation.inputs.start import starting_counts
+from jaxepi.inference.augmentation.posterior.arithmetic import NEVER
+from jaxepi.inference.augmentation.posterior.structure import stoichiometry
+from jaxepi.inference.augmentation.posterior.target import Target
+from jaxepi.inference.problem.unknowns import is_slot
+from jaxepi.models.free import is_unknown
+from jaxepi.models.inputs import as_floats, check_model
+from jaxepi.models.model import Model
+from jaxepi.models.schedules import Schedule
+
+_TABLE_SIZES = (2**12, 2**18)
+
+
+@dataclass(frozen=True)
+class Outbreak:
+    """`priors` and `typical` have an entry for each unknown, in the order of the tables."""
+
+    target: Target
+    known: Knowledge
+    drivers: Drivers
+    priors: dict[str, Any]
+    typical: dict[str, Any]
+    settings: dict[str, Any]
+
+    def starting_counts(self, key: Array) -> np.ndarray:
+        return starting_counts(self.target, self.known, self.drivers, numpy_random(key))
+
+
+def numpy_random(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def set_up(
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    events: Mapping[str, Any],
+    *,
+    start: Any = None,
+    final_size: int | None = None,
+    finished: bool | None = None,
+    change_points: Any = None,
+    first_day: float = 0.0,
+) -> Outbreak:
+    check_model(model)
+    if model.strata:
+        raise InputError(
+            f"The model {model.name!r} has strata, which a reconstruction does not take. Declare "
+            "a compartment for each group instead."
+        )
+    counts = _initial_counts(model, initial)
+    finished = final_size is not None if finished is None else bool(finished)
+    known = gather(model, counts, events, start, final_size, finished, first_day)
+    reporting = {
+        name: given.reporting
+        for name, given in events.items()
+        if isinstance(given, Events) and given.reporting is not None
+    }
+    unknowns = sort_unknowns(model, parameters, reporting, known.days, change_points)
+    target = Target(
+        model,
+        *unknowns[:4],
+        counts,
+        known.days.times,
+        known.record,
+        _factorials(model, counts, known),
+    )
+    drivers = find_drivers(target, unknowns.typical)
+    check_possible(target, known, drivers)
+    settings = dict(
+        model=model.name,
+        parameters={name: _described(value) for name, value in target.parameters.items()},
+        initial=dict(zip(model.compartments, counts, strict=True)),
+        start=calendar.as_given(known.days.first, known.days.origin),
+        events={name: _described_events(events.get(name)) for name in model.flows},
+        final_size=final_size,
+        finished=finished,
+        change_points=change_points,
+    )
+    return Outbreak(target, known, drivers, unknowns.found, unknowns.typical, settings)
+
+
+def _described(value: Any) -> Any:
+    if is_slot(value) or is_unknown(value):
+        return "unknown"
+    if isinstance(value, tuple):
+        return list(map(_described, value))
+    if isinstance(value, Schedule):
+        fields = {name: _described(x) for name, x in vars(value).items() if name[0] != "_"}
+        return dict(schedule=type(value).__name__) | fields
+    return value if np.size(value) <= 100 else "an array"
+
+
+def _described_events(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Events):
+        return dict(dated="none" if given is None else "all")
+    if given.dated is None:
+        return dict(dated="none", total=given.total)
+    reporting = _described(given.reporting)
+    return dict(dated="some", total=given.total, missing=given.missing, reporting=reporting)
+
+
+def _factorials(model: Model, initial: np.ndarray, known: Knowledge) -> np.ndarray | None:
+    """A table, if the counts of events and of the compartments they fill are bounded and small."""
+    change = stoichiometry(model)
+    by_people = np.inf if (change.sum(0) > 0).any() else initial.sum()
+    totals = np.where(np.isnan(known.totals), np.inf, known.totals)
+    most = min(by_people, initial[(change > 0).any(1)].sum() + totals.sum())
+    sizes = [size for size in _TABLE_SIZES if most < size]
+    return np.append(-NEVER, gammaln(np.arange(sizes[0]) + 1.0)) if sizes else None
+
+
+def _initial_counts(model: Model, initial: Mapping[str, Any]) -> np.ndarray:
+    if not isinstance(initial, Mapping):
+        raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
+    check_names("compartment", initial, model.compartments)
+    for name, given in initial.items():
+        what = f"The initial count of {name!r}"
+        count = np.nan if is_unknown(given) else as_floats(what, given)
+        if np.ndim(count) or not (0 <= count < 2**40 and count == np.round(count)):
+            raise InputError(f"{what} must be a known whole number from 0 up, not {given!r}.")
+    return np.array([float(initial.get(name, 0)) for name in model.compartments])

@@ -1,0 +1,162 @@
+"""A possible outbreak to start a chain from: the nearest one to a rough, random guess.
+
+Being possible is a set of linear rules on whole numbers, so an integer program finds one for any
+declared model, or shows that there is none.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from jaxepi.errors import InputError
+from jaxepi.inference.augmentation.inputs.possibility import Drivers
+from jaxepi.inference.augmentation.inputs.record import Knowledge
+from jaxepi.inference.augmentation.moves.guide import running, smoothed
+from jaxepi.inference.augmentation.posterior.structure import stoichiometry
+from jaxepi.inference.augmentation.posterior.target import Target
+
+_MOST_EVENTS_A_DRIVER = 1e4  # Any more, and the solver's tolerance would count as a person.
+
+
+def starting_counts(
+    target: Target, known: Knowledge, drivers: Drivers, random: np.random.Generator
+) -> np.ndarray:
+    """Daily counts of shape `(flow, day)`."""
+    record = known.record
+    guess = record.dated + _undated_guess(target, known, drivers, random)
+    found = _nearest(target, known, drivers, guess, known.days.count)
+    if found is None:
+        raise _first_impossible_day(target, known, drivers)
+    return found
+
+
+def _undated_guess(
+    target: Target, known: Knowledge, drivers: Drivers, random: np.random.Generator
+) -> np.ndarray:
+    """Infections shaped like the fullest series and moved earlier, and what would follow them."""
+    record, days = known.record, np.arange(known.days.count)
+    fullest = int(record.dated.sum(1).argmax())
+    shape = smoothed(record.dated[fullest], 2.0) + 0.5 / len(days)
+    rates = drivers.rates * np.exp(random.normal(0, 0.3, (len(drivers.rates), 1)))
+    trial = _following(target, drivers, rates, shape)[fullest] + 1e-9
+    delay = np.average(days, weights=trial) - np.average(days, weights=shape)
+    earlier = np.interp(days + np.clip(delay, 0, len(days) / 4), days, shape)
+    expected = _following(target, drivers, rates, earlier)
+    expected *= shape.sum() / max(expected[fullest].sum(), 0.1 * shape.sum())
+    guess = np.zeros_like(expected)
+    for flow in np.flatnonzero(record.open.any(1)):
+        weights = (expected[flow] + 1e-9) * record.open[flow]
+        spare = known.totals[flow] - record.dated[flow].sum()
+        if np.isnan(spare):
+            spare = max(weights.sum() * random.uniform(1, 1.5) - record.dated[flow].sum(), 0)
+        guess[flow] = random.multinomial(round(spare), weights / weights.sum())
+    return guess
+
+
+def _following(
+    target: Target, drivers: Drivers, rates: np.ndarray, infections: np.ndarray
+) -> np.ndarray:
+    """The mean counts when the flows that others drive share out `infections`."""
+    change, driven = stoichiometry(target.model), drivers.needs.any((1, 2))
+    leaves = change < 0
+    hazards = leaves.T @ (leaves @ rates)
+    chances = rates * -np.expm1(-hazards) / np.maximum(hazards, 1e-300)
+    shares = rates * np.reshape(driven, (-1, 1)) / np.maximum(driven @ rates, 1e-300)
+    counts, state = np.zeros_like(rates), np.array(target.initial)
+    for day, infected in enumerate(infections):
+        own = np.where(
+            leaves.any(0), np.maximum(state, 0) @ leaves * chances[:, day], rates[:, day]
+        )
+        counts[:, day] = np.where(driven, infected * shares[:, day], own)
+        state += change @ counts[:, day]
+    return counts
+
+
+def _nearest(
+    target: Target,
+    known: Knowledge,
+    drivers: Drivers,
+    guess: np.ndarray,
+    upto: int,
+    only: Any = True,
+) -> np.ndarray | None:
+    """The possible counts nearest to `guess`, or None. The variables are the running totals.
+
+    Args:
+        upto: From this day on the dated events are ignored, and so are the known sums.
+        only: The flows whose dated events count on the day before that.
+    """
+    record, (flows, length) = known.record, guess.shape
+    change = stoichiometry(target.model)
+    step = sparse.eye(length, length + 1, k=1) - (opening := sparse.eye(length, length + 1))
+    counts, states = (
+        sparse.kron(sparse.eye(flows), step).tocsr(),
+        sparse.kron(change, opening).tocsr(),
+    )
+    initial = np.repeat(target.initial, length)
+    day = np.arange(length)
+    binding = (day < upto - 1) | ((day == upto - 1) & np.reshape(only, (-1, 1)))
+    free = (record.open | ~binding) & (drivers.rates > 0)
+    rules: list[tuple[Any, Any, Any]] = [
+        (
+            counts,
+            (record.dated * binding).ravel(),
+            np.where(free, np.inf, record.dated * binding).ravel(),
+        )
+    ]
+    rules.append((states - sparse.kron(change < 0, step), -initial, np.inf))
+    for flow, needs in enumerate(drivers.needs):
+        if (driven := needs.any(1)).any():
+            chosen = sparse.hstack(
+                [sparse.diags(column.astype(float)) for column in needs.T]
+            ).tocsr()
+            most = np.maximum(
+                min(_MOST_EVENTS_A_DRIVER, 2 * guess.sum() + 10), record.dated[flow].max()
+            )
+            own = counts[flow * length : (flow + 1) * length]
+            rules.append(
+                ((most * chosen @ states - own)[driven], -most * (chosen @ initial)[driven], np.inf)
+            )
+    ends = sparse.eye(1, length + 1, k=length)
+    if upto >= length and len(known.sums) and np.all(only):
+        rules.append((sparse.kron(known.sums, ends), known.values, known.values))
+    ceiling = np.full((flows, length + 1), np.inf)
+    ceiling[:, 0], ceiling[:, -1] = 0, np.where(np.isnan(known.totals), np.inf, known.totals)
+    # Each total has a twin that bounds its distance from the guess.
+    size, wanted = ceiling.size, running(guess).ravel()
+    same = sparse.eye(size)
+    wide = [(sparse.hstack([a, sparse.csr_matrix((a.shape[0], size))]), *b) for a, *b in rules]
+    wide += [(sparse.hstack([sign * same, same]), sign * wanted, np.inf) for sign in (1, -1)]
+    found = optimize.milp(
+        np.repeat([0.0, 1.0], size),
+        integrality=np.repeat([1, 0], size),
+        bounds=optimize.Bounds(0, np.append(ceiling, np.full(size, np.inf))),
+        constraints=[optimize.LinearConstraint(*rule) for rule in wide],
+        options=dict(mip_rel_gap=0.95),
+    )
+    return None if found.x is None else np.diff(np.round(found.x[:size]).reshape(flows, -1))
+
+
+def _first_impossible_day(target: Target, known: Knowledge, drivers: Drivers) -> InputError:
+    names, dated, length = known.labels, known.record.dated, known.days.count
+
+    def possible(upto: int, only: Any = True) -> bool:
+        return _nearest(target, known, drivers, dated, upto, only) is not None
+
+    good, bad = 0, length
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        good, bad = (middle, bad) if possible(middle) else (good, middle)
+    alone = [
+        n
+        for n, only in zip(names, np.eye(len(names), dtype=bool), strict=True)
+        if not possible(bad, only)
+    ]
+    series = " and ".join(alone or np.array(names)[dated.any(1)].tolist())
+    ending = " and end with the known totals" if bad == length and not alone else ""
+    return InputError(
+        f"No outbreak of this model can produce the series {series} up to "
+        f"{known.days.label(bad - 1)}{ending}. Check the dates, the totals and the initial state, "
+        "or allow undated events on more days."
+    )

@@ -1,0 +1,1 @@
+"""The Markov moves over unknowns and unseen events."""

@@ -1,0 +1,189 @@
+"""One sweep over the unknowns and the events, and a run of sweeps for each chain."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import random_walk
+from jax import Array, lax
+
+from jaxepi.inference.augmentation.moves import bands, joint, published, routes
+from jaxepi.inference.augmentation.moves.collapse import collapse
+from jaxepi.inference.augmentation.moves.guide import Guide, Plan
+from jaxepi.inference.augmentation.moves.joint import Latent
+from jaxepi.inference.augmentation.moves.switches import redraw_switches
+from jaxepi.inference.augmentation.posterior.arithmetic import is_possible, row
+from jaxepi.inference.augmentation.posterior.density import Setting, setting, unknowns_density
+from jaxepi.inference.augmentation.posterior.target import Position, Target, Values, counts_of
+from jaxepi.random import streams
+from jaxepi.random.streams import Stream
+from jaxepi.runtime.batching import map_replicates
+
+METHODS = ("gibbs", "metropolis")
+BLOCK = 50
+"""The draws that one call makes for each chain."""
+_BEST_ACCEPTANCE = 0.28
+
+
+class Scheme(NamedTuple):
+    """What shapes the compiled program.
+
+    Attributes:
+        summed: The flow that is summed out, if any.
+        others: Whether any other flow has undated events.
+    """
+
+    method: str
+    summed: int | None
+    others: bool = True
+
+
+class Chain(NamedTuple):
+    """A chain's state. `root` is a square root of the random walk's covariance."""
+
+    latent: Latent
+    root: Any
+    stream: Stream
+
+
+class Acceptance(NamedTuple):
+    """Shares accepted. For a series drawn by Gibbs steps, the share of steps that changed it."""
+
+    series: Any
+    people: Any
+    parameters: Any = 0.0
+
+
+def update_events(
+    scheme: Scheme,
+    target: Target,
+    state: Latent,
+    plan: Plan,
+    guide: Guide,
+    stream: Stream,
+    fixed: Values | None = None,
+) -> tuple[Latent, Acceptance]:
+    """Update each series, then trade people. With `fixed` values the unknowns stay as they are."""
+
+    if not scheme.others:
+        return state, Acceptance(jnp.zeros(len(state.totals)), jnp.zeros(()))
+
+    def given(position: Position) -> Setting:
+        return setting(target, target.values(position)[0] if fixed is None else fixed)
+
+    def one_series(index: Array, carry: tuple[Latent, Array]) -> tuple[Latent, Array]:
+        state, rates = carry
+        flow, size = row(plan.flows, index), row(plan.sizes, index)
+        own = streams.child(stream, index + 1)
+        if scheme.method == "gibbs":
+            laid = bands.lay_out(target, state.totals, guide.totals, flow, size, own, scheme.summed)
+            if fixed is None:
+                after = joint.redraw(
+                    target, state, laid, row(plan.leaps, index), own, scheme.summed
+                )
+            else:
+                drawn = bands.redraw(target, given(state.position), state.totals, laid, own, None)[
+                    0
+                ]
+                after = state._replace(totals=drawn)
+            rate = (row(after.totals, flow) != row(state.totals, flow)).any().astype(float)
+        else:
+            drawn, rate = published.move(
+                target, given(state.position), state.totals, flow, size, own
+            )
+            after = state._replace(totals=drawn)
+        return after, rates + (jnp.arange(len(rates)) == flow) * rate * row(plan.shares, index)
+
+    state, rates = lax.fori_loop(0, plan.count, one_series, (state, jnp.zeros(len(state.totals))))
+    trading = plan.trades, guide.timing, plan.tries, streams.child(stream, 0)
+    totals, traded = routes.trade(target, given(state.position), state.totals, *trading)
+    return state._replace(totals=totals), Acceptance(rates, traded / jnp.maximum(plan.tries, 1))
+
+
+def _walk(
+    target: Target,
+    position: Position,
+    root: Array,
+    density: Callable[[Values], Array],
+    gain: Array,
+    stream: Stream,
+) -> tuple[Array, Array, Array]:
+    """BlackJAX random-walk steps. With a `gain`, they stretch or shrink along each jump."""
+    size = len(position.free)
+    steps, kernel = size + 2, random_walk.build_rmh()
+
+    def log_density(free: Array) -> Array:
+        values, prior = target.values(position._replace(free=free))
+        found = prior + density(values)
+        return jnp.where(is_possible(found), found, -jnp.inf)
+
+    def step(index: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        state, root, rate = carry
+        own = streams.child(stream, index)
+        # Turn 0 stays in place to find the present density, so that it is compiled only once.
+        noise = streams.normal(streams.several(own, (size,)))
+        jump = (root * noise).sum(1)
+        key = jax.random.key((streams.uniform(own) * 2.0**52).astype(jnp.int64))
+        state, info = kernel(key, state, log_density, lambda _, x: x + (index > 0) * jump)
+        stretch = jnp.sqrt(1 + (index > 0) * gain * (info.acceptance_rate - _BEST_ACCEPTANCE)) - 1
+        root += stretch * jump[:, None] * noise / (noise * noise).sum()
+        return state, root, rate + (index > 0) * info.acceptance_rate / steps
+
+    first = (random_walk.RWState(position.free, -jnp.inf), root, jnp.zeros(()))
+    state, root, rate = lax.fori_loop(0, steps + 1, step, first)
+    return state.position, root, rate
+
+
+def sweep(
+    scheme: Scheme, target: Target, chain: Chain, plan: Plan, guide: Guide, gain: Array
+) -> tuple[Chain, Acceptance]:
+    (position, totals, headings), root, stream = chain
+    own = [streams.child(stream, index) for index in range(5)]
+    summed = None if scheme.summed is None else collapse(target, scheme.summed, totals, own[0])
+    density = summed.density if summed else partial(unknowns_density, target, totals=totals)
+    walked: Any = jnp.zeros(())
+    if len(position.free):
+        free, root, walked = _walk(target, position, root, density, gain, own[1])
+        position = position._replace(free=free)
+    if summed:
+        totals = summed.restore(target.values(position)[0], own[2])
+    if target.switches is not None:
+        position = redraw_switches(target, position, totals, plan.spacings, own[3])
+    state = Latent(position, totals, headings)
+    state, accepted = update_events(scheme, target, state, plan, guide, own[4])
+    return Chain(state, root, streams.skip(stream, 1)), accepted._replace(parameters=walked)
+
+
+class Block(NamedTuple):
+    """A chain's next draws, with the draw first on each array, and its mean acceptance."""
+
+    chain: Chain
+    values: dict[str, Array]
+    positions: Position
+    counts: Array
+    acceptance: Acceptance
+
+
+def advance(scheme: Scheme, tree: Any) -> Block:
+    """`BLOCK` more draws for each chain, each after `thin` sweeps."""
+
+    def one(tree: tuple[Target, Chain, Plan, Guide, Array, Array]) -> Block:
+        target, chain, plan, guide, gain, thin = tree
+
+        def turn(_: Array, carry: tuple[Chain, Acceptance]) -> tuple[Chain, Acceptance]:
+            chain, accepted = sweep(scheme, target, carry[0], plan, guide, gain)
+            return chain, jax.tree.map(lambda a, b: a + b / (thin * BLOCK), carry[1], accepted)
+
+        def draw(carry: tuple[Chain, Acceptance], _: None) -> tuple[Any, Any]:
+            carry = lax.fori_loop(0, thin, turn, carry)
+            position, totals, _ = carry[0].latent
+            counts = counts_of(totals).astype(jnp.int32)
+            return carry, (target.values(position)[0], position, counts)
+
+        none = Acceptance(jnp.zeros(len(chain.latent.totals)), jnp.zeros(()), jnp.zeros(()))
+        (chain, accepted), draws = lax.scan(draw, (chain, none), length=BLOCK)
+        return Block(chain, draws[0], draws[1], draws[2], accepted)
+
+    return map_replicates(one, tree)

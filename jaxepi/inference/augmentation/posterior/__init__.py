@@ -1,0 +1,1 @@
+"""The joint density of the unknowns and the events."""

@@ -1,0 +1,155 @@
+"""Intervals for any fit, from fits to redrawn counts."""
+
+import copy
+import dataclasses
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.inference.optimize.fit_result import Fit
+from jaxepi.inference.optimize.resampling import SCHEMES, TOO_NARROW, redrawn
+from jaxepi.inference.optimize.search import Box
+from jaxepi.observation.observed import Observed
+from jaxepi.random import streams
+from jaxepi.random.keys import as_key, seed_of
+from jaxepi.results.base import Result
+from jaxepi.runtime.batching import map_marked
+from jaxepi.runtime.progress import progress_bar
+
+_BLOCK = 2000
+_TOLERATED_FAILURES = 0.01
+
+
+def bootstrap(
+    fit: Fit,
+    *,
+    method: Literal["poisson-gamma", "poisson-poisson", "poisson"] = "poisson-gamma",
+    resamples: int = 1000,
+    level: float | None = None,
+    key: Any = 0,
+    progress: bool | None = None,
+) -> Fit:
+    """A copy of `fit` with percentile intervals, from refitting it to redrawn counts.
+
+    The first count of each series is kept and each later one is redrawn on its own. Running totals
+    are redrawn rise by rise. The standard errors and covariance become those of the resamples,
+    whose estimates are `resampled` in `to_xarray()`.
+
+    Args:
+        fit: What `jaxepi.fit` gave, for one data set or many.
+        method: A count c becomes Poisson with a mean that is: for `"poisson"`, c (Chowell et al.
+            2007); for `"poisson-poisson"`, itself Poisson(c); for `"poisson-gamma"`, a gamma
+            variate whose mean and sd are both c. The first is far too narrow where transmission is
+            random, and the last is wide where counting is the only noise.
+        resamples: How many, for each data set.
+        level: The level of the intervals. The default is the fit's.
+        key: A JAX key or a seed.
+        progress: Whether to show a progress bar. The default is to show it on a terminal.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"`fit` must be a result of jaxepi.fit, not {type(fit).__name__}. For R0 from early "
+            "counts, use estimate_r0(..., bootstrap=...)."
+        )
+    check_names("bootstrap", [method], SCHEMES)
+    check_count("resamples", resamples, 2)
+    level = fit.settings["level"] if level is None else level
+    check_level(level)
+    data = fit.to_xarray()
+    lead = data["value"].dims[:-1]
+    values = np.atleast_2d(data["value"].values)
+    draws = np.full((len(values), resamples, values.shape[1]), np.nan)
+    solved = np.flatnonzero(~np.isnan(values[:, 0])).tolist()
+    with (
+        recorded_warnings() as warnings,
+        progress_bar("Resampling", len(solved) * resamples, progress) as advance,
+    ):
+        for row in solved:
+            one, own = _dataset(fit, row) if lead else fit, jax.random.fold_in(as_key(key), row)
+            for first in range(0, resamples, _BLOCK):
+                numbers = np.arange(first, first + min(resamples, _BLOCK))
+                series = [
+                    _resampled(observed, row, method, jax.random.fold_in(own, i), numbers)
+                    for i, observed in enumerate(fit._observed)
+                ]
+                found, converged = one._refit(series)
+                kept = np.where(converged[:, None], found, np.nan)[: resamples - first]
+                draws[row, first : first + _BLOCK] = kept
+                advance(len(kept))
+        if (failed := np.isnan(draws[solved, :, 0]).mean(1).max()) > _TOLERATED_FAILURES:
+            warn(
+                f"{failed:.0%} of a data set's resamples did not converge, and the intervals leave "
+                "them out. Fit with a larger `max_steps`, or with fewer unknowns."
+            )
+        if method == "poisson":
+            warn(TOO_NARROW)
+
+    summaries = zip(*(_summary(one, level) for one in draws), strict=True)
+    for name, numbers in zip(("lower", "upper", "sd", "covariance"), summaries, strict=True):
+        data[name].values = np.reshape(numbers, data[name].shape)
+    data["resampled"] = ((*lead, "resample", "quantity"), draws if lead else draws[0])
+    data = data.assign_coords(interval=("quantity", ["bootstrap"] * values.shape[1]))
+    settings = dict(interval="bootstrap", level=level, bootstrap=method, resamples=resamples)
+    result = copy.copy(fit)
+    Result.__init__(
+        result,
+        data,
+        fit.settings | settings | dict(bootstrap_seed=seed_of(key)),
+        fit.warnings + warnings,
+    )
+    return result
+
+
+def _dataset(fit: Fit, row: int) -> Fit:
+    """One data set of a batch, as a fit of its own."""
+    one, setup = copy.copy(fit), fit._live()
+    one._setup = dataclasses.replace(setup, problem=map_marked(lambda x: x[row], setup.problem))
+    one._box, one._data = Box(*(x[row : row + 1] for x in fit._box)), fit._data.isel(dataset=row)
+    return one
+
+
+def _resampled(
+    observed: Observed, row: int, method: str, key: Array, numbers: np.ndarray
+) -> np.ndarray:
+    """Shape `(resample, time)`. What is missing stays so."""
+    values = observed._values[row] if observed._values.ndim == 2 else observed._values
+    known, totals = ~np.isnan(values), observed._kind == "cumulative"
+    counts = np.diff(values[known], prepend=0) if totals else values[known]
+    if (counts < 0).any():
+        fault = "falls" if totals else "is negative"
+        raise InputError(
+            f"The bootstrap redraws counts, but {observed._name!r} {fault} "
+            "somewhere. Mend that value, or keep the fit's own intervals."
+        )
+    if counts.size and counts.max() < 1 and counts.any():
+        raise InputError(
+            f"The bootstrap redraws counts of people, but {observed._name!r} holds fractions. Fit "
+            "the counts, or keep the fit's own intervals."
+        )
+    new = np.array(_redrawn(method, key, counts, numbers), float)
+    new[:, :1] = counts[:1]
+    series = np.full((len(numbers), len(values)), np.nan)
+    series[:, known] = new.cumsum(1) if totals else new
+    return series
+
+
+@partial(jax.jit, static_argnums=0)
+def _redrawn(method: str, key: Array, counts: Array, numbers: Array) -> Array:
+    each = streams.child(
+        streams.child(streams.from_key(key), numbers[:, None]), np.arange(len(counts))
+    )
+    return redrawn(method, each, counts + 0 * numbers[:, None])
+
+
+def _summary(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """The limits, standard errors and covariance, from the resamples that converged."""
+    draws, size = draws[~np.isnan(draws).any(1)], draws.shape[1]
+    if len(draws) < 2:
+        return *np.full((3, size), np.nan), np.full((size, size), np.nan)
+    covariance = np.atleast_2d(np.cov(draws.T))
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return lower, upper, np.sqrt(np.diag(covariance)), covariance

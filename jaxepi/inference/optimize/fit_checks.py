@@ -1,0 +1,94 @@
+"""Say in plain words when a fit should not be trusted."""
+
+import numpy as np
+
+from jaxepi.errors import InputError, warn
+from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.search import Box, Search
+from jaxepi.inference.optimize.uncertainty import Spread
+from jaxepi.inference.problem.model_problem import Setup
+
+_IMPOSSIBLE = (
+    "The loss is not finite at the start: the data are impossible there, or a setting such as "
+    "`reporting` is out of range. Give each Free a start nearer the data."
+)
+
+
+def _warn(setup: Setup, affected: np.ndarray, message: str) -> None:
+    if not affected.any():
+        return
+    if len(affected) > 1:
+        labels = [str(setup.dataset_labels(len(affected))[i]) for i in np.flatnonzero(affected)[:4]]
+        some = ", ".join(labels[:3] + ["..."] * (len(labels) > 3))
+        message = f"In {affected.sum()} of {len(affected)} data sets ({some}): {message}"
+    warn(message)
+
+
+def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: np.ndarray) -> None:
+    """`losses` has the least loss from each start, shape `(start, dataset)`."""
+    failed, empty = ~np.isfinite(best.local.loss), setup.seen(len(box.start)) == 0
+    if empty.all():
+        raise InputError("There are no values to fit: each is missing, or comes before `start`.")
+    if failed.all():
+        setup.simulate(setup.values(box.start if len(box.start) > 1 else box.start[0]))
+        raise InputError(_IMPOSSIBLE)
+    _warn(setup, empty, "There are no values to fit, so the estimates are NaN.")
+    _warn(setup, failed, f"The model cannot be solved, so the estimates are NaN. {_IMPOSSIBLE}")
+    unfinished = ~best.converged & ~failed
+    _warn(
+        setup,
+        unfinished & (best.steps >= search.max_steps),
+        f"The fit did not converge in {search.max_steps} steps. Raise `max_steps`, or try more "
+        "`starts`.",
+    )
+    _warn(
+        setup,
+        unfinished & (best.steps < search.max_steps),
+        "The fit did not converge: it stopped where the loss still slopes. Try more `starts`, "
+        "bounds that keep the model valid, or a smaller `rtol` for the ODE.",
+    )
+    if len(losses) >= 4:
+        alone = (losses <= best.local.loss + 0.05 * best.local.unit + 1e-12).sum(0) == 1
+        message = f"Only one of {len(losses)} starts found the best fit, so there may be a better."
+        _warn(setup, alone & ~failed & ~empty, f"{message} Raise `starts`.")
+
+
+def check_estimates(
+    setup: Setup, box: Box, values: np.ndarray, spread: Spread, held: np.ndarray, failed: np.ndarray
+) -> None:
+    names = np.array([*setup.names, "R0"])
+    flat = np.isinf(spread.sd)
+    loose = (spread.sd > values)[:, : held.shape[1]] & (box.lower >= 0) & ~flat[:, : held.shape[1]]
+    remedy = "Fix one of the unknowns, add data, or give priors to jaxepi.sample."
+    for marks, message in (
+        (flat, f"The data do not identify {{}}: other values fit as well. {remedy}"),
+        (loose, f"The data barely identify {{}}: the standard error exceeds the value. {remedy}"),
+        (
+            held,
+            "The estimate of {} lies on its bound, and so has no standard error. Widen the bound, "
+            "or ask for a profile interval.",
+        ),
+    ):
+        marks = marks & ~failed[:, None]
+        _warn(setup, marks.any(1), message.format(", ".join(names[np.flatnonzero(marks.any(0))])))
+    _warn(
+        setup,
+        np.isnan(spread.unit) & ~failed,
+        "There are no more values than unknowns, so there are no standard errors. Add data.",
+    )
+
+
+def check_profile(
+    setup: Setup,
+    name: str,
+    limits: tuple[np.ndarray, np.ndarray],
+    beaten: np.ndarray,
+    failed: np.ndarray,
+) -> None:
+    _warn(setup, beaten, f"The profile of {name} found a better fit. Raise `starts`.")
+    _warn(
+        setup,
+        ~np.isfinite(limits[1] - limits[0]) & ~failed,
+        f"The profile of {name} has no end on one side: the data do not bound it. Add data, or "
+        "fix another unknown.",
+    )

@@ -1,0 +1,184 @@
+"""Point estimates by least squares or maximum likelihood."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
+from jaxepi.inference.optimize import fit_checks
+from jaxepi.inference.optimize.fit_result import Fit
+from jaxepi.inference.optimize.losses import LOSSES
+from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.search import Box, Search, box_of, dataset_count, other_starts
+from jaxepi.inference.optimize.uncertainty import profile_limit, spread_of
+from jaxepi.inference.problem.derived import basic_number
+from jaxepi.inference.problem.model_problem import Initial, Setup, Values, check_noise, set_up
+from jaxepi.inference.problem.unknowns import slots_in
+from jaxepi.models.free import Free
+from jaxepi.models.model import Model
+from jaxepi.observation.observed import Observed
+from jaxepi.random.keys import seed_of
+from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.tracing import under_trace
+
+
+def fit(
+    model: Model,
+    parameters: Values,
+    initial: Initial,
+    observed: Observed | Sequence[Observed],
+    *,
+    start: Any = None,
+    loss: Literal["squares", "pearson", "likelihood"] | None = None,
+    method: Any = "ode",
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    starts: int = 1,
+    level: float = 0.95,
+    interval: Literal["wald", "profile"] = "wald",
+    key: Any = 0,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit the model's ODE to one data set, or to each of thousands.
+
+    Put a `Free` in the place of each value to estimate. Text in the place of a value refers to
+    that entry of `parameters`, which may hold names of your own, so places can share an unknown.
+
+    Args:
+        model: The declaration.
+        parameters: As for `simulate`. A `Free` may also be a field of a schedule.
+        initial: The counts at `start`, or a function of the parameters that gives them, such as
+            `lambda p: dict(S=763 - p.seed, I=p.seed)`.
+        observed: The data: an `Observed`, or a list of them.
+        start: The day or date of the initial state. The default is the first observation's.
+        loss: `"squares"` sums (model - data)², `"pearson"` divides each term by the model, and
+            `"likelihood"` uses each series' `noise`. The default is the likelihood if a noise is
+            given, and otherwise squares.
+        method: `"ode"`, or an `ODE` with its settings.
+        optimizer: An Optax optimiser or an Optimistix solver, in place of the default
+            Levenberg-Marquardt. It moves on a logarithmic scale, where 0.05 is a fair Adam step.
+        max_steps: The most steps from each start: by default 200, or 5,000 with an `optimizer`.
+        starts: How many starts to try. Those after the first are spread between finite bounds, or
+            within a factor of ten of the first.
+        level: The level of the intervals.
+        interval: `"wald"` from the standard errors, or `"profile"` from the profile likelihood,
+            which follows a lopsided loss.
+        key: A JAX key or a seed, for the further starts.
+        progress: Whether to show a progress bar. The default is to show it on a terminal.
+
+    Raises:
+        InputError: If an input is wrong, or the loss is not finite at any start.
+        SimulationError: If the model cannot be solved at any start.
+    """
+    check_count("starts", starts)
+    check_level(level)
+    check_names("interval", [interval], ("wald", "profile"))
+    if under_trace():
+        raise InputError(
+            "fit cannot run under jit, vmap or grad. For many fits, give values of shape "
+            "(dataset, time); for your own optimiser, use jaxepi.log_likelihood."
+        )
+    seed = seed_of(key)
+    with recorded_warnings() as warnings:
+        setup = set_up(model, parameters, initial, observed, start, method)
+        search = _search_for(setup, loss, optimizer, max_steps)
+        box = box_of(setup)
+        run = partial(search.run, setup.problem, batched=dataset_count(setup) is not None)
+        profiles = 2 * len(setup.names) * (interval == "profile")
+        with progress_bar("Fitting", starts + profiles, progress) as advance:
+            best, losses = None, []
+            for point in (box.start, *other_starts(box, starts - 1, np.random.default_rng(seed))):
+                found = run(box._replace(start=point))
+                best = found if best is None else _better(best, found)
+                losses.append(found.local.loss)
+                advance(1)
+            assert best is not None
+            fit_checks.check_search(setup, search, box, best, np.array(losses))
+            numbers = _estimates(
+                setup, search, box, best, level, run if profiles else None, advance
+            )
+    settings = dict(loss=search.loss, optimizer=_optimizer_name(optimizer), starts=starts)
+    settings |= dict(max_steps=search.max_steps, level=level, interval=interval, seed=seed)
+    settings["free"] = {name: _described(free) for name, free in setup.unknowns.items()}
+    return Fit(setup, search, box, best, numbers, setup.settings() | settings, warnings)
+
+
+def _search_for(setup: Setup, loss: str | None, optimizer: Any, max_steps: int | None) -> Search:
+    if priors := [name for name, value in setup.unknowns.items() if not isinstance(value, Free)]:
+        raise InputError(f"{priors[0]} has a prior. Use jaxepi.sample, or give Free(start) here.")
+    if not setup.unknowns:
+        raise InputError("There is nothing to fit. Give a value to estimate as jaxepi.Free(start).")
+    if loss is None:
+        loss = "likelihood" if any(one._noise is not None for one in setup.observed) else "squares"
+    check_names("loss", [loss], LOSSES)
+    if loss == "likelihood":
+        check_noise(setup)
+    elif spreads := slots_in([series.noise for series in setup.problem.series]):
+        raise InputError(f"Least squares cannot estimate {spreads[0]}. Use loss='likelihood'.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        import optimistix
+
+        squares = loss != "likelihood" and isinstance(
+            optimizer, optimistix.AbstractLeastSquaresSolver
+        )
+        if not (squares or isinstance(optimizer, optimistix.AbstractMinimiser)):
+            raise InputError(
+                "`optimizer` must be an Optax optimiser such as optax.adam(0.05), an Optimistix "
+                f"minimiser or, for least squares only, one of its solvers; not {optimizer!r}."
+            )
+    if max_steps is None:
+        max_steps = 200 if optimizer is None else 5000
+    check_count("max_steps", max_steps)
+    return Search(setup.shapes, loss, optimizer, max_steps)
+
+
+def _better(best: Optimum, found: Optimum) -> Optimum:
+    """For each data set the lower loss; of two as low, the one that converged."""
+    margin = 1e-3 * found.local.unit * (found.converged.astype(int) - best.converged)
+    wins = found.local.loss - margin < best.local.loss
+    return jax.tree.map(lambda new, old: np.where(wins, new.T, old.T).T, found, best)
+
+
+def _estimates(
+    setup: Setup, search: Search, box: Box, best: Optimum, level: float, run: Any, advance: Any
+) -> dict[str, np.ndarray]:
+    """The value, interval and covariance of each unknown, and then of R0 if there is one."""
+    unknowns = values = box.values(best.position)
+    stretch, lowest, highest = box.stretch(values), box.lower, box.upper
+    slopes = stretch[:, None] * np.eye(values.shape[1])
+    if (derived := basic_number(setup, values, slopes=True)) is not None:
+        values = np.column_stack([values, derived[0]])
+        slopes = np.concatenate([slopes, (derived[1] * stretch)[:, None]], axis=1)
+        lowest = np.pad(lowest, ((0, 0), (0, 1)))
+        highest = np.pad(highest, ((0, 0), (0, 1)), constant_values=np.inf)
+    held = (unknowns == box.lower) | (unknowns == box.upper)
+    seen = setup.seen(len(values))
+    freedom = None if search.loss == "likelihood" else seen - (~held).sum(1)
+    spread = spread_of(best, slopes, held, freedom, level)
+    half = spread.reach[:, None] * spread.sd
+    lower, upper = np.maximum(values - half, lowest), np.minimum(values + half, highest)
+    failed = ~np.isfinite(best.local.loss) | (seen == 0)
+    fit_checks.check_estimates(setup, box, values, spread, held, failed)
+    for index, name in enumerate(setup.names if run else ()):
+        lower[:, index], beaten_below = profile_limit(run, box, best, spread, index, -1)
+        upper[:, index], beaten_above = profile_limit(run, box, best, spread, index, 1)
+        limits = (lower[:, index], upper[:, index])
+        fit_checks.check_profile(setup, name, limits, beaten_below | beaten_above, failed)
+        advance(2)
+    numbers = dict(value=values, lower=lower, upper=upper, sd=spread.sd)
+    numbers |= dict(covariance=spread.covariance, fitted=best.local.extra)
+    return {name: np.where(failed, np.nan, x.T).T for name, x in numbers.items()}
+
+
+def _optimizer_name(optimizer: Any) -> str:
+    if optimizer is None:
+        return "Levenberg-Marquardt"
+    return "Optax" if hasattr(optimizer, "update") else f"Optimistix {type(optimizer).__name__}"
+
+
+def _described(free: Free) -> dict[str, Any]:
+    start = free.start if isinstance(free.start, int | float | list | np.ndarray) else "by data set"
+    return dict(start=start, lower=free.lower, upper=free.upper)

@@ -1,0 +1,142 @@
+"""Search the box of the unknowns for each data set's least loss.
+
+Searches move in `arcsinh(value / scale)`. That is a logarithm for rates and counts, which suits
+exponential growth, but unlike a logarithm it reaches zero.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.errors import InputError
+from jaxepi.inference.optimize import losses, optimisers
+from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.problem.model_problem import Prediction, Problem, Setup
+from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in, unpack
+from jaxepi.models.free import Free
+from jaxepi.models.inputs import as_floats
+from jaxepi.runtime.batching import PerReplicate, is_marked, map_replicates, replicate_count
+from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.tracing import float_type
+
+_LANES = 32
+
+
+class Box(NamedTuple):
+    """In the unknowns' own units, each of shape `(dataset, unknown)`."""
+
+    start: Any
+    lower: Any
+    upper: Any
+    scale: Any
+
+    def position(self, values: np.ndarray) -> np.ndarray:
+        return np.arcsinh(values / self.scale)
+
+    def values(self, position: np.ndarray) -> np.ndarray:
+        """What reached a bound lies exactly on it."""
+        margin = 8 * np.finfo(float_type()).eps * np.abs(position)
+        values = self.scale * np.sinh(position.astype(float))
+        values = np.where(position - margin <= self.position(self.lower), self.lower, values)
+        return np.where(position + margin >= self.position(self.upper), self.upper, values)
+
+    def stretch(self, values: np.ndarray) -> np.ndarray:
+        """The change in a value for a unit change in its position."""
+        return np.hypot(self.scale, values)
+
+
+def dataset_count(setup: Setup) -> int | None:
+    return replicate_count((setup.problem, [free.start for free in setup.unknowns.values()]))
+
+
+def box_of(setup: Setup) -> Box:
+    problem, rows = setup.problem, dataset_count(setup) or 1
+    fractions = [problem.parameters[name] for name in problem.model.proportions]
+    fractions = slots_in(
+        [x for x in fractions if is_slot(x)] + [s.reporting for s in problem.series]
+    )
+
+    def columns(name: str, shape: tuple[int, ...], free: Free) -> list[np.ndarray]:
+        start = as_floats(f"The start of {name}", free.start)
+        try:
+            start, lower, upper = (
+                np.broadcast_to(np.asarray(x, float), (rows, *shape)).reshape(rows, -1)
+                for x in (start.values if is_marked(start) else start, free.lower, free.upper)
+            )
+        except (TypeError, ValueError):
+            raise InputError(f"The bounds of {name} must be numbers, or match its start.") from None
+        upper = np.minimum(upper, 1) if name in fractions else upper
+        if (wrong := ~((lower <= start) & (start <= upper) & (lower < upper))).any():
+            raise InputError(
+                f"{name} starts at {start[wrong][0]:g}, with bounds {lower[wrong][0]:g} and "
+                f"{upper[wrong][0]:g}. Give Free(start, lower, upper) a start between two "
+                "different bounds."
+            )
+        size = np.where(lower >= 0, 1e-3 * start, np.abs(start))
+        return [start, lower, upper, np.where(size > 0, size, np.minimum(upper - lower, 1))]
+
+    parts = [columns(name, shape, setup.unknowns[name]) for name, shape in setup.shapes]
+    return Box(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+
+
+def other_starts(box: Box, count: int, random: np.random.Generator) -> list[np.ndarray]:
+    """A Latin hypercube: between two finite bounds, or within a factor of ten of the start."""
+    strata = random.permuted(np.tile(np.arange(count), (box.start.shape[1], 1)), axis=1).T
+    centre, bounded = box.position(box.start), np.isfinite(box.upper - box.lower)
+    low = np.maximum(centre - math.log(10), box.position(box.lower))
+    high = np.minimum(centre + math.log(10), box.position(box.upper))
+    lower, upper = np.where(bounded, box.lower, 0), np.where(bounded, box.upper, 0)
+    return [
+        np.where(bounded, lower + share * (upper - lower), box.values(low + share * (high - low)))
+        for share in (strata + random.random(strata.shape)) / max(count, 1)
+    ]
+
+
+@dataclass(frozen=True)
+class Search:
+    """The settings of a compiled search. New data, starts and bounds reuse the program."""
+
+    shapes: Shapes
+    loss: str
+    optimizer: Any
+    max_steps: int
+
+    def run(self, problem: Problem, box: Box, batched: bool) -> Optimum:
+        """NumPy arrays with the data set first, even if there is only one."""
+        positions = (*map(box.position, (box.start, box.lower, box.upper)), box.scale)
+        arrays = [x.astype(float_type()) for x in positions]
+        rows = [PerReplicate(x) if batched else x[0] for x in arrays]
+        found = jax.device_get(spread(_search_each, self, (problem, *rows)))
+        return found if batched else jax.tree.map(lambda x: x[None], found)
+
+    def _one(self, tree: tuple[Problem, Array, Array, Array, Array]) -> Optimum:
+        problem, start, lower, upper, scale = tree
+
+        def predict(position: Array) -> Prediction:
+            values, most = scale * jnp.sinh(position), scale * jnp.sinh(upper)
+            # Rounding must not carry a proportion past 1.
+            values -= lax.stop_gradient(jnp.where(position >= upper, _rounding(most), 0))
+            return problem.predict(unpack(self.shapes, values))
+
+        objective = losses.objective(self.loss, predict)
+        where = (start, lower, upper, self.max_steps)
+        if self.optimizer is None:
+            return optimisers.levenberg_marquardt(objective, *where)
+        if hasattr(self.optimizer, "update"):
+            return optimisers.with_optax(self.optimizer, objective, *where)
+        return optimisers.with_optimistix(
+            self.optimizer, objective, lambda z: losses.residuals(self.loss, predict(z)), *where
+        )
+
+
+def _rounding(value: Array) -> Array:
+    return 32 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def _search_each(search: Search, tree: Any) -> Optimum:
+    return map_replicates(search._one, tree, lanes=_LANES)

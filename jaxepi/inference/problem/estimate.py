@@ -1,0 +1,45 @@
+"""What a fit and a posterior share: named quantities, and the series they were fitted to."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, check_names
+from jaxepi.inference.problem.model_problem import Setup
+from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.results.base import Result
+
+
+class Estimate(Result):
+    _setup: Setup | None = None
+
+    def _live(self) -> Setup:
+        if self._setup is None:
+            raise InputError(
+                "A loaded result cannot simulate, since a model's code is not saved. Pass its "
+                "estimates to jaxepi.simulate."
+            )
+        return self._setup
+
+    def _shapes(self) -> Shapes:
+        return tuple((name, tuple(shape)) for name, shape in json.loads(self._data.attrs["shapes"]))
+
+    def _named(self, name: str, variable: str) -> np.ndarray:
+        """One unknown, whole or by element, from a variable whose last axis is `quantity`."""
+        array, names = self._data[variable].values, self._data["quantity"].values.tolist()
+        found = unpack(self._shapes(), array)
+        found |= dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
+        check_names("quantity", [name], found)
+        return np.array(found[name])[()]
+
+
+def labels(setup: Setup, quantities: int) -> dict[str, Any]:
+    """The coordinates and attributes of a data set. The series lie end to end on `observation`."""
+    names = [one._name for one in setup.observed for _ in one._times]
+    coords = dict(
+        quantity=[*setup.names, "R0"][:quantities],
+        series=("observation", names),
+        time=("observation", np.concatenate([one._times for one in setup.observed])),
+    )
+    return dict(coords=coords, attrs=dict(shapes=json.dumps(setup.shapes)))

@@ -1,0 +1,60 @@
+"""The log likelihood as a JAX function, for a user's own optimiser or NumPyro program."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError
+from jaxepi.inference.problem.model_problem import Initial, Problem, Values, check_noise, set_up
+from jaxepi.models.model import Model
+from jaxepi.runtime.batching import map_replicates
+from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.tracing import is_traced
+from jaxepi.simulation.ode.engine import LANES
+
+
+def log_likelihood(
+    model: Model,
+    parameters: Values,
+    initial: Initial,
+    observed: Any,
+    *,
+    start: Any = None,
+    method: Any = "ode",
+) -> Array:
+    """The log probability of the observations under the model's ODE.
+
+    `jit`, `vmap` and `grad` work on it, so a NumPyro program can add it with `numpyro.factor`.
+    Under those, a failed solve or an impossible value gives minus infinity in place of an error.
+
+    Args:
+        model: The declaration.
+        parameters: As for `simulate`.
+        initial: As for `fit`.
+        observed: An `Observed` with its `noise`, or a list of them.
+        start: The day or date of the initial state. The default is the first observation's.
+        method: `"ode"`, or an `ODE` with its settings.
+
+    Returns:
+        One number, or shape `(replicate,)` if the inputs or the data have that axis.
+    """
+    setup = set_up(model, parameters, initial, observed, start, method)
+    if setup.unknowns:
+        raise InputError(
+            f"log_likelihood needs a value for {', '.join(setup.unknowns)}. To estimate it, use "
+            "jaxepi.fit or jaxepi.sample."
+        )
+    check_noise(setup)
+    value, ok = spread(_evaluate, None, setup.problem)
+    if not is_traced(ok) and not np.all(ok):
+        setup.simulate({})  # It names the cause.
+    return value
+
+
+def _evaluate(_: None, problem: Problem) -> tuple[Array, Array]:
+    def one(problem: Problem) -> tuple[Array, Array]:
+        prediction = problem.predict({})
+        return prediction.log_likelihood(), prediction.ok
+
+    return map_replicates(one, problem, lanes=LANES)

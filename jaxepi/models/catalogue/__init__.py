@@ -1,0 +1,1 @@
+"""Standard models and their options."""

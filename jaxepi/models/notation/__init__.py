@@ -1,0 +1,1 @@
+"""A model's equations as text or LaTeX."""

@@ -1,0 +1,1 @@
+"""What is observed of an epidemic, and with what noise."""

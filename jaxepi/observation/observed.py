@@ -1,0 +1,190 @@
+"""A series of observations, and the part of the model that it measures."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.data import calendar
+from jaxepi.data.cases import Cases, as_cases
+from jaxepi.errors import InputError
+from jaxepi.models.model import as_tuple
+from jaxepi.observation.noise import Binomial, Noise
+from jaxepi.runtime.tracing import is_traced
+
+Names = str | Sequence[str] | None
+
+
+class Observed:
+    """Data to compare with a model. Give one of `prevalence`, `incidence` and `cumulative`.
+
+    Several names are summed. `reporting`, `baseline` and the noise's settings may be unknowns.
+
+    Args:
+        values: Shape `(time,)`, or `(dataset, time)` for many fits at once; or `Cases`, or a
+            pandas Series. NaN is a missing value.
+        times: Increasing days or dates, shape `(time,)`. The default is the times that `values`
+            carries, or else days 0, 1, 2, and so on.
+        prevalence: The compartment whose size was observed.
+        incidence: The flow whose new cases were observed, in the `period` up to each time.
+        cumulative: The flow whose running total was observed.
+        noise: `Gaussian`, `Poisson`, `NegativeBinomial` or `Binomial`. Least squares needs none.
+        reporting: The fraction that is reported: one number, or one for each time.
+        period: The days that each count of new cases covers. The default is the gap since the time
+            before; the first count covers as long as the second.
+        baseline: The running total at the start. The default is the value observed then, or 0.
+        stratum: The label or labels to count on each axis, such as `dict(age="child")`. The
+            default is the sum over all strata.
+        name: A name for tables and plots. The default is what was observed.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        times: Any = None,
+        *,
+        prevalence: Names = None,
+        incidence: Names = None,
+        cumulative: Names = None,
+        noise: Noise | None = None,
+        reporting: Any = 1.0,
+        period: float | None = None,
+        baseline: Any = None,
+        stratum: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        kinds = dict(prevalence=prevalence, incidence=incidence, cumulative=cumulative)
+        given = [(kind, names) for kind, names in kinds.items() if names]
+        if len(given) != 1 or isinstance(given[0][1], bool):
+            raise InputError(
+                "Say what was observed with exactly one of prevalence='I' (a compartment), "
+                "incidence='infection' or cumulative='infection' (a flow)."
+            )
+        self._kind, self._parts = given[0][0], as_tuple(given[0][1])
+        self._stratum = {axis: as_tuple(labels) for axis, labels in (stratum or {}).items()}
+        within = [str(label) for labels in self._stratum.values() for label in labels]
+        total = ["total"] * (self._kind == "cumulative")
+        self._name = name or " ".join(["+".join(map(str, self._parts)), *within, *total])
+        self._noise, self._reporting, self._baseline = noise, reporting, baseline
+        self._period = period
+        self._groups: tuple[str, ...] | None = None
+        self._values, self._times = self._read(values, times)
+        self._check_settings()
+        if not is_traced(self._values):
+            self._check_values()
+
+    def __repr__(self) -> str:
+        return (
+            f"Observed({self._kind} of {self._name}, shape {self._values.shape}, from "
+            f"{calendar.label(self._times[0])} to {calendar.label(self._times[-1])})"
+        )
+
+    def _unseen_at(self, times: Any) -> "Observed":
+        other = copy.copy(self)
+        other._values, other._times = self._read(np.full(np.size(times), np.nan), times)
+        return other
+
+    def _read(self, values: Any, times: Any) -> tuple[Any, np.ndarray]:
+        own = None
+        if hasattr(values, "columns"):
+            values = as_cases(values)
+        if isinstance(values, Cases):
+            own, self._groups, values = values.times, values.groups, self._counts_in(values)
+        elif hasattr(values, "iloc"):
+            own, values = values.index, values.to_numpy(na_value=np.nan)
+        try:
+            values = jnp.asarray(values, float) if is_traced(values) else _floats(values)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The values of {self._name!r} must be numbers: {error}") from None
+        if values.ndim not in (1, 2) or values.size == 0:
+            raise InputError(
+                f"The values of {self._name!r} have shape {values.shape}, but need (time,) or "
+                "(dataset, time). Give each stratum its own Observed."
+            )
+        if is_traced(times):
+            raise InputError("The times of observations cannot be traced. Give them as NumPy's.")
+        times = own if times is None else times
+        times = calendar.read_times(
+            "times", np.arange(values.shape[-1]) if times is None else times
+        )
+        calendar.check_increasing("times", times)
+        if len(times) != values.shape[-1]:
+            raise InputError(
+                f"{self._name!r} has {values.shape[-1]} values but {len(times)} times. Give a "
+                "value for each time, with NaN where it is missing."
+            )
+        return values, times
+
+    def _counts_in(self, cases: Cases) -> np.ndarray:
+        if self._kind == "incidence":
+            self._period = self._period or cases.spacing
+            return cases.incidence().counts
+        if self._kind == "cumulative" and not cases.cumulative:
+            return running_total(cases.counts)
+        if self._kind == "prevalence" and cases.cumulative:
+            raise InputError("Running totals are not a prevalence. Name a flow in `cumulative`.")
+        return cases.counts
+
+    def _check_settings(self) -> None:
+        if self._noise is not None and not isinstance(self._noise, Noise):
+            raise InputError(f"`noise` must be such as jaxepi.Poisson(), not {self._noise!r}.")
+        if self._period is not None and not (self._kind == "incidence" and self._period > 0):
+            raise InputError("`period` is for `incidence` only, and is a positive number of days.")
+        if self._baseline is not None and self._kind != "cumulative":
+            raise InputError("`baseline` is for `cumulative` only. Leave it out.")
+        thinned = isinstance(self._noise, Binomial) and self._noise.tested is None
+        if thinned and isinstance(self._reporting, int | float) and self._reporting == 1:
+            raise InputError("Binomial noise needs `reporting` below 1, or the number `tested`.")
+
+    def _check_values(self) -> None:
+        values, noise = self._values, self._noise
+        self._refuse(np.isinf(values), "Mark a missing value with NaN.")
+        if noise is None or noise._counts:
+            self._refuse(values < 0, "A count cannot be negative. Correct it, or make it NaN.")
+        if noise is not None and noise._counts:
+            mend = "needs whole counts. Round them, or use Gaussian noise."
+            self._refuse(np.abs(values - np.round(values)) > 0, f"{type(noise).__name__} {mend}")
+        tested = noise.tested if isinstance(noise, Binomial) else None
+        if isinstance(tested, np.ndarray | int | float) and np.size(tested) in (
+            1,
+            len(self._times),
+        ):
+            self._refuse(values > tested, "That is more than were `tested`.")
+
+    def _refuse(self, wrong: np.ndarray, mend: str) -> None:
+        if wrong.any():
+            *row, column = index = tuple(np.argwhere(wrong)[0])
+            place = f" in data set {(self._groups or range(len(wrong)))[row[0]]}" if row else ""
+            raise InputError(
+                f"{self._name!r} is {self._values[index]:g} at time "
+                f"{calendar.label(self._times[column])}{place}. {mend}"
+            )
+
+
+def running_total(counts: np.ndarray) -> np.ndarray:
+    """Totals from the first count on. After a missing count they are unknown."""
+    begun = np.cumsum(~np.isnan(counts), -1) > 0
+    return np.where(begun, np.cumsum(np.where(begun, counts, 0), -1), np.nan)
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.array(values, float, copy=True), np.nan)
+
+
+def as_observations(observed: Any) -> tuple[Observed, ...]:
+    listed = tuple(observed) if isinstance(observed, list | tuple) else (observed,)
+    if not listed or not all(isinstance(one, Observed) for one in listed):
+        raise InputError(
+            "`observed` must say what the data measure, as in jaxepi.Observed(values, "
+            "prevalence='I'), or be a list of those."
+        )
+    names = [one._name for one in listed]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two series are both named {repeated[0]!r}. Give each its own `name`.")
+    if len({calendar.is_date(one._times) for one in listed}) > 1:
+        raise InputError("Some series have dates and some have days. Give all the same kind.")
+    if len({one._groups for one in listed} - {None}) > 1:
+        raise InputError("The series have different groups. Give all the same, in one order.")
+    return listed

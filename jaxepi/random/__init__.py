@@ -1,0 +1,1 @@
+"""Random streams, variates and log densities."""

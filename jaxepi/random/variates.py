@@ -1,0 +1,191 @@
+"""Exact binomial, multinomial and Poisson variates that compile into a fused loop.
+
+Each takes a typed JAX key, one stream, or a stream for each element, and gives whole numbers as
+floats, or NaN for an invalid argument. Means below 10 are drawn by inversion, and others by
+transformed rejection (Hörmann 1993). An element's draw depends only on its own stream and
+arguments, so it is the same however it is batched.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxepi.random import streams
+from jaxepi.random.elementary import chance, log_ratio, stirling_error
+from jaxepi.random.streams import Stream
+from jaxepi.runtime.tracing import float_type
+from jaxepi.runtime.xla.fusion import computed_once
+
+LEAST_REJECTION_MEAN = 10
+_TERMS_A_TURN = 6
+
+
+class Hat(NamedTuple):
+    """A proposal `mode + floor((2a / (½ - |u|) + b) u + shift)`, for `u` uniform about zero.
+
+    It is accepted with probability `exp(log_mass(k)) * slope(u) / height`.
+    """
+
+    a: Array
+    b: Array
+    mode: Array
+    shift: Array
+    height: Array
+
+    def proposal(self, u: Array) -> tuple[Array, Array]:
+        inverse = 1 / (0.5 - jnp.abs(u))
+        k = self.mode + jnp.floor((2 * self.a * inverse + self.b) * u + self.shift)
+        return k, self.a * inverse * inverse + self.b
+
+
+def binomial(source: Array | Stream, n: ArrayLike, p: ArrayLike) -> Array:
+    """Successes in `n` trials of chance `p`. `n` is whole, and at most 2**53 (2**24 in float32)."""
+    n, p = _floats(n, p)
+    stream = streams.several(source, n.shape)
+    valid = (n >= 0) & (n == jnp.floor(n)) & (n < jnp.inf) & (p >= 0) & (p <= 1)
+    rare = computed_once(jnp.where(valid & (n > 0), jnp.minimum(p, 1 - p), 0))
+    large = n * rare >= LEAST_REJECTION_MEAN
+
+    def first_terms() -> tuple[Array, Callable[[Array], Array]]:
+        odds = computed_once(rare / (1 - rare))
+        return n * log_ratio(1.0, 1 - rare, rare), lambda k: odds * (n + 1 - k)
+
+    def log_mass(k: Array, mode: Array) -> Array:
+        return binomial_log_mass(k, mode, n, rare)
+
+    few = _if_any(~large & (rare > 0), lambda wanted: _inversion(stream, wanted, first_terms))
+    many = _if_any(
+        large, lambda wanted: _rejection(stream, wanted, binomial_hat(n, rare), log_mass)
+    )
+    count = jnp.where(large, many, few)
+    return jnp.where(valid, jnp.where(p > 0.5, n - count, count), jnp.nan)
+
+
+def poisson(source: Array | Stream, mean: ArrayLike) -> Array:
+    """A count with this mean, which is at most 2**53 (2**24 in float32) for every digit to hold."""
+    (mean,) = _floats(mean)
+    stream = streams.several(source, mean.shape)
+    valid = (mean >= 0) & (mean < jnp.finfo(mean.dtype).max ** 0.5)
+    large = valid & (mean >= LEAST_REJECTION_MEAN)
+    few = _inversion(stream, valid & ~large & (mean > 0), lambda: (mean, lambda _: mean))
+    many = _rejection(stream, large, poisson_hat(mean), lambda k, _: poisson_log_mass(k, mean))
+    return jnp.where(valid, jnp.where(large, many, few), jnp.nan)
+
+
+def multinomial(source: Array | Stream, n: ArrayLike, weights: ArrayLike) -> Array:
+    """Share out `n` in proportion to `weights`, whose last axis is the categories."""
+    n, weights = jnp.asarray(n, float_type()), jnp.asarray(weights, float_type())
+    shape = jnp.broadcast_shapes(n.shape, weights.shape[:-1])
+    n, stream = jnp.broadcast_to(n, shape), streams.several(source, shape)
+    weights = jnp.moveaxis(jnp.broadcast_to(weights, shape + weights.shape[-1:]), -1, 0)
+    # Sums from the far end, since subtracting from the total would lose a small remainder.
+    total, onward = lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(n), weights, reverse=True)
+
+    def take(left: Array, category: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        index, weight, rest = category
+        share = jnp.where(weight == rest, 1, weight / rest)
+        count = binomial(streams.child(stream, index), left, share)
+        return left - count, count
+
+    last, counts = lax.scan(take, n, (jnp.arange(len(weights) - 1), weights[:-1], onward[:-1]))
+    valid = (weights >= 0).all(0) & (total < jnp.inf) & ((total > 0) | (n == 0))
+    valid &= (n >= 0) & (n == jnp.floor(n))
+    return jnp.moveaxis(jnp.where(valid, jnp.concatenate([counts, last[None]]), jnp.nan), 0, -1)
+
+
+def binomial_hat(n: Array, p: Array) -> Hat:
+    spread = jnp.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * spread
+    mode = jnp.floor((n + 1) * p)
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    return Hat(a, b, mode, n * p - mode + 0.5, (2.83 + 5.1 / b) * spread)
+
+
+def binomial_log_mass(k: Array, mode: Array, n: Array, p: Array) -> Array:
+    """Relative to the mode, in a form whose large terms do not cancel."""
+    log_mass = (
+        (mode + 0.5) * log_ratio(mode + 1, k + 1)
+        + (n - mode + 0.5) * log_ratio(n - mode + 1, n - k + 1)
+        + (k - mode) * log_ratio(p * (n - k + 1), (1 - p) * (k + 1))
+        + (stirling_error(mode, large=True) - stirling_error(k))
+        + (stirling_error(n - mode, large=True) - stirling_error(n - k))
+    )
+    return jnp.where((k >= 0) & (k <= n), log_mass, -jnp.inf)
+
+
+def poisson_hat(mean: Array) -> Hat:
+    spread = jnp.sqrt(mean)
+    b = 0.931 + 2.53 * spread
+    mode = jnp.floor(mean)
+    height = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * spread
+    # A shift of 0.43 would leave the hat up to 0.6% below the masses. This one clears them.
+    return Hat(-0.059 + 0.02483 * b, b, mode, mean - mode + 0.445, 1.001 * height)
+
+
+def poisson_log_mass(k: Array, mean: Array) -> Array:
+    """Relative to the peak of the normal density with the same variance."""
+    log_mass = (k + 0.5) * log_ratio(mean, k + 1) + (k + 1 - mean) - stirling_error(k)
+    return jnp.where(k >= 0, log_mass, -jnp.inf)
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    return jnp.broadcast_arrays(*(lax.stop_gradient(jnp.asarray(x, float_type())) for x in values))
+
+
+def _any(mask: Array) -> Array:
+    """Over the lanes of a `vmap` too, so that they share one loop and its counters."""
+    return eqxi.unvmap_any(mask.any())
+
+
+def _if_any(wanted: Array, draw: Callable[[Array], Array]) -> Array:
+    """Skip a sampler, with all its setting up, if no lane needs it."""
+    return lax.cond(_any(wanted), draw, lambda _: jnp.zeros(wanted.shape, float_type()), wanted)
+
+
+def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) -> Array:
+    """Count up while the chance of a larger count is above a uniform draw.
+
+    `first_terms` gives `-log P(0)` and a function for `k P(k) / P(k - 1)`.
+    """
+    hazard, growth = first_terms()
+    hazard = computed_once(jnp.where(wanted, hazard, 0))
+    # Working down from P(count > 0) keeps a tiny chance of any success exact.
+    excess = chance(hazard) - streams.uniform(stream)
+
+    def more(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, count, mass, excess = carry
+        for _ in range(_TERMS_A_TURN):
+            k += 1
+            mass *= growth(k) * (1 / k)
+            count += (excess > 0) & (mass > least)
+            excess -= mass
+        return k, count, mass, excess
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return _any((carry[3] > 0) & (carry[2] > least))
+
+    least = jnp.finfo(hazard.dtype).eps ** 2  # Rounding can leave an excess that no term uses up.
+    first: Any = (jnp.zeros((), hazard.dtype), jnp.zeros_like(hazard), jnp.exp(-hazard), excess)
+    return lax.while_loop(unfinished, more, first)[1]
+
+
+def _rejection(
+    stream: Stream, wanted: Array, hat: Hat, log_mass: Callable[[Array, Array], Array]
+) -> Array:
+    def attempt(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
+        stream, count = carry
+        u, v = computed_once(
+            (streams.uniform(stream) - 0.5, streams.uniform(stream, 1) * hat.height)
+        )
+        k, slope = computed_once(hat.proposal(u))
+        level = log_ratio(v, slope)
+        accepted = (count < 0) & (level <= log_mass(k, hat.mode))
+        return streams.skip(stream, 2), jnp.where(accepted, k, count)
+
+    first = (stream, jnp.where(wanted, -1, jnp.zeros_like(hat.mode)))
+    return lax.while_loop(lambda carry: _any(carry[1] < 0), attempt, first)[1]

@@ -1,0 +1,1 @@
+"""R0 from the early counts of an outbreak."""

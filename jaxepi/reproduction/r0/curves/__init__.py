@@ -1,0 +1,1 @@
+"""Methods that fit a curve to the running sums."""

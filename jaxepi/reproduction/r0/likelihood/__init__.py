@@ -1,0 +1,1 @@
+"""Methods that rest on the likelihood of each count given the past."""

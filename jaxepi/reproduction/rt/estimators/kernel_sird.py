@@ -1,0 +1,190 @@
+"""SIRD rates that vary in time, by the kernel estimator of Giraitis, Kapetanios & Yates (2014)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxepi.reproduction.rt.notes import MANY_AT_THE_START, Note, first_note, is_wide
+from jaxepi.reproduction.rt.running_sums import banded_sums, delayed, fixed_sums
+
+_EXPONENT = 0.4
+_REACH = 8.5  # Bandwidths beyond which a weight is lost in rounding.
+_LEAST_WEIGHT = 0.01  # With less, no usable day lies within three bandwidths.
+_UNSETTLED = 2.0  # Bandwidths within which a day noticeably moves an estimate.
+_IMPLAUSIBLE = 20  # An Rt beyond that of measles comes of dividing by almost no removals.
+_ROUNDING = 1e-12  # Of the running total; fewer active cases than that are none.
+
+
+class Totals(NamedTuple):
+    """Running totals with gaps bridged, shape `(series, time)`.
+
+    Attributes:
+        guessed: Where the rise since the day before is not known.
+    """
+
+    values: np.ndarray
+    guessed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The settings of the method, as `estimate_rt` describes them."""
+
+    recovery_delay: int
+    min_cases: float
+    bandwidth: float | None
+    one_sided: bool
+    shrinkage: float
+    recovery_rate: float
+    death_rate: float
+    recovery_probability: float
+
+    def first_days(self, cases: np.ndarray) -> np.ndarray:
+        """The row at which each series reaches `min_cases`; past the end if it never does."""
+        reached = cases >= self.min_cases * (1 - _ROUNDING)
+        return np.where(reached.any(-1), reached.argmax(-1), cases.shape[-1])
+
+    def bandwidths(self, days: int) -> np.ndarray:
+        """One for each day. The one-sided form knows only how many days have passed."""
+        if self.bandwidth is not None:
+            return np.full(days, self.bandwidth)
+        return (np.arange(1.0, days + 1) if self.one_sided else np.full(days, days)) ** _EXPONENT
+
+
+def kernel_sird(
+    cases: Totals,
+    deaths: Totals,
+    recovered: Totals | None,
+    population: np.ndarray,
+    inside: np.ndarray,
+    kernel: Kernel,
+    probabilities: tuple[float, ...],
+) -> dict[str, np.ndarray]:
+    """Rt with its band, the three rates per day, and the four compartments.
+
+    Args:
+        population: Shape `(series, 1)`.
+        inside: Each series' span, shape `(series, time)`.
+
+    Returns:
+        Arrays of shape `(series, time)`, and `quantiles` with one more axis.
+    """
+    if recovered is None:
+        removed = Totals(*(delayed(part, kernel.recovery_delay) for part in cases))
+    else:
+        removed = Totals(recovered.values + deaths.values, recovered.guessed | deaths.guessed)
+    susceptible, active = population - cases.values, cases.values - removed.values
+    share = susceptible / population
+
+    # Day j's ratios are stored at j + 1, the day on which they become known.
+    guessed = cases.guessed | deaths.guessed | removed.guessed
+    infectious = active > _ROUNDING * cases.values
+    usable = delayed(infectious, 1) & ~guessed
+    per_active = np.divide(1, delayed(active, 1), np.zeros(active.shape), where=usable)
+    per_contact = np.divide(per_active, delayed(share, 1), np.zeros(active.shape), where=usable)
+    rises = np.diff([cases.values, removed.values, deaths.values], prepend=0)
+    ratios = rises * [per_contact, per_active, per_active]
+
+    shape = active.shape
+    found = {name: np.full(shape, np.nan) for name in ("value", "sd", "beta", "nu", "mu")}
+    root_sd, weight, reach = np.full(shape, np.nan), np.zeros(shape), np.zeros(shape)
+    first = kernel.first_days(cases.values)
+    stop = shape[1] - inside[:, ::-1].argmax(-1)
+    for begin, end in {span for span in zip(first, stop, strict=True) if span[0] < span[1]}:
+        part = np.flatnonzero((first == begin) & (stop == end)), slice(begin, end)
+        widths = kernel.bandwidths(end - begin)
+        days = np.stack([usable[part], *ratios[:, *part], per_contact[part], per_active[part]])
+        days[..., 0] = 0  # These are the ratios of the day before the first.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rates, weight[part], root_sd[part] = _smoothed(
+                days, share[part], widths, kernel, proxy=recovered is None
+            )
+        for name, values in rates.items():
+            found[name][part] = values
+        reach[part] = _UNSETTLED * widths
+
+    root = np.sqrt(found["value"])
+    found["sd"] = np.hypot(2 * root * root_sd, np.sqrt(2) * root_sd**2)
+    quantiles = np.maximum(root[..., None] + root_sd[..., None] * special.ndtri(probabilities), 0)
+    unweighted = weight < _LEAST_WEIGHT
+    # The proxy cannot tell when cases from before the series recover.
+    opening = inside.argmax(-1)[:, None]
+    cut_off = np.take_along_axis(cases.values, opening, -1) >= MANY_AT_THE_START
+    unseen = cut_off & (np.arange(shape[1]) < opening + kernel.recovery_delay + reach)
+    unsettled = stop[:, None] - 1 - np.arange(shape[1]) < reach
+    notes = first_note(
+        shape,
+        (Note.MISSING, ~inside),
+        (Note.NO_CASES, cases.values == 0),
+        (Note.TOO_EARLY, np.arange(shape[1]) < first[:, None] + unweighted),
+        (Note.MISSING, unweighted & guessed),
+        (Note.NO_CASES, unweighted),
+        (Note.NO_REMOVALS, ~np.isfinite(found["value"])),
+        (Note.FEW_REMOVALS, found["value"] > _IMPLAUSIBLE),
+        (Note.UNSEEN_PAST, unseen & (recovered is None)),
+        (Note.GAP, guessed),
+        (Note.IMPRECISE, ~infectious | is_wide(found["value"], found["sd"])),
+        (Note.PROVISIONAL, unsettled & (not kernel.one_sided)),
+    )
+    states = dict(S=susceptible, I=active, R=removed.values - deaths.values, D=deaths.values)
+    found |= {name: np.where(inside, values, np.nan) for name, values in states.items()}
+    return found | dict(quantiles=quantiles**2, note=notes)
+
+
+def _smoothed(
+    days: np.ndarray, share: np.ndarray, widths: np.ndarray, kernel: Kernel, proxy: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """The rates and Rt, the total weight behind them, and the standard error of √Rt."""
+    usable, daily_beta, daily_removal, _, per_contact, per_active = days
+    weight, *sums = _kernel_sums(days[:4], widths, kernel.one_sided)
+    beta, removal, death = (np.where(weight < _LEAST_WEIGHT, np.nan, x / weight) for x in sums)
+    kept, survival = 1 - kernel.shrinkage, kernel.recovery_probability
+    clinical_nu = kernel.shrinkage * kernel.recovery_rate * survival
+    clinical_mu = kernel.shrinkage * kernel.death_rate * (1 - survival)
+    exit_rate = kept * removal + clinical_nu + clinical_mu
+    gain = np.where(exit_rate > 0, share / exit_rate, np.nan)
+
+    off_beta = usable * np.nan_to_num(daily_beta - beta)
+    off_removal = usable * np.nan_to_num(daily_removal - removal)
+    terms = np.stack([off_beta**2, off_beta * off_removal, off_removal**2, per_contact, per_active])
+    of_beta, of_both, of_removal, by_contact, by_active = (
+        _kernel_sums(terms, widths, kernel.one_sided, power=2) / weight**2
+    )
+    # The delta method, over beta so that it stays finite as beta falls to 0. Few residuals can
+    # understate the noise, so it is never taken to be less than that of Poisson counts.
+    pull = kept / exit_rate
+    scatter = np.where(beta > 0, of_beta / beta, 0) - 2 * pull * of_both
+    scatter += pull**2 * beta * of_removal
+    by_removal = pull**2 * beta * removal * by_active
+    variance = np.maximum(scatter, by_contact + by_removal)
+    if proxy:
+        # A chance rise in cases also lowers the proxy's removal rate for days afterwards. Same-day
+        # residuals cannot show that, so the two errors are taken to add in full.
+        variance *= 1 + 2 * np.sqrt(by_contact * by_removal) / (by_contact + by_removal)
+    root_sd = np.sqrt(gain * variance) / 2
+    nu, mu = kept * (removal - death) + clinical_nu, kept * death + clinical_mu
+    return dict(value=beta * gain, beta=beta, nu=nu, mu=mu), weight, root_sd
+
+
+def _kernel_sums(
+    rows: np.ndarray, widths: np.ndarray, one_sided: bool, power: int = 1
+) -> np.ndarray:
+    """At each day t, the sum of day j's entry, stored at j + 1, under the weight of t − j."""
+    behind = min(int(_REACH * widths.max() / np.sqrt(power)) + 1, len(widths))
+
+    def gaussian(offsets: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return np.exp(-power / 2 * ((offsets - 1) / width) ** 2)
+
+    if widths[0] == widths[-1]:
+        offsets = np.arange(-behind, 1 if one_sided else behind + 2)
+        return fixed_sums(rows, gaussian(offsets, widths[0]), behind)
+
+    def growing(times: np.ndarray) -> np.ndarray:
+        offsets = np.arange(times[0] - behind, times[-1] + 1) - times[:, None]
+        # The floor spares the processor subnormal numbers, which are slow.
+        near = (offsets <= 0) & (offsets >= -_REACH * widths[times, None] - 1)
+        return np.where(near, gaussian(np.where(near, offsets, 0), widths[times, None]), 0)
+
+    return banded_sums(rows, growing, behind, 0)

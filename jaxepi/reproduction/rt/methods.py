@@ -1,0 +1,183 @@
+"""Run each Rt method on checked counts, and lay its answer out on their times."""
+
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxepi.data.cases import Cases
+from jaxepi.errors import InputError, check_count, warn
+from jaxepi.reproduction.rt.batches import Arrays, in_pieces
+from jaxepi.reproduction.rt.counts import Mended, running_totals, spans, weekly_totals
+from jaxepi.reproduction.rt.estimators.cori import cori
+from jaxepi.reproduction.rt.estimators.kernel_sird import Kernel, Totals, kernel_sird
+from jaxepi.reproduction.rt.estimators.renewal import Renewal
+from jaxepi.reproduction.rt.estimators.wallinga_teunis import wallinga_teunis
+from jaxepi.reproduction.rt.inputs import beside, number, populations, windows_for
+from jaxepi.reproduction.rt.notes import Note
+from jaxepi.reproduction.rt.running_sums import Windows
+from jaxepi.reproduction.serial_interval import as_serial_interval
+
+_SHRINKAGE = 0.5
+
+
+@dataclass(frozen=True)
+class Request:
+    """What every method is given."""
+
+    cases: Cases
+    cumulative: bool
+    revisions: str
+    probabilities: tuple[float, ...]
+    progress: bool | None
+
+    def companion(self, name: str, data: Any) -> Cases:
+        return beside(name, data, self.cases, self.cumulative)
+
+
+def by_renewal(
+    request: Request, serial_interval: Any, window: Any, imported: Any, **prior: Any
+) -> tuple[Arrays, dict[str, Any]]:
+    """Cori's method if there is a `prior`, and otherwise Wallinga and Teunis's."""
+    cases = request.cases
+    interval = as_serial_interval(
+        cases.serial_interval if serial_interval is None else serial_interval
+    )
+    windows, window = windows_for(window, cases)
+    renewal = Renewal(interval._mixture(cases.spacing), windows, request.probabilities)
+    prior = {name: number(name, value, above=True) for name, value in prior.items()}
+    mean_lag = float(renewal.interval @ np.arange(len(renewal.interval)))
+    if interval._given is None:  # A whole mean falls just short, as EpiEstim's cut tail makes it.
+        mean_lag -= 1e-9
+    method: Any = partial(cori, mean_lag=mean_lag, **prior) if prior else wallinga_teunis
+    series = dict(cases=Mended.of(cases, request.revisions))
+    if imported is not None:
+        series["imported"] = Mended.of(request.companion("imported", imported), request.revisions)
+
+    def work(rows: np.ndarray) -> Arrays:
+        local = series["cases"].new[rows]
+        weekly = weekly_totals(local) if cases.spacing == 1 else np.zeros(local.shape, bool)
+        local[weekly] = np.nan
+        part = method(local, None if imported is None else series["imported"].new[rows], renewal)
+        if weekly.any():
+            part["note"][windows.sums(weekly) > 0] = Note.WEEKLY_TOTALS
+        for mended in series.values():
+            if mended.changed is not None:
+                _mark_revised(part["note"], windows.sums(mended.changed[rows]) > 0)
+        return part if windows.length else _at_ends(part, windows, len(cases))
+
+    order = np.arange(len(series["cases"].new))
+    found = in_pieces(work, order, len(cases), request.progress, copies=len(renewal.intervals))
+    return found | _counts(series), dict(
+        serial_interval=interval._settings(), window=window
+    ) | prior
+
+
+def by_kernel(
+    request: Request, deaths: Any, recovered: Any, population: Any, **options: Any
+) -> tuple[Arrays, dict[str, Any]]:
+    cases, kernel = request.cases, _checked_kernel(recovered is None, **options)
+    if cases.spacing != 1:
+        raise InputError(
+            f"The kernel method needs daily counts, but these are {cases.spacing:g} days apart. "
+            "Use the method 'cori'."
+        )
+    if deaths is None:
+        raise InputError("The kernel method needs `deaths`. With cases alone, use 'cori'.")
+    given = dict(cases=cases, deaths=request.companion("deaths", deaths))
+    if recovered is not None:
+        given["recovered"] = request.companion("recovered", recovered)
+    series = {name: Mended.of(counts, request.revisions) for name, counts in given.items()}
+    inside = spans(np.atleast_2d(cases.counts))
+    weekly = weekly_totals(series["cases"].new) & inside
+    # Bridging the blanks between weekly reports would count each week seven times.
+    new = {name: np.where(weekly, np.nan_to_num(x.new), x.new) for name, x in series.items()}
+    totals = {
+        name: running_totals(counts, new[name], inside, request.revisions)
+        for name, counts in given.items()
+    }
+    sizes = populations(population, cases, totals["cases"].values.max(-1))
+    _check_removals(totals, cases)
+
+    def work(rows: np.ndarray) -> Arrays:
+        some = {
+            name: Totals(all_.values[rows], all_.guessed[rows]) for name, all_ in totals.items()
+        }
+        part = kernel_sird(
+            some["cases"],
+            some["deaths"],
+            some.get("recovered"),
+            sizes[rows, None],
+            inside[rows],
+            kernel,
+            request.probabilities,
+        )
+        part["note"][weekly[rows]] = Note.WEEKLY_TOTALS
+        for mended in series.values():
+            if mended.changed is not None:
+                _mark_revised(part["note"], mended.changed[rows])
+        return part
+
+    order = np.argsort(kernel.first_days(totals["cases"].values), kind="stable")
+    found = in_pieces(work, order, len(cases), request.progress)
+    sizes_by_name = dict(zip(cases.groups, sizes, strict=True)) if cases.groups else sizes[0]
+    settings = dict(population=sizes_by_name) | asdict(kernel)
+    if recovered is not None:
+        del settings["recovery_delay"]
+    return found | _counts(dict(cases=series["cases"])), settings
+
+
+def _checked_kernel(
+    proxy: bool,
+    recovery_delay: Any,
+    min_cases: Any,
+    bandwidth: Any,
+    one_sided: Any,
+    **clinical: Any,
+) -> Kernel:
+    check_count("recovery_delay", recovery_delay)
+    rate = 1 / int(recovery_delay)
+    defaults = dict(shrinkage=_SHRINKAGE if proxy else 0.0, recovery_rate=rate, death_rate=rate)
+    clinical = {name: defaults.get(name) if x is None else x for name, x in clinical.items()}
+    shares = ("shrinkage", "recovery_probability")
+    return Kernel(
+        recovery_delay=int(recovery_delay),
+        min_cases=number("min_cases", min_cases, above=True),
+        bandwidth=None if bandwidth is None else number("bandwidth", bandwidth, least=0.5),
+        one_sided=bool(one_sided),
+        **{
+            name: number(name, value, most=1) if name in shares else number(name, value, above=True)
+            for name, value in clinical.items()
+        },
+    )
+
+
+def _check_removals(totals: dict[str, Totals], cases: Cases) -> None:
+    removed = sum(total.values[:, -1] for name, total in totals.items() if name != "cases")
+    if (over := removed > totals["cases"].values[:, -1] * (1 + 1e-9)).any():
+        place = f" in {cases.groups[np.argmax(over)]}" if cases.groups else ""
+        warn(
+            f"More people have {'recovered or ' * ('recovered' in totals)}died{place} than were "
+            "ever cases. Check the columns, and that all are running totals or all new counts."
+        )
+
+
+def _mark_revised(notes: np.ndarray, changed: np.ndarray) -> None:
+    notes[changed & ((notes == Note.NONE) | (notes == Note.IMPRECISE))] = Note.REVISED
+
+
+def _at_ends(part: Arrays, windows: Windows, length: int) -> Arrays:
+    """Put each window's answer at its last row."""
+    spread = {}
+    for name, values in part.items():
+        blank = Note.NO_WINDOW if name == "note" else np.nan
+        spread[name] = np.full((len(values), length, *values.shape[2:]), blank, values.dtype)
+        spread[name][:, windows.ends] = values
+    return spread
+
+
+def _counts(series: dict[str, Mended]) -> Arrays:
+    falls = series["cases"].falls
+    counts = {name: mended.new for name, mended in series.items()}
+    return counts if falls is None else counts | dict(fall=falls)

@@ -1,0 +1,1 @@
+"""Estimators of R0, tried on simulated outbreaks."""

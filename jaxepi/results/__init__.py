@@ -1,0 +1,1 @@
+"""What all results share: the base, draws, and saving."""

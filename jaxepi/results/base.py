@@ -1,0 +1,147 @@
+"""What all results share: their settings and warnings, saving and loading."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import unquote
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.results.writing import replacing, write_csv
+from jaxepi.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FORMAT = 1
+"""The version of saved files. Raise it, with a migration in `load`, when their layout changes."""
+
+_STAMPS = ("jaxepi_result", "jaxepi_format", "jaxepi_version")
+
+
+class Saveable:
+    """A result that its data set describes in full."""
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Everything in the result, on named dimensions."""
+        raise NotImplementedError
+
+    def table(self) -> "pd.DataFrame":
+        raise NotImplementedError
+
+    @classmethod
+    def _from_xarray(cls, data: "xr.Dataset") -> Self:
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to `.nc` (NetCDF, for `jaxepi.load`), or its table to `.csv`."""
+        if output_kind(path) == ".csv":
+            return write_csv(self.table(), path)
+        stamps = dict(zip(_STAMPS, (type(self).__name__, FORMAT, __version__), strict=True))
+        data = _renamed(self.to_xarray(), _escaped).drop_encoding().assign_attrs(stamps)
+        with replacing(path) as scratch:
+            data.to_netcdf(scratch, engine="h5netcdf")
+
+
+class Result(Saveable):
+    """A result held as one data set, whose attributes are only text and numbers.
+
+    Loading skips `__init__`, so a subclass gives any other attribute a default in its class body.
+    """
+
+    def __init__(
+        self, data: "xr.Dataset", settings: Mapping[str, Any], warnings: Iterable[str] = ()
+    ) -> None:
+        self._data = data.assign_attrs(
+            settings=json.dumps(plain(settings)), warnings=json.dumps(list(dict.fromkeys(warnings)))
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings that gave this result, with the seed if it is random."""
+        return json.loads(self._data.attrs["settings"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that came with this result."""
+        return json.loads(self._data.attrs["warnings"])
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Everything in the result, on named dimensions."""
+        return self._data.copy(deep=True)
+
+    @classmethod
+    def _from_xarray(cls, data: "xr.Dataset") -> Self:
+        result = cls.__new__(cls)
+        result._data = data
+        return result
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a result that `.save()` or `--out` wrote as NetCDF. No code in the file is run.
+
+    The result has its numbers, table, plots and settings. A model's rate functions are code and
+    are not saved, so whatever needs a new simulation needs the original result.
+    """
+    import xarray as xr
+
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {os.fspath(path)}. Check its name.")
+    foreign = f"{os.fspath(path)} is not a result that jaxepi saved as NetCDF"
+    try:
+        seconds = xr.coders.CFDatetimeCoder(time_unit="s")
+        data = xr.load_dataset(path, engine="h5netcdf", decode_times=seconds)
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(f"{foreign}, or is damaged. For counts, use jaxepi.read.") from None
+    name, version, release = (data.attrs.pop(stamp, None) for stamp in _STAMPS)
+    if isinstance(version, int | np.integer) and version > FORMAT:
+        raise InputError(f"{os.fspath(path)} was saved by jaxepi {release}. Upgrade to open it.")
+    package = import_module("jaxepi")
+    kind = getattr(package, name) if name in package.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, Saveable)):
+        raise InputError(f"{foreign}. Open it with xarray instead.")
+    return kind._from_xarray(_renamed(data, unquote))
+
+
+def output_kind(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".nc", ".csv"):
+        raise InputError(f"{os.fspath(path)} must end in .nc (the whole result) or .csv (a table).")
+    return suffix
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON can hold it: what is not a number becomes `None`."""
+    if isinstance(value, Mapping):
+        return {str(name): plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if hasattr(value, "dtype"):
+        array = np.asarray(value)
+        if array.dtype.kind != "M":
+            return plain(array.tolist())
+        if array.ndim:
+            return [plain(date) for date in array]
+    if str(value) in ("NaT", "<NA>"):
+        return None
+    return re.sub(r"[T ]00:00:00(\.0+)?$", "", str(value))
+
+
+def _escaped(name: str) -> str:
+    return name.replace("%", "%25").replace("/", "%2F")  # NetCDF reads a slash as a group.
+
+
+def _renamed(data: "xr.Dataset", rename: Callable[[str], str]) -> "xr.Dataset":
+    names = {name: rename(str(name)) for name in (*data.variables, *data.dims)}
+    return data.rename({old: new for old, new in names.items() if old != new})

@@ -1,0 +1,1 @@
+"""Engines that move whole people in fixed steps."""

@@ -1,0 +1,195 @@
+"""The probability of a chain's events, step by step."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammainc, gammaln
+
+from jaxepi.errors import InputError, SimulationError, check_names
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.inputs import as_floats, bind, check_model, check_schedules
+from jaxepi.models.model import Model
+from jaxepi.runtime.batching import (
+    PerReplicate,
+    first_replicate,
+    is_marked,
+    map_marked,
+    replicate_counts,
+    vmap_replicates,
+)
+from jaxepi.runtime.tracing import float_type, is_traced
+from jaxepi.simulation import status
+from jaxepi.simulation.engine import Job, exits
+from jaxepi.simulation.timing import as_time, output_times
+from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.whole_counts import check_whole_start
+
+if TYPE_CHECKING:
+    from jaxepi.simulation.chain.engine import Chain
+
+_MOST_FLOAT32_COUNT = 10_000  # Beyond this, rounding in a log density passes 0.01.
+
+
+def log_likelihood(
+    engine: "Chain", model: Model, parameters: Any, initial: Any, incidence: Any, start: Any
+) -> Array:
+    check_model(model)
+    if isinstance(incidence, Trajectory):
+        line, incidence = incidence._timeline(), _steps_of(engine, incidence)
+    else:
+        line = output_times(1, None, start)
+    events = _checked_events(engine, model, incidence)
+    length = next(iter(first_replicate(events).values())).shape[0]
+    times = as_time(line.start + engine.step * np.arange(length + 1))
+    job = Job(bind(model, parameters, initial, line.origin), as_time(line.start), times)
+    engine._prepare(model, job)
+    if len(counts := set(replicate_counts((job, events)))) > 1:
+        raise InputError(
+            f"The inputs and `incidence` differ in their replicates: {sorted(counts)}."
+        )
+    known = [x for x in jax.tree.leaves(job.inputs.initial) if not is_traced(x)]
+    if float_type() != jnp.float64 and any(x.max() > _MOST_FLOAT32_COUNT for x in known):
+        raise InputError(
+            f"A likelihood of counts above {_MOST_FLOAT32_COUNT:,} needs float64. Call "
+            "jaxepi.configure() first."
+        )
+    value, codes, when = _for_each(engine, model, job, events)
+    if not is_traced(codes) and np.all(codes):
+        raise SimulationError(
+            status.explain(int(np.ravel(codes)[0]), model, np.ravel(when)[0], line.origin)
+        )
+    return value
+
+
+def _steps_of(engine: "Chain", runs: Trajectory) -> dict[str, Any]:
+    """A trajectory's incidence, without the output at the start, at which nothing has happened."""
+    if is_traced(runs.times):
+        raise InputError(
+            "This trajectory's times are being traced. Pass its incidence as a mapping, with a "
+            "row for each step."
+        )
+    steps = (runs._days() - runs._timeline().start) / engine.step
+    first = int(abs(steps[0]) < 0.5)
+    if not np.allclose(steps[first:], np.arange(1, len(steps) + 1 - first), atol=1e-3):
+        raise InputError(
+            f"The likelihood needs the events of every step of {engine.step:g} days. Simulate "
+            "with an output at each."
+        )
+    lead = (slice(None),) * runs.ok.ndim
+    return {name: x[(*lead, slice(first, None))] for name, x in runs.incidence.items()}
+
+
+def _checked_events(engine: "Chain", model: Model, incidence: Any) -> dict[str, Any]:
+    if not isinstance(incidence, Mapping):
+        raise InputError("`incidence` must be a Trajectory, or map flows to their counts by step.")
+    check_names("flow", incidence, model.flows)
+    emptied, ways = engine._emptied(model), exits(model)
+    implied = {name for name, f in model.flows.items() if f.source in emptied}
+    implied = {name for name in implied if len(ways[model.flows[name].source]) == 1}
+    if missing := [name for name in model.flows if name not in {*incidence, *implied}]:
+        raise InputError(
+            f"`incidence` lacks {', '.join(missing)}. Give every flow or, where events were not "
+            "seen, use jaxepi.reconstruct."
+        )
+    events, rank = {}, 1 + len(model._shape)
+    for name, given in incidence.items():
+        what = f"The incidence of {name!r}"
+        counts = as_floats(what, given.values if is_marked(given) else given)
+        if (
+            counts.ndim - rank not in (0, 1)
+            or counts.shape[counts.ndim - rank + 1 :] != model._shape
+        ):
+            raise InputError(
+                f"{what} has shape {counts.shape}, but needs ([replicate,] step"
+                f"{''.join(f', {n}' for n in model._shape)})."
+            )
+        if not is_traced(counts) and (wrong := counts[(counts < 0) | (counts % 1 > 0)]).size:
+            raise InputError(f"{what} holds {wrong[0]:g}, but must be whole and not negative.")
+        events[name] = PerReplicate(counts) if counts.ndim > rank else counts
+    lengths = {name: len(x) for name, x in first_replicate(events).items()}
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        raise InputError(f"Every flow needs the same number of steps, at least 1, not {lengths}.")
+    return events
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _for_each(engine: "Chain", model: Model, job: Job, events: Any) -> Any:
+    check_schedules(model, first_replicate(job.inputs.parameters))
+    found = vmap_replicates(lambda tree: _of_one(engine, model, *tree), (job, events))
+    return map_marked(lambda rows: rows, found)
+
+
+def _of_one(engine: "Chain", model: Model, job: Job, events: Any) -> tuple[Array, Array, Array]:
+    def replay(counts: Arrays, seen: dict[str, Array]) -> tuple[Arrays, tuple[Arrays, Arrays]]:
+        amounts = tuple(
+            seen[name] if name in seen else counts[model.compartments.index(flow.source)]
+            for name, flow in model.flows.items()
+        )
+        after = tuple(jnp.maximum(x, 0) for x in dynamics.moved(model, counts, amounts))
+        return after, (counts, amounts)
+
+    def score(number: Array, counts: Arrays, amounts: Arrays) -> tuple[Array, Array]:
+        hazards = engine._hazards_of_step(model, job, number, counts)
+        terms = []
+        for source, flows in exits(model).items():
+            moves = [(amounts[i], hazards.amounts[i]) for i in flows]
+            if source is None:
+                terms += [_log_poisson(k, mean) for k, mean in moves]
+            else:
+                present = counts[model.compartments.index(source)]
+                terms.append(_log_exits(engine, present, moves, source in engine._emptied(model)))
+        whole = jnp.stack([(k >= 0) & (k == jnp.floor(k)) for k in amounts]).all()
+        return jnp.where(whole, total(terms).sum(), -jnp.inf), hazards.status
+
+    steps = jnp.arange(len(job.times) - 1)
+    terms, codes = jax.vmap(score)(steps, *lax.scan(replay, job.inputs.initial, events)[1])
+    at = jnp.argmax(codes != status.OK)
+    outcome = status.first(check_whole_start(model, job), codes[at])
+    return jnp.where(outcome == status.OK, terms.sum(), -jnp.inf), outcome, job.times[at]
+
+
+def _log_exits(
+    engine: "Chain", present: Array, moves: list[tuple[Array, Array]], emptied: bool
+) -> Array:
+    """How many of those present leave, times how the leavers share out among the exits."""
+    left, hazard = map(total, zip(*moves, strict=True))
+    stayed, chance = jnp.maximum(present - left, 0), -jnp.expm1(-hazard)
+    if emptied:
+        number = jnp.where(stayed == 0, 0, -jnp.inf)
+    elif engine._poisson_leavers:
+        mean = present * chance
+        number = jnp.where(stayed > 0, _log_poisson(left, mean), _log_tail(present, mean))
+    else:
+        ways = gammaln(present + 1) - gammaln(left + 1) - gammaln(stayed + 1)
+        number = ways + _times_log(left, chance) - stayed * hazard
+    if len(moves) > 1:
+        whole = jnp.where(hazard > 0, hazard, 1)
+        number += gammaln(left + 1)
+        number += total(_times_log(k, part / whole) - gammaln(k + 1) for k, part in moves)
+    return jnp.where(left <= present, number, -jnp.inf)
+
+
+def _times_log(k: Array, x: Array) -> Array:
+    """`k log x`, which is 0 with no slope where `k` is 0."""
+    return k * jnp.log(jnp.where(k > 0, x, 1))
+
+
+def _log_poisson(k: Array, mean: Array) -> Array:
+    return _times_log(k, mean) - mean - gammaln(k + 1)
+
+
+def _log_tail(n: Array, mean: Array) -> Array:
+    """The chance that a Poisson count reaches `n`, which is at least its mean."""
+    count, safe = jnp.maximum(lax.stop_gradient(n), 1), jnp.where(mean > 0, mean, 1)
+    tail = gammainc(count, safe)
+    held = tail > jnp.finfo(tail.dtype).tiny ** 0.9
+    # Where that underflows, the terms fall off almost geometrically.
+    far = _log_poisson(count, safe) - jnp.log1p(-safe / (count + 1))
+    log_tail = jnp.where(held, jnp.log(jnp.where(held, tail, 1)), far)
+    return jnp.where(n > 0, jnp.where(mean > 0, log_tail, -jnp.inf), 0)

@@ -1,0 +1,1 @@
+"""Summaries of more replicates than memory holds."""

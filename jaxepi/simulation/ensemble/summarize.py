@@ -1,0 +1,75 @@
+"""Simulate more replicates than memory holds, and keep their summaries."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxepi.errors import InputError, recorded_warnings
+from jaxepi.models.model import Model
+from jaxepi.runtime import hosts, memory
+from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.tracing import under_trace
+from jaxepi.simulation.blocks import blocks
+from jaxepi.simulation.engine import Engine
+from jaxepi.simulation.ensemble.result import Ensemble as Ensemble
+from jaxepi.simulation.ensemble.tally import OfRun, Tally
+from jaxepi.simulation.failures import report_failures
+from jaxepi.simulation.request import checked_request
+from jaxepi.simulation.timing import output_times
+from jaxepi.simulation.trajectory import Trajectory
+
+_BLOCK_BYTES = 2**26
+
+
+def summarize(
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    *,
+    days: int | None = None,
+    times: Any = None,
+    start: Any = None,
+    method: str | Engine = "gillespie",
+    replicates: int | None = None,
+    key: Any = 0,
+    keep: OfRun | None = None,
+    reduce: Mapping[str, OfRun] | None = None,
+    major_size: float | None = None,
+    level: float = 0.95,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Simulate many replicates and keep only their summaries, so that memory stays flat.
+
+    The runs are those that `simulate` gives for the same arguments, which it describes.
+
+    Args:
+        keep: A JAX function of one run (a `Trajectory`) that says whether it counts, such as
+            `lambda run: run["I"][10] > 0`.
+        reduce: More quantities by name. Each is a JAX function of one run that gives a number, a
+            truth value or a small array: `dict(overload=lambda run: run["I"].max() > 500)`.
+        major_size: The final size from which an outbreak is major, so that its end is not an
+            early extinction. The default is the population to the power 2/3.
+        level: The share of runs that the bands and intervals cover.
+    """
+    if under_trace():
+        raise InputError("summarize cannot run under jit, vmap or grad. Use simulate there.")
+    with recorded_warnings() as warnings:
+        line = output_times(days, times, start)
+        request = checked_request(model, parameters, initial, line, method, replicates, key)
+        if request.count is None:
+            raise InputError("Say how many runs to summarize, as in replicates=1000.")
+        memory.check_fits(
+            3 * request.bytes_a_run, f"One run at {len(line.times):,} times", "Give fewer times."
+        )
+        whole = request.engine._whole
+        tally = Tally(request.count, keep, reduce, major_size, level, whole=whole)
+        with (
+            hosts.sharing(request.count, request.fingerprint) as rows,
+            progress_bar("Simulating", len(rows), progress) as advance,
+        ):
+            for taken, path in blocks(request, rows, _BLOCK_BYTES):
+                tally.add(taken, Trajectory._of(request, path))
+                advance(len(taken))
+        if hosts.is_shared(request.count):
+            tally.join_hosts()
+        report_failures(request, *tally.endings(), "are left out of the summaries")
+    return tally.ensemble(warnings)

@@ -1,0 +1,283 @@
+"""One replicate of the jump process: its next event, and the windows between which it restarts.
+
+Within a window the parameters are constant or, if they vary smoothly, have known bounds. Then
+events are proposed at a rate above the true one and thinned (Lewis & Shedler 1979).
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, Passed, total
+from jaxepi.models.model import Model
+from jaxepi.models.schedules import Interpolated, Steps
+from jaxepi.random import streams
+from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.xla.intervals import enclose
+from jaxepi.simulation import status
+from jaxepi.simulation.engine import Trial, spoiled
+from jaxepi.simulation.whole_counts import check_size, check_whole_start
+
+_DRAWS_AN_EVENT = 3
+_TOLERATED_REJECTIONS = 8  # In one window. More are worth a shorter window and a closer bound.
+_REJECTED, _FAULT = -1.0, -2.0
+
+
+class Limits(NamedTuple):
+    events: Any
+    window: Any  # In days.
+
+
+class Walk(NamedTuple):
+    """All that an event changes: the state, and the next event, which is already drawn.
+
+    It waits through any outputs that come first, so a path does not depend on them.
+    """
+
+    counts: Arrays
+    tallies: Arrays  # The events of each flow since the last output.
+    stream: streams.Stream
+    time: Array
+    lag: Array | None  # In float32, what rounding has dropped from `time`.
+    flow: Array  # Or `_REJECTED`, or `_FAULT`.
+    stratum: Array | None
+
+
+class Window(NamedTuple):
+    """What holds from one restart to the next."""
+
+    end: Array
+    passed: Passed
+    passed_after: Passed
+    low: dict[str, Array]  # The scheduled parameters, or bounds on them.
+    high: dict[str, Array]
+    size: Array  # The population, if it is constant.
+    last_stream: streams.Stream  # Where the stream stands when the events allowed are used up.
+
+
+class Run(NamedTuple):
+    walk: Walk
+    window: Window
+    status: Array
+
+    def limit(self, until: Array) -> Array:
+        """Events are taken before this time."""
+        return jnp.where(self.status == status.OK, jnp.minimum(until, self.window.end), -jnp.inf)
+
+    def known_at(self, time: Array) -> Array:
+        """Whether the output at `time` is settled, if only as a failure."""
+        quiet = (self.walk.time >= time) & (self.window.end >= time)
+        return quiet | (self.status != status.OK)
+
+
+def is_due(walk: Walk, limit: Array) -> Array:
+    return (walk.time < limit) & (walk.flow != _FAULT)
+
+
+@dataclass(frozen=True)
+class JumpProcess:
+    model: Model
+    trial: Trial
+
+    def begin(self) -> Run:
+        """A run whose first window is yet to open."""
+        job, stream = self.trial.job, self.trial.stream()
+        walk = Walk(
+            counts=job.inputs.initial,
+            tallies=(jnp.zeros_like(job.inputs.initial[0]),) * len(self.model.flows),
+            stream=stream,
+            time=job.start,
+            lag=None if job.start.dtype == jnp.float64 else jnp.zeros_like(job.start),
+            flow=jnp.full_like(job.start, _REJECTED),
+            stratum=jnp.int32(0) if self.model.strata else None,
+        )
+        passed = dynamics.passed_by(self._parameters, job.start)
+        values = self._scheduled(job.start, passed)
+        size = dynamics.population(self.model, walk.counts)
+        last = streams.skip(stream, _DRAWS_AN_EVENT, times=self.trial.settings.events)
+        window = Window(job.start, passed, passed, values, values, size, last)
+        skipped = status.when(self.trial.index < 0, status.SKIPPED)
+        return Run(walk, window, status.first(skipped, check_whole_start(self.model, job)))
+
+    def step(self, walk: Walk, window: Window, due: Any = True) -> Walk:
+        """Take the next event and draw the one after, if it is `due`."""
+        flow = walk.flow if due is True else computed_once(jnp.where(due, walk.flow, _REJECTED))
+        here: Any = True
+        if walk.stratum is not None:
+            here = (jnp.arange(walk.counts[0].size) == walk.stratum).reshape(self.model._shape)
+        amounts = tuple(
+            jnp.where((flow == i) & here, 1.0, 0.0).astype(flow.dtype)
+            for i in range(len(self.model.flows))
+        )
+        walk = walk._replace(
+            counts=computed_once(dynamics.moved(self.model, walk.counts, amounts)),
+            tallies=tuple(map(jnp.add, walk.tallies, amounts)),
+        )
+        drawn = self._drawn(walk, window)
+        if due is True:
+            return drawn
+        going = flow != _REJECTED if not self._thinned else due
+        return Walk(*walk[:2], *streams.choose(going, drawn[2:], walk[2:]))
+
+    def onward(self, run: Run, until: Array) -> Run:
+        """Take this window's events before `until`; then name a fault, or open the next window."""
+        limit, window = run.limit(until), run.window
+        walk = lax.while_loop(lambda w: is_due(w, limit), lambda w: self.step(w, window), run.walk)
+        run = run._replace(walk=walk)
+        outcome = lax.cond(walk.time < limit, self._diagnosis, lambda run: run.status, run)
+        over = (outcome == status.OK) & (window.end < until)
+        return lax.cond(over, self._reopened, lambda run: run, run._replace(status=outcome))
+
+    def report(self, run: Run) -> tuple[Run, tuple[Arrays, Arrays]]:
+        """The counts and the incidence, which then starts again from zero."""
+        walk = run.walk
+        outcome = status.first(run.status, check_size(walk.counts + walk.tallies))
+        output = spoiled(outcome, (walk.counts, walk.tallies))
+        walk = walk._replace(tallies=tuple(map(jnp.zeros_like, walk.tallies)))
+        return Run(walk, run.window, outcome), output
+
+    def reached(self, run: Run) -> Array:
+        return jnp.minimum(run.walk.time, self.trial.job.times[-1])
+
+    def _drawn(self, walk: Walk, window: Window) -> Walk:
+        """Draw the event that follows `walk.time`. A fault is one that stops the run."""
+        if self._thinned:
+            pace = computed_once(self._pace_bounds(walk, window)[1])
+        else:
+            people, running, pace = self._hazards(walk.time, walk.counts, window.low, window.size)
+        sound = pace < jnp.inf
+        wait = jnp.where(sound, streams.exponential(walk.stream) / jnp.abs(pace), 0)
+        wait = wait if walk.lag is None else wait + walk.lag
+        time = computed_once(walk.time + wait)
+        target = streams.uniform(walk.stream, 1) * pace
+        if self._thinned:
+            within = jnp.minimum(time, window.end)
+            values = self._scheduled(within, window.passed)
+            people, running, actual = self._hazards(within, walk.counts, values, window.size)
+            sound &= actual <= pace
+        stratum = None
+        if self.model.strata:
+            stratum = computed_once(jnp.sum(running[:-1] < target, dtype=jnp.int32))
+            people = tuple(lax.dynamic_index_in_dim(x.ravel(), stratum, 0, False) for x in people)
+        share = streams.uniform(walk.stream, 2) * total(people) if self.model.strata else target
+        flow = total(
+            jnp.where(edge < share, 1.0, 0.0) for edge in itertools.accumulate(people[:-1])
+        )
+        if self._thinned:
+            flow = jnp.where(target <= actual, flow, _REJECTED)
+        sound &= ~streams.same(walk.stream, window.last_stream)
+        return walk._replace(
+            stream=streams.skip(walk.stream, _DRAWS_AN_EVENT),
+            time=time,
+            lag=None if walk.lag is None else wait - (time - walk.time),
+            flow=jnp.where(sound, flow, _FAULT).astype(time.dtype),
+            stratum=stratum,
+        )
+
+    @property
+    def _parameters(self) -> dict[str, Any]:
+        return self.trial.job.inputs.parameters
+
+    @property
+    def _thinned(self) -> bool:
+        schedules = dynamics.schedules_in(self._parameters).values()
+        return self.model._reads_time or not all(map(is_stepwise, schedules))
+
+    def _scheduled(self, time: Array, passed: Passed) -> dict[str, Array]:
+        return dynamics.values_at(self.model, dynamics.schedules_in(self._parameters), time, passed)
+
+    def _rates(self, time: Array, counts: Arrays, scheduled: Any, size: Array) -> Arrays:
+        values = dynamics.values_at(self.model, self._parameters | scheduled, time, {})
+        known = size if dynamics.keeps_population(self.model) else None
+        return dynamics.per_capita_rates(self.model, time, counts, values, known)
+
+    def _hazards(
+        self, time: Array, counts: Arrays, scheduled: Any, size: Array
+    ) -> tuple[Arrays, Array, Array]:
+        """Events a day by flow, their running sum over strata, and the whole (NaN if invalid)."""
+        rates = self._rates(time, counts, scheduled, size)
+        people = dynamics.people_per_day(self.model, rates, counts)
+        # Later sums must round alike wherever they are repeated, or an empty flow could fire.
+        people = computed_once(
+            tuple(jnp.where(r >= 0, x, jnp.nan) for r, x in zip(rates, people, strict=True))
+        )
+        running = _running_sum(total(people).ravel()) if self.model.strata else total(people)[None]
+        return people, running, running[-1]
+
+    def _pace_bounds(self, walk: Walk, window: Window) -> tuple[Array, Array]:
+        """The least and most events a day in the rest of the window, while the state holds."""
+
+        def rates(point: Any) -> Arrays:
+            return self._rates(point[0], walk.counts, point[1], window.size)
+
+        def whole(bounds: Arrays) -> Array:
+            bounds = tuple(jnp.maximum(bound, 0) for bound in bounds)
+            return total(dynamics.people_per_day(self.model, bounds, walk.counts)).sum()
+
+        low, high = map(whole, enclose(rates, (walk.time, window.low), (window.end, window.high)))
+        rounding = 1 + jnp.finfo(high.dtype).eps ** 0.5
+        return low, high * rounding
+
+    def _reopened(self, run: Run) -> Run:
+        """Forget the event drawn, which falls past the window. Waiting times have no memory."""
+        time, passed = run.window.end, run.window.passed_after
+        walk = run.walk._replace(time=time, lag=jax.tree.map(jnp.zeros_like, run.walk.lag))
+        values, breaks = self._scheduled(time, passed), dynamics.breaks_in(self._parameters)
+
+        def window_to(limit: Array) -> Window:
+            end, after = dynamics.next_break(breaks, passed, limit)
+            bounds = values, values
+            if self._thinned:
+                bounds = enclose(lambda t: self._scheduled(t, passed), time, end)
+            return Window(end, passed, after, *bounds, run.window.size, run.window.last_stream)
+
+        def halved(carry: tuple[Array, Window, Array]) -> tuple[Array, Window, Array]:
+            window = window_to(time + carry[0])
+            (least, most), width = self._pace_bounds(walk, window), window.end - time
+            close = (most <= 1.25 * least) | ((most - least) * width < _TOLERATED_REJECTIONS)
+            return width / 2, window, ~(close & (most < jnp.inf)) & (width > 2 * shortest)
+
+        outcome = run.status
+        if self._thinned:
+            shortest = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), 1e-3)
+            first = (jnp.maximum(self.trial.settings.window, shortest), run.window, jnp.array(True))
+            window = lax.while_loop(lambda carry: carry[2], halved, first)[1]
+            outcome = status.check_rates(self._rates(time, walk.counts, values, window.size))
+        else:
+            window = window_to(jnp.full_like(time, jnp.inf))
+        outcome = status.first(outcome, self._spent(run))
+        drawn = streams.choose(outcome == status.OK, self._drawn(walk, window), walk)
+        return Run(drawn, window, outcome)
+
+    def _spent(self, run: Run) -> Array:
+        past_last = streams.skip(run.window.last_stream, _DRAWS_AN_EVENT)
+        return status.when(streams.same(run.walk.stream, past_last), status.OUT_OF_EVENTS)
+
+    def _diagnosis(self, run: Run) -> Array:
+        def rates_at(time: Array) -> Array:
+            values = self._scheduled(time, run.window.passed)
+            return status.check_rates(self._rates(time, run.walk.counts, values, run.window.size))
+
+        now = status.first(rates_at(run.walk.time), self._spent(run))
+        if not self._thinned:  # What is left is a sum of rates that overflows.
+            return status.first(now, jnp.int32(status.OUT_OF_EVENTS))
+        return status.first(now, rates_at(run.window.end), jnp.int32(status.UNBOUNDED_RATE))
+
+
+def is_stepwise(schedule: Any) -> bool:
+    held = isinstance(schedule, Interpolated) and schedule.kind == "hold"
+    return held or isinstance(schedule, Steps)
+
+
+def _running_sum(values: Array) -> Array:
+    """Added strictly in order, so that an entry of zero repeats the sum before it."""
+
+    def add(so_far: Array, value: Array) -> tuple[Array, Array]:
+        return so_far + value, so_far + value
+
+    return lax.scan(add, jnp.zeros((), values.dtype), values)[1]

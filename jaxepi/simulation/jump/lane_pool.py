@@ -1,0 +1,160 @@
+"""Gillespie replicates on a CPU: a few vector lanes that take runs from a queue.
+
+Runs differ in length by orders of magnitude, so lanes that moved in step would mostly wait. Here
+each lane has its own clock and takes the next run when its own ends. Only events are vectorised;
+outputs, restarts and new runs are served one lane at a time, once enough lanes stand idle.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.models.model import Model
+from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
+from jaxepi.runtime.xla.primitive import run_kernel
+from jaxepi.simulation import status
+from jaxepi.simulation.engine import Path, Trial
+from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, Window, is_due
+
+LANES = 64  # The compiler unrolls shorter loops in place of vectorising them.
+_PATIENCE = 2 * LANES  # The idle turns that cost about as much as a round of service.
+_TURNS_UNWATCHED = 4  # Counting the idle lanes costs a good part of a turn.
+FEWEST_BUSY = 12  # Fewer runs than this finish sooner one by one.
+
+
+class _Lane(NamedTuple):
+    run: Run
+    row: Array  # The replicate. Past the last one, the lane has retired.
+    slot: Array  # The next output.
+    until: Array  # Its time.
+
+
+class _Shared(NamedTuple):
+    queue: Array  # The first replicate that no lane has taken.
+    path: Path
+
+
+def run_pooled(model: Model, trial: Trial) -> Path:
+    nodes, structure = jax.tree.flatten(trial, is_leaf=is_marked)
+    marked = list(map(is_marked, nodes))
+
+    def run(*leaves: Array) -> Path:
+        pairs = zip(leaves, marked, strict=True)
+        return _Pool(
+            model, jax.tree.unflatten(structure, (PerReplicate(x) if m else x for x, m in pairs))
+        ).run()
+
+    leaves = [node.values if is_marked(node) else node for node in nodes]
+    return run_kernel(run, leaves, (False,) * len(leaves), lanes=1)
+
+
+class _Pool:
+    def __init__(self, model: Model, trial: Trial) -> None:
+        self.model, self.trial, self.times = model, trial, trial.job.times
+        self.count = replicate_count(trial) or 0
+
+    def run(self) -> Path:
+        def busy(carry: tuple[_Lane, _Shared]) -> Array:
+            return (carry[0].row < self.count).any()
+
+        def round_(carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
+            lanes, shared = self._served(*carry)
+            return self._advanced(lanes), shared
+
+        model, dtype = self.model, self.times.dtype
+
+        def series(names: Any) -> tuple[Array, ...]:
+            return tuple(lax.empty((self.count, len(self.times)), dtype) for _ in names)
+
+        ends = (jnp.zeros(self.count, jnp.int32), jnp.zeros(self.count, dtype))
+        path = Path(series(model.compartments), series(model.flows), *ends)
+        rows = jnp.arange(LANES, dtype=jnp.int32)
+        first = (jax.vmap(self._fresh)(rows), _Shared(jnp.int32(LANES), path))
+        return lax.while_loop(busy, round_, first)[1].path
+
+    def _process(self, row: Array) -> JumpProcess:
+        return JumpProcess(self.model, map_marked(lambda rows: _at(rows, row), self.trial))
+
+    def _fresh(self, row: Array) -> _Lane:
+        run = self._process(row).begin()
+        # A retired lane waits for a time that never comes.
+        until = jnp.where(row < self.count, self.times[0], -jnp.inf)
+        slot = jnp.where(run.status == status.SKIPPED, len(self.times), 0).astype(jnp.int32)
+        return _Lane(run, row, slot, until)
+
+    def _advanced(self, lanes: _Lane) -> _Lane:
+        """Take events in all lanes together, until too many turns have been spent waiting."""
+
+        def step(trial: Trial, walk: Walk, window: Window, limit: Array) -> Walk:
+            return JumpProcess(self.model, trial).step(walk, window, is_due(walk, limit))
+
+        trials = map_marked(lambda x: x.take(lanes.row, 0, mode="clip"), self.trial)
+        axes = jax.tree.map(lambda x: 0 if is_marked(x) else None, self.trial, is_leaf=is_marked)
+        together = jax.vmap(step, (axes, 0, 0, 0))
+        walk, window = lanes.run.walk, lanes.run.window
+        limit, alive = lanes.run.limit(lanes.until), (lanes.row < self.count).sum(dtype=jnp.int32)
+
+        def turns(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
+            walk = lax.fori_loop(
+                0, _TURNS_UNWATCHED, lambda _, walk: together(trials, walk, window, limit), carry[0]
+            )
+            idle = alive - is_due(walk, limit).sum(dtype=jnp.int32)
+            return walk, carry[1] + idle * _TURNS_UNWATCHED
+
+        first = (walk, jnp.where(alive > 0, jnp.int32(0), _PATIENCE))
+        walk = lax.while_loop(lambda carry: carry[1] < _PATIENCE, turns, first)[0]
+        return lanes._replace(run=lanes.run._replace(walk=walk))
+
+    def _served(self, lanes: _Lane, shared: _Shared) -> tuple[_Lane, _Shared]:
+        """Bring every lane that has stopped to its next event, or to retirement."""
+        alone = (shared.queue >= self.count) & (jnp.sum(lanes.row < self.count) < FEWEST_BUSY)
+
+        def wanting(lane: _Lane) -> Array:
+            return (lane.row < self.count) & (
+                alone | ~is_due(lane.run.walk, lane.run.limit(lane.until))
+            )
+
+        def serve(index: Array, carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
+            def lane_of(lanes: _Lane) -> _Lane:
+                return jax.tree.map(lambda x: _at(x, index), lanes)
+
+            def once(carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
+                lane, shared = self._onward(lane_of(carry[0]), carry[1])
+                return jax.tree.map(lambda x, y: _put(x, y, index), carry[0], lane), shared
+
+            return lax.while_loop(lambda carry: wanting(lane_of(carry[0])), once, carry)
+
+        return lax.fori_loop(0, LANES, serve, (lanes, shared))
+
+    def _onward(self, lane: _Lane, shared: _Shared) -> tuple[_Lane, _Shared]:
+        process, row = self._process(lane.row), lane.row
+        run = process.onward(lane.run, lane.until)
+
+        def ready(carry: tuple[Run, Array, Any]) -> Array:
+            run, slot, _ = carry
+            return (slot < len(self.times)) & run.known_at(_at(self.times, slot))
+
+        def write(carry: tuple[Run, Array, Any]) -> tuple[Run, Array, Any]:
+            run, slot, series = carry
+            run, output = process.report(run)
+            return run, slot + 1, jax.tree.map(lambda x, y: _put(x, y, row, slot), series, output)
+
+        path = shared.path
+        run, slot, series = lax.while_loop(ready, write, (run, lane.slot, path[:2]))
+        ends = _put(path.status, run.status, row), _put(path.reached, process.reached(run), row)
+        over = slot == len(self.times)
+        lane = _Lane(run, row, slot, _at(self.times, slot))
+        lane = lax.cond(over, lambda: self._fresh(shared.queue), lambda: lane)
+        return lane, _Shared(shared.queue + over, Path(*series, *ends))
+
+
+def _at(rows: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def _put(rows: Array, value: Array, *index: Array) -> Array:
+    place = (*index, *[jnp.zeros_like(index[0])] * value.ndim)
+    value = value.reshape((1,) * len(index) + value.shape)
+    return lax.dynamic_update_slice(rows, value, place, allow_negative_indices=False)

@@ -1,0 +1,124 @@
+"""The SDE engine's settings."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, check_names, warn
+from jaxepi.models import dynamics
+from jaxepi.models.inputs import as_floats, check_schedules
+from jaxepi.models.model import Model
+from jaxepi.runtime.batching import (
+    first_replicate,
+    is_marked,
+    map_marked,
+    map_replicates,
+    vmap_replicates,
+)
+from jaxepi.runtime.tracing import is_traced, under_trace
+from jaxepi.simulation.engine import Job, Path, RandomEngine, Trial, lanes_for
+from jaxepi.simulation.sde.steps import Diffusion
+from jaxepi.simulation.timing import check_length, check_steps
+
+
+@dataclass(frozen=True)
+class SDE(RandomEngine):
+    """A diffusion, in Itô's sense. `method="sde"` means `SDE()`.
+
+    Counts are real numbers that never fall below zero. Noise can run a flow backward for a
+    moment, so incidence can be negative. `grad` gives the derivative along each sample path.
+
+    Args:
+        solver: `diffrax.Euler()` for Euler-Maruyama, or an explicit Runge-Kutta solver for a
+            closer drift. The default is `diffrax.Heun()`.
+        step: In days. Steps also end at the jumps of schedules.
+        noise: `"demographic"` gives each flow a variance equal to its mean. A mapping such as
+            `dict(I=2.0)` adds `a dW` to those compartments instead, with `a` in people per
+            square root of a day, as one number or one for each stratum.
+    """
+
+    solver: Any = None
+    _: KW_ONLY
+    step: float = 0.1
+    noise: str | Mapping[str, Any] = field(default="demographic", hash=False)
+
+    def __post_init__(self) -> None:
+        if self.solver is None:
+            object.__setattr__(self, "solver", diffrax.Heun())
+        if not isinstance(self.solver, diffrax.Euler | diffrax.AbstractERK):
+            raise InputError(
+                "`solver` must be diffrax.Euler() or an explicit Runge-Kutta solver such as "
+                f"diffrax.Heun(), not {self.solver!r}."
+            )
+        check_length("step", self.step)
+        object.__setattr__(self, "step", float(self.step))
+        if not (isinstance(self.noise, Mapping) or str(self.noise) == "demographic"):
+            raise InputError(
+                "`noise` must be 'demographic', or map compartments to amplitudes as in "
+                f"dict(I=2.0), not {self.noise!r}."
+            )
+
+    def _program(self) -> "SDE":
+        return replace(self, noise="demographic")
+
+    def _prepare(self, model: Model, job: Job) -> dict[str, Any] | None:
+        check_steps(job, self.step)
+        if not under_trace():
+            self._check_step(model, job)
+        if isinstance(self.noise, Mapping):
+            check_names("compartment", self.noise, model.compartments)
+            return {name: _amplitude(model, name, value) for name, value in self.noise.items()}
+        if not is_traced(job.inputs.initial):
+            counts = [x.values if is_marked(x) else x[None] for x in job.inputs.initial]
+            people = sum(x.reshape(len(x), -1).sum(1) for x in counts)
+            if np.max(people) < 1.5 and any((x % 1).any() for x in counts):
+                warn(
+                    "The initial state looks like fractions, but demographic noise takes it for "
+                    "people and will swamp it. Give counts, or additive noise: SDE(noise=...)."
+                )
+        return None
+
+    def _check_step(self, model: Model, job: Job) -> None:
+        fastest = float(_fastest_rate(model, job._replace(times=job.start)))
+        if 1 < fastest * self.step < np.inf:
+            warn(
+                f"A rate starts at {fastest:.3g} a day, which steps of {self.step:g} days cannot "
+                f"follow. Give jaxepi.SDE a `step` of {0.2 / fastest:.1g} or less."
+            )
+
+    def _run(self, model: Model, trial: Trial) -> Path:
+        def one(trial: Trial) -> Path:
+            return Diffusion(model, trial, self.solver, self.step).run()
+
+        return map_replicates(one, trial, lanes=lanes_for(model))
+
+
+def _amplitude(model: Model, name: str, value: Any) -> Any:
+    what = f"The noise on {name!r}"
+    amplitude = None if is_marked(value) else as_floats(what, value)
+    if amplitude is None or amplitude.shape not in ((), model._shape):
+        raise InputError(f"{what} must be one number, or one for each stratum: {model._shape}.")
+    if not is_traced(amplitude) and (amplitude < 0).any():
+        raise InputError(f"{what} is {amplitude.min():g}, but must not be negative.")
+    return amplitude
+
+
+@partial(jax.jit, static_argnums=0)
+def _fastest_rate(model: Model, job: Job) -> Array:
+    def one(job: Job) -> Array:
+        parameters, state = job.inputs
+        passed = dynamics.passed_by(parameters, job.start)
+        values = dynamics.values_at(model, parameters, job.start, passed)
+        rates = dynamics.per_capita_rates(model, job.start, state, values)
+        flows = zip(model.flows.values(), rates, strict=True)
+        return jnp.array([0.0, *(rate.max() for flow, rate in flows if flow.source)]).max()
+
+    check_schedules(model, first_replicate(job.inputs.parameters))
+    return map_marked(jnp.max, vmap_replicates(one, job))

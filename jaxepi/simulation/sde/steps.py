@@ -1,0 +1,227 @@
+"""The loop that carries one SDE replicate across its output times.
+
+A Diffrax solver steps the amounts that pass along each flow. The noise's size is held at its value
+at the step's start, so that any solver converges to the Itô solution.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, Passed, total
+from jaxepi.models.model import Model
+from jaxepi.random import streams
+from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.simulation import status
+from jaxepi.simulation.engine import Path, Trial, check_start
+from jaxepi.simulation.timing import MOST_STEPS
+
+_CREDIT_PASSES = 2
+
+
+class _Noise(diffrax.AbstractTerm):
+    """Independent Brownian increments over one step, each with its own fixed coefficient."""
+
+    sizes: Arrays
+    increments: Arrays
+
+    def vf(self, t: Any, y: Any, args: Any) -> Arrays:
+        return self.sizes
+
+    def contr(self, t0: Any, t1: Any, **options: Any) -> Arrays:
+        return self.increments
+
+    def prod(self, vf: Arrays, control: Arrays) -> Arrays:
+        return tuple(map(jnp.multiply, vf, control))
+
+
+class _Progress(NamedTuple):
+    """The latest step, which ran from `begin` to `end`."""
+
+    begin: Array
+    end: Array
+    before: Arrays
+    after: Arrays
+    amounts: Arrays
+    unreported: Arrays  # What flowed from the last output until `begin`; negative if it is later.
+    passed: Passed
+    grid: Array  # The whole steps completed.
+    stream: streams.Stream
+    status: Array
+    sound_until: Array
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    model: Model
+    trial: Trial
+    solver: Any
+    step: float
+
+    def run(self) -> Path:
+        job = self.trial.job
+        reachable = job.times.max() - job.start <= MOST_STEPS * self.step
+
+        def to_output(p: _Progress, time: Array) -> tuple[_Progress, Any]:
+            # Steps go on after a failure, so that lanes keep a common clock.
+            p = lax.while_loop(lambda p: reachable & (p.end < time), self._advance, p)
+            share = (time - p.begin) / jnp.where(p.end > p.begin, p.end - p.begin, 1)
+            counts = tuple(
+                (1 - share) * a + share * b for a, b in zip(p.before, p.after, strict=True)
+            )
+            incidence = tuple(x + share * y for x, y in zip(p.unreported, p.amounts, strict=True))
+            # A product, not a choice, so that the derivatives of a failed run are NaN as well.
+            spoil = jnp.where(p.status == status.OK, 1, jnp.nan)
+            output = jax.tree.map(lambda x: x * spoil, (counts, incidence))
+            return p._replace(unreported=tuple(-share * x for x in p.amounts)), output
+
+        initial, start = job.inputs.initial, job.start
+        none = (jnp.zeros_like(initial[0]),) * len(self.model.flows)
+        passed = dynamics.passed_by(job.inputs.parameters, start)
+        outcome = status.first(
+            check_start(self.model, job), status.when(~reachable, status.BAD_INPUT)
+        )
+        first = _Progress(
+            *(start, start, initial, initial, none, none, passed),
+            *(jnp.int32(0), self.trial.stream(), outcome, start),
+        )
+        last, (counts, incidence) = lax.scan(to_output, first, job.times)
+        return Path(counts, incidence, last.status, last.sound_until)
+
+    def _advance(self, p: _Progress) -> _Progress:
+        job = self.trial.job
+        grid_point = job.start + (p.grid + 1) * self.step
+        breaks = dynamics.breaks_in(job.inputs.parameters)
+        end, passed = dynamics.next_break(breaks, p.passed, grid_point)
+        amounts, kicks, fault = self._solved(p, end - p.end)
+        lost = status.blame([~jnp.isfinite(x) for x in amounts], status.BAD_RATE)
+        amounts = _affordable(self.model, p.after, amounts)
+        after = self._kicked(_settled(self.model, p.after, amounts), kicks)
+        return _Progress(
+            begin=p.end,
+            end=end,
+            before=p.after,
+            after=after,
+            amounts=amounts,
+            unreported=tuple(map(jnp.add, p.unreported, p.amounts)),
+            passed=passed,
+            grid=p.grid + (end >= grid_point),
+            stream=streams.skip(p.stream, len(amounts) + len(kicks)),
+            status=status.first(p.status, fault, lost),
+            sound_until=jnp.where(p.status == status.OK, p.end, p.sound_until),
+        )
+
+    def _solved(self, p: _Progress, h: Array) -> tuple[Arrays, Arrays, Array]:
+        """One step's amounts along the flows, and its additive kicks."""
+        model, count = self.model, len(self.model.flows)
+
+        def flows(t: Array, state: Arrays) -> tuple[Arrays, Arrays]:
+            values = dynamics.values_at(model, self.trial.job.inputs.parameters, t, p.passed)
+            rates = dynamics.per_capita_rates(model, t, state, values)
+            return dynamics.people_per_day(model, rates, state), rates
+
+        def drift(s: Any, y: Arrays, _: Any) -> Arrays:
+            state = self._kicked(dynamics.moved(model, p.after, y[:count]), y[count:])
+            people = tuple(h * x for x in flows(p.end + s * h, state)[0])
+            return computed_once(people) + tuple(map(jnp.zeros_like, y[count:]))
+
+        people, rates = flows(p.end, p.after)
+        zero, additive = jnp.zeros_like(people[0]), self.trial.settings
+        if additive is None:
+            sizes = tuple(_root(h * x) for x in people)
+        else:
+            sizes = (zero,) * count + tuple(zero + a * _root(h) for a in additive.values())
+        stream = streams.several(p.stream, model._shape)
+        increments = tuple(streams.normal(stream, draw) for draw in range(len(sizes)))
+        term: Any = diffrax.MultiTerm(
+            diffrax.ODETerm(drift), _Noise(*computed_once((sizes, increments)))
+        )
+        y = computed_once(_unit_step(self.solver, term, (zero,) * len(sizes)))
+        return y[:count], y[count:], status.check_rates(rates)
+
+    def _kicked(self, state: Arrays, kicks: Arrays) -> Arrays:
+        named = dict(zip(self.trial.settings or (), kicks, strict=True))
+        pairs = zip(self.model.compartments, state, strict=True)
+        kicked = (x + named[name] if name in named else x for name, x in pairs)
+        return tuple(jnp.where(x < 0, 0, x) for x in kicked)
+
+
+def _unit_step(solver: Any, term: Any, none: Arrays) -> Arrays:
+    """The solver's step from time 0 to 1, starting at zero.
+
+    Runge-Kutta stages are written out from Diffrax's tableau, since its loop over them cannot be
+    fused.
+    """
+    if isinstance(solver, diffrax.Euler):
+        return solver.step(term, 0.0, 1.0, none, None, None, False)[0]
+    control = term.contr(0.0, 1.0)
+    slopes: list[Arrays] = []
+
+    def combined(weights: Any) -> Arrays:
+        return tuple(
+            total(float(w) * k for w, k in zip(weights, stages, strict=True) if w)
+            for stages in zip(*slopes, strict=True)
+        )
+
+    for row in (None, *solver.tableau.a_lower):
+        s, y = (0.0, none) if row is None else (float(row.sum()), combined(row))
+        slopes.append(computed_once(term.vf_prod(s, y, None, control)))
+    return combined(solver.tableau.b_sol)
+
+
+def _root(x: Array) -> Array:
+    """A square root with a finite derivative at zero."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def _traffic(model: Model, amounts: Arrays) -> tuple[list[Array], list[Array]]:
+    """Those who leave each compartment and those who enter it, whichever way flows have run."""
+
+    def along(end: str, name: str, sign: int) -> list[Array]:
+        flows = zip(model.flows.values(), amounts, strict=True)
+        return [jnp.maximum(sign * x, 0) for flow, x in flows if getattr(flow, end) == name]
+
+    leave, enter = (
+        [total(along("source", c, sign) + along("target", c, -sign)) for c in model.compartments]
+        for sign in (1, -1)
+    )
+    return leave, enter
+
+
+def _affordable(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
+    """Cut the amounts that would overdraw a compartment, which keeps every total."""
+
+    def cut(amounts: Arrays, credit: Any) -> Arrays:
+        shares: dict[str | None, Any] = {None: 1.0}
+        for name, x, leave, enter in zip(
+            model.compartments, state, *_traffic(model, amounts), strict=True
+        ):
+            held = x + credit * enter
+            shares[name] = jnp.where(leave > held, held / jnp.where(leave > held, leave, 1), 1)
+        flows = zip(model.flows.values(), amounts, strict=True)
+        return computed_once(
+            tuple(x * jnp.where(x > 0, shares[f.source], shares[f.target]) for f, x in flows)
+        )
+
+    for _ in range(_CREDIT_PASSES):
+        amounts = cut(amounts, 1)
+    # One cut can starve the next compartment. Where that goes on, arrivals no longer count.
+    counts, margins = dynamics.moved(model, state, amounts), _rounding(model, state, amounts)
+    short = total(jnp.where(x < -m, 1.0, 0.0) for x, m in zip(counts, margins, strict=True))
+    return cut(amounts, computed_once(jnp.where(short > 0, 0, jnp.ones_like(counts[0]))))
+
+
+def _rounding(model: Model, state: Arrays, amounts: Arrays) -> list[Array]:
+    eps = jnp.finfo(state[0].dtype).eps
+    return [8 * eps * leave for leave in _traffic(model, amounts)[0]]
+
+
+def _settled(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
+    """A drained compartment is exactly empty, or noise would revive it from a rounding error."""
+    counts, margins = dynamics.moved(model, state, amounts), _rounding(model, state, amounts)
+    return tuple(jnp.where(x < m, 0, x) for x, m in zip(counts, margins, strict=True))

@@ -1,0 +1,144 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxepi
+from jaxepi import InputError, JaxepiWarning, Steps
+from jaxepi.reproduction.study import published
+from tests.reproduction.r0.r0_twins import PERIODS
+
+EXAMPLES = Path(__file__).parents[3] / "examples"
+RATES = dict(beta=Steps([20], [0.67, 0.13]), sigma=1 / 1.9, gamma=1 / 4.1)
+
+
+def run(estimators, seeds=11, **options):
+    options = dict(days=26, replicates=200) | options
+    return jaxepi.study(jaxepi.seir(), RATES, dict(S=550_000, I=seeds), estimators, **options)
+
+
+def known(counts, level):
+    """Values of 2, 3, 4 and none, with intervals that hold 2.747 in two of three, or in one."""
+    value = np.resize([2, 3, 4, np.nan], len(counts))
+    reach = 0.8 if level == 0.95 else 0.5
+    return dict(
+        value=value,
+        lower=value - reach,
+        upper=value + reach,
+        window=np.resize([10, 25, 25, 0], len(counts)),
+    )
+
+
+@pytest.fixture(scope="module")
+def found():
+    poisson = dict(PERIODS, method="growth", window=20, bootstrap="poisson", resamples=60)
+    estimators = dict(known=known, total=lambda counts, level: counts.sum(1), poisson=poisson)
+    with pytest.warns(JaxepiWarning, match="known gave no estimate for 50 of 200"):
+        return run(estimators | dict(calibrated=PERIODS))
+
+
+def test_the_table_holds_what_can_be_worked_out_by_hand(found):
+    row, errors = found.table().loc["known"], np.array([2, 3, 4]) - 2.747
+    assert found.truth == pytest.approx(2.747)
+    assert row[["series", "q25", "median", "q75"]].tolist() == [150, 2, 3, 4]
+    assert row[["bias", "mse"]].tolist() == pytest.approx([errors.mean(), (errors**2).mean()])
+    assert row[["coverage_90", "coverage_95", "width_95"]].tolist() == pytest.approx(
+        [1 / 3, 2 / 3, 1.6]
+    )
+    assert row["error_95"] == pytest.approx(np.sqrt(2 / 9 / 150))
+    assert np.isnan(found.table().loc["total", "coverage_90"])
+
+
+def test_a_split_divides_the_series_by_window(found):
+    table = found.table(split=20).loc["known"]
+    assert table["series"].to_dict() == {"up to 20": 50, "over 20": 100}
+    assert table["median"].tolist() == [2, 3.5]
+    data = found.to_xarray()
+    pair = data["value"].sel(estimator=["known", "total"]).values
+    long = data["window"].sel(estimator="known").values > 20
+    expected = np.corrcoef(pair[:, long])[0, 1]
+    assert found.correlation(split=20).loc[("known", "over 20"), "total"] == pytest.approx(expected)
+    assert found.correlation().loc["poisson", "calibrated"] > 0.5
+
+
+def test_calibrated_covers_where_the_poisson_bootstrap_does_not(found):
+    table = found.table()
+    assert table.loc["calibrated", "coverage_90"] == pytest.approx(0.9, abs=0.064)  # 3 errors.
+    assert table.loc["poisson", "coverage_90"] < 0.6
+    assert table.loc["calibrated", "mse"] < 0.05
+
+
+def test_a_series_begins_with_its_seeds_and_then_counts_onsets(found):
+    counts = found.to_xarray()["counts"].values
+    ode = jaxepi.simulate(jaxepi.seir(), RATES, dict(S=550_000, I=11), days=25).incidence["onset"]
+    assert (counts[:, 0] == 11).all()
+    assert (abs(counts.mean(0) - ode)[1:] < 4 * counts.std(0)[1:] / np.sqrt(200)).all()
+
+
+def test_outbreaks_that_end_early_are_replaced():
+    def late_cases(**options):
+        study = run(dict(n=lambda counts, level: counts[:, 10:].sum(1)), seeds=1, **options)
+        return (study.to_xarray()["value"] > 0).mean(), study.settings["dropped"]
+
+    (kept, dropped), (every, none) = late_cases(), late_cases(min_days=0)
+    assert kept > 0.9 and every == pytest.approx(1 - 1 / 2.747, abs=0.11)
+    assert none == 0 and dropped / (200 + dropped) == pytest.approx(1 / 2.747, abs=0.09)
+
+
+def test_overdispersed_reports_have_the_stated_variance(found):
+    true = found.to_xarray()["counts"].values
+    noisy = run(dict(a=lambda c, level: c[:, 0]), overdispersion=0.2).to_xarray()["counts"].values
+    squares = (noisy - true)[true > 0] ** 2 / (true + 0.2 * true**2)[true > 0]
+    assert squares.mean() == pytest.approx(1, abs=0.1)
+
+
+def test_a_saved_study_keeps_its_table_and_plot(found, tmp_path):
+    found.save(tmp_path / "study.nc")
+    loaded = jaxepi.load(tmp_path / "study.nc")
+    pd.testing.assert_frame_equal(loaded.table(), found.table())
+    assert loaded.settings["parameters"]["beta"] == dict(
+        Steps=dict(times=[20], values=[0.67, 0.13])
+    )
+    assert loaded.plot(split=20).axes[0].get_yticklabels()[0].get_text() == "known, window up to 20"
+
+
+@pytest.mark.parametrize(
+    ("estimators", "options", "message"),
+    [
+        ({}, {}, "at least one"),
+        (dict(a="growth"), {}, "dict of estimate_r0's options"),
+        (dict(a=dict(PERIODS, windw=3)), {}, "Did you mean 'window'"),
+        (dict(a=lambda counts, level: 2.0), {}, "for each of the 200 series"),
+        (dict(a=PERIODS), dict(flow="onsets"), "Did you mean 'onset'"),
+        (dict(a=PERIODS), dict(levels=[90]), "between 0 and 1"),
+    ],
+)
+def test_a_wrong_design_is_named(estimators, options, message):
+    with pytest.raises(InputError, match=message):
+        run(estimators, **options)
+
+
+@pytest.mark.slow
+def test_the_published_medians_and_the_poisson_failure_are_reproduced():
+    studies = published.rerun(1000, 60, key=0)
+    tables = {name: published.beside_published(name, study) for name, study in studies.items()}
+    gaps = pd.concat({name: t["median"] - t["published_median"] for name, t in tables.items()})
+    # The published SEIR curve rows stray from the truth; docs/validation/r0.md looks into why.
+    astray = [("SEIR", f"curve {window}") for window in ("T1", "T2", "30")]
+    assert gaps.drop(astray).abs().max() < 0.08
+    assert tables["SEIR"].loc["curve 30", "median"] == pytest.approx(2.747, abs=0.02)
+    assert tables["SIR"].loc["growth 30 poisson", "coverage_90"] < 0.45
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", ["SIR", "SEIR", "slow SIR", "long SEIR"])
+def test_calibrated_intervals_cover_within_three_points(setting):
+    table = runpy.run_path(str(EXAMPLES / "r0_coverage.py"))["measure"](setting, 2000).table()
+    assert (table["series"] == 2000).all()
+    assert table["coverage_90"].to_numpy() == pytest.approx(0.9, abs=0.03)
+    assert table["coverage_95"].to_numpy() == pytest.approx(0.95, abs=0.03)
+    if best_published := dict(SIR=(0.054, 0.638), SEIR=(0.187, 1.627)).get(setting):
+        assert table.loc["own", "mse"] <= best_published[0] / 2
+        assert table.loc["own", "width_90"] < best_published[1]

@@ -1,0 +1,94 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxepi
+from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.xla import fusion
+
+RATES, START = dict(beta=np.linspace(0.3, 0.9, 40), gamma=0.2), dict(S=990, I=10)
+
+
+def lowered(function, *args):
+    return jax.jit(function).lower(*args).as_text()
+
+
+def infectious(model):
+    return lambda beta: jaxepi.simulate(model, RATES | dict(beta=beta), START, days=30)["I"]
+
+
+def test_the_ode_and_its_gradient_are_fused_on_a_cpu():
+    run = infectious(jaxepi.sir())
+    assert "xla_cpu_small_call" in lowered(run, RATES["beta"])
+    assert "xla_cpu_small_call" in lowered(jax.grad(lambda beta: run(beta).sum()), 0.5)
+
+
+def test_the_plain_path_agrees_with_the_fused_one(monkeypatch):
+    fused = jax.jit(infectious(jaxepi.sir()))(RATES["beta"])
+    monkeypatch.setattr(fusion, "_this_xla_fuses", lambda: False)
+    plain = infectious(jaxepi.sir())
+    assert "xla_cpu" not in lowered(plain, RATES["beta"])
+    np.testing.assert_allclose(jax.jit(plain)(RATES["beta"]), fused, rtol=1e-8)
+
+
+def test_a_rate_that_cannot_be_fused_falls_back():
+    def force(t, x, p):
+        return jnp.sort(jnp.stack([p.beta * x.I / x.N, 1e9]))[0]
+
+    sir = jaxepi.sir()
+    model = jaxepi.Model(dict(sir.flows, infection=jaxepi.Flow("S", "I", force)), sir.parameters)
+    assert "xla_cpu" not in lowered(infectious(model), 0.5)
+    np.testing.assert_allclose(infectious(model)(0.5), infectious(sir)(0.5), rtol=1e-8)
+
+
+def test_a_kernel_may_leave_an_argument_unread():
+    def run(rows, unread):
+        def one(pair):
+            return lax.fori_loop(0, 3, lambda _, x: 2 * x, pair[0])
+
+        return map_replicates(one, (PerReplicate(rows), unread))
+
+    np.testing.assert_array_equal(jax.jit(run)(np.arange(5.0), np.ones(7)), 8 * np.arange(5))
+
+
+@pytest.mark.parametrize("size", [3, 70])
+def test_products_and_large_sums_are_written_out_rightly(size):
+    random = np.random.default_rng(0)
+    shared, rows = random.normal(size=(size, size)), random.normal(size=(21, size, size))
+
+    def one(pair):
+        product = pair[0] @ pair[1]
+        return product, product.sum(), product.max(0)
+
+    def run(rows):
+        return map_replicates(one, (shared, PerReplicate(rows)), lanes=4)
+
+    assert "xla_cpu_small_call" in lowered(run, rows)
+    exact = shared @ rows
+    for found, wanted in zip(run(rows), (exact, exact.sum((1, 2)), exact.max(1)), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("inside", [lambda x: x, jnp.sort], ids=["fused", "plain"])
+def test_a_batch_can_itself_be_mapped(inside):
+    def run(outer, inner, both):
+        rows = (outer, PerReplicate(inner), PerReplicate(both))
+        return map_replicates(lambda x: inside(x[0] + x[1] + x[2]), rows, lanes=4)
+
+    outer, inner = np.arange(6.0).reshape(3, 2), 10 * np.arange(40.0).reshape(20, 2)
+    both = 1000 * np.arange(60.0).reshape(20, 3)
+    found = jax.vmap(run, (0, None, 1))(outer, inner, both)
+    np.testing.assert_array_equal(found, outer[:, None] + inner + both.T[..., None])
+
+
+def test_a_kernel_may_take_constant_and_empty_arguments_inside_a_callers_loop():
+    def one(tree):
+        value, zeros, ramp, empty = tree
+        return lax.fori_loop(0, 3, lambda i, x: x + zeros[i] + ramp[i] + empty.sum(), value)
+
+    def step(value, _):
+        return map_replicates(one, (value, jnp.zeros(6), jnp.arange(6.0), jnp.ones((2, 0)))), None
+
+    assert jax.jit(lambda value: lax.scan(step, value, length=4)[0])(1.0) == 13
