@@ -15,7 +15,7 @@ from jaxepi.analysis.system import System
 from jaxepi.analysis.threshold.linearization import linearize
 from jaxepi.errors import InputError, check_names, warn
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import Inputs, check_model
 from jaxepi.models.model import Model, as_tuple
 from jaxepi.models.roles import infection_flows, roles
@@ -129,7 +129,7 @@ def outbreak_size(
     passed = dict(zip(model.flows, path.incidence, strict=True))
 
     def early_and_late(names: Sequence[str]) -> Array:
-        return total(passed[name] for name in names).reshape(2, -1).sum(axis=1)
+        return sum_of(passed[name] for name in names).reshape(2, -1).sum(axis=1)
 
     counted, infections = early_and_late(flows), early_and_late(infection_flows(model))
     negligible = 1e-7 if counted.dtype == jnp.float64 else 1e-4
@@ -148,7 +148,7 @@ def outbreak_peak(
     """Find the peak on a coarse grid, then on a fine one, then by Newton's method."""
 
     def summed(state: Arrays) -> Array:
-        counts = total(state[model.compartments.index(name)] for name in names)
+        counts = sum_of(state[model.compartments.index(name)] for name in names)
         return counts.sum(axis=tuple(range(counts.ndim - len(model.strata), counts.ndim)))
 
     def solve(inputs: Inputs, start: Array, times: Array) -> Path:

@@ -14,7 +14,7 @@ from jaxepi.models.conditions import check_conditions
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_schedules, is_valid
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import first_replicate, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
 
@@ -78,7 +78,7 @@ def attempt(
     start = as_floats("`start`", start)
     if np.ndim(start):
         raise InputError("`start` must be one day, such as 0. For many, use jax.vmap.")
-    return spread(_for_each, (analyser, model, settings), (inputs, start))
+    return run_sharded(_for_each, (analyser, model, settings), (inputs, start))
 
 
 def explain(code: int, model: Model) -> str:

@@ -18,14 +18,14 @@ class _Scaled(Schedule):
     schedule: Schedule
     factor: Array
 
-    def _value(self, t: Array, passed: Array) -> Array:
-        return self.factor * self.schedule._value(t, passed)
+    def evaluate(self, t: Array, piece: Array) -> Array:
+        return self.factor * self.schedule.evaluate(t, piece)
 
-    def _break_times(self) -> Any:
-        return self.schedule._break_times()
+    def break_times(self) -> Any:
+        return self.schedule.break_times()
 
-    def _longest_step(self) -> ArrayLike:
-        return self.schedule._longest_step()
+    def longest_step(self) -> ArrayLike:
+        return self.schedule.longest_step()
 
     def _check(self, what: str) -> None:
         self.schedule._check(what)

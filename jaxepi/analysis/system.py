@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.model import Model
 from jaxepi.models.roles import Roles, roles
 from jaxepi.simulation import status
@@ -22,9 +22,9 @@ class System:
     def __init__(
         self, model: Model, parameters: dynamics.Parameters, t: Array, side: Array | None = None
     ) -> None:
-        passed = dynamics.passed_by(parameters, t if side is None else side)
+        pieces = dynamics.pieces_at(parameters, t if side is None else side)
         self.model, self.t = model, t
-        self.values = dynamics.values_at(model, parameters, t, passed)
+        self.values = dynamics.values_at(model, parameters, t, pieces)
 
     @property
     def roles(self) -> Roles:
@@ -57,7 +57,7 @@ class System:
         """People per day who enter or leave each compartment: the scale of its net change."""
         pairs = list(zip(self.model.flows.values(), self.amounts(state), strict=True))
         return tuple(
-            total([0 * count, *(jnp.abs(x) for f, x in pairs if name in (f.source, f.target))])
+            sum_of([0 * count, *(jnp.abs(x) for f, x in pairs if name in (f.source, f.target))])
             for name, count in zip(self.model.compartments, state, strict=True)
         )
 
@@ -67,7 +67,7 @@ class System:
         after = dict(before)
         for name in names:
             homes = self.roles.homes[name]
-            present = total(before[home] for home in homes)
+            present = sum_of(before[home] for home in homes)
             for i, home in enumerate(homes):
                 share = jnp.where(present > 0, before[home], i == 0)
                 share /= jnp.where(present > 0, present, 1)
@@ -77,7 +77,7 @@ class System:
 
     def check(self, state: Arrays) -> Array:
         """The status of the parameters, and of the rates with a little of every compartment."""
-        little = 1e-3 * total(state)
+        little = 1e-3 * sum_of(state)
         rates = self.rates(tuple(count + little for count in state))
         broken = status.when(~conditions_hold(self.model, self.values), status.BAD_INPUT)
         return status.first(broken, status.check_rates(rates))

@@ -18,11 +18,11 @@ from jaxepi.models.schedules import OPAQUE_STEP, Schedule
 
 Arrays = tuple[Array, ...]
 Parameters = Mapping[str, Any]
-Passed = dict[str, Array]
+Pieces = dict[str, Array]
 """For each schedule with breaks, how many of them lie behind."""
 
 
-def total(terms: Iterable[Any]) -> Any:
+def sum_of(terms: Iterable[Any]) -> Any:
     """A sum that does not begin by adding zero, which compilers must keep for floats."""
     terms = list(terms)
     return functools.reduce(operator.add, terms) if terms else 0.0
@@ -31,7 +31,7 @@ def total(terms: Iterable[Any]) -> Any:
 def population(model: Model, state: Arrays) -> Array:
     """`x.N`. A vanishingly small offset makes `x.I / x.N` zero in an empty stratum."""
     counted = (x for c, x in zip(model.compartments, state, strict=True) if c not in model.outside)
-    return total(counted) + (1e-100 if jnp.result_type(state[0]) == jnp.float64 else 1e-18)
+    return sum_of(counted) + (1e-100 if jnp.result_type(state[0]) == jnp.float64 else 1e-18)
 
 
 def keeps_population(model: Model) -> bool:
@@ -85,36 +85,36 @@ def breaks_in(parameters: Parameters) -> dict[str, Array]:
     return {name: times for name, times in breaks.items() if len(times)}
 
 
-def passed_by(parameters: Parameters, t: Array, *, inclusive: bool = True) -> Passed:
+def pieces_at(parameters: Parameters, t: Array, *, inclusive: bool = True) -> Pieces:
     return {
         name: jnp.sum(times <= t if inclusive else times < t, dtype=jnp.int32)
         for name, times in breaks_in(parameters).items()
     }
 
 
-def next_break(breaks: Mapping[str, Array], passed: Passed, limit: Array) -> tuple[Array, Passed]:
+def next_break(breaks: Mapping[str, Array], pieces: Pieces, limit: Array) -> tuple[Array, Pieces]:
     """The next break or `limit`, whichever is first, and the counts once it is reached.
 
     Breaks at the same time are passed one by one, so each gets its own derivative.
     """
     time, owner = limit, jnp.array(-1)
     for index, (name, times) in enumerate(breaks.items()):
-        upcoming = jnp.take(times, passed[name], mode="clip")
-        first = (passed[name] < len(times)) & (upcoming <= time)
+        upcoming = jnp.take(times, pieces[name], mode="clip")
+        first = (pieces[name] < len(times)) & (upcoming <= time)
         time, owner = jnp.where(first, upcoming, time), jnp.where(first, index, owner)
-    return time, {name: passed[name] + (owner == index) for index, name in enumerate(breaks)}
+    return time, {name: pieces[name] + (owner == index) for index, name in enumerate(breaks)}
 
 
-def values_at(model: Model, parameters: Parameters, t: Array, passed: Passed) -> dict[str, Array]:
+def values_at(model: Model, parameters: Parameters, t: Array, pieces: Pieces) -> dict[str, Array]:
     """Every parameter at time `t`, in its declared shape."""
     values = dict(parameters)
     for name, schedule in schedules_in(parameters).items():
-        values[name] = schedule._value(t, passed.get(name, jnp.int32(0)))
+        values[name] = schedule.evaluate(t, pieces.get(name, jnp.int32(0)))
     return {name: jnp.broadcast_to(v, model._parameter_shape(name)) for name, v in values.items()}
 
 
 def longest_step(model: Model, parameters: Parameters) -> Array:
     """A step, in days, that cannot pass over a smooth feature of the rates."""
-    limits = [schedule._longest_step() for schedule in schedules_in(parameters).values()]
+    limits = [schedule.longest_step() for schedule in schedules_in(parameters).values()]
     own = jnp.asarray(OPAQUE_STEP if model._reads_time else jnp.inf, float)
     return functools.reduce(jnp.minimum, limits, own)

@@ -68,7 +68,7 @@ def check_schedules(model: Model, parameters: Mapping[str, Any]) -> None:
     for name, schedule in schedules_in(parameters).items():
         what = f"The schedule for {name!r}"
         schedule._check(what)
-        shape = jax.eval_shape(schedule._value, 0.0, 0).shape
+        shape = jax.eval_shape(schedule.evaluate, 0.0, 0).shape
         if shape not in ((), model._parameter_shape(name)):
             raise _wrong_shape(f"Each value in the schedule for {name!r}", shape, model, name)
 
@@ -119,7 +119,7 @@ def _parameter(model: Model, name: str, value: Any, origin: np.datetime64 | None
         value = Varying(value)
     what = f"A value in the schedule for {name!r}"
     schedule = value._with_floats(lambda leaf: as_floats(what, leaf))
-    _check_order(name, schedule._break_times())
+    _check_order(name, schedule.break_times())
     return schedule
 
 

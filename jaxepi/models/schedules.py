@@ -54,27 +54,27 @@ class Schedule(eqx.Module):
 
     def __call__(self, t: ArrayLike) -> Array:
         def at(t: Array) -> Array:
-            return self._value(t, jnp.sum(self._breaks() <= t))
+            return self.evaluate(t, jnp.sum(self._breaks() <= t))
 
         t = jnp.asarray(t, float)
         values = jax.vmap(at)(t.ravel())
         return values.reshape(t.shape + values.shape[1:])
 
     @abc.abstractmethod
-    def _value(self, t: Array, passed: Array) -> Array:
+    def evaluate(self, t: Array, piece: Array) -> Array:
         """The smooth piece that follows `passed` breaks, at time `t`."""
 
     def _with_floats(self, as_floats: Callable[[Any], Any]) -> "Schedule":
         return jax.tree.map(as_floats, self, is_leaf=_is_value)
 
-    def _break_times(self) -> Any:
+    def break_times(self) -> Any:
         """The breaks, as the user gave them."""
         return np.zeros(0)
 
     def _breaks(self) -> Array:
-        return _stacked(self._break_times())
+        return _stacked(self.break_times())
 
-    def _longest_step(self) -> ArrayLike:
+    def longest_step(self) -> ArrayLike:
         """A step that cannot pass over a feature between breaks."""
         return np.inf
 
@@ -103,10 +103,10 @@ class Steps(Schedule):
     times: Any = eqx.field(converter=_sequence)
     values: Any = eqx.field(converter=_sequence)
 
-    def _value(self, t: Array, passed: Array) -> Array:
-        return _at(self.values, passed)
+    def evaluate(self, t: Array, piece: Array) -> Array:
+        return _at(self.values, piece)
 
-    def _break_times(self) -> Any:
+    def break_times(self) -> Any:
         return self.times
 
     def _check(self, what: str) -> None:
@@ -130,15 +130,15 @@ class Interpolated(Schedule):
     def __check_init__(self) -> None:
         check_names("kind", [self.kind], ("linear", "hold"))
 
-    def _value(self, t: Array, passed: Array) -> Array:
-        before = _at(self.values, passed - 1)
+    def evaluate(self, t: Array, piece: Array) -> Array:
+        before = _at(self.values, piece - 1)
         if self.kind == "hold":
             return before
-        left, right = _at(self.times, passed - 1), _at(self.times, passed)
+        left, right = _at(self.times, piece - 1), _at(self.times, piece)
         share = jnp.where(right > left, (t - left) / jnp.where(right > left, right - left, 1), 0)
-        return (1 - share) * before + share * _at(self.values, passed)
+        return (1 - share) * before + share * _at(self.values, piece)
 
-    def _break_times(self) -> Any:
+    def break_times(self) -> Any:
         return self.times
 
     def _check(self, what: str) -> None:
@@ -156,10 +156,10 @@ class Decay(Schedule):
     rate: Any = eqx.field(converter=_entry)
     start: Any
 
-    def _value(self, t: Array, passed: Array) -> Array:
-        return self.value * jnp.exp(-self.rate * jnp.where(passed > 0, t - self.start, 0))
+    def evaluate(self, t: Array, piece: Array) -> Array:
+        return self.value * jnp.exp(-self.rate * jnp.where(piece > 0, t - self.start, 0))
 
-    def _break_times(self) -> Any:
+    def break_times(self) -> Any:
         return (self.start,)
 
 
@@ -171,11 +171,11 @@ class Seasonal(Schedule):
     period: Any = 365.25
     peak: Any = eqx.field(default=0.0, converter=_entry)
 
-    def _value(self, t: Array, passed: Array) -> Array:
+    def evaluate(self, t: Array, piece: Array) -> Array:
         phase = 2 * jnp.pi * (t - self.peak) / self.period
         return self.mean * (1 + self.amplitude * jnp.cos(phase))
 
-    def _longest_step(self) -> ArrayLike:
+    def longest_step(self) -> ArrayLike:
         return jnp.min(jnp.abs(self.period)) / 16
 
 
@@ -200,12 +200,12 @@ class Varying(Schedule):
         self.jumps = _sequence(jumps)
         self._arrays, self._rest = eqx.partition(function, _is_value, is_leaf=_is_value)
 
-    def _value(self, t: Array, passed: Array) -> Array:
+    def evaluate(self, t: Array, piece: Array) -> Array:
         if len(jumps := lax.stop_gradient(self._breaks())):
             # Stay a few roundings inside the piece, whichever side of a jump the function gives.
             margin = 4 * jnp.finfo(jumps.dtype).eps * jnp.maximum(jnp.abs(t), 1)
-            low = jnp.where(passed > 0, _at(jumps, passed - 1) + margin, -jnp.inf)
-            high = jnp.where(passed < len(jumps), _at(jumps, passed) - margin, jnp.inf)
+            low = jnp.where(piece > 0, _at(jumps, piece - 1) + margin, -jnp.inf)
+            high = jnp.where(piece < len(jumps), _at(jumps, piece) - margin, jnp.inf)
             t = t + lax.stop_gradient(jnp.clip(t, low, high) - t)
         return self._function(t)
 
@@ -223,10 +223,10 @@ class Varying(Schedule):
     def _function(self, t: Array) -> Array:
         return jnp.asarray(eqx.combine(self._arrays, self._rest)(t), float)
 
-    def _break_times(self) -> Any:
+    def break_times(self) -> Any:
         return self.jumps
 
-    def _longest_step(self) -> ArrayLike:
+    def longest_step(self) -> ArrayLike:
         return OPAQUE_STEP
 
     def _check(self, what: str) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.dynamics import total
+from jaxepi.models.dynamics import sum_of
 from jaxepi.models.inputs import check_model
 from jaxepi.models.model import Flow, Model, as_tuple, stratum_labels
 from jaxepi.models.named import Named, Recording
@@ -82,7 +82,7 @@ class RateByStratum:
         guarded = self.reads_state and self.flow.source is not None
         if guarded:
             # The rate may divide by a total of its own, which is zero in an empty stratum.
-            empty = total(x[name] for name in self.base.compartments) == 0
+            empty = sum_of(x[name] for name in self.base.compartments) == 0
             state = {name: jnp.where(empty, 1, count) for name, count in state.items()}
         shared = {name: p[name] for name in self.base.parameters}
 

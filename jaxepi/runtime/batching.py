@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxepi.runtime.xla.primitive import run_kernel
+from jaxepi.runtime.xla.primitive import map_rows
 
 Result = TypeVar("Result")
 
@@ -58,7 +58,7 @@ def map_replicates(function: Callable[[Any], Result], tree: Any, *, lanes: int =
     On a CPU, `lanes` replicates advance together, which pays if they take similar steps.
     """
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_marked)
-    return run_kernel(
+    return map_rows(
         lambda *leaves: function(jax.tree.unflatten(structure, leaves)),
         [node.values if is_marked(node) else node for node in nodes],
         tuple(map(is_marked, nodes)),

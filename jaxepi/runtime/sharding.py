@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 _AXIS = "replicate"
 
 
-def spread(function: Callable[[Any, Any], Result], settings: Hashable, tree: Any) -> Result:
+def run_sharded(function: Callable[[Any, Any], Result], settings: Hashable, tree: Any) -> Result:
     """Compile `function(settings, tree)` once, and run it with a share of replicates a device.
 
     Every result must have the replicate axis first. Inside a caller's own transformation nothing

@@ -10,9 +10,9 @@ import numpy as np
 from jaxepi.errors import SimulationError
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.simulation import status
+from jaxepi.simulation.call import Call
 from jaxepi.simulation.engine import Path, RandomEngine
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, LANES
-from jaxepi.simulation.request import Request
 
 _CPU_SHARE, _ACCELERATOR_SHARE = 16_384, 65_536  # The most replicates a device takes at once.
 _TRIAL_SHARE = 2
@@ -22,19 +22,19 @@ _TELLING_SECONDS = 0.01  # A shorter block may have held only early extinctions.
 _MOST_FUTILE_EVENTS = 1e9  # Some seconds of work.
 
 
-def is_one_block(request: Request, most_bytes: int) -> bool:
-    return request.count is None or request.count <= _first_size(request, most_bytes)
+def is_one_block(call: Call, most_bytes: int) -> bool:
+    return call.count is None or call.count <= _first_size(call, most_bytes)
 
 
-def blocks(request: Request, rows: range, most_bytes: int) -> Iterator[tuple[range, Path]]:
+def blocks(call: Call, rows: range, most_bytes: int) -> Iterator[tuple[range, Path]]:
     """The replicates `rows` in order, as NumPy arrays of at most about `most_bytes` a block.
 
     Every block has one shape, so one program serves. Where the cost of a run is unknown, a
     block starts mostly empty and is filled further as the clock allows.
     """
     devices = jax.local_device_count()
-    capacity = _capacity(request, len(rows), most_bytes)
-    size = _first_size(request, most_bytes)
+    capacity = _capacity(call, len(rows), most_bytes)
+    size = _first_size(call, most_bytes)
     # Dealing replicates out in turn balances the devices, also along a sweep of a parameter.
     dealt = np.arange(capacity).reshape(devices, -1).T.ravel()
     done = spent = 0
@@ -42,16 +42,16 @@ def blocks(request: Request, rows: range, most_bytes: int) -> Iterator[tuple[ran
         # Each block ends with idle lanes, so a short remainder joins the block before.
         size = min(len(rows) if len(rows) < 1.5 * size else size, capacity)
         taken, rows = rows[:size], rows[size:]
-        places = dealt[: len(taken)] if _is_uneven(request) else slice(len(taken))
+        places = dealt[: len(taken)] if _is_uneven(call) else slice(len(taken))
         index = np.full(capacity, -1, np.int32)
         index[places] = taken
         began = time.perf_counter()
-        path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], request.run(index))
-        if _is_uneven(request):
+        path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], call.run(index))
+        if _is_uneven(call):
             reached = path.reached[path.status == status.OUT_OF_EVENTS]
             done, spent = done + len(taken), spent + len(reached)
             if len(reached) and spent > 1:
-                _stop_if_futile(request, spent, done, len(rows), reached[0])
+                _stop_if_futile(call, spent, done, len(rows), reached[0])
             size = devices * _next_share(len(taken) / devices, time.perf_counter() - began)
         yield taken, path
 
@@ -64,38 +64,36 @@ def _next_share(share: float, seconds: float) -> int:
     return wanted if wanted < FEWEST_BUSY else LANES * math.ceil(wanted / LANES)
 
 
-def _is_uneven(request: Request) -> bool:
-    return isinstance(request.engine, RandomEngine) and request.engine._uneven
+def _is_uneven(call: Call) -> bool:
+    return isinstance(call.engine, RandomEngine) and call.engine._uneven
 
 
 def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _capacity(request: Request, count: int, most_bytes: int) -> int:
+def _capacity(call: Call, count: int, most_bytes: int) -> int:
     """The size of equal blocks, which share evenly among the devices."""
     devices = jax.local_device_count()
     share = _CPU_SHARE if _on_cpu() else _ACCELERATOR_SHARE
-    if _on_cpu() and _is_uneven(
-        request
-    ):  # Its first blocks pay for the rows that they leave empty.
-        share = min(share, max(16 * LANES, _SPARE_BYTES // request.bytes_a_run))
-    share = min(share, most_bytes // request.bytes_a_run // devices)
+    if _on_cpu() and _is_uneven(call):  # Its first blocks pay for the rows that they leave empty.
+        share = min(share, max(16 * LANES, _SPARE_BYTES // call.bytes_a_run))
+    share = min(share, most_bytes // call.bytes_a_run // devices)
     rounds = -(-max(count, 1) // (max(share, 1) * devices))
     return devices * -(-max(count, 1) // (rounds * devices))
 
 
-def _first_size(request: Request, most_bytes: int) -> int:
-    capacity = _capacity(request, request.count or 1, most_bytes)
+def _first_size(call: Call, most_bytes: int) -> int:
+    capacity = _capacity(call, call.count or 1, most_bytes)
     trial = _TRIAL_SHARE * jax.local_device_count()
-    return min(capacity, trial) if _is_uneven(request) and _on_cpu() else capacity
+    return min(capacity, trial) if _is_uneven(call) and _on_cpu() else capacity
 
 
-def _stop_if_futile(request: Request, spent: int, done: int, left: int, time: float) -> None:
+def _stop_if_futile(call: Call, spent: int, done: int, left: int, time: float) -> None:
     """Where replicates are alike, those that passed the event limit say how many more would."""
-    futile = spent / done * left * float(request.settings.events)
-    if futile > _MOST_FUTILE_EVENTS and replicate_count(request.job) is None:
-        cause = status.explain(status.OUT_OF_EVENTS, request.model, time, request.origin)
+    futile = spent / done * left * float(call.settings.events)
+    if futile > _MOST_FUTILE_EVENTS and replicate_count(call.job) is None:
+        cause = status.explain(status.OUT_OF_EVENTS, call.model, time, call.origin)
         raise SimulationError(
             f"{spent} of the first {done} replicates failed, so the other {left:,} were not run. "
             + cause

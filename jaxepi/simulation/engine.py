@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.models.conditions import conditions_hold
-from jaxepi.models.dynamics import Arrays, passed_by, values_at
+from jaxepi.models.dynamics import Arrays, pieces_at, values_at
 from jaxepi.models.inputs import Inputs, is_valid
 from jaxepi.models.model import Model
 from jaxepi.random import streams
@@ -77,13 +77,13 @@ def check_job(job: Job) -> Array:
 def check_start(model: Model, job: Job) -> Array:
     """`check_job`, and the model's conditions at the start."""
     parameters = job.inputs.parameters
-    values = values_at(model, parameters, job.start, passed_by(parameters, job.start))
+    values = values_at(model, parameters, job.start, pieces_at(parameters, job.start))
     return status.first(
         check_job(job), status.when(~conditions_hold(model, values), status.BAD_INPUT)
     )
 
 
-def spoiled(outcome: Array, series: Any) -> Any:
+def nan_if_failed(outcome: Array, series: Any) -> Any:
     """NaN in place of the outputs of a run that has failed."""
     return jax.tree.map(lambda x: jnp.where(outcome == status.OK, x, jnp.nan), series)
 

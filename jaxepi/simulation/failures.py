@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxepi.errors import SimulationError, warn
 from jaxepi.simulation import status
-from jaxepi.simulation.request import Request
+from jaxepi.simulation.call import Call
 
 
 def report_failures(
-    request: Request,
+    call: Call,
     codes: np.ndarray,
     reached: Any,
     fate: str = "hold NaN; see `.ok` and `.failures()`",
@@ -21,10 +21,10 @@ def report_failures(
         return
     index = failed[0]
     time = np.ravel(reached)[index]
-    cause = status.explain(int(np.ravel(codes)[index]), request.model, time, request.origin)
+    cause = status.explain(int(np.ravel(codes)[index]), call.model, time, call.origin)
     negative = [
         name
-        for name, value in request.job.inputs.parameters.items()
+        for name, value in call.job.inputs.parameters.items()
         if any((leaf < 0).any() for leaf in jax.tree.leaves(value))
     ]
     if negative:

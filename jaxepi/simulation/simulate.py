@@ -13,11 +13,11 @@ from jaxepi.runtime import hosts, memory
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.blocks import blocks, is_one_block
+from jaxepi.simulation.call import Call, checked_call
+from jaxepi.simulation.call import engine_for as engine_for
+from jaxepi.simulation.call import run_engine as run_engine
 from jaxepi.simulation.engine import Engine, Path, RandomEngine
 from jaxepi.simulation.failures import report_failures
-from jaxepi.simulation.request import Request, checked_request
-from jaxepi.simulation.request import engine_for as engine_for
-from jaxepi.simulation.request import run_engine as run_engine
 from jaxepi.simulation.timing import output_times as output_times
 from jaxepi.simulation.trajectory import Trajectory
 
@@ -64,44 +64,44 @@ def simulate(
     """
     with recorded_warnings() as warnings:
         line = output_times(days, times, start)
-        request = checked_request(model, parameters, initial, line, method, replicates, key)
+        call = checked_call(model, parameters, initial, line, method, replicates, key)
         memory.check_fits(
-            (request.count or 1) * request.bytes_a_run * _OVERHEAD * min(hosts.count(), 3),
+            (call.count or 1) * call.bytes_a_run * _OVERHEAD * min(hosts.count(), 3),
             f"{request.count or 1:,} run(s) at {len(request.job.times):,} times",
             "Use jaxepi.summarize, which keeps only summaries, or ask for fewer replicates or "
             "output times.",
         )
-        path = _in_blocks(request, progress) if _needs_blocks(request, progress) else request.run()
+        path = _in_blocks(call, progress) if _needs_blocks(call, progress) else call.run()
         if not is_traced(path):
-            report_failures(request, np.asarray(path.status), path.reached)
-    return Trajectory._of(request, path, warnings)
+            report_failures(call, np.asarray(path.status), path.reached)
+    return Trajectory._of(call, path, warnings)
 
 
-def _needs_blocks(request: Request, progress: bool | None) -> bool:
+def _needs_blocks(call: Call, progress: bool | None) -> bool:
     """Blocks cost a copy of the result, so they are used only where they serve a purpose."""
-    if under_trace() or request.count is None:
+    if under_trace() or call.count is None:
         return False
     if progress or hosts.count() > 1:
         return True
-    if not isinstance(request.engine, RandomEngine):
+    if not isinstance(call.engine, RandomEngine):
         return False
     watched = progress is None and sys.stderr.isatty()
-    return (request.engine._uneven or watched) and not is_one_block(request, _BLOCK_BYTES)
+    return (call.engine._uneven or watched) and not is_one_block(call, _BLOCK_BYTES)
 
 
-def _in_blocks(request: Request, progress: bool | None) -> Path:
-    assert request.count is not None
+def _in_blocks(call: Call, progress: bool | None) -> Path:
+    assert call.count is not None
     found: list[np.ndarray] = []
     with (
-        hosts.sharing(request.count, request.fingerprint) as rows,
+        hosts.sharing(call.count, call.fingerprint) as rows,
         progress_bar("Simulating", len(rows), progress) as advance,
     ):
-        for taken, path in blocks(request, rows, _BLOCK_BYTES):
+        for taken, path in blocks(call, rows, _BLOCK_BYTES):
             parts = jax.tree.leaves(path)
             found = found or [memory.aligned((len(rows), *x.shape[1:]), x.dtype) for x in parts]
             for series, part in zip(found, parts, strict=True):
                 series[taken.start - rows.start : taken.stop - rows.start] = part
             advance(len(taken))
-    if hosts.is_shared(request.count):
+    if hosts.is_shared(call.count):
         found = list(map(hosts.joined, found))
     return jax.tree.unflatten(jax.tree.structure(path), map(jax.device_put, found))

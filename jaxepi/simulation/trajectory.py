@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxepi.simulation.ensemble.result import Ensemble
-    from jaxepi.simulation.request import Request
 
 
 class _Series(Mapping[str, Array]):
@@ -75,15 +74,15 @@ class Trajectory(eqx.Module, Saveable):
     _warnings: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def _of(cls, request: "Request", path: Path, warnings: Iterable[str] = ()) -> Self:
+    def _of(cls, call: "Call", path: Path, warnings: Iterable[str] = ()) -> Self:
         return cls(
-            request.model,
-            request.job.times,
+            call.model,
+            call.job.times,
             path,
-            request.job.start,
-            None if request.key is None else jax.random.key_data(request.key),
-            None if request.origin is None else str(request.origin),
-            json.dumps(dict(method=" ".join(repr(request.engine).split()))),
+            call.job.start,
+            None if call.key is None else jax.random.key_data(call.key),
+            None if call.origin is None else str(call.origin),
+            json.dumps(dict(method=" ".join(repr(call.engine).split()))),
             tuple(dict.fromkeys(warnings)),
         )
 

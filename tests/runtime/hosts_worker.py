@@ -44,10 +44,10 @@ if __name__ == "__main__":
         cluster_detection_method="deactivate",
     )
     jaxepi.configure(cpu_devices=1, cache=sys.argv[4])
-    from jaxepi.simulation.request import Request
+    from jaxepi.simulation.call import Call
 
-    ran, run = set(), Request.run
-    Request.run = lambda self, index: ran.update(index[index >= 0].tolist()) or run(self, index)
+    ran, run = set(), Call.run
+    Call.run = lambda self, index: ran.update(index[index >= 0].tolist()) or run(self, index)
     found = work() | dict(ran=sorted(ran), other_key=error_of(key=process))
     found["one_fails"] = error_of(keep=lambda run: run["I" if process else "X"][0] > 0)
     (Path(sys.argv[3]) / f"{process}.pickle").write_bytes(pickle.dumps(found))

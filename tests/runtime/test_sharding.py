@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 
 
 def scaled(factor, tree):
@@ -14,12 +14,12 @@ def scaled(factor, tree):
 def test_rows_come_back_in_order_whether_or_not_they_share_evenly(count):
     tree = dict(x=PerReplicate(np.arange(count) * 1.0), shared=np.array([0.0, 0.5]))
     expected = 3 * np.arange(count)[:, None] + [0, 0.5]
-    np.testing.assert_array_equal(spread(scaled, 3, tree), expected)
+    np.testing.assert_array_equal(run_sharded(scaled, 3, tree), expected)
 
 
 def test_a_batch_uses_every_device_except_inside_a_transformation():
     def call(x):
-        return spread(scaled, 3, dict(x=PerReplicate(x), shared=0.0))
+        return run_sharded(scaled, 3, dict(x=PerReplicate(x), shared=0.0))
 
     assert len(call(np.arange(8.0)).devices()) == 2
     assert len(jax.jit(call)(np.arange(8.0)).devices()) == 1

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxepi.analysis import steady
 from jaxepi.analysis.system import System
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.simulation import status
 
 # The share infected at each start, and its first step in days: short steps follow the dynamics
@@ -87,7 +87,7 @@ class EndemicSearch:
         counts = dict(zip(self.system.model.compartments, self.before, strict=True))
         seeded = {name: (1 - share) * count for name, count in counts.items()}
         for name in roles.infected:
-            pool = total(counts[home] for home in roles.homes[name] or roles.unexposed)
+            pool = sum_of(counts[home] for home in roles.homes[name] or roles.unexposed)
             seeded[name] = share * pool / len(roles.infected) + _FLOOR * self.size
         return self.system.vector(list(seeded.values()), self.names)
 

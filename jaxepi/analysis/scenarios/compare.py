@@ -27,7 +27,7 @@ from jaxepi.random.keys import seed_of
 from jaxepi.runtime import memory
 from jaxepi.runtime.batching import first_replicate, replicate_count
 from jaxepi.runtime.tracing import is_traced, under_trace
-from jaxepi.simulation.request import Request, checked_request
+from jaxepi.simulation.call import Call, checked_call
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.timing import output_times
 from jaxepi.simulation.trajectory import Trajectory
@@ -82,7 +82,7 @@ def compare(
     options = dict(days=days, times=times, start=start, method=method)
     options |= dict(replicates=replicates, key=key)
     with recorded_warnings() as warnings:
-        check = partial(checked_request, line=line, method=method, replicates=replicates, key=key)
+        check = partial(checked_call, line=line, method=method, replicates=replicates, key=key)
         bound = _bound(check, model, parameters, initial, scenarios, baseline)
         flows = infection_flows(model) if incidence is None else incidence
         flows = chosen_names("incidence", "flow", flows, model.flows)
@@ -117,7 +117,7 @@ def compare(
 
 
 def _bound(
-    check: Callable[..., Request],
+    check: Callable[..., Call],
     model: Model,
     parameters: Mapping[str, Any],
     initial: Mapping[str, Any],
@@ -130,8 +130,8 @@ def _bound(
         raise InputError(
             "`scenarios` must map each name to what it changes, as in {'masks': dict(beta=0.3)}."
         )
-    request = check(model, parameters, initial)
-    bound, runs = {str(baseline): request.job.inputs}, request.count or 1
+    call = check(model, parameters, initial)
+    bound, runs = {str(baseline): call.job.inputs}, call.count or 1
     compartments = {f"{name}(0)": name for name in model.compartments}
     compartments |= {name: name for name in model.compartments if name not in model.parameters}
     for name, changes in scenarios.items():
@@ -143,11 +143,11 @@ def _bound(
                 raise unknown_name("parameter or compartment", wrong[0], known)
             values = {x: value for x, value in changes.items() if x in model.parameters}
             counts = {compartments[x]: value for x, value in changes.items() if x in compartments}
-            request = check(model, {**parameters, **values}, {**initial, **counts})
-            check_schedules(model, first_replicate(request.job.inputs.parameters))
+            call = check(model, {**parameters, **values}, {**initial, **counts})
+            check_schedules(model, first_replicate(call.job.inputs.parameters))
         except InputError as error:
             raise InputError(f"In the scenario {name!r}: {error}") from None
-        bound[str(name)], runs = request.job.inputs, max(runs, request.count or 1)
+        bound[str(name)], runs = call.job.inputs, max(runs, call.count or 1)
     if under_trace() or is_traced(bound):
         raise InputError(
             "compare cannot run under jit, vmap or grad. For gradients use jaxepi.simulate, or "
@@ -158,7 +158,7 @@ def _bound(
         listed = ", ".join(f"{name!r} has {n}" for name, n in lengths.items())
         raise InputError(f"Arrays over replicates must be equally long, but {listed}.")
     memory.check_fits(
-        2 * len(bound) * runs * request.bytes_a_run,
+        2 * len(bound) * runs * call.bytes_a_run,
         f"{len(bound)} scenarios of {runs:,} run(s)",
         "Ask for fewer replicates or output times.",
     )

@@ -22,9 +22,9 @@ class OneOf(Schedule):
     options: tuple[Schedule, ...]
     index: Array
 
-    def _value(self, t: Array, passed: Array) -> Array:
+    def evaluate(self, t: Array, piece: Array) -> Array:
         return self._chosen(
-            [one._value(t, jnp.minimum(passed, len(one._breaks()))) for one in self.options]
+            [one.evaluate(t, jnp.minimum(piece, len(one._breaks()))) for one in self.options]
         )
 
     def _breaks(self) -> Array:
@@ -35,8 +35,8 @@ class OneOf(Schedule):
             [jnp.pad(x, (0, most - len(x)), "edge") if len(x) else jnp.zeros(most) for x in lists]
         )
 
-    def _longest_step(self) -> ArrayLike:
-        return self._chosen([one._longest_step() for one in self.options])
+    def longest_step(self) -> ArrayLike:
+        return self._chosen([one.longest_step() for one in self.options])
 
     def _with_floats(self, as_floats: Callable[[Any], Any]) -> Schedule:
         return self

@@ -14,7 +14,7 @@ from jaxepi.models.dynamics import Arrays
 from jaxepi.models.inputs import Inputs, bind, check_schedules
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import PerReplicate, first_replicate, map_replicates, replicate_counts
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.trajectory import Trajectory
@@ -54,7 +54,7 @@ def effective_r(
             f"The parameters and the trajectory have unlike numbers of replicates: {counts}. "
             "Pass the parameters that were simulated."
         )
-    return spread(_along, model, tree)
+    return run_sharded(_along, model, tree)
 
 
 def current_number(model: Model, inputs: Inputs, t: Array) -> tuple[Array, Array]:

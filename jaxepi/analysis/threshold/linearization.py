@@ -11,7 +11,7 @@ from jax import Array
 from jaxepi.analysis.system import System
 from jaxepi.analysis.threshold.matrices import leading_eigenvalue, negligible_rate, residence_times
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.roles import infection_flows
 
 
@@ -87,12 +87,12 @@ def linearize(
 
     def gathered(signs: np.ndarray) -> Array:
         none = jnp.zeros_like(slopes[0])
-        rows = [total([none, *(row[j] * slopes[j] for j in np.flatnonzero(row))]) for row in signs]
+        rows = [sum_of([none, *(row[j] * slopes[j] for j in np.flatnonzero(row))]) for row in signs]
         return jnp.concatenate(rows)
 
     transmissions, transitions = gathered(new), gathered(other)
     # Nobody can be infected in an empty stratum, so its states are cut off and left quickly.
-    peopled = jnp.tile(jnp.ravel(total(state) > 0), len(infected))
+    peopled = jnp.tile(jnp.ravel(sum_of(state) > 0), len(infected))
     kept = peopled[:, None] & peopled
     fastest = jnp.diagonal(transitions).max() * jnp.eye(len(present), dtype=slopes.dtype)
     return Linearization(

@@ -78,7 +78,7 @@ def simulate(
 
 
 def _engine(method: str, **flags: Any) -> "Engine":
-    from jaxepi.simulation.request import METHODS
+    from jaxepi.simulation.call import METHODS
 
     check_names("method", [method], _FLAGS_TAKEN)
     given = {name: value for name, value in flags.items() if value is not None}

@@ -13,7 +13,6 @@ from jaxepi.errors import InputError
 if TYPE_CHECKING:
     from jaxepi.data.cases import Cases
     from jaxepi.data.reading.grid import Grid
-    from jaxepi.data.reading.options import Request
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -90,8 +89,8 @@ class FileOptions:
         request = self._request()
         return opened(self.file, request), request
 
-    def _request(self, **changes: Any) -> "Request":
-        from jaxepi.data.reading.options import Request
+    def _request(self, **changes: Any) -> "ReadOptions":
+        from jaxepi.data.reading.options import ReadOptions
 
         where: dict[str, list[str]] = {}
         for condition in self.where or ():
@@ -101,4 +100,4 @@ class FileOptions:
             where.setdefault(name.strip(), []).append(value.strip())
         options = {name: value for name, value in self.settings().items() if name != "file"}
         options.update(changes, where=where, flags=True)
-        return Request(**options)
+        return ReadOptions(**options)

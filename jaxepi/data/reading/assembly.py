@@ -9,13 +9,13 @@ from jaxepi.data.reading.cells.times import Times
 from jaxepi.data.reading.layouts.grouping import grouped
 from jaxepi.data.reading.layouts.records import Records
 from jaxepi.data.reading.layouts.totals import is_cumulative
-from jaxepi.data.reading.options import Request, counted, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.data.revisions import carried
 from jaxepi.errors import InputError
 
 
-def assembled(table: Table, records: Records, request: Request) -> Cases:
+def assembled(table: Table, records: Records, request: ReadOptions) -> Cases:
     groups, names = grouped(table, records, request)
     series = groups[:, None] if records.groups is None else np.arange(len(records.groups))
     names = records.groups or names
@@ -68,7 +68,7 @@ def assembled(table: Table, records: Records, request: Request) -> Cases:
     )
 
 
-def _check_span(table: Table, records: Records, days: np.ndarray, request: Request) -> None:
+def _check_span(table: Table, records: Records, days: np.ndarray, request: ReadOptions) -> None:
     """A time far from the rest is most often a mistyped year."""
 
     def shown(day: float) -> str:
@@ -90,7 +90,7 @@ def _check_span(table: Table, records: Records, days: np.ndarray, request: Reque
         )
 
 
-def _spacing(days: np.ndarray, records: Records, request: Request) -> float:
+def _spacing(days: np.ndarray, records: Records, request: ReadOptions) -> float:
     gaps = np.diff(days)
     if records.times.weekly:
         return 7
@@ -120,7 +120,7 @@ def _spacing(days: np.ndarray, records: Records, request: Request) -> float:
     )
 
 
-def _check_parts(rows: np.ndarray, axis: Times, request: Request) -> None:
+def _check_parts(rows: np.ndarray, axis: Times, request: ReadOptions) -> None:
     fewer = (rows > 0) & (rows < np.maximum.accumulate(rows, axis=1))
     if fewer.any():
         request.caution(
@@ -130,7 +130,7 @@ def _check_parts(rows: np.ndarray, axis: Times, request: Request) -> None:
 
 
 def _report_absent(
-    absent: np.ndarray, axis: Times, names: list[str] | None, cumulative: bool, request: Request
+    absent: np.ndarray, axis: Times, names: list[str] | None, cumulative: bool, request: ReadOptions
 ) -> None:
     if not absent.any():
         return

@@ -17,7 +17,7 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 
 @dataclass
-class Request:
+class ReadOptions:
     """The options of `read`, checked.
 
     Attributes:

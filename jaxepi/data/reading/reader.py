@@ -14,7 +14,7 @@ from jaxepi.data.reading.formats.frames import frame_grid
 from jaxepi.data.reading.grid import Grid
 from jaxepi.data.reading.layouts.long import long_records
 from jaxepi.data.reading.layouts.wide import wide_records
-from jaxepi.data.reading.options import Request
+from jaxepi.data.reading.options import ReadOptions
 from jaxepi.data.reading.table import find_table
 from jaxepi.errors import InputError, warn
 
@@ -72,11 +72,11 @@ def read(
             cells of text, 1 GB unpacked or 50 million cells of xlsx, or 150 years.
     """
     options = dict(locals())
-    request = Request(**{name: value for name, value in options.items() if name != "source"})
+    request = ReadOptions(**{name: value for name, value in options.items() if name != "source"})
     return understood(opened(source, request), request)
 
 
-def opened(source: Any, request: Request) -> Grid | Cases:
+def opened(source: Any, request: ReadOptions) -> Grid | Cases:
     """The slow half of reading, which serves for any number of columns."""
     if isinstance(source, Cases):
         return source
@@ -92,7 +92,7 @@ def opened(source: Any, request: Request) -> Grid | Cases:
     return Cases(source)
 
 
-def understood(source: Grid | Cases, request: Request) -> Cases:
+def understood(source: Grid | Cases, request: ReadOptions) -> Cases:
     if isinstance(source, Cases):
         return _as_it_is(source, request)
     request = dataclasses.replace(request, notes=[*request.notes], cautions=[*request.cautions])
@@ -104,7 +104,7 @@ def understood(source: Grid | Cases, request: Request) -> Cases:
     return cases._with(notes=(*request.notes, *request.cautions))
 
 
-def _as_it_is(cases: Cases, request: Request) -> Cases:
+def _as_it_is(cases: Cases, request: ReadOptions) -> Cases:
     for name, value in vars(request).items():
         met = (name, value) == ("column", cases.name) or (name == "by" and cases.groups)
         if value and name not in _FOR_ANY_SOURCE and not met:

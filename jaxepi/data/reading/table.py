@@ -11,7 +11,7 @@ from jaxepi.data.reading.cells.names import find, matching, unknown
 from jaxepi.data.reading.cells.numbers import number
 from jaxepi.data.reading.cells.words import Cell, folded, text_of
 from jaxepi.data.reading.grid import Grid, Kind
-from jaxepi.data.reading.options import Request, counted, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
 from jaxepi.errors import InputError
 
 _TOP = 150
@@ -67,7 +67,7 @@ class Table:
         columns = [c for c in self.columns if self.kinds[c] == Kind.NUMBER]
         return self.grid.distinct(self.sample[:, columns])[1]
 
-    def selected(self, rows: np.ndarray, request: Request) -> np.ndarray:
+    def selected(self, rows: np.ndarray, request: ReadOptions) -> np.ndarray:
         """Which of the rows `where` keeps."""
         kept = np.ones(len(rows), bool)
         for name, wanted in (request.where or {}).items():
@@ -92,7 +92,7 @@ class Table:
         return f"Left out {what}: {listed(shown)}{more}."
 
 
-def find_table(grid: Grid, request: Request) -> Table:
+def find_table(grid: Grid, request: ReadOptions) -> Table:
     filled = grid.codes.any(axis=1) | grid.framed
     rows = np.flatnonzero(filled)
     if not grid.codes.any():
@@ -149,7 +149,9 @@ def _numbered_columns(grid: Grid, row: int, kinds: np.ndarray) -> np.ndarray:
     return columns if even and (columns[0] > 0 or grid.framed) else columns[:0]
 
 
-def _long_header(grid: Grid, top: np.ndarray, kinds: np.ndarray, request: Request) -> int | None:
+def _long_header(
+    grid: Grid, top: np.ndarray, kinds: np.ndarray, request: ReadOptions
+) -> int | None:
     """The likeliest row above the first one that is like the rest of the table."""
     numbers, times = (kinds == Kind.NUMBER).sum(axis=0), (kinds == Kind.TIME).sum(axis=0)
     valued = np.isin(kinds, _VALUES).any(axis=1)

@@ -22,7 +22,7 @@ from jaxepi.inference.problem.priors import PRIOR_DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.progress import progress_bar
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 
 MOST_THINNING = 50
 _STARTING_TRIES = 50
@@ -143,7 +143,7 @@ def run_chains(
         for _ in range(blocks):
             chain, guide = jax.tree.map(PerReplicate, (state, guides))
             tree = (target, chain, plan, guide, np.float64(gain), np.int64(thin))
-            state, *block = jax.device_get(spread(advance, scheme, tree))
+            state, *block = jax.device_get(run_sharded(advance, scheme, tree))
             found.append(block)
             done(1)
         joined = jax.tree.map(lambda *parts: np.concatenate(parts, 1), *(b[:3] for b in found))

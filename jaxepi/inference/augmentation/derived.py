@@ -16,7 +16,7 @@ from jaxepi.inference.augmentation.posterior.target import Target, Values
 from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models.inputs import Inputs
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.simulation import status
 
 _WEEK = 7
@@ -33,7 +33,7 @@ class Derived(NamedTuple):
 def derive(target: Target, values: Values, counts: np.ndarray) -> Derived:
     """The draw comes first on `values` and `counts`. Without infections, R is NaN."""
     rows = jax.tree.map(PerReplicate, (dict(values), running(counts)))
-    return jax.device_get(spread(_for_each, None, (target, *rows)))
+    return jax.device_get(run_sharded(_for_each, None, (target, *rows)))
 
 
 def _for_each(_: None, tree: Any) -> Derived:

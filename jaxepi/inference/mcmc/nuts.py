@@ -17,7 +17,7 @@ from blackjax.mcmc.hmc import HMCState
 from jax import Array, lax
 
 from jaxepi.runtime.batching import PerReplicate, choose, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 
 MOST_DOUBLINGS = 10
@@ -92,7 +92,7 @@ def run_chains(
             counts = map(np.int32, (done, size, done - begun if tune else -1))
             block = _Block(target, root.astype(real), real.type(target_accept), *counts)
             rows = jax.tree.map(PerReplicate, chains)
-            chains, part = jax.device_get(spread(_advance_each, None, (block, rows)))
+            chains, part = jax.device_get(run_sharded(_advance_each, None, (block, rows)))
             parts.append(Draws(*(x[:, :size] for x in part)))
             done += size
             advance(size)

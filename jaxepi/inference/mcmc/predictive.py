@@ -11,7 +11,7 @@ from jaxepi.inference.problem.model_problem import Problem
 from jaxepi.inference.problem.unknowns import Shapes, unpack
 from jaxepi.observation.noise import Noise, Signal
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.ode.engine import LANES
 
@@ -29,7 +29,7 @@ def predictive(
     problem: Problem, shapes: Shapes, vectors: np.ndarray, random: np.random.Generator
 ) -> Predictive:
     rows = PerReplicate(vectors.astype(float_type()))
-    means, densities, sources, ok = jax.device_get(spread(_for_each, shapes, (problem, rows)))
+    means, densities, sources, ok = jax.device_get(run_sharded(_for_each, shapes, (problem, rows)))
     edges = np.cumsum([series.values.shape[-1] for series in problem.series])[:-1]
     parts = zip(np.split(means, edges, axis=1), sources, strict=True)
     noisy = [_with_noise(random, mean, *source) for mean, source in parts]

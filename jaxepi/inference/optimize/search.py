@@ -21,7 +21,7 @@ from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in, unpack
 from jaxepi.models.free import Free
 from jaxepi.models.inputs import as_floats
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_replicates, replicate_count
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 
 _LANES = 32
@@ -111,7 +111,7 @@ class Search:
         positions = (*map(box.position, (box.start, box.lower, box.upper)), box.scale)
         arrays = [x.astype(float_type()) for x in positions]
         rows = [PerReplicate(x) if batched else x[0] for x in arrays]
-        found = jax.device_get(spread(_search_each, self, (problem, *rows)))
+        found = jax.device_get(run_sharded(_search_each, self, (problem, *rows)))
         return found if batched else jax.tree.map(lambda x: x[None], found)
 
     def _one(self, tree: tuple[Problem, Array, Array, Array, Array]) -> Optimum:

@@ -11,7 +11,7 @@ from jaxepi.errors import InputError
 from jaxepi.inference.problem.model_problem import Problem, Setup
 from jaxepi.inference.problem.unknowns import Shapes, unpack
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 
 
@@ -21,7 +21,7 @@ def basic_number(setup: Setup, vectors: np.ndarray, *, slopes: bool = False) -> 
         return None
     tree = (setup.problem, PerReplicate(vectors.astype(float_type())))
     try:
-        found = jax.device_get(spread(_for_each, (setup.shapes, slopes), tree))
+        found = jax.device_get(run_sharded(_for_each, (setup.shapes, slopes), tree))
     except InputError:
         return None  # The model marks no flow as infection.
     return found if np.isfinite(found[0] if slopes else found).any() else None

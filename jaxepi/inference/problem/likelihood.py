@@ -9,7 +9,7 @@ from jaxepi.errors import InputError
 from jaxepi.inference.problem.model_problem import Initial, Problem, Values, check_noise, set_up
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation.ode.engine import LANES
 
@@ -46,7 +46,7 @@ def log_likelihood(
             "jaxepi.fit or jaxepi.sample."
         )
     check_noise(setup)
-    value, ok = spread(_evaluate, None, setup.problem)
+    value, ok = run_sharded(_evaluate, None, setup.problem)
     if not is_traced(ok) and not np.all(ok):
         setup.simulate({})  # It names the cause.
     return value

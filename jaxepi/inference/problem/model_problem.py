@@ -15,7 +15,7 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.inference.problem.series import Series, place, retimed
 from jaxepi.inference.problem.unknowns import Shapes, Unknowns, element_names, fill, is_slot, unpack
-from jaxepi.models.dynamics import total
+from jaxepi.models.dynamics import sum_of
 from jaxepi.models.free import Free
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_model, check_parameter_names
 from jaxepi.models.model import Model
@@ -58,7 +58,7 @@ class Prediction(NamedTuple):
 
     def log_likelihood(self) -> Array:
         """Minus infinity if the solve failed or a setting is impossible."""
-        value = total(series.log_densities(signal).sum() for series, signal in self.pairs())
+        value = sum_of(series.log_densities(signal).sum() for series, signal in self.pairs())
         return jnp.where(self.ok & ~jnp.isnan(value), value, -jnp.inf)
 
 

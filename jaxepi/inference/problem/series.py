@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_names, warn
 from jaxepi.inference.problem.unknowns import Unknowns, is_slot
-from jaxepi.models.dynamics import population, total
+from jaxepi.models.dynamics import population, sum_of
 from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.observation.noise import Binomial, Noise, Signal
@@ -47,7 +47,7 @@ class Series(eqx.Module):
 
     def signal(self, model: Model, path: Path) -> Signal:
         source = path.counts if self.kind == "prevalence" else path.incidence
-        people = self._within(total(source[index] for index in self.parts))
+        people = self._within(sum_of(source[index] for index in self.parts))
         if self.kind == "cumulative":
             people = lax.scan(lambda so_far, new: (so_far + new,) * 2, 0 * people[0], people)[1]
         surveyed = isinstance(self.noise, Binomial) and self.noise.tested is not None

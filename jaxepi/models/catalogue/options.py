@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxepi.errors import InputError, check_count
-from jaxepi.models.dynamics import total
+from jaxepi.models.dynamics import sum_of
 from jaxepi.models.model import Flow, Model
 
 Exit = tuple[str, str, str]
@@ -104,7 +104,7 @@ def _constant(name: str, factor: int = 1) -> Callable[[Any, Any, Any], Any]:
 def _infection(target: str, infectious: list[str], options: Options) -> _Draft:
     def force(t: Any, x: Any, p: Any) -> Any:
         beta = -p.kappa * jnp.log1p(-p.c) if options.per_contact else p.beta
-        pressure = beta * total(x[stage] for stage in infectious)
+        pressure = beta * sum_of(x[stage] for stage in infectious)
         return pressure if options.density_dependent else pressure / x.N
 
     parameters = ("kappa", "c") if options.per_contact else ("beta",)
@@ -116,7 +116,7 @@ def _chain(draft: _Draft, stages: list[str], *exits: Exit) -> _Draft:
     count, rates = len(stages), [rate for _, _, rate in exits]
 
     def onward(t: Any, x: Any, p: Any) -> Any:
-        return count * total(p[rate] for rate in rates)
+        return count * sum_of(p[rate] for rate in rates)
 
     steps = pairwise(stages)
     flows = {f"{here}_to_{there}": Flow(here, there, onward) for here, there in steps}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 
 _ROW_MULTIPLE = 64
 _JOBS_A_DEVICE = 16
@@ -38,7 +38,7 @@ def run_jobs(kernel: Callable[[Any, Any, Any], Any], static: Any, shared: Any, j
             full[:real] = rows[first : first + real]
             return PerReplicate(full[order])
 
-        found = spread(_each, (kernel, static), (shared, jax.tree.map(marked, jobs)))
+        found = run_sharded(_each, (kernel, static), (shared, jax.tree.map(marked, jobs)))
         return jax.tree.map(lambda x: np.asarray(x)[np.argsort(order)[:real]], found)
 
     return jax.tree.map(lambda *parts: np.concatenate(parts), *map(block, range(0, count, size)))

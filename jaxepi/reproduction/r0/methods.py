@@ -22,7 +22,7 @@ _BLOCK, _MOST_FITS_A_BLOCK = 64, 2**18
 _AS_GOOD = 3.84  # A rise in the loss that a chi-square test at 5% would not notice.
 
 
-class Found(NamedTuple):
+class Estimates(NamedTuple):
     """The estimates for some series.
 
     Attributes:
@@ -49,7 +49,7 @@ def estimated(
     windows: np.ndarray | None = None,
     checks: bool = True,
     advance: Callable[[int], None] = lambda done: None,
-) -> Found:
+) -> Estimates:
     """Estimates for counts of shape `(series, time)`. A series with a `refusal` holds NaN.
 
     Without `checks`, work that only leads to warnings is spared.
@@ -57,7 +57,7 @@ def estimated(
     outbreaks, refusals, cautions = screened(plan, counts, population, windows)
     sound, shares = np.flatnonzero(refusals == ""), shares_of(levels)
     advance(len(counts) - len(sound))
-    found = Found(
+    found = Estimates(
         dict(R0=np.full((len(counts), 1 + len(shares)), np.nan)),
         dict(window=np.zeros(len(counts), int), first=outbreaks.first, refusal=refusals),
         {text: holds & (refusals == "") for text, holds in cautions.items()},
@@ -80,7 +80,7 @@ def estimated(
     return found
 
 
-def _common_cautions(plan: Plan, outbreaks: Outbreaks, found: Found) -> dict[str, np.ndarray]:
+def _common_cautions(plan: Plan, outbreaks: Outbreaks, found: Estimates) -> dict[str, np.ndarray]:
     counts = outbreaks.within(found.details["window"])
     total, times = np.nansum(counts, axis=1), np.arange(counts.shape[1]) + 0 * counts
     cautions = {
@@ -114,7 +114,7 @@ def _with_growth(plan: Plan, r0: np.ndarray) -> dict[str, np.ndarray]:
     return dict(R0=r0, growth_rate=plan.process.growth_rate(r0))
 
 
-def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Found:
+def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
     known = calibrated.known_of(plan.process, plan.overdispersion)
     counts, population = outbreaks.counts, outbreaks.population
     own = plan.window == "calibrated" and (outbreaks.least < outbreaks.most).any()
@@ -145,10 +145,10 @@ def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
     if not isinstance(plan.overdispersion, float):
         cautions[erratic] = (found.noise > _ERRATIC) & ~found.cut_off
     details = dict(window=windows, overdispersion=found.noise)
-    return Found(_with_growth(plan, found.quantiles), details, cautions | {text: found.cut_off})
+    return Estimates(_with_growth(plan, found.quantiles), details, cautions | {text: found.cut_off})
 
 
-def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Found:
+def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
     windows, noise = _ruled(plan, outbreaks), float(plan.overdispersion or 0)
     masses = sequential.posteriors(plan.process, plan.log_prior, noise, outbreaks.counts, windows)
     grid = sequential.grid_of(plan.log_prior)
@@ -158,7 +158,7 @@ def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
         "that is the upper edge, raise `max_r0`."
     )
     cautions = {text: sequential.touches_edge(masses)}
-    return Found(_with_growth(plan, r0), dict(window=windows), cautions)
+    return Estimates(_with_growth(plan, r0), dict(window=windows), cautions)
 
 
 def _curve_of(plan: Plan, name: str) -> tuple[Any, Any]:
@@ -209,7 +209,7 @@ def _quantities(plan: Plan, fits: Fits) -> dict[str, np.ndarray]:
     return dict(R0=extended.offspring(values)) | {name: values[name] for name in extended.UNKNOWNS}
 
 
-def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Found:
+def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
     best, starts, resamples = _fitted(plan, outbreaks, plan.method)
     failed = ~np.isfinite(resamples.loss)
     numbers, drawn = _quantities(plan, best), _quantities(plan, resamples)
@@ -229,7 +229,7 @@ def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: 
         cautions[text] = numbers["R0"][:, 0] > 0.999 * R0_BOUNDS[1]
     else:
         cautions |= _unidentified(plan, numbers, best, starts)
-    return Found(numbers, dict(window=best.window[:, 0]), cautions)
+    return Estimates(numbers, dict(window=best.window[:, 0]), cautions)
 
 
 def _unidentified(

@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, check_count
 from jaxepi.plotting import plots
 from jaxepi.reproduction.r0.generation import stretched
 from jaxepi.reproduction.r0.likelihood import sequential
-from jaxepi.reproduction.r0.methods import Found, estimated
+from jaxepi.reproduction.r0.methods import Estimates, estimated
 from jaxepi.reproduction.r0.plan import Plan, period
 from jaxepi.results.base import Result
 
@@ -37,7 +37,7 @@ class R0Estimate(Result):
         plan: Plan,
         cases: Cases,
         population: np.ndarray,
-        found: Found,
+        found: Estimates,
         level: float,
         warnings: Sequence[str],
     ) -> None:

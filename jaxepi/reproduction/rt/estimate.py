@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxepi.data.cases import as_cases
 from jaxepi.errors import InputError, check_level, check_names, recorded_warnings, warn
-from jaxepi.reproduction.rt.methods import Request, by_kernel, by_renewal
+from jaxepi.reproduction.rt.methods import RtInputs, by_kernel, by_renewal
 from jaxepi.reproduction.rt.result import QUANTILES, RtEstimate, tails
 from jaxepi.reproduction.rt.warnings import cautions
 from jaxepi.reproduction.serial_interval import SerialInterval
@@ -101,7 +101,7 @@ def estimate_rt(
     run: Any = by_kernel if method == "kernel" else by_renewal
     with recorded_warnings() as warnings:
         counts = as_cases(cases, cumulative)
-        request = Request(counts, cumulative, revisions, probabilities, progress)
+        request = RtInputs(counts, cumulative, revisions, probabilities, progress)
         found, own = run(request, **{name: given[name] for name in METHODS[method]})
         shared = dict(cumulative=counts.cumulative, revisions=revisions, level=level)
         settings = plain(dict(method=method) | own | shared)

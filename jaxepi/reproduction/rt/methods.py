@@ -23,7 +23,7 @@ _SHRINKAGE = 0.5
 
 
 @dataclass(frozen=True)
-class Request:
+class RtInputs:
     """What every method is given."""
 
     cases: Cases
@@ -37,7 +37,7 @@ class Request:
 
 
 def by_renewal(
-    request: Request, serial_interval: Any, window: Any, imported: Any, **prior: Any
+    request: RtInputs, serial_interval: Any, window: Any, imported: Any, **prior: Any
 ) -> tuple[Arrays, dict[str, Any]]:
     """Cori's method if there is a `prior`, and otherwise Wallinga and Teunis's."""
     cases = request.cases
@@ -75,7 +75,7 @@ def by_renewal(
 
 
 def by_kernel(
-    request: Request, deaths: Any, recovered: Any, population: Any, **options: Any
+    request: RtInputs, deaths: Any, recovered: Any, population: Any, **options: Any
 ) -> tuple[Arrays, dict[str, Any]]:
     cases, kernel = request.cases, _checked_kernel(recovered is None, **options)
     if cases.spacing != 1:

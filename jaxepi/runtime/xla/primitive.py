@@ -28,9 +28,7 @@ _kernel = Primitive("jaxepi_kernel")
 _kernel.multiple_results = True
 
 
-def run_kernel(
-    function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: int
-) -> Any:
+def map_rows(function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: int) -> Any:
     """Call `function` for each row of the `mapped` arguments, or once if there are none."""
     args = [jnp.asarray(arg) for arg in args]
     rows = [
@@ -161,7 +159,7 @@ def _jvp_rule(
 
         return jax.vmap(along, out_axes=(None, -1))(jnp.eye(ends[-1]))
 
-    results, jacobians = run_kernel(with_jacobian, args, mapped, params["lanes"])
+    results, jacobians = map_rows(with_jacobian, args, mapped, params["lanes"])
     lead = () if params["size"] is None else (params["size"],)
     direction = jnp.concatenate(
         [

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random import streams, variates
 from jaxepi.random.elementary import chance
@@ -34,7 +34,7 @@ def draw_step(
     means = {i: amounts[i] for i in ways.pop(None, [])}
     present = {source: counts[model.compartments.index(str(source))] for source in ways}
     leaving = {
-        source: computed_once(chance(total(amounts[i] for i in flows)))
+        source: computed_once(chance(sum_of(amounts[i] for i in flows)))
         for source, flows in ways.items()
         if source not in emptied
     }
@@ -57,7 +57,7 @@ def draw_step(
             rule = _OF_THE_REST
     drawn |= _binomials(stream, draws)
     for *first, last in ways.values():
-        drawn[last] = drawn[last] - total(drawn[i] for i in first)
+        drawn[last] = drawn[last] - sum_of(drawn[i] for i in first)
     return tuple(drawn[i] for i in range(len(amounts)))
 
 

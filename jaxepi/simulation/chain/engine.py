@@ -20,7 +20,7 @@ from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.chain import likelihood as chain_likelihood
 from jaxepi.simulation.chain.draws import draw_step
-from jaxepi.simulation.engine import Job, Path, RandomEngine, Trial, lanes_for, spoiled
+from jaxepi.simulation.engine import Job, Path, RandomEngine, Trial, lanes_for, nan_if_failed
 from jaxepi.simulation.jump.events import is_stepwise
 from jaxepi.simulation.timing import MOST_STEPS, check_steps
 from jaxepi.simulation.whole_counts import (
@@ -88,8 +88,8 @@ class Chain(RandomEngine):
     def _hazards_of_step(self, model: Model, job: Job, number: Array, counts: Arrays) -> Hazards:
         t, parameters = job.start + number * self.step, job.inputs.parameters
         # A jump that rounding puts just after the step's start belongs to this step.
-        passed = dynamics.passed_by(parameters, t + _slack(t, self.step))
-        return self._hazards(model, t, counts, dynamics.values_at(model, parameters, t, passed))
+        pieces = dynamics.pieces_at(parameters, t + _slack(t, self.step))
+        return self._hazards(model, t, counts, dynamics.values_at(model, parameters, t, pieces))
 
     def _prepare(self, model: Model, job: Job) -> None:
         check_initial(model, job.inputs.initial)
@@ -103,7 +103,7 @@ class Chain(RandomEngine):
                 f"after the start, {job.start:g}. Give jaxepi.{name} a `step` that divides it."
             )
         for parameter, schedule in dynamics.schedules_in(job.inputs.parameters).items():
-            jumps = schedule._break_times()
+            jumps = schedule.break_times()
             if is_traced(jumps) or not (is_stepwise(schedule) or isinstance(schedule, Varying)):
                 continue
             jumps = map_marked(np.ravel, jumps if isinstance(jumps, tuple) else (jumps,))
@@ -161,7 +161,7 @@ def _run_one(engine: Chain, model: Model, trial: Trial) -> Path:
     def to_output(p: _Progress, steps: Array) -> tuple[_Progress, Any]:
         # Steps go on after a failure, so that lanes keep a common clock.
         p = lax.while_loop(lambda p: p.steps < steps, advance, p)
-        return p._replace(tallies=none), spoiled(p.status, (p.counts, p.tallies))
+        return p._replace(tallies=none), nan_if_failed(p.status, (p.counts, p.tallies))
 
     outcome = status.first(check_whole_start(model, job), status.when(~possible, status.BAD_INPUT))
     first = _Progress(jnp.int32(0), job.inputs.initial, none, outcome, jnp.int32(0))

@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc, gammaln
 
 from jaxepi.errors import InputError, SimulationError, check_names
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import as_floats, bind, check_model, check_schedules
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import (
@@ -145,7 +145,7 @@ def _of_one(engine: "Chain", model: Model, job: Job, events: Any) -> tuple[Array
                 present = counts[model.compartments.index(source)]
                 terms.append(_log_exits(engine, present, moves, source in engine._emptied(model)))
         whole = jnp.stack([(k >= 0) & (k == jnp.floor(k)) for k in amounts]).all()
-        return jnp.where(whole, total(terms).sum(), -jnp.inf), hazards.status
+        return jnp.where(whole, sum_of(terms).sum(), -jnp.inf), hazards.status
 
     steps = jnp.arange(len(job.times) - 1)
     terms, codes = jax.vmap(score)(steps, *lax.scan(replay, job.inputs.initial, events)[1])
@@ -158,7 +158,7 @@ def _log_exits(
     engine: "Chain", present: Array, moves: list[tuple[Array, Array]], emptied: bool
 ) -> Array:
     """How many of those present leave, times how the leavers share out among the exits."""
-    left, hazard = map(total, zip(*moves, strict=True))
+    left, hazard = map(sum_of, zip(*moves, strict=True))
     stayed, chance = jnp.maximum(present - left, 0), -jnp.expm1(-hazard)
     if emptied:
         number = jnp.where(stayed == 0, 0, -jnp.inf)
@@ -171,7 +171,7 @@ def _log_exits(
     if len(moves) > 1:
         whole = jnp.where(hazard > 0, hazard, 1)
         number += gammaln(left + 1)
-        number += total(_times_log(k, part / whole) - gammaln(k + 1) for k, part in moves)
+        number += sum_of(_times_log(k, part / whole) - gammaln(k + 1) for k, part in moves)
     return jnp.where(left <= present, number, -jnp.inf)
 
 

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 
 from jaxepi.errors import InputError
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
@@ -112,7 +112,7 @@ class ReedFrost(Chain):
     def _hazards(self, model: Model, t: Array, counts: Arrays, values: Any) -> Hazards:
         rates = dynamics.per_capita_rates(model, t, counts, values)
         infected, infectious = roles(model).infected, roles(model).infectious
-        leaving = {name: total(rates[i] for i in exits(model)[name]) for name in infected}
+        leaving = {name: sum_of(rates[i] for i in exits(model)[name]) for name in infected}
         stay = {name: 1 / jnp.where(rate > 0, rate, 1) for name, rate in leaving.items()}
         named = dict(zip(model.compartments, counts, strict=True))
         if len(infectious) == 1 and not model.strata:

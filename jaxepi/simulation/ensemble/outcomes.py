@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxepi.models.dynamics import total
+from jaxepi.models.dynamics import sum_of
 from jaxepi.simulation import saved_model
 from jaxepi.simulation.trajectory import Trajectory
 
@@ -16,8 +16,8 @@ def outcomes(runs: Trajectory, major_size: float | None) -> dict[str, np.ndarray
     if not infected:
         return {}
     flows = (name for name, flow in model.flows.items() if flow.new_infection)
-    final_size = total(runs._totals(name).sum(1, dtype=float) for name in flows)
-    prevalence = total(map(runs._totals, infectious))
+    final_size = sum_of(runs._totals(name).sum(1, dtype=float) for name in flows)
+    prevalence = sum_of(map(runs._totals, infectious))
     found = dict(
         final_size=final_size,
         peak_size=prevalence.max(1).astype(float),
@@ -25,11 +25,11 @@ def outcomes(runs: Trajectory, major_size: float | None) -> dict[str, np.ndarray
     )
     if "seed" not in runs.settings:  # An ODE's infection fades but never ends.
         return found
-    present = total(map(runs._totals, infected)) > 0
+    present = sum_of(map(runs._totals, infected)) > 0
     over = np.where(present.any(1), len(times) - present[:, ::-1].argmax(1), 0)
     if major_size is None:
         inside = (name for name in model.compartments if name not in model.outside)
-        major_size = total(runs._totals(name)[:, 0] for name in inside) ** (2 / 3)
+        major_size = sum_of(runs._totals(name)[:, 0] for name in inside) ** (2 / 3)
     return found | dict(
         duration=np.append(times - runs._timeline().start, np.inf)[over],
         extinction=~present[:, -1],

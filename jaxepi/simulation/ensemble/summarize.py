@@ -9,11 +9,11 @@ from jaxepi.runtime import hosts, memory
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import under_trace
 from jaxepi.simulation.blocks import blocks
+from jaxepi.simulation.call import checked_call
 from jaxepi.simulation.engine import Engine
 from jaxepi.simulation.ensemble.result import Ensemble as Ensemble
 from jaxepi.simulation.ensemble.tally import OfRun, Tally
 from jaxepi.simulation.failures import report_failures
-from jaxepi.simulation.request import checked_request
 from jaxepi.simulation.timing import output_times
 from jaxepi.simulation.trajectory import Trajectory
 
@@ -54,22 +54,22 @@ def summarize(
         raise InputError("summarize cannot run under jit, vmap or grad. Use simulate there.")
     with recorded_warnings() as warnings:
         line = output_times(days, times, start)
-        request = checked_request(model, parameters, initial, line, method, replicates, key)
-        if request.count is None:
+        call = checked_call(model, parameters, initial, line, method, replicates, key)
+        if call.count is None:
             raise InputError("Say how many runs to summarize, as in replicates=1000.")
         memory.check_fits(
-            3 * request.bytes_a_run, f"One run at {len(line.times):,} times", "Give fewer times."
+            3 * call.bytes_a_run, f"One run at {len(line.times):,} times", "Give fewer times."
         )
-        whole = request.engine._whole
-        tally = Tally(request.count, keep, reduce, major_size, level, whole=whole)
+        whole = call.engine._whole
+        tally = Tally(call.count, keep, reduce, major_size, level, whole=whole)
         with (
-            hosts.sharing(request.count, request.fingerprint) as rows,
+            hosts.sharing(call.count, call.fingerprint) as rows,
             progress_bar("Simulating", len(rows), progress) as advance,
         ):
-            for taken, path in blocks(request, rows, _BLOCK_BYTES):
-                tally.add(taken, Trajectory._of(request, path))
+            for taken, path in blocks(call, rows, _BLOCK_BYTES):
+                tally.add(taken, Trajectory._of(call, path))
                 advance(len(taken))
-        if hosts.is_shared(request.count):
+        if hosts.is_shared(call.count):
             tally.join_hosts()
-        report_failures(request, *tally.endings(), "are left out of the summaries")
+        report_failures(call, *tally.endings(), "are left out of the summaries")
     return tally.ensemble(warnings)

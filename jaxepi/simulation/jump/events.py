@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, Passed, total
+from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Interpolated, Steps
 from jaxepi.random import streams
 from jaxepi.runtime.xla.fusion import computed_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Trial, spoiled
+from jaxepi.simulation.engine import Trial, nan_if_failed
 from jaxepi.simulation.whole_counts import check_size, check_whole_start
 
 _DRAWS_AN_EVENT = 3
@@ -52,8 +52,8 @@ class Window(NamedTuple):
     """What holds from one restart to the next."""
 
     end: Array
-    passed: Passed
-    passed_after: Passed
+    pieces: Pieces
+    pieces_after: Pieces
     low: dict[str, Array]  # The scheduled parameters, or bounds on them.
     high: dict[str, Array]
     size: Array  # The population, if it is constant.
@@ -96,11 +96,11 @@ class JumpProcess:
             flow=jnp.full_like(job.start, _REJECTED),
             stratum=jnp.int32(0) if self.model.strata else None,
         )
-        passed = dynamics.passed_by(self._parameters, job.start)
-        values = self._scheduled(job.start, passed)
+        pieces = dynamics.pieces_at(self._parameters, job.start)
+        values = self._scheduled(job.start, pieces)
         size = dynamics.population(self.model, walk.counts)
         last = streams.skip(stream, _DRAWS_AN_EVENT, times=self.trial.settings.events)
-        window = Window(job.start, passed, passed, values, values, size, last)
+        window = Window(job.start, pieces, pieces, values, values, size, last)
         skipped = status.when(self.trial.index < 0, status.SKIPPED)
         return Run(walk, window, status.first(skipped, check_whole_start(self.model, job)))
 
@@ -137,7 +137,7 @@ class JumpProcess:
         """The counts and the incidence, which then starts again from zero."""
         walk = run.walk
         outcome = status.first(run.status, check_size(walk.counts + walk.tallies))
-        output = spoiled(outcome, (walk.counts, walk.tallies))
+        output = nan_if_failed(outcome, (walk.counts, walk.tallies))
         walk = walk._replace(tallies=tuple(map(jnp.zeros_like, walk.tallies)))
         return Run(walk, run.window, outcome), output
 
@@ -157,15 +157,15 @@ class JumpProcess:
         target = streams.uniform(walk.stream, 1) * pace
         if self._thinned:
             within = jnp.minimum(time, window.end)
-            values = self._scheduled(within, window.passed)
+            values = self._scheduled(within, window.pieces)
             people, running, actual = self._hazards(within, walk.counts, values, window.size)
             sound &= actual <= pace
         stratum = None
         if self.model.strata:
             stratum = computed_once(jnp.sum(running[:-1] < target, dtype=jnp.int32))
             people = tuple(lax.dynamic_index_in_dim(x.ravel(), stratum, 0, False) for x in people)
-        share = streams.uniform(walk.stream, 2) * total(people) if self.model.strata else target
-        flow = total(
+        share = streams.uniform(walk.stream, 2) * sum_of(people) if self.model.strata else target
+        flow = sum_of(
             jnp.where(edge < share, 1.0, 0.0) for edge in itertools.accumulate(people[:-1])
         )
         if self._thinned:
@@ -188,8 +188,8 @@ class JumpProcess:
         schedules = dynamics.schedules_in(self._parameters).values()
         return self.model._reads_time or not all(map(is_stepwise, schedules))
 
-    def _scheduled(self, time: Array, passed: Passed) -> dict[str, Array]:
-        return dynamics.values_at(self.model, dynamics.schedules_in(self._parameters), time, passed)
+    def _scheduled(self, time: Array, pieces: Pieces) -> dict[str, Array]:
+        return dynamics.values_at(self.model, dynamics.schedules_in(self._parameters), time, pieces)
 
     def _rates(self, time: Array, counts: Arrays, scheduled: Any, size: Array) -> Arrays:
         values = dynamics.values_at(self.model, self._parameters | scheduled, time, {})
@@ -206,7 +206,9 @@ class JumpProcess:
         people = computed_once(
             tuple(jnp.where(r >= 0, x, jnp.nan) for r, x in zip(rates, people, strict=True))
         )
-        running = _running_sum(total(people).ravel()) if self.model.strata else total(people)[None]
+        running = (
+            _running_sum(sum_of(people).ravel()) if self.model.strata else sum_of(people)[None]
+        )
         return people, running, running[-1]
 
     def _pace_bounds(self, walk: Walk, window: Window) -> tuple[Array, Array]:
@@ -217,7 +219,7 @@ class JumpProcess:
 
         def whole(bounds: Arrays) -> Array:
             bounds = tuple(jnp.maximum(bound, 0) for bound in bounds)
-            return total(dynamics.people_per_day(self.model, bounds, walk.counts)).sum()
+            return sum_of(dynamics.people_per_day(self.model, bounds, walk.counts)).sum()
 
         low, high = map(whole, enclose(rates, (walk.time, window.low), (window.end, window.high)))
         rounding = 1 + jnp.finfo(high.dtype).eps ** 0.5
@@ -225,16 +227,16 @@ class JumpProcess:
 
     def _reopened(self, run: Run) -> Run:
         """Forget the event drawn, which falls past the window. Waiting times have no memory."""
-        time, passed = run.window.end, run.window.passed_after
+        time, pieces = run.window.end, run.window.pieces_after
         walk = run.walk._replace(time=time, lag=jax.tree.map(jnp.zeros_like, run.walk.lag))
-        values, breaks = self._scheduled(time, passed), dynamics.breaks_in(self._parameters)
+        values, breaks = self._scheduled(time, pieces), dynamics.breaks_in(self._parameters)
 
         def window_to(limit: Array) -> Window:
-            end, after = dynamics.next_break(breaks, passed, limit)
+            end, after = dynamics.next_break(breaks, pieces, limit)
             bounds = values, values
             if self._thinned:
-                bounds = enclose(lambda t: self._scheduled(t, passed), time, end)
-            return Window(end, passed, after, *bounds, run.window.size, run.window.last_stream)
+                bounds = enclose(lambda t: self._scheduled(t, pieces), time, end)
+            return Window(end, pieces, after, *bounds, run.window.size, run.window.last_stream)
 
         def halved(carry: tuple[Array, Window, Array]) -> tuple[Array, Window, Array]:
             window = window_to(time + carry[0])
@@ -260,7 +262,7 @@ class JumpProcess:
 
     def _diagnosis(self, run: Run) -> Array:
         def rates_at(time: Array) -> Array:
-            values = self._scheduled(time, run.window.passed)
+            values = self._scheduled(time, run.window.pieces)
             return status.check_rates(self._rates(time, run.walk.counts, values, run.window.size))
 
         now = status.first(rates_at(run.walk.time), self._spent(run))

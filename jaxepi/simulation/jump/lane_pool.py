@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
-from jaxepi.runtime.xla.primitive import run_kernel
+from jaxepi.runtime.xla.primitive import map_rows
 from jaxepi.simulation import status
 from jaxepi.simulation.engine import Path, Trial
 from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, Window, is_due
@@ -47,7 +47,7 @@ def run_pooled(model: Model, trial: Trial) -> Path:
         ).run()
 
     leaves = [node.values if is_marked(node) else node for node in nodes]
-    return run_kernel(run, leaves, (False,) * len(leaves), lanes=1)
+    return map_rows(run, leaves, (False,) * len(leaves), lanes=1)
 
 
 class _Pool:

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxepi.errors import InputError, check_count, check_names
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
-from jaxepi.models.dynamics import Arrays, Passed
+from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import first_replicate, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.tracing import float_type
@@ -78,16 +78,16 @@ class ODE(Engine):
         return self.rtol or 1e-5
 
     def _run(self, model: Model, job: Job) -> Path:
-        def rates(t: Array, passed: Passed, state: Arrays, size: Any, parameters: Any) -> Any:
-            values = dynamics.values_at(model, parameters, t, passed)
+        def rates(t: Array, pieces: Pieces, state: Arrays, size: Any, parameters: Any) -> Any:
+            values = dynamics.values_at(model, parameters, t, pieces)
             found = dynamics.per_capita_rates(model, t, state, values, size)
             return found, conditions_hold(model, values)
 
         # A user's function may close over a value that is being differentiated. A custom
         # derivative would treat it as a constant, unless it is made an argument.
         (parameters, state), start, _ = first_replicate(job)
-        passed = dynamics.passed_by(parameters, start)
-        closed, captured = jax.closure_convert(rates, start, passed, state, state[0], parameters)
+        pieces = dynamics.pieces_at(parameters, start)
+        closed, captured = jax.closure_convert(rates, start, pieces, state, state[0], parameters)
         return _solve(self, model, closed, (job, captured))
 
 

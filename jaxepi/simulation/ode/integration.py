@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, Passed, total
+from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.model import Model
 from jaxepi.simulation import status
 from jaxepi.simulation.engine import Job, Path, check_job
@@ -34,7 +34,7 @@ class _Progress(NamedTuple):
     amounts: Arrays
     dense: Any
     unreported: Arrays  # What flowed from the last output until `begin`; negative if it is later.
-    passed: Passed
+    pieces: Pieces
     control: Array  # The next adaptive step's length, or the fixed steps completed.
     tries: Array
     status: Array
@@ -96,11 +96,11 @@ class Integration:
 
     def _at_start(self) -> _Progress:
         start = self.job.start
-        passed = dynamics.passed_by(self.job.inputs.parameters, start, inclusive=False)
-        shapes = jax.eval_shape(lambda: self._try_step(start, start, self.initial, passed)[0])
+        pieces = dynamics.pieces_at(self.job.inputs.parameters, start, inclusive=False)
+        shapes = jax.eval_shape(lambda: self._try_step(start, start, self.initial, pieces)[0])
         none = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         counts = self.job.inputs.initial
-        _, allowed = self.rates(start, passed, counts, self.size, *self.constants)
+        _, allowed = self.rates(start, pieces, counts, self.size, *self.constants)
         broken = status.when(~allowed, status.BAD_INPUT)
         return _Progress(
             begin=start,
@@ -109,7 +109,7 @@ class Integration:
             amounts=none.amounts,
             dense=none.dense,
             unreported=none.amounts[: len(self.model.flows)],
-            passed=passed,
+            pieces=pieces,
             control=jnp.asarray(0 if self.engine.step else _FIRST_STEP, start.dtype),
             tries=jnp.int32(0),
             status=status.first(check_job(self.job), broken),
@@ -134,21 +134,21 @@ class Integration:
 
     def _fixed_step(self, p: _Progress) -> _Progress:
         grid_point = self.job.start + (p.control + 1) * (self.engine.step or 0)
-        end, passed = dynamics.next_break(self.breaks, p.passed, grid_point)
+        end, pieces = dynamics.next_break(self.breaks, p.pieces, grid_point)
         state = self._moved(p.state, p.amounts)
-        step, fault = self._try_step(p.end, end - p.end, state, p.passed)
+        step, fault = self._try_step(p.end, end - p.end, state, p.pieces)
         lost = status.blame([~jnp.isfinite(x) for x in step.amounts], status.BAD_RATE)
         control = p.control + (end >= grid_point)
-        return self._after(p, end, state, step, passed, control, status.first(fault, lost))
+        return self._after(p, end, state, step, pieces, control, status.first(fault, lost))
 
     def _adaptive_step(self, p: _Progress) -> _Progress:
         shortest = 4 * jnp.finfo(p.end.dtype).eps * jnp.maximum(jnp.abs(p.end), 1e-3)
         wanted = jnp.clip(p.control, shortest, self.longest)
         limit = lax.stop_gradient(jnp.minimum(p.end + wanted, self.job.times[-1]))
-        end, passed = dynamics.next_break(self.breaks, p.passed, limit)
+        end, pieces = dynamics.next_break(self.breaks, p.pieces, limit)
         h = end - p.end
         state = self._moved(p.state, p.amounts)
-        step, fault = self._try_step(p.end, h, state, p.passed)
+        step, fault = self._try_step(p.end, h, state, p.pieces)
 
         error = self._squared_error(*lax.stop_gradient((state, step.amounts, step.error)))
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
@@ -161,13 +161,13 @@ class Integration:
 
         flows = step.amounts[: len(self.model.flows)]
         lost = status.blame([at_shortest & ~jnp.isfinite(x) for x in flows], status.BAD_RATE)
-        end, passed, amounts = jax.tree.map(
+        end, pieces, amounts = jax.tree.map(
             functools.partial(jnp.where, accept),
-            (end, passed, step.amounts),
-            (p.end, p.passed, tuple(map(jnp.zeros_like, step.amounts))),
+            (end, pieces, step.amounts),
+            (p.end, p.pieces, tuple(map(jnp.zeros_like, step.amounts))),
         )
         step, control = step._replace(amounts=amounts), lax.stop_gradient(control)
-        return self._after(p, end, state, step, passed, control, status.first(fault, lost))
+        return self._after(p, end, state, step, pieces, control, status.first(fault, lost))
 
     def _after(
         self,
@@ -175,7 +175,7 @@ class Integration:
         end: Array,
         state: Arrays,
         step: Step,
-        passed: Passed,
+        pieces: Pieces,
         control: Array,
         fault: Array,
     ) -> _Progress:
@@ -186,33 +186,33 @@ class Integration:
             amounts=step.amounts,
             dense=step.dense,
             unreported=tuple(map(jnp.add, p.unreported, p.amounts)),
-            passed=passed,
+            pieces=pieces,
             control=control,
             tries=p.tries + 1,
             status=status.first(p.status, fault),
             sound_until=jnp.where(p.status == status.OK, p.end, p.sound_until),
         )
 
-    def _try_step(self, t: Array, h: Array, state: Arrays, passed: Passed) -> tuple[Step, Array]:
+    def _try_step(self, t: Array, h: Array, state: Arrays, pieces: Pieces) -> tuple[Step, Array]:
         def field(s: Any, amounts: Arrays) -> Arrays:
             within = self._moved(state, amounts)
-            return self._flows(t + s * h, passed, within, within)[0]
+            return self._flows(t + s * h, pieces, within, within)[0]
 
         # Rounding can leave a count just below zero, which must not pass for a negative rate.
-        first, rates = self._flows(t, passed, state, tuple(map(_not_below_zero, state)))
+        first, rates = self._flows(t, pieces, state, tuple(map(_not_below_zero, state)))
         counts = state[: len(self.model.compartments)]
         negative = status.blame([x < self.floor for x in counts], status.NEGATIVE_COUNT)
         return self.stepper.step(field, first, h), status.first(negative, status.check_rates(rates))
 
     def _flows(
-        self, t: Array, passed: Passed, state: Arrays, seen: Arrays
+        self, t: Array, pieces: Pieces, state: Arrays, seen: Arrays
     ) -> tuple[Arrays, Arrays]:
         """People per day along each flow, and the rates, which are evaluated at `seen`."""
         model, n = self.model, len(self.model.compartments)
 
         def flows(t: Array, size: Array, state: Arrays, seen: Arrays, constants: Any) -> Any:
             size = size if dynamics.keeps_population(model) else dynamics.population(model, seen)
-            rates, _ = self.rates(t, passed, seen, size, *constants)
+            rates, _ = self.rates(t, pieces, seen, size, *constants)
             return dynamics.people_per_day(model, rates, state), rates
 
         point = (t, self.size, state[:n], seen[:n], self.constants)
@@ -238,13 +238,13 @@ class Integration:
             for before, after in zip(state, self._moved(state, amounts), strict=True)
         ]
         # The probe has the state's units, and shares its scale so that it may cross zero.
-        sizes = [total(sizes[i :: len(names)]) for i in range(len(names))]
+        sizes = [sum_of(sizes[i :: len(names)]) for i in range(len(names))]
         ends = [names.index(f.source or f.target) for f in self.model.flows.values()]
         changes = self._moved(tuple(map(jnp.zeros_like, state)), error)
         weights = [1 / (self.atol + self.rtol * size) for size in sizes]
         scaled = [change * weights[i % len(names)] for i, change in enumerate(changes)]
         scaled += [flow * weights[ends[i % len(ends)]] for i, flow in enumerate(error)]
-        return total(x * x for x in scaled).max() / len(names)
+        return sum_of(x * x for x in scaled).max() / len(names)
 
 
 def _not_below_zero(x: Array) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.runtime.tracing import outside_trace
 from jaxepi.runtime.xla.fusion import computed_once
 
@@ -54,7 +54,7 @@ class Tableau:
 
         def combined(weights: Weights) -> Arrays:
             return tuple(
-                total(w * k for w, k in zip(weights, flow, strict=False) if w)
+                sum_of(w * k for w, k in zip(weights, flow, strict=False) if w)
                 for flow in zip(*slopes, strict=True)
             )
 
@@ -79,7 +79,7 @@ class Tableau:
             return tuple(map(at_s, flows))
         weights = [at_s(stage) for stage in itertools.zip_longest(*self.polynomial, fillvalue=0.0)]
         weights = computed_once(weights)
-        return tuple(total(map(jnp.multiply, weights, flow)) for flow in flows)
+        return tuple(sum_of(map(jnp.multiply, weights, flow)) for flow in flows)
 
 
 def _with_parabola(order: int, stages: tuple[Weights, ...], weights: Weights) -> Tableau:

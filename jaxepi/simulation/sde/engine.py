@@ -114,8 +114,8 @@ def _amplitude(model: Model, name: str, value: Any) -> Any:
 def _fastest_rate(model: Model, job: Job) -> Array:
     def one(job: Job) -> Array:
         parameters, state = job.inputs
-        passed = dynamics.passed_by(parameters, job.start)
-        values = dynamics.values_at(model, parameters, job.start, passed)
+        pieces = dynamics.pieces_at(parameters, job.start)
+        values = dynamics.values_at(model, parameters, job.start, pieces)
         rates = dynamics.per_capita_rates(model, job.start, state, values)
         flows = zip(model.flows.values(), rates, strict=True)
         return jnp.array([0.0, *(rate.max() for flow, rate in flows if flow.source)]).max()

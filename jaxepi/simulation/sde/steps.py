@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, Passed, total
+from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.runtime.xla.fusion import computed_once
@@ -49,7 +49,7 @@ class _Progress(NamedTuple):
     after: Arrays
     amounts: Arrays
     unreported: Arrays  # What flowed from the last output until `begin`; negative if it is later.
-    passed: Passed
+    pieces: Pieces
     grid: Array  # The whole steps completed.
     stream: streams.Stream
     status: Array
@@ -82,12 +82,12 @@ class Diffusion:
 
         initial, start = job.inputs.initial, job.start
         none = (jnp.zeros_like(initial[0]),) * len(self.model.flows)
-        passed = dynamics.passed_by(job.inputs.parameters, start)
+        pieces = dynamics.pieces_at(job.inputs.parameters, start)
         outcome = status.first(
             check_start(self.model, job), status.when(~reachable, status.BAD_INPUT)
         )
         first = _Progress(
-            *(start, start, initial, initial, none, none, passed),
+            *(start, start, initial, initial, none, none, pieces),
             *(jnp.int32(0), self.trial.stream(), outcome, start),
         )
         last, (counts, incidence) = lax.scan(to_output, first, job.times)
@@ -97,7 +97,7 @@ class Diffusion:
         job = self.trial.job
         grid_point = job.start + (p.grid + 1) * self.step
         breaks = dynamics.breaks_in(job.inputs.parameters)
-        end, passed = dynamics.next_break(breaks, p.passed, grid_point)
+        end, pieces = dynamics.next_break(breaks, p.pieces, grid_point)
         amounts, kicks, fault = self._solved(p, end - p.end)
         lost = status.blame([~jnp.isfinite(x) for x in amounts], status.BAD_RATE)
         amounts = _affordable(self.model, p.after, amounts)
@@ -109,7 +109,7 @@ class Diffusion:
             after=after,
             amounts=amounts,
             unreported=tuple(map(jnp.add, p.unreported, p.amounts)),
-            passed=passed,
+            pieces=pieces,
             grid=p.grid + (end >= grid_point),
             stream=streams.skip(p.stream, len(amounts) + len(kicks)),
             status=status.first(p.status, fault, lost),
@@ -121,7 +121,7 @@ class Diffusion:
         model, count = self.model, len(self.model.flows)
 
         def flows(t: Array, state: Arrays) -> tuple[Arrays, Arrays]:
-            values = dynamics.values_at(model, self.trial.job.inputs.parameters, t, p.passed)
+            values = dynamics.values_at(model, self.trial.job.inputs.parameters, t, p.pieces)
             rates = dynamics.per_capita_rates(model, t, state, values)
             return dynamics.people_per_day(model, rates, state), rates
 
@@ -164,7 +164,7 @@ def _unit_step(solver: Any, term: Any, none: Arrays) -> Arrays:
 
     def combined(weights: Any) -> Arrays:
         return tuple(
-            total(float(w) * k for w, k in zip(weights, stages, strict=True) if w)
+            sum_of(float(w) * k for w, k in zip(weights, stages, strict=True) if w)
             for stages in zip(*slopes, strict=True)
         )
 
@@ -187,7 +187,7 @@ def _traffic(model: Model, amounts: Arrays) -> tuple[list[Array], list[Array]]:
         return [jnp.maximum(sign * x, 0) for flow, x in flows if getattr(flow, end) == name]
 
     leave, enter = (
-        [total(along("source", c, sign) + along("target", c, -sign)) for c in model.compartments]
+        [sum_of(along("source", c, sign) + along("target", c, -sign)) for c in model.compartments]
         for sign in (1, -1)
     )
     return leave, enter
@@ -212,7 +212,7 @@ def _affordable(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
         amounts = cut(amounts, 1)
     # One cut can starve the next compartment. Where that goes on, arrivals no longer count.
     counts, margins = dynamics.moved(model, state, amounts), _rounding(model, state, amounts)
-    short = total(jnp.where(x < -m, 1.0, 0.0) for x, m in zip(counts, margins, strict=True))
+    short = sum_of(jnp.where(x < -m, 1.0, 0.0) for x, m in zip(counts, margins, strict=True))
     return cut(amounts, computed_once(jnp.where(short > 0, 0, jnp.ones_like(counts[0]))))
 
 

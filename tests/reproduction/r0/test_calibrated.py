@@ -60,7 +60,7 @@ def exact_log_likelihood(counts, r0, gamma, most=250):
 def test_the_filter_gives_nearly_the_exact_posterior_of_a_small_sir_outbreak():
     counts = np.array([5, 2, 4, 3, 7, 5, 6, 11, 9, 15, 14, 22])
     levels = jnp.zeros((1, 1)), jnp.ones((1, 1), bool), jnp.zeros((1, 1))
-    known = likelihood_grid.Known(Process(0.25, None, 1.0, 1e18), *levels, 4.0)
+    known = likelihood_grid.GridSettings(Process(0.25, None, 1.0, 1e18), *levels, 4.0)
     rows = jnp.asarray(counts, float)
     grid = likelihood_grid.advanced(known, rows, likelihood_grid.first_grid(known, rows[0]), 1, 12)
     r0 = np.asarray(grid.roots[0]) ** 2

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from jaxepi.data.reading.cells.words import Cell
-from jaxepi.data.reading.options import Request, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.errors import InputError
 
 DASHES = frozenset(["-", "--", "–", "—", "−"])
@@ -57,7 +57,7 @@ def read_numbers(
     cells: Sequence[Cell],
     place: Callable[[int], str],
     others: Callable[[], Iterable[Cell]],
-    request: Request,
+    request: ReadOptions,
 ) -> np.ndarray:
     """The values of cells that share a decimal mark, with NaN for those that are no number.
 

@@ -14,7 +14,7 @@ from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.numbers import is_number, number
 from jaxepi.data.reading.cells.spellings import Spelling, spelling
 from jaxepi.data.reading.cells.words import Cell
-from jaxepi.data.reading.options import Request, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.errors import InputError
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -54,7 +54,7 @@ class TimeCells:
     place: Callable[[int], str]
     heading: str
     title: str
-    request: Request
+    request: ReadOptions
 
     def read(self) -> Times:
         weekly = bool(self.request.weeks) or words.says(words.WEEK, self.heading)

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 
-from jaxepi.data.reading.options import Request
+from jaxepi.data.reading.options import ReadOptions
 from jaxepi.errors import InputError
 
 _MARKS = {
@@ -22,7 +22,7 @@ _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _CHUNK = 2**22
 
 
-def opened(data: bytes, request: Request) -> io.TextIOWrapper:
+def opened(data: bytes, request: ReadOptions) -> io.TextIOWrapper:
     """The text, with every kind of line end made a line feed."""
     encoding = request.encoding or _marked(data)
     if encoding is None:
@@ -70,7 +70,7 @@ def _fault(data: bytes, encoding: str) -> int | None:
     return None
 
 
-def _legacy(data: bytes, request: Request) -> io.TextIOWrapper:
+def _legacy(data: bytes, request: ReadOptions) -> io.TextIOWrapper:
     """No mark names a code page. A wrong one spoils names, but never digits."""
     runs = [found[0] for found in itertools.islice(_BEYOND_ASCII.finditer(data), 2000)]
     mend = f"If names look wrong, give the encoding with {request.option('encoding')}."

@@ -14,7 +14,7 @@ from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.formats.decoding import opened
 from jaxepi.data.reading.grid import Grid, Kind, kind, new_codes
-from jaxepi.data.reading.options import Request
+from jaxepi.data.reading.options import ReadOptions
 from jaxepi.errors import InputError
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -24,7 +24,7 @@ _BLOCK = 2**16
 _ROWS_AT_ONCE = 200  # Few enough that the garbage collector does not wake for them.
 
 
-def text_grid(data: bytes, request: Request) -> Grid:
+def text_grid(data: bytes, request: ReadOptions) -> Grid:
     text = opened(data, request)
     start = text.read(200_000)
     if re.match(r"\s*(<(!doctype|html|\?xml|table)|\{\s*\"|\[\s*[{\[])", start, re.IGNORECASE):

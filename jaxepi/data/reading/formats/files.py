@@ -11,7 +11,7 @@ from jaxepi.data.cases import Cases
 from jaxepi.data.reading import limits
 from jaxepi.data.reading.formats.delimited import text_grid
 from jaxepi.data.reading.grid import Grid
-from jaxepi.data.reading.options import Request
+from jaxepi.data.reading.options import ReadOptions
 from jaxepi.errors import InputError
 from jaxepi.results.base import load
 
@@ -24,7 +24,7 @@ _FOREIGN = {
 }
 
 
-def open_file(source: Any, request: Request) -> Grid | Cases:
+def open_file(source: Any, request: ReadOptions) -> Grid | Cases:
     """`source` is a path, or an open file."""
     data = _bytes(source, request)
     if data.startswith(b"\x89HDF") and not hasattr(source, "read"):
@@ -48,7 +48,7 @@ def open_file(source: Any, request: Request) -> Grid | Cases:
     return text_grid(data, request)
 
 
-def _bytes(source: Any, request: Request) -> bytes:
+def _bytes(source: Any, request: ReadOptions) -> bytes:
     if hasattr(source, "read"):
         if isinstance(source.read(0), str):
             request.encoding = "utf-8"

@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxepi.data.reading.cells.words import Cell, text_of
 from jaxepi.data.reading.grid import Grid, new_codes
-from jaxepi.data.reading.options import Request
+from jaxepi.data.reading.options import ReadOptions
 
 
-def frame_grid(frame: pd.DataFrame | pd.Series, request: Request) -> Grid:
+def frame_grid(frame: pd.DataFrame | pd.Series, request: ReadOptions) -> Grid:
     index = frame.index
     numbered = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
     if isinstance(frame, pd.Series):

@@ -15,7 +15,7 @@ from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells.names import find
 from jaxepi.data.reading.cells.words import Cell
 from jaxepi.data.reading.grid import Grid, Kind, new_codes
-from jaxepi.data.reading.options import Request, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, listed, quoted
 from jaxepi.errors import InputError
 
 _MOST_PACKED = 200  # Real sheets shrink by 5 to 20 times.
@@ -27,7 +27,7 @@ _SHARED = re.compile(rb"<(?:\w+:)?si\b")
 _SHARED_USE = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
 
 
-def workbook_grid(data: bytes, request: Request) -> Grid:
+def workbook_grid(data: bytes, request: ReadOptions) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(archive, len(data))
@@ -86,7 +86,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
 
 
-def _chosen(book: CalamineWorkbook, request: Request) -> Grid:
+def _chosen(book: CalamineWorkbook, request: ReadOptions) -> Grid:
     sheets = [about for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
     names = [about.name for about in sheets]
     if request.sheet is not None:

@@ -12,14 +12,14 @@ from jaxepi.data.reading.cells.spellings import spelling
 from jaxepi.data.reading.cells.times import TimeCells, Times
 from jaxepi.data.reading.cells.words import says, text_of
 from jaxepi.data.reading.grid import Kind
-from jaxepi.data.reading.options import Request, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
 _CALENDAR = words.DAY, words.YEAR, words.MONTH, words.WEEK, words.WEEKDAY
 
 
-def time_columns(table: Table, taken: set[int], request: Request) -> list[int]:
+def time_columns(table: Table, taken: set[int], request: ReadOptions) -> list[int]:
     """The column of times, then any that hold its month and year. None if there are no times."""
     if request.date_column is not None:
         column: int | None = table.find(request.date_column)
@@ -41,7 +41,7 @@ def time_columns(table: Table, taken: set[int], request: Request) -> list[int]:
     return [column, *years[:1]] if yearless else [column]
 
 
-def _weekly(name: str, request: Request) -> bool:
+def _weekly(name: str, request: ReadOptions) -> bool:
     return bool(request.weeks) or says(words.WEEK, name)
 
 
@@ -54,7 +54,7 @@ def _sampled(table: Table, column: int) -> list[words.Cell]:
     return table.grid.distinct(codes[table.grid.kinds(codes) > Kind.MARK])[1][:50]
 
 
-def _time_column(table: Table, free: list[int], request: Request) -> int | None:
+def _time_column(table: Table, free: list[int], request: ReadOptions) -> int | None:
     names, kinds = table.names, table.kinds
 
     def spelt(column: int, *forms: str) -> bool:
@@ -118,9 +118,9 @@ def _counts_rows(table: Table, column: int) -> bool:
     return len(steps) > 1 and any(np.mean(steps == step) > 0.8 for step in (1, -1, 7, -7))
 
 
-def _one_of(table: Table, columns: list[int], request: Request) -> int:
+def _one_of(table: Table, columns: list[int], request: ReadOptions) -> int:
     """Of columns that keep step, such as each week's first and last day, the earliest."""
-    trial = Request(date_order=request.date_order, weeks=request.weeks, year=request.year)
+    trial = ReadOptions(date_order=request.date_order, weeks=request.weeks, year=request.year)
     try:
         read = [read_column(table, [column], trial) for column in columns[:10]]
     except InputError:
@@ -136,7 +136,7 @@ def _one_of(table: Table, columns: list[int], request: Request) -> int:
     )
 
 
-def read_column(table: Table, columns: list[int], request: Request) -> Times:
+def read_column(table: Table, columns: list[int], request: ReadOptions) -> Times:
     """The time of each of the table's rows."""
     grid, rows = table.grid, table.rows
     indices, cells = grid.distinct(grid.codes[rows, columns[0]])

@@ -9,13 +9,13 @@ from jaxepi.data.reading.cells.words import PLAIN_TOTAL, folded, says, text_of
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.records import Records
 from jaxepi.data.reading.layouts.totals import is_total
-from jaxepi.data.reading.options import Request, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
 
 def grouped(
-    table: Table, records: Records, request: Request
+    table: Table, records: Records, request: ReadOptions
 ) -> tuple[np.ndarray, list[str] | None]:
     """Each row's group and the groups' names. Rows that would count twice leave `records`."""
     by = None if request.by is None or records.groups else table.find(request.by)
@@ -54,7 +54,7 @@ def _natural(name: str) -> tuple[str, str]:
 
 
 def _without_totals(
-    table: Table, records: Records, keys: np.ndarray, by: int | None, request: Request
+    table: Table, records: Records, keys: np.ndarray, by: int | None, request: ReadOptions
 ) -> np.ndarray:
     """Keep either the rows of totals or their parts, never both."""
     grid, rows = table.grid, records.rows
@@ -92,7 +92,9 @@ def _without_totals(
     return ~dropped
 
 
-def _total_rows(table: Table, records: Records, codes: np.ndarray, request: Request) -> np.ndarray:
+def _total_rows(
+    table: Table, records: Records, codes: np.ndarray, request: ReadOptions
+) -> np.ndarray:
     """A name such as "All" or "Soma" may be a place, so its counts must bear it out."""
     found = table.grid.matches(is_total, codes)
     if not found.any() or found.all():
@@ -109,7 +111,7 @@ def _total_rows(table: Table, records: Records, codes: np.ndarray, request: Requ
     return found & ~doubtful
 
 
-def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, request: Request) -> None:
+def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, request: ReadOptions) -> None:
     stated, summed = np.nansum(records.values[wholes]), np.nansum(records.values[parts])
     if not np.isclose(stated, summed):
         request.caution(
@@ -119,7 +121,7 @@ def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, request: R
 
 
 def _allow_sum(
-    table: Table, records: Records, keys: np.ndarray, by: int | None, request: Request
+    table: Table, records: Records, keys: np.ndarray, by: int | None, request: ReadOptions
 ) -> None:
     grid, rows = table.grid, records.rows
     if request.sum_rows:

@@ -9,14 +9,14 @@ from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.columns import count_columns, read_column, time_columns
 from jaxepi.data.reading.layouts.records import Counts, Records, check_overflow
 from jaxepi.data.reading.layouts.untimed import like_a_time, no_time, total_rows, untimed_rows
-from jaxepi.data.reading.options import Request, counted, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
 BY_COLUMNS = "columns"
 
 
-def long_records(table: Table, request: Request) -> Records:
+def long_records(table: Table, request: ReadOptions) -> Records:
     across = request.by == BY_COLUMNS and not table.has(BY_COLUMNS)
     taken = {table.find(name) for name in request.where or ()}
     taken |= {table.find(request.by)} if request.by is not None and not across else set()
@@ -51,7 +51,7 @@ def long_records(table: Table, request: Request) -> Records:
     return records
 
 
-def _count_columns(table: Table, taken: set[int], across: bool, request: Request) -> list[int]:
+def _count_columns(table: Table, taken: set[int], across: bool, request: ReadOptions) -> list[int]:
     found = count_columns(table, taken, across)
     if across and len(found) > 1:
         numeric = {c for c in table.columns if table.kinds[c] == Kind.NUMBER}
@@ -70,7 +70,7 @@ def _count_columns(table: Table, taken: set[int], across: bool, request: Request
     return found
 
 
-def _check_line_list(table: Table, times: Times, request: Request) -> None:
+def _check_line_list(table: Table, times: Times, request: ReadOptions) -> None:
     option = request.option("line_list", True)
     if request.line_list:
         request.note("Each row is one case.")
@@ -87,7 +87,7 @@ def _check_line_list(table: Table, times: Times, request: Request) -> None:
     request.caution(f"No column holds counts, so each row was taken as one case ({option}).")
 
 
-def _row_numbers(table: Table, chosen: list[int], request: Request) -> Times:
+def _row_numbers(table: Table, chosen: list[int], request: ReadOptions) -> Times:
     """With no times, a row's place is its day, so an empty row cannot just be passed over."""
     grid = table.grid
     names = listed(quoted(table.names[column]) for column in table.columns)
@@ -115,7 +115,7 @@ def _row_numbers(table: Table, chosen: list[int], request: Request) -> Times:
 
 
 def _records(
-    table: Table, times: Times, clock: list[int], chosen: list[int], request: Request
+    table: Table, times: Times, clock: list[int], chosen: list[int], request: ReadOptions
 ) -> Records:
     timed = ~np.isnan(times.days)
     if not timed.any():

@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.data.reading.cells.numbers import DASHES, read_numbers
 from jaxepi.data.reading.cells.times import Times
 from jaxepi.data.reading.grid import Kind
-from jaxepi.data.reading.options import Request, counted, quoted
+from jaxepi.data.reading.options import ReadOptions, counted, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
@@ -40,7 +40,7 @@ class Counts:
     """The numbers in a block of cells, with NaN for the rest."""
 
     def __init__(
-        self, table: Table, rows: np.ndarray, columns: list[int], request: Request
+        self, table: Table, rows: np.ndarray, columns: list[int], request: ReadOptions
     ) -> None:
         self._table, self._rows, self._columns, self._request = table, rows, columns, request
         self._codes = table.grid.block(rows, columns)
@@ -99,7 +99,7 @@ class Counts:
         return np.where(zeros, -0.0, self.values)
 
 
-def check_overflow(table: Table, rows: np.ndarray, needed: list[int], request: Request) -> None:
+def check_overflow(table: Table, rows: np.ndarray, needed: list[int], request: ReadOptions) -> None:
     """Refuse a row with more cells than the header: 1,234 with no quotes would be read as 1."""
     grid = table.grid
     if grid.lengths is None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.words import Cell, folded, says
-from jaxepi.data.reading.options import Request, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 
 _FEWEST_RISES = 12
 
@@ -13,7 +13,7 @@ def is_total(cell: Cell) -> bool:
     return isinstance(cell, str) and len(cell) < 40 and bool(words.TOTAL.match(folded(cell)))
 
 
-def is_cumulative(counts: np.ndarray, name: str, request: Request, by_look: bool) -> bool:
+def is_cumulative(counts: np.ndarray, name: str, request: ReadOptions, by_look: bool) -> bool:
     """Only the user or the column's name decides, since early growth never falls either."""
     if request.cumulative is not None:
         return bool(request.cumulative)

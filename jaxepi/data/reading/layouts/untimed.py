@@ -8,7 +8,7 @@ from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.words import Cell, folded, says
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.totals import is_total
-from jaxepi.data.reading.options import Request, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
@@ -19,7 +19,7 @@ def untimed_rows(
     span: np.ndarray,
     clock: list[int],
     chosen: list[int],
-    request: Request,
+    request: ReadOptions,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sort the rows with no time into totals, counts that lack a time, and mere text."""
     grid = table.grid
@@ -65,7 +65,7 @@ def like_a_time(cell: Cell) -> bool:
     )
 
 
-def no_time(table: Table, row: int, clock: list[int], request: Request) -> InputError:
+def no_time(table: Table, row: int, clock: list[int], request: ReadOptions) -> InputError:
     grid = table.grid
     cell = "/".join(words.text_of(grid.cell(row, column)) for column in clock)
     order = (

@@ -11,12 +11,12 @@ from jaxepi.data.reading.cells.words import says, text_of
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.records import Counts, Records, check_overflow
 from jaxepi.data.reading.layouts.totals import is_total
-from jaxepi.data.reading.options import Request, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
 
-def wide_records(table: Table, request: Request) -> Records:
+def wide_records(table: Table, request: ReadOptions) -> Records:
     if request.line_list or request.date_column is not None:
         option = request.option("line_list" if request.line_list else "date_column")
         raise InputError(f"The times are the headings of this table's columns. Drop {option}.")
@@ -48,7 +48,7 @@ def wide_records(table: Table, request: Request) -> Records:
     return Records(str(request.column or "cases"), rows, values, times, labels)
 
 
-def _times(table: Table, labels: list[int], request: Request) -> Times:
+def _times(table: Table, labels: list[int], request: ReadOptions) -> Times:
     grid, columns, header = table.grid, table.time_columns, table.header or 0
     cells = [grid.cell(header, column) for column in columns]
     heading = table.names[labels[0]] if labels else ""
@@ -74,7 +74,7 @@ def _times(table: Table, labels: list[int], request: Request) -> Times:
     return times
 
 
-def _data_rows(table: Table, request: Request) -> np.ndarray:
+def _data_rows(table: Table, request: ReadOptions) -> np.ndarray:
     rows = table.rows
     kinds = table.grid.kinds(table.grid.block(rows, table.time_columns))
     values = np.isin(kinds, (Kind.NUMBER, Kind.MARK)).sum(axis=1)

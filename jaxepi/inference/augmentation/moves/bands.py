@@ -20,7 +20,7 @@ from jaxepi.inference.augmentation.posterior.arithmetic import NEVER, log, row
 from jaxepi.inference.augmentation.posterior.density import Setting
 from jaxepi.inference.augmentation.posterior.structure import exits_beside, footprint
 from jaxepi.inference.augmentation.posterior.target import Target, counts_of
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
 from jaxepi.runtime.xla.fusion import computed_once
@@ -128,7 +128,7 @@ def _ways(target: Target, totals: Array, flow: int, shifts: Array) -> tuple[Arra
         opening = none + density.choices(target, state, counts, touched, but_for=source)
         if source is None:
             return opening, none
-        stayers = state[source] - total(counts[f] for f in siblings)
+        stayers = state[source] - sum_of(counts[f] for f in siblings)
         return opening, -target.log_factorial(stayers - counts_of(totals[flow] + shift), source)
 
     slope = none if source is None else log(target.states(totals)[source][:-1] + 1)
@@ -147,7 +147,7 @@ def _moves(
         rates = target.rates(given.daily, state)
         logs = density.log_chances(model, rates)
         opening = density.ordered_events(model, rates, state, counts, reach.affected, logs)
-        odds = logs[flow] + total(rates[f] for f in exits_beside(model, flow)[1])
+        odds = logs[flow] + sum_of(rates[f] for f in exits_beside(model, flow)[1])
         return opening, jnp.where(odds < jnp.inf, odds + given.missed[flow], NEVER)
 
     return *jax.vmap(one)(shifts), jnp.asarray(not reach.feeds_back)

@@ -16,7 +16,7 @@ from jaxepi.inference.augmentation.posterior import density
 from jaxepi.inference.augmentation.posterior.arithmetic import NEVER, log, row
 from jaxepi.inference.augmentation.posterior.structure import by_source, compartments_read, exits
 from jaxepi.inference.augmentation.posterior.target import Target, Values, counts_of
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.random import streams, variates
 from jaxepi.random.streams import Stream
 from jaxepi.runtime.xla.fusion import computed_once
@@ -51,7 +51,7 @@ def collapse(target: Target, flow: int, totals: Array, stream: Stream) -> Collap
     ways_out = exits(model)[second]
     states, counts = target.states(totals), counts_of(totals)
     state = computed_once(tuple(x[:-1] for x in states))
-    leavers = total(counts[f] for f in ways_out)
+    leavers = sum_of(counts[f] for f in ways_out)
     founders, founders_left = _founders(state[second], leavers, stream)
     later = computed_once(leavers - (founders - founders_left))
     waiting, untouched = states[second][-1] - founders_left[-1], states[first][-1]
@@ -60,7 +60,7 @@ def collapse(target: Target, flow: int, totals: Array, stream: Stream) -> Collap
     def passage(rates: Arrays) -> tuple[Array, Array, Array]:
         """One person's chance of entering on each day, and of being in either compartment."""
         entry = density.chances(model, rates)[flow] * target.record.open[flow]
-        stays = jnp.exp(-rates[flow]), jnp.exp(-total(rates[f] for f in ways_out))
+        stays = jnp.exp(-rates[flow]), jnp.exp(-sum_of(rates[f] for f in ways_out))
 
         def day(carry: Array, today: tuple[Array, ...]) -> tuple[Array, Array]:
             moved = jnp.stack([carry[0] * today[1], carry[1] * today[2] + carry[0] * today[0]])

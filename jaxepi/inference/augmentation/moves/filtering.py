@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.inference.augmentation.posterior.arithmetic import log, row
-from jaxepi.models.dynamics import total
+from jaxepi.models.dynamics import sum_of
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
 from jaxepi.runtime.xla.fusion import computed_once
@@ -57,7 +57,7 @@ def draw_path(
 
         def onward(day: Array, filtered: Array) -> Array:
             start, jump = computed_once((filtered * _column(leaving, day), _column(jumps, day)))
-            reached = total(start[i] * jump[WIDTH - 1 - i :][:WIDTH] for i in range(WIDTH))
+            reached = sum_of(start[i] * jump[WIDTH - 1 - i :][:WIDTH] for i in range(WIDTH))
             return reached * _column(reaching, day)
 
         def into(day: Array, place: Array) -> Array:
@@ -66,7 +66,7 @@ def draw_path(
         return _path(onward, into, *ends)
 
     def by_logarithms() -> tuple[Array, Array]:
-        relative = computed_once(opening - (total(present[:3]) + present[3] * present[4]))
+        relative = computed_once(opening - (sum_of(present[:3]) + present[3] * present[4]))
 
         def onward(day: Array, filtered: Array) -> Array:
             today = computed_once([_column(x, day) for x in (relative, *weights[1:])])
@@ -136,4 +136,4 @@ def _path(
 def _pick(weights: Array, uniform: Array) -> Array:
     """Written out, since a loop's exit is mispredicted each day."""
     sums = list(accumulate(computed_once(weights)))
-    return total((passed < uniform * sums[-1]).astype(int) for passed in sums[:-1])
+    return sum_of((passed < uniform * sums[-1]).astype(int) for passed in sums[:-1])

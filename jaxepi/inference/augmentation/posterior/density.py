@@ -14,7 +14,7 @@ from jaxepi.inference.augmentation.posterior.arithmetic import NEVER, log, row
 from jaxepi.inference.augmentation.posterior.structure import by_source, exits
 from jaxepi.inference.augmentation.posterior.target import Target, Values, counts_of
 from jaxepi.inference.problem.unknowns import fill
-from jaxepi.models.dynamics import Arrays, total
+from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random.elementary import chance
 from jaxepi.runtime.xla.fusion import computed_once
@@ -43,7 +43,7 @@ def chances(model: Model, rates: Arrays) -> list[Array]:
     """For each flow, one person's probability of taking it in a day; for arrivals, their mean."""
     found = list(rates)
     for flows in exits(model).values():
-        hazard = total(rates[f] for f in flows)
+        hazard = sum_of(rates[f] for f in flows)
         leaving = chance(hazard)
         for f in flows:
             alone = len(flows) == 1
@@ -72,11 +72,11 @@ def ordered_events(
     logs, terms = logs or log_chances(model, rates), []
     for source, flows in by_source(model).items():
         if sources is None or source in sources:
-            stayers = 1 if source is None else state[source] - total(counts[f] for f in flows)
+            stayers = 1 if source is None else state[source] - sum_of(counts[f] for f in flows)
             for f in flows:
                 sound = (rates[f] >= 0) & (rates[f] < _FASTEST)
                 terms.append(jnp.where(sound, counts[f] * logs[f] - stayers * rates[f], NEVER))
-    return total(terms)
+    return sum_of(terms)
 
 
 def choices(
@@ -96,9 +96,9 @@ def choices(
     for source, flows in exits(target.model).items():
         if sources is None or source in sources:
             terms.append(target.log_factorial(jnp.maximum(state[source], 0), source))
-            stayers = state[source] - total(counts[f] for f in flows)
+            stayers = state[source] - sum_of(counts[f] for f in flows)
             terms += [-target.log_factorial(stayers, source)] * (source != but_for)
-    return total(terms)
+    return sum_of(terms)
 
 
 def orderings(target: Target, flow: int | Array, count: Array) -> Array:
@@ -109,7 +109,7 @@ def orderings(target: Target, flow: int | Array, count: Array) -> Array:
 
 
 def _ways(target: Target, state: Sequence[Array], counts: Array) -> Array:
-    orders = total(orderings(target, flow, count) for flow, count in enumerate(counts))
+    orders = sum_of(orderings(target, flow, count) for flow, count in enumerate(counts))
     return computed_once(choices(target, state, list(counts)) + orders)
 
 
@@ -117,7 +117,7 @@ def events_density(target: Target, given: Setting, totals: Array) -> Array:
     """The log probability of the events, but for terms that only the record and unknowns set."""
     state, counts = tuple(x[:-1] for x in target.states(totals)), counts_of(totals)
     rates = target.rates(given.daily, state)
-    unreported = total((counts - target.record.dated) * given.missed)
+    unreported = sum_of((counts - target.record.dated) * given.missed)
     days = ordered_events(target.model, rates, state, counts) + _ways(target, state, counts)
     return computed_once(days + unreported).sum()
 

@@ -123,7 +123,7 @@ class Target(eqx.Module):
         parameters = fill(self.parameters, values)
 
         def at(t: Array) -> dict[str, Array]:
-            return dynamics.values_at(self.model, parameters, t, dynamics.passed_by(parameters, t))
+            return dynamics.values_at(self.model, parameters, t, dynamics.pieces_at(parameters, t))
 
         return jax.vmap(at)(self.times)
 

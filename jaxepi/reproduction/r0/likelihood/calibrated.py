@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from jaxepi.reproduction.r0.blocks import padded, run_jobs
 from jaxepi.reproduction.r0.likelihood.branching import Process
-from jaxepi.reproduction.r0.likelihood.grid import POINTS, Known, advanced, first_grid
+from jaxepi.reproduction.r0.likelihood.grid import POINTS, GridSettings, advanced, first_grid
 from jaxepi.reproduction.r0.likelihood.growth_end import weigh_changes
 
 _NOISE_LEVELS = (0.0, 0.002, 0.008, 0.03, 0.1, 0.35, 1.2)
@@ -54,7 +54,7 @@ class Posterior(NamedTuple):
     cut_off: np.ndarray
 
 
-def known_of(process: Process, overdispersion: bool | float | None) -> Known:
+def known_of(process: Process, overdispersion: bool | float | None) -> GridSettings:
     """A level for each pair of a start and a noise."""
     if overdispersion is True or overdispersion is None:
         noise, noisy = np.array(_NOISE_LEVELS), len(_NOISE_LEVELS) - 1
@@ -69,11 +69,11 @@ def known_of(process: Process, overdispersion: bool | float | None) -> Known:
     levels: Any = [x.reshape(-1, 1) for x in pairs]
     fastest = min(max(1.5, 5 * process.recovery), 10 / process.spacing)
     top = np.sqrt(min(process.r0(fastest), _LARGEST_R0))
-    return Known(process, levels[0], levels[1], levels[2], top)
+    return GridSettings(process, levels[0], levels[1], levels[2], top)
 
 
 def first_change(
-    known: Known, counts: np.ndarray, lengths: np.ndarray, population: np.ndarray
+    known: GridSettings, counts: np.ndarray, lengths: np.ndarray, population: np.ndarray
 ) -> Change:
     process = known.process
     generation = (
@@ -93,7 +93,7 @@ def first_change(
 
 
 def posterior(
-    known: Known,
+    known: GridSettings,
     counts: np.ndarray,
     windows: np.ndarray,
     population: np.ndarray,
@@ -128,7 +128,7 @@ def posterior(
     return Posterior(root**2, masses.sum(-1) @ known.noise[:, 0], cut_off)
 
 
-def _likelihood(_: None, known: Known, job: tuple[Array, ...]) -> tuple[Array, Array]:
+def _likelihood(_: None, known: GridSettings, job: tuple[Array, ...]) -> tuple[Array, Array]:
     counts, rows, population = job
     known = known.among(population)
     grid = advanced(known, counts, first_grid(known, counts[0]), jnp.ones_like(rows), rows)

@@ -19,7 +19,7 @@ _FEWEST_INSIDE = 9
 _MOST_PASSES = 16
 
 
-class Known(NamedTuple):
+class GridSettings(NamedTuple):
     """What all series share.
 
     Attributes:
@@ -35,7 +35,7 @@ class Known(NamedTuple):
     log_prior: Array
     top: Array
 
-    def among(self, population: Array) -> "Known":
+    def among(self, population: Array) -> "GridSettings":
         return self._replace(process=self.process._replace(population=population))
 
 
@@ -46,14 +46,14 @@ class Grid(NamedTuple):
     belief: Belief
     log_likelihood: Array
 
-    def log_masses(self, known: Known) -> Array:
+    def log_masses(self, known: GridSettings) -> Array:
         """Each point's share of the evidence, up to a constant."""
         step = self.roots[:, 1:2] - self.roots[:, :1]
         return self.log_likelihood + known.log_prior + log_ratio(step, known.top)
 
 
 def first_grid(
-    known: Known, count: Array, low: Array | None = None, high: Array | None = None
+    known: GridSettings, count: Array, low: Array | None = None, high: Array | None = None
 ) -> Grid:
     low = jnp.zeros_like(known.noise) if low is None else low
     high = known.top if high is None else high
@@ -62,7 +62,7 @@ def first_grid(
     return Grid(roots, belief, jnp.zeros_like(roots))
 
 
-def advanced(known: Known, counts: Array, grid: Grid, done: Array, rows: Array) -> Grid:
+def advanced(known: GridSettings, counts: Array, grid: Grid, done: Array, rows: Array) -> Grid:
     """Take a grid that has seen `done` rows on to `rows`, afresh if it then misses the peak."""
 
     def observe(row: Array, grid: Grid) -> Grid:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxepi.reproduction.r0.likelihood import branching
 from jaxepi.reproduction.r0.likelihood.branching import Belief
-from jaxepi.reproduction.r0.likelihood.grid import Grid, Known, advanced, first_grid
+from jaxepi.reproduction.r0.likelihood.grid import Grid, GridSettings, advanced, first_grid
 
 FIRST_CANDIDATE = 4
 _OPEN_CANDIDATES = 64  # An older one is dropped: the counts since have not borne it out.
@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
 State = tuple[Grid, Candidate, Evidence]
 
 
-def weigh_changes(_: None, shared: tuple[Known, Array], job: tuple[Array, ...]) -> Evidence:
+def weigh_changes(_: None, shared: tuple[GridSettings, Array], job: tuple[Array, ...]) -> Evidence:
     """`shared` also holds the log prior odds of a change in one row."""
     counts, length, population = job
     known, log_hazard = shared[0].among(population), shared[1]
@@ -88,7 +88,7 @@ def weigh_changes(_: None, shared: tuple[Known, Array], job: tuple[Array, ...]) 
     return lax.while_loop(undecided, read, first)[2]
 
 
-def _candidate(known: Known, grid: Grid, log_hazard: Array) -> Candidate:
+def _candidate(known: GridSettings, grid: Grid, log_hazard: Array) -> Candidate:
     masses = grid.log_masses(known)
     evidence = jax.vmap(_log_sum)(masses)[:, None]
     weights = jnp.exp(masses - evidence)

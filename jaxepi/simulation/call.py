@@ -21,7 +21,7 @@ from jaxepi.runtime.batching import (
     map_marked,
     replicate_count,
 )
-from jaxepi.runtime.sharding import spread
+from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.chain.binomial import ChainBinomial
 from jaxepi.simulation.chain.reed_frost import ReedFrost
@@ -42,7 +42,7 @@ _MOST_REPLICATES = 2**31 - 1
 
 
 @dataclass(frozen=True)
-class Request:
+class Call:
     """`count` is the number of replicates, or `None` for one run with no replicate axis."""
 
     engine: Engine
@@ -78,10 +78,10 @@ class Request:
             first, *others = job.inputs.initial
             copies = PerReplicate(jnp.broadcast_to(first, (len(index), *first.shape)))
             work = job._replace(inputs=job.inputs._replace(initial=(copies, *others)))
-        return spread(run_engine, (self.engine._program(), self.model), work)
+        return run_sharded(run_engine, (self.engine._program(), self.model), work)
 
 
-def checked_request(
+def checked_call(
     model: Model,
     parameters: Mapping[str, Any],
     initial: Mapping[str, Any],
@@ -89,7 +89,7 @@ def checked_request(
     method: str | Engine,
     replicates: Any,
     key: Any,
-) -> Request:
+) -> Call:
     engine = engine_for(method)
     inputs = bind(model, parameters, initial, line.origin)
     job = Job(inputs, as_time(line.start), as_time(line.times))
@@ -109,8 +109,8 @@ def checked_request(
             )
         count = int(replicates)
     if not isinstance(engine, RandomEngine):
-        return Request(engine, model, job, line.origin, count)
-    return Request(engine, model, job, line.origin, count, as_key(key), engine._prepare(model, job))
+        return Call(engine, model, job, line.origin, count)
+    return Call(engine, model, job, line.origin, count, as_key(key), engine._prepare(model, job))
 
 
 def run_engine(settings: tuple[Engine, Model], work: Job | Trial) -> Path:
