@@ -1,11 +1,13 @@
 """The exceptions and the warning that the package raises."""
 
 import difflib
+import math
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
@@ -73,6 +75,19 @@ def check_names(kind: str, names: Iterable[object], known: Collection[str]) -> N
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(name: str, value: Any, unit: str = "", mend: str = "") -> float:
+    """`value` as a float, if it is one finite number above zero."""
+    try:
+        single = not isinstance(value, bool | str) and getattr(value, "shape", ()) == ()
+        number = float(value) if single else math.nan
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        what = f"a positive number of {unit}" if unit else "a positive number"
+        raise InputError(f"`{name}` must be {what}, not {value!r}. {mend}".rstrip())
+    return number
 
 
 def check_level(level: float) -> None:

@@ -1,8 +1,6 @@
 """The final size and the peak of the deterministic outbreak."""
 
-import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +11,18 @@ from jax import Array, lax
 from jaxepi.analysis import outcome
 from jaxepi.analysis.system import System
 from jaxepi.analysis.threshold.linearization import linearize
-from jaxepi.errors import InputError, check_names, warn
+from jaxepi.errors import InputError, check_names, check_positive, warn
 from jaxepi.models import dynamics
+from jaxepi.models.declaration import as_tuple
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import Inputs, check_model
-from jaxepi.models.model import Model, as_tuple
+from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Job, Path
 from jaxepi.simulation.ode.engine import ODE
+from jaxepi.simulation.process import Job, Path
+from jaxepi.simulation.status import Failure
 
 DAYS = 3650
 STILL_RISING = "The peak is on the last day, so it may be yet to come. Raise `days` to see."
@@ -69,7 +69,7 @@ def final_size(
     """
     check_model(model)
     flows = chosen_names("of", "flow", infection_flows(model) if of is None else of, model.flows)
-    settings = (flows, checked_days(days), checked_method(method))
+    settings = (flows, check_positive("days", days), checked_method(method))
     return outcome.evaluate(outbreak_size, model, parameters, initial, start, *settings)
 
 
@@ -92,7 +92,7 @@ def peak(
     check_model(model)
     of = roles(model).infectious if of is None else of
     names = chosen_names("of", "compartment", of, model.compartments)
-    settings = (names, checked_days(days), checked_method(method))
+    settings = (names, check_positive("days", days), checked_method(method))
     found = outcome.evaluate(outbreak_peak, model, parameters, initial, start, *settings)
     if not is_traced(found) and np.any(still_rising(found, start, days)):
         warn(STILL_RISING)
@@ -108,12 +108,6 @@ def still_rising(found: Peak, start: Any, days: float) -> np.ndarray:
     return np.asarray(found.time) - start >= days * (1 - 1e-6)
 
 
-def checked_days(days: Any) -> float:
-    if not (isinstance(days, Real) and 0 < float(days) < math.inf):
-        raise InputError(f"`days` must be a positive number, not {days!r}.")
-    return float(days)
-
-
 def checked_method(method: str | ODE) -> ODE:
     if method == "ode":
         return ODE(rtol=1e-9 if float_type() == jnp.float64 else 1e-6, max_steps=2_000_000)
@@ -126,10 +120,10 @@ def outbreak_size(
     model: Model, inputs: Inputs, start: Array, flows: tuple[str, ...], days: float, engine: ODE
 ) -> tuple[Array, Array]:
     path = engine._run(model, Job(inputs, start, start + days * jnp.array([0.9, 1])))
-    passed = dict(zip(model.flows, path.incidence, strict=True))
+    along = dict(zip(model.flows, path.incidence, strict=True))
 
     def early_and_late(names: Sequence[str]) -> Array:
-        return sum_of(passed[name] for name in names).reshape(2, -1).sum(axis=1)
+        return sum_of(along[name] for name in names).reshape(2, -1).sum(axis=1)
 
     counted, infections = early_and_late(flows), early_and_late(infection_flows(model))
     negligible = 1e-7 if counted.dtype == jnp.float64 else 1e-4
@@ -139,7 +133,7 @@ def outbreak_size(
     last = tuple(series[-1] for series in path.counts)
     growth = linearize(system, last, during_outbreak=True).growth_rate()
     going |= (growth * days > 1e-3) & (infections[0] > 0)
-    return counted.sum(), status.first(path.status, status.when(going, outcome.UNFINISHED))
+    return counted.sum(), status.first(path.status, status.when(going, Failure.UNFINISHED))
 
 
 def outbreak_peak(

@@ -14,7 +14,7 @@ from jaxepi.analysis.sensitivity import with_elasticities
 from jaxepi.analysis.settings import recorded
 from jaxepi.analysis.threshold import next_generation
 from jaxepi.analysis.threshold.effective import current_number, effective_r
-from jaxepi.errors import InputError, recorded_warnings, warn
+from jaxepi.errors import InputError, check_positive, recorded_warnings, warn
 from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
@@ -22,8 +22,10 @@ from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
+from jaxepi.simulation import status
 from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.simulate import simulate
+from jaxepi.simulation.status import Failure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,7 +75,7 @@ def analyze(
             )
         efficacy = float(next_generation.checked_efficacy(efficacy))
         survey = _Survey(model, inputs.parameters, initial, start)
-        horizon, engine = outbreak.checked_days(days), outbreak.checked_method(method)
+        horizon, engine = check_positive("days", days), outbreak.checked_method(method)
         with progress_bar("Analyzing", 4, progress) as advance:
             survey.thresholds(efficacy)
             advance(1)
@@ -141,7 +143,7 @@ class _Survey:
                 point = jax.tree.map(lambda rows, i=i: rows[i], points)
                 self.points[name] = equilibria.described(self.model, point)
         if not distinct:
-            self.notes.append(outcome.explain(outcome.NO_ENDEMIC, self.model))
+            self.notes.append(Failure.NO_ENDEMIC.message)
 
     def outbreak(self, days: float, engine: ODE, with_slopes: bool) -> None:
         of_size = (outbreak.outbreak_size, infection_flows(self.model), days, engine)
@@ -204,7 +206,7 @@ class _Survey:
     def _attempt(self, analyser: Callable[..., Any], *settings: Any) -> tuple[Any, str]:
         """The answer, and why it is missing if it is."""
         answer, code = outcome.attempt(analyser, *self._arguments(self.parameters), *settings)
-        return jax.device_get(answer), outcome.explain(int(code), self.model) if code else ""
+        return jax.device_get(answer), status.explain(int(code), self.model) if code else ""
 
     def _elasticities(self, analyser: Callable[..., Any], *settings: Any) -> np.ndarray:
         def answer(parameters: dict[str, Any]) -> Any:

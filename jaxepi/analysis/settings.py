@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from jaxepi.models.dated import Dated
 from jaxepi.models.schedules import Schedule, Varying
 from jaxepi.runtime.batching import is_marked
 
@@ -19,6 +20,6 @@ def recorded(value: Any) -> Any:
     if isinstance(value, Schedule) and not isinstance(value, Varying):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {type(value).__name__: recorded(fields)}
-    if callable(value) or hasattr(value, "_as_schedule"):
+    if callable(value) or isinstance(value, Dated):
         return getattr(value, "__name__", type(value).__name__)
     return value

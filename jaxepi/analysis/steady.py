@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.analysis import outcome
 from jaxepi.analysis.system import System
 from jaxepi.models.dynamics import Arrays
 from jaxepi.simulation import status
+from jaxepi.simulation.status import Failure
 
 Field = Callable[[Array], Array]
 _MOST_STEPS = 200
@@ -39,8 +39,8 @@ def disease_free(system: System, initial: Arrays) -> tuple[Arrays, Array]:
     inflow = system.vector(system.change(state), list(system.roles.homes))
     return state, status.first(
         system.check(initial),
-        status.when((inflow > 0).any(), outcome.IMPORTED),
-        status.when(~settled, outcome.UNSETTLED),
+        status.when((inflow > 0).any(), Failure.IMPORTED),
+        status.when(~settled, Failure.UNSETTLED),
     )
 
 

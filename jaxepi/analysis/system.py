@@ -11,6 +11,7 @@ from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.model import Model
 from jaxepi.models.roles import Roles, roles
 from jaxepi.simulation import status
+from jaxepi.simulation.status import Failure
 
 
 class System:
@@ -79,5 +80,5 @@ class System:
         """The status of the parameters, and of the rates with a little of every compartment."""
         little = 1e-3 * sum_of(state)
         rates = self.rates(tuple(count + little for count in state))
-        broken = status.when(~conditions_hold(self.model, self.values), status.BAD_INPUT)
+        broken = status.when(~conditions_hold(self.model, self.values), Failure.BAD_INPUT)
         return status.first(broken, status.check_rates(rates))

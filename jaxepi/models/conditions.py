@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.model import Model
+from jaxepi.models.declaration import Declaration
 from jaxepi.models.named import Named
 from jaxepi.models.schedules import Decay, Interpolated, Schedule, Seasonal, Steps
 from jaxepi.runtime.batching import is_marked, map_marked
 from jaxepi.runtime.tracing import is_traced
 
 
-def check_conditions(model: Model, parameters: Mapping[str, Any]) -> None:
+def check_conditions(model: Declaration, parameters: Mapping[str, Any]) -> None:
     """Raise for any broken rule that shows in values not being traced. Takes bound parameters."""
     known = {name: value for name, value in parameters.items() if not is_traced(value)}
     for name in filter(known.__contains__, model.proportions):
@@ -34,7 +34,7 @@ def check_conditions(model: Model, parameters: Mapping[str, Any]) -> None:
             _check_rule(model, rule, {name: _with_cases_last(known[name]) for name in names})
 
 
-def conditions_hold(model: Model, values: Mapping[str, Array]) -> Array:
+def conditions_hold(model: Declaration, values: Mapping[str, Array]) -> Array:
     """The same rules under a trace, for one replicate's values at one time."""
     checks = [(values[name] >= 0) & (values[name] <= 1) for name in model.proportions]
     checks += [test(Named("parameter", values)) for test in model._conditions.values()]
@@ -69,7 +69,7 @@ def _with_cases_last(value: Any) -> np.ndarray:
     return np.asarray(value)[..., None, None]
 
 
-def _check_rule(model: Model, rule: str, values: dict[str, np.ndarray]) -> None:
+def _check_rule(model: Declaration, rule: str, values: dict[str, np.ndarray]) -> None:
     with np.errstate(all="ignore"):
         holds = model._conditions[rule](Named("parameter", values))
     if is_traced(holds) or np.all(holds):

@@ -12,14 +12,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.models.model import Model
+from jaxepi.models.declaration import Declaration
 from jaxepi.models.named import Named
 from jaxepi.models.schedules import OPAQUE_STEP, Schedule
 
 Arrays = tuple[Array, ...]
 Parameters = Mapping[str, Any]
 Pieces = dict[str, Array]
-"""For each schedule with breaks, how many of them lie behind."""
+"""For each schedule with breaks, the smooth piece that holds: how many breaks lie behind."""
 
 
 def sum_of(terms: Iterable[Any]) -> Any:
@@ -28,13 +28,21 @@ def sum_of(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms) if terms else 0.0
 
 
-def population(model: Model, state: Arrays) -> Array:
+def population(model: Declaration, state: Arrays) -> Array:
     """`x.N`. A vanishingly small offset makes `x.I / x.N` zero in an empty stratum."""
     counted = (x for c, x in zip(model.compartments, state, strict=True) if c not in model.outside)
     return sum_of(counted) + (1e-100 if jnp.result_type(state[0]) == jnp.float64 else 1e-18)
 
 
-def keeps_population(model: Model) -> bool:
+def exits(model: Declaration) -> dict[str | None, list[int]]:
+    """The numbers of the flows out of each compartment, and under `None` those with no source."""
+    found: dict[str | None, list[int]] = {}
+    for index, flow in enumerate(model.flows.values()):
+        found.setdefault(flow.source, []).append(index)
+    return found
+
+
+def keeps_population(model: Declaration) -> bool:
     def counted(end: str | None) -> bool:
         return end is not None and end not in model.outside
 
@@ -42,7 +50,7 @@ def keeps_population(model: Model) -> bool:
 
 
 def per_capita_rates(
-    model: Model, t: Array, state: Arrays, values: Parameters, size: Array | None = None
+    model: Declaration, t: Array, state: Arrays, values: Parameters, size: Array | None = None
 ) -> Arrays:
     """Each flow's declared rate. `size` is the population, where the caller already knows it."""
     size = population(model, state) if size is None else size
@@ -54,14 +62,14 @@ def per_capita_rates(
     )
 
 
-def people_per_day(model: Model, rates: Arrays, state: Arrays) -> Arrays:
+def people_per_day(model: Declaration, rates: Arrays, state: Arrays) -> Arrays:
     return tuple(
         rate if flow.source is None else rate * state[model.compartments.index(flow.source)]
         for flow, rate in zip(model.flows.values(), rates, strict=True)
     )
 
 
-def moved(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
+def moved(model: Declaration, state: Arrays, amounts: Arrays) -> Arrays:
     """The state after `amounts` people have passed along each flow."""
     counts = dict(zip(model.compartments, state, strict=True))
     for flow, amount in zip(model.flows.values(), amounts, strict=True):
@@ -72,7 +80,7 @@ def moved(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
     return tuple(counts.values())
 
 
-def net_change(model: Model, amounts: Arrays) -> Arrays:
+def net_change(model: Declaration, amounts: Arrays) -> Arrays:
     return moved(model, (jnp.zeros_like(amounts[0]),) * len(model.compartments), amounts)
 
 
@@ -105,7 +113,9 @@ def next_break(breaks: Mapping[str, Array], pieces: Pieces, limit: Array) -> tup
     return time, {name: pieces[name] + (owner == index) for index, name in enumerate(breaks)}
 
 
-def values_at(model: Model, parameters: Parameters, t: Array, pieces: Pieces) -> dict[str, Array]:
+def values_at(
+    model: Declaration, parameters: Parameters, t: Array, pieces: Pieces
+) -> dict[str, Array]:
     """Every parameter at time `t`, in its declared shape."""
     values = dict(parameters)
     for name, schedule in schedules_in(parameters).items():
@@ -113,7 +123,17 @@ def values_at(model: Model, parameters: Parameters, t: Array, pieces: Pieces) ->
     return {name: jnp.broadcast_to(v, model._parameter_shape(name)) for name, v in values.items()}
 
 
-def longest_step(model: Model, parameters: Parameters) -> Array:
+def values_on(model: Declaration, parameters: Parameters, t: Any) -> dict[str, Array]:
+    """Every parameter at time `t`. At a jump, that is the value afterwards."""
+    return values_at(model, parameters, t, pieces_at(parameters, t))
+
+
+def rates_at(model: Declaration, t: Any, state: Arrays, parameters: Parameters) -> Arrays:
+    t = jnp.asarray(t, state[0].dtype)
+    return per_capita_rates(model, t, state, values_on(model, parameters, t))
+
+
+def longest_step(model: Declaration, parameters: Parameters) -> Array:
     """A step, in days, that cannot pass over a smooth feature of the rates."""
     limits = [schedule.longest_step() for schedule in schedules_in(parameters).values()]
     own = jnp.asarray(OPAQUE_STEP if model._reads_time else jnp.inf, float)

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.conditions import check_conditions
-from jaxepi.models.dynamics import breaks_in, schedules_in
+from jaxepi.models.dated import Dated
+from jaxepi.models.declaration import Declaration
+from jaxepi.models.dynamics import Arrays, breaks_in, schedules_in
 from jaxepi.models.free import is_unknown
-from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Varying
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_counts
 from jaxepi.runtime.tracing import float_type, is_traced
@@ -26,7 +27,7 @@ class Inputs(NamedTuple):
 
 
 def bind(
-    model: Model,
+    model: Declaration,
     parameters: Mapping[str, Any],
     initial: Mapping[str, Any],
     origin: np.datetime64 | None = None,
@@ -34,28 +35,56 @@ def bind(
     """Check names, shapes and every value that is not being traced. `origin` dates time 0."""
     check_model(model)
     check_parameter_names(model, parameters)
-    if not isinstance(initial, Mapping):
-        raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
-    check_names("compartment", initial, model.compartments)
+    counts = bind_initial(model, initial)
     inputs = Inputs(
         {name: _parameter(model, name, parameters[name], origin) for name in model.parameters},
-        tuple(_count(model, name, initial.get(name)) for name in model.compartments),
+        counts,
     )
     if len(set(replicate_counts(inputs))) > 1:
         named = inputs.parameters | dict(zip(model.compartments, inputs.initial, strict=True))
-        counts = (f"{name} has {n}" for name in named for n in replicate_counts(named[name]))
-        raise InputError(f"Arrays over replicates must be equally long, but {', '.join(counts)}.")
+        sizes = (f"{name} has {n}" for name in named for n in replicate_counts(named[name]))
+        raise InputError(f"Arrays over replicates must be equally long, but {', '.join(sizes)}.")
     check_conditions(model, inputs.parameters)
     return inputs
 
 
+def bind_initial(model: Declaration, initial: Mapping[str, Any]) -> tuple[Any, ...]:
+    check_model(model)
+    if not isinstance(initial, Mapping):
+        raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
+    check_names("compartment", initial, model.compartments)
+    return tuple(_count(model, name, initial.get(name)) for name in model.compartments)
+
+
+def bind_one(
+    model: Declaration, parameters: Mapping[str, Any], state: Mapping[str, Any]
+) -> tuple[dict[str, Any], Arrays]:
+    """One replicate's parameters, and a count for every compartment, which may be any number."""
+    if not isinstance(state, Mapping):
+        raise InputError("`state` must map every compartment to its count, as in dict(S=9, I=1).")
+    check_names("compartment", state, model.compartments)
+    if missing := [name for name in model.compartments if name not in state]:
+        raise InputError(f"`state` lacks {', '.join(missing)}. Give every compartment a count.")
+    counts = tuple(jnp.asarray(state[name], float_type()) for name in model.compartments)
+    for name, count in zip(model.compartments, counts, strict=True):
+        if count.shape != model._shape:
+            raise InputError(
+                f"The count of {name!r} has shape {count.shape}, but the model declares "
+                f"{model._shape or 'one number'}. For many replicates, use jax.vmap."
+            )
+    bound = bind(model, parameters, {}).parameters
+    if replicate_counts(bound):
+        raise InputError("This takes one value for each parameter. For many, use jax.vmap.")
+    return bound, counts
+
+
 def check_model(model: object) -> None:
-    if not isinstance(model, Model):
+    if not isinstance(model, Declaration):
         hint = " Call the function to get its model." if callable(model) else ""
         raise InputError(f"`model` must be a jaxepi.Model, such as jaxepi.sir().{hint}")
 
 
-def check_parameter_names(model: Model, parameters: Mapping[str, Any]) -> None:
+def check_parameter_names(model: Declaration, parameters: Mapping[str, Any]) -> None:
     if not isinstance(parameters, Mapping):
         raise InputError("`parameters` must map names to values, as in dict(beta=0.5, gamma=0.2).")
     check_names("parameter", parameters, model.parameters)
@@ -63,7 +92,7 @@ def check_parameter_names(model: Model, parameters: Mapping[str, Any]) -> None:
         raise InputError(f"No value was given for {', '.join(missing)}. Every parameter needs one.")
 
 
-def check_schedules(model: Model, parameters: Mapping[str, Any]) -> None:
+def check_schedules(model: Declaration, parameters: Mapping[str, Any]) -> None:
     """Check the shapes in one replicate's schedules. It traces them, so call it while compiling."""
     for name, schedule in schedules_in(parameters).items():
         what = f"The schedule for {name!r}"
@@ -109,9 +138,9 @@ def _require(what: str, array: np.ndarray, holds: np.ndarray, rule: str) -> None
         raise InputError(f"{what} is {array[index]:g}{place}, but must {rule}.")
 
 
-def _parameter(model: Model, name: str, value: Any, origin: np.datetime64 | None) -> Any:
+def _parameter(model: Declaration, name: str, value: Any, origin: np.datetime64 | None) -> Any:
     what = f"The parameter {name!r}"
-    if hasattr(value, "_as_schedule"):  # An estimate of Rt, which lives in a layer above.
+    if isinstance(value, Dated):
         value = value._as_schedule(origin, name)
     if not isinstance(value, Schedule):
         if not callable(value) or is_unknown(value):
@@ -127,13 +156,13 @@ def _check_order(name: str, times: Any) -> None:
     if is_traced(times):
         return
     times = map_marked(np.asarray, times)
-    if isinstance(times, tuple):
+    if isinstance(times, tuple | list) and times:
         times = np.stack(np.broadcast_arrays(*times), axis=-1)
     if np.ndim(times) and (np.diff(times) < 0).any():
         raise InputError(f"The times in the schedule for {name!r} are not sorted. Sort them.")
 
 
-def _count(model: Model, name: str, value: Any) -> Any:
+def _count(model: Declaration, name: str, value: Any) -> Any:
     if value is None:
         return np.zeros(model._shape, float_type())
     what = f"The initial count of {name!r}"
@@ -148,7 +177,7 @@ def _count(model: Model, name: str, value: Any) -> Any:
     return count
 
 
-def _shaped(what: str, value: Any, model: Model, parameter: str | None) -> Any:
+def _shaped(what: str, value: Any, model: Declaration, parameter: str | None) -> Any:
     wanted = model._shape if parameter is None else model._parameter_shape(parameter)
     shape = value.values.shape[1:] if is_marked(value) else value.shape
     if shape in ((), wanted):
@@ -158,7 +187,9 @@ def _shaped(what: str, value: Any, model: Model, parameter: str | None) -> Any:
     raise _wrong_shape(what, shape, model, parameter)
 
 
-def _wrong_shape(what: str, shape: tuple[int, ...], model: Model, name: str | None) -> InputError:
+def _wrong_shape(
+    what: str, shape: tuple[int, ...], model: Declaration, name: str | None
+) -> InputError:
     wanted = model._shape if name is None else model._parameter_shape(name)
     by_stratum = f" To vary it by stratum, declare its axes in the model: {name}=(...)."
     return InputError(

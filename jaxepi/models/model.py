@@ -1,65 +1,24 @@
-"""The declaration from which every engine and estimator works."""
+"""The model that users declare, and what they can ask of it directly."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from types import MappingProxyType
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxepi.errors import InputError, check_names
-from jaxepi.models.named import Named, Recording
-from jaxepi.models.time_use import inspect_time_use
+from jaxepi.models import dynamics
+from jaxepi.models.declaration import Declaration
+from jaxepi.models.inputs import bind_one
+from jaxepi.models.notation.equations import equations
 from jaxepi.plotting import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class Flow:
-    """A way for people to move between compartments.
-
-    Args:
-        source: The compartment they leave, or `None` for births and arrivals.
-        target: The compartment they enter, or `None` for deaths and departures.
-        rate: A pure JAX function `(t, x, p)` of the time in days, the state (`x.I`, and `x.N` for
-            the population) and the parameters (`p.beta`). It gives the rate per day for each
-            person in `source`, or people per day if there is no source. With strata, `x.I` and
-            `x.N` have the strata's shape, and the rate has that shape or is one number.
-        new_infection: Whether the flow infects people. R0 is worked out from these marks.
-    """
-
-    source: str | None
-    target: str | None
-    rate: Callable[[Any, Any, Any], Any]
-    _: KW_ONLY
-    new_infection: bool = False
-
-    def __post_init__(self) -> None:
-        if self.source == self.target:
-            raise InputError(f"A flow needs two different ends, but both are {self.source!r}.")
-        if not callable(self.rate):
-            raise InputError(
-                f"The rate of the flow {self} must be a function such as "
-                f"`lambda t, x, p: p.gamma`, not {self.rate!r}."
-            )
-        try:
-            inspect.signature(self.rate).bind("t", "x", "p")
-        except TypeError:
-            raise InputError(
-                f"The rate of the flow {self} must be a function that takes three arguments, "
-                "(t, x, p): the time, the state and the parameters."
-            ) from None
-
-    def __str__(self) -> str:
-        return f"{self.source or '∅'} → {self.target or '∅'}"
-
-
 @jax.tree_util.register_static
-class Model:
+class Model(Declaration):
     """A compartment model. It is immutable, and programs are compiled once for each object.
 
     Args:
@@ -77,72 +36,27 @@ class Model:
         name: A title for tables and plots.
     """
 
-    flows: Mapping[str, Flow]
-    parameters: tuple[str, ...]
-    compartments: tuple[str, ...]
-    strata: Mapping[str, tuple[str, ...]]
-    outside: tuple[str, ...]
-    proportions: tuple[str, ...]
-    name: str
-    _conditions: Mapping[str, Callable[[Any], Any]]
-    _infected: tuple[str, ...] | None
-    _axes: Mapping[str, tuple[str | int, ...]]
-    _condition_reads: Mapping[str, tuple[str, ...]]
-    _reads_time: bool
+    def vector_field(
+        self, t: ArrayLike, state: Mapping[str, Any], parameters: Mapping[str, Any]
+    ) -> dict[str, Array]:
+        """The derivative of each compartment, per day. `diffrax.ODETerm` takes this as it is.
 
-    def __init__(
-        self,
-        flows: Mapping[str, Flow],
-        parameters: Sequence[str] | Mapping[str, Sequence[str | int]] = (),
-        *,
-        compartments: Sequence[str] | None = None,
-        strata: Mapping[str, Sequence[object]] | None = None,
-        outside: Sequence[str] = (),
-        proportions: Sequence[str] = (),
-        conditions: Mapping[str, Callable[[Any], Any]] | None = None,
-        infected: Sequence[str] | None = None,
-        name: str = "model",
-    ) -> None:
-        if not isinstance(strata, Mapping | None):
-            raise InputError(f"`strata` maps an axis to its labels, as in dict(age={strata!r}).")
-        labels = {axis: stratum_labels(axis, given) for axis, given in (strata or {}).items()}
-        axes = _parameter_axes(parameters, labels)
-        vars(self).update(
-            compartments=_compartments(flows, compartments),
-            flows=MappingProxyType(dict(flows)),
-            parameters=tuple(axes),
-            strata=MappingProxyType(labels),
-            outside=as_tuple(outside),
-            proportions=as_tuple(proportions),
-            name=name,
-            _conditions=dict(conditions or {}),
-            _infected=None if infected is None else as_tuple(infected),
-            _axes=axes,
-        )
-        check_names("compartment", self.outside + (self._infected or ()), self.compartments)
-        check_names("parameter", self.proportions, self.parameters)
-        if shared := set(labels) & {*self.compartments, *self.flows}:
-            raise InputError(
-                f"{shared.pop()!r} names both an axis and a compartment or flow. Rename one."
-            )
-        if set(self.outside) == set(self.compartments):
-            raise InputError("`outside` lists every compartment. Leave some in the population.")
-        vars(self)["_condition_reads"] = {r: self._try_condition(r) for r in self._conditions}
-        vars(self)["_reads_time"] = any([self._try_rate(flow) for flow in self.flows])
+        Args:
+            t: The time in days.
+            state: The count in every compartment, each of the strata's shape.
+            parameters: As for `simulate`, for one replicate. At a jump, a schedule has its later
+                value; tell a solver of the jumps.
 
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("A Model cannot be changed. Declare a new one.")
-
-    def __repr__(self) -> str:
-        lines = [f"Model {self.name!r} with parameters {', '.join(self.parameters) or 'none'}"]
-        lines += [f"  {name}: {flow}" for name, flow in self.flows.items()]
-        lines += [f"  by {axis}: {', '.join(labels)}" for axis, labels in self.strata.items()]
-        return "\n".join(lines)
+        Returns:
+            A dict like `state`.
+        """
+        bound, counts = bind_one(self, parameters, state)
+        rates = dynamics.rates_at(self, t, counts, bound)
+        change = dynamics.net_change(self, dynamics.people_per_day(self, rates, counts))
+        return dict(zip(self.compartments, change, strict=True))
 
     def equations(self, *, latex: bool = False) -> str:
         """The differential equations, read from the rate functions, as text or as LaTeX."""
-        from jaxepi.models.notation.equations import equations
-
         return equations(self, latex=latex)
 
     def diagram(self) -> "Figure":
@@ -151,110 +65,3 @@ class Model:
 
     def _repr_latex_(self) -> str:
         return f"$${self.equations(latex=True)}$$"
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.strata.values()))
-
-    def _parameter_shape(self, name: str) -> tuple[int, ...]:
-        return tuple(len(self.strata[a]) if isinstance(a, str) else a for a in self._axes[name])
-
-    def _try_condition(self, rule: str) -> tuple[str, ...]:
-        """Run one condition, so that mistakes show at declaration. Gives the names it reads."""
-        if not callable(test := self._conditions[rule]):
-            raise InputError(
-                f"The condition {rule!r} must be a function such as `lambda p: p.beta > 0`, "
-                f"not {test!r}."
-            )
-        values = Recording({name: np.full(1, 0.5) for name in self.parameters})
-        with np.errstate(all="ignore"):
-            test(Named("parameter", values))
-        return tuple(values.read)
-
-    def _try_rate(self, name: str) -> bool:
-        """Trace one rate, so that mistakes show at declaration. Says if it reads the time."""
-
-        def rate(t: Any, state: dict[str, Any], parameters: dict[str, Any]) -> Any:
-            x, p = Named("compartment", state), Named("parameter", parameters)
-            if (value := self.flows[name].rate(t, x, p)) is None:
-                raise InputError("Its function returns nothing.")
-            return jax.numpy.asarray(value, float)
-
-        what = f"The rate of the flow {name!r}"
-        shape, reads_time = inspect_time_use(
-            what,
-            rate,
-            {c: np.zeros(self._shape) for c in (*self.compartments, "N")},
-            {p: np.zeros(self._parameter_shape(p)) for p in self.parameters},
-        )
-        fits = len(shape) == len(self._shape) and all(
-            length in (1, wanted) for length, wanted in zip(shape, self._shape, strict=True)
-        )
-        if shape and not fits:
-            raise InputError(
-                f"{what} has shape {shape}. It must be one number or have the shape of "
-                f"`strata`, {self._shape}."
-            )
-        return reads_time
-
-
-def as_tuple(names: Any) -> tuple[Any, ...]:
-    """One name or several, as a tuple."""
-    return (names,) if isinstance(names, str | int) else tuple(names)
-
-
-def _distinct(kind: str, names: Sequence[str]) -> tuple[str, ...]:
-    for name in names:
-        if not isinstance(name, str) or not name:
-            raise InputError(f"A {kind} is named by text, not by {name!r}.")
-        if names.count(name) > 1:
-            raise InputError(f"The {kind} {name!r} is listed twice. List it once.")
-    return tuple(names)
-
-
-def stratum_labels(axis: str, labels: Sequence[object]) -> tuple[str, ...]:
-    if isinstance(labels, str | int) or len(labels) == 0 or axis in ("time", "replicate"):
-        raise InputError(
-            f"`strata` maps an axis other than 'time' and 'replicate' to a list of labels, such "
-            f"as dict(age=['child', 'adult']), not {axis}={labels!r}."
-        )
-    return _distinct("stratum", [str(label) for label in labels])
-
-
-def _parameter_axes(
-    parameters: Sequence[str] | Mapping[str, Sequence[str | int]], strata: Mapping[str, Any]
-) -> dict[str, tuple[str | int, ...]]:
-    if not isinstance(parameters, Mapping):
-        return dict.fromkeys(_distinct("parameter", as_tuple(parameters)), ())
-    for name, axes in parameters.items():
-        if not isinstance(axes, str | tuple | list):
-            raise InputError(
-                f"A model declares the axes of {name!r}, such as (), not its value {axes!r}. "
-                "Give values when you simulate or fit."
-            )
-        check_names("axis", [a for a in as_tuple(axes) if not isinstance(a, int)], strata)
-    return {name: as_tuple(axes) for name, axes in parameters.items()}
-
-
-def _compartments(flows: Mapping[str, Flow], listed: Sequence[str] | None) -> tuple[str, ...]:
-    if not (isinstance(flows, Mapping) and flows):
-        raise InputError("`flows` must name at least one flow, as in dict(recovery=Flow(...)).")
-    _distinct("flow", list(flows))
-    for name, flow in flows.items():
-        if not isinstance(flow, Flow):
-            raise InputError(f"The flow {name!r} must be a jaxepi.Flow, not {flow!r}.")
-    ends = (end for flow in flows.values() for end in (flow.source, flow.target))
-    used = [end for end in dict.fromkeys(ends) if end is not None]
-    names = _distinct("compartment", used if listed is None else as_tuple(listed))
-    check_names("compartment", used, names)
-    if "N" in names:
-        raise InputError("'N' stands for the population. Give that compartment another name.")
-    if shared := set(names) & set(flows):
-        raise InputError(f"{shared.pop()!r} names both a flow and a compartment. Rename one.")
-    alike = [name for name in names if sum(name.lower() == n.lower() for n in names) > 1]
-    if alike and listed is None:
-        raise InputError(
-            f"The compartments {alike[0]!r} and {alike[1]!r} look like one, misspelt. "
-            "If both are meant, list them in `compartments`."
-        )
-    return names

@@ -6,7 +6,6 @@ compartment at a time, and the flows that grow show what that compartment feeds.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import jax
@@ -16,8 +15,9 @@ from jax import Array
 
 from jaxepi.errors import InputError
 from jaxepi.models import dynamics
-from jaxepi.models.model import Model
-from jaxepi.runtime.tracing import float_type, is_traced, outside_trace
+from jaxepi.models.declaration import Declaration, remembered
+from jaxepi.runtime.tracing import float_type, outside_trace
+from jaxepi.runtime.xla.jaxprs import hoisted
 
 Graph = Mapping[str, set[str]]
 _TIMES = (0.0, 0.0, 37.0, 200.0, 5000.0)  # A rate may be switched off for part of the time.
@@ -45,7 +45,7 @@ class Roles:
     at_rest: bool
 
 
-def infection_flows(model: Model) -> tuple[str, ...]:
+def infection_flows(model: Declaration) -> tuple[str, ...]:
     names = tuple(name for name, flow in model.flows.items() if flow.new_infection)
     if not names:
         raise InputError(
@@ -55,12 +55,8 @@ def infection_flows(model: Model) -> tuple[str, ...]:
     return names
 
 
-def roles(model: Model) -> Roles:
-    return _roles(model, float_type())
-
-
-@lru_cache(maxsize=256)
-def _roles(model: Model, _: np.dtype) -> Roles:
+@remembered
+def roles(model: Declaration) -> Roles:
     flows = list(model.flows.values())
     infections = [model.flows[name] for name in infection_flows(model)]
     entries = {flow.target for flow in infections if flow.target is not None}
@@ -119,7 +115,9 @@ def _reached(starts: Iterable[str], graph: Graph, barred: Iterable[str] = ()) ->
     return found
 
 
-def _relapsing(model: Model, sources: set[str], moves: Graph, infectious: set[str]) -> set[str]:
+def _relapsing(
+    model: Declaration, sources: set[str], moves: Graph, infectious: set[str]
+) -> set[str]:
     """Those who can be infected again but also relapse, as after treatment for tuberculosis.
 
     Unlike susceptibles with an imported infection, they lie downstream of other susceptibles.
@@ -138,7 +136,7 @@ def _relapsing(model: Model, sources: set[str], moves: Graph, infectious: set[st
 class _Probe:
     """The model's flows at several generic parameters and times."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Declaration) -> None:
         self.model, self.random = model, np.random.default_rng(0)
         shapes = {name: model._parameter_shape(name) for name in model.parameters}
         values = {name: self._generic(len(_TIMES), *shape) for name, shape in shapes.items()}
@@ -150,17 +148,12 @@ class _Probe:
         every = jax.vmap(jax.vmap(amounts, (None, 0, 0)), (0, None, None))
         self.states = self._generic(len(model.compartments), *model._shape)
         given = (np.asarray(_TIMES, float_type()), values)
-        program = jax.make_jaxpr(every)(self._one_by_one(self.states, self.states), *given)
+        closed, traced = hoisted(
+            every, self._one_by_one(self.states, self.states), *given, integers=True
+        )
         # A rate may close over a value that is being traced. Any generic value will do for it.
-        consts = [self._generic(*c.shape) if is_traced(c) else c for c in program.consts]
-        compiled = jax.jit(lambda *args: jax.core.eval_jaxpr(program.jaxpr, consts, *args)[0])
-        wide = float_type() == np.float64
-
-        def run(states: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(wide):
-                return np.asarray(compiled(states, *jax.tree.leaves(given)))
-
-        self.run = run
+        generic, compiled = [self._generic(*x.shape) for x in traced], jax.jit(closed)
+        self.run = lambda states: np.asarray(compiled(states, *given, *generic))
 
     def growth(self, crowded: set[str]) -> dict[str, list[Any]]:
         """For each compartment, the flows that grow when people are added to it."""

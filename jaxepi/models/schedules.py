@@ -20,6 +20,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.free import is_unknown
 from jaxepi.models.time_use import inspect_time_use
 from jaxepi.runtime.batching import is_marked
+from jaxepi.runtime.programs import Function, as_code
 
 OPAQUE_STEP = 0.5
 """The longest adaptive step, in days, when nothing is known of how a rate varies with time."""
@@ -39,7 +40,7 @@ def _entry(value: Any) -> Any:
 
 def _stacked(entries: Any) -> Array:
     if isinstance(entries, tuple):
-        return jnp.stack(jnp.broadcast_arrays(*entries))
+        return jnp.stack(jnp.broadcast_arrays(*entries)) if entries else jnp.zeros(0)
     return jnp.atleast_1d(entries)
 
 
@@ -50,11 +51,15 @@ def _at(entries: Any, index: Array) -> Array:
 
 
 class Schedule(eqx.Module):
-    """A value over time, in days. Call it with one time or an array of times to see it."""
+    """A value over time, in days. Call it with one time or an array of times to see it.
+
+    For a schedule of your own, subclass this, declare its fields as in a dataclass, and write
+    `evaluate`. Fields are numbers or arrays, which can be differentiated or left unknown in a fit.
+    """
 
     def __call__(self, t: ArrayLike) -> Array:
         def at(t: Array) -> Array:
-            return self.evaluate(t, jnp.sum(self._breaks() <= t))
+            return jnp.asarray(self.evaluate(t, jnp.sum(self._breaks() <= t)))
 
         t = jnp.asarray(t, float)
         values = jax.vmap(at)(t.ravel())
@@ -62,21 +67,31 @@ class Schedule(eqx.Module):
 
     @abc.abstractmethod
     def evaluate(self, t: Array, piece: Array) -> Array:
-        """The smooth piece that follows `passed` breaks, at time `t`."""
+        """The value at one time `t`, on the smooth piece that follows this many breaks.
+
+        Choose the side of a jump by `piece`, never by comparing `t`, which is rounded.
+        """
+
+    def break_times(self) -> Any:
+        """The days, in order, at which it jumps or has a corner: a tuple or an array.
+
+        Engines stop at each. By default there are none.
+        """
+        return np.zeros(0)
+
+    def longest_step(self) -> ArrayLike:
+        """The longest step, in days, that cannot pass over a feature between breaks.
+
+        The default is half a day.
+        """
+        return OPAQUE_STEP
 
     def _with_floats(self, as_floats: Callable[[Any], Any]) -> "Schedule":
         return jax.tree.map(as_floats, self, is_leaf=_is_value)
 
-    def break_times(self) -> Any:
-        """The breaks, as the user gave them."""
-        return np.zeros(0)
-
     def _breaks(self) -> Array:
-        return _stacked(self.break_times())
-
-    def longest_step(self) -> ArrayLike:
-        """A step that cannot pass over a feature between breaks."""
-        return np.inf
+        times = self.break_times()
+        return _stacked(tuple(times) if isinstance(times, list) else times)
 
     def _check(self, what: str) -> None:
         """Check the shapes of one replicate's fields."""
@@ -87,12 +102,19 @@ class Schedule(eqx.Module):
             )
 
 
+class _Plain(Schedule):
+    """A schedule with no feature between its breaks."""
+
+    def longest_step(self) -> ArrayLike:
+        return np.inf
+
+
 def _check_length(what: str, values: Any, wanted: int, rule: str) -> None:
     if len(_stacked(values)) != wanted or wanted == 0:
         raise InputError(f"{what} has {len(_stacked(values))} values, but needs {rule}: {wanted}.")
 
 
-class Steps(Schedule):
+class Steps(_Plain):
     """`values[0]` until `times[0]`, then `values[1]` from that time on, and so on.
 
     Args:
@@ -114,7 +136,7 @@ class Steps(Schedule):
         _check_length(what, self.values, len(self._breaks()) + 1, "one more than its times")
 
 
-class Interpolated(Schedule):
+class Interpolated(_Plain):
     """Values on a grid of times. Outside the grid, the nearest value holds.
 
     Args:
@@ -146,7 +168,12 @@ class Interpolated(Schedule):
         _check_length(what, self.values, len(self._breaks()), "one for each of its times")
 
 
-class Decay(Schedule):
+def is_stepwise(schedule: Schedule) -> bool:
+    held = isinstance(schedule, Interpolated) and schedule.kind == "hold"
+    return held or isinstance(schedule, Steps)
+
+
+class Decay(_Plain):
     """`value * exp(-rate * max(t - start, 0))`: transmission after an intervention.
 
     The form of Lekone & Finkenstädt (2006). `rate` is per day and `start` is in days.
@@ -198,7 +225,10 @@ class Varying(Schedule):
 
     def __init__(self, function: Callable[[Array], ArrayLike], jumps: Any = ()) -> None:
         self.jumps = _sequence(jumps)
-        self._arrays, self._rest = eqx.partition(function, _is_value, is_leaf=_is_value)
+        if isinstance(code := as_code(function), Function):
+            self._arrays, self._rest = code, None  # As a node, so that its programs end with it.
+        else:
+            self._arrays, self._rest = eqx.partition(function, _is_value, is_leaf=_is_value)
 
     def evaluate(self, t: Array, piece: Array) -> Array:
         if len(jumps := lax.stop_gradient(self._breaks())):
@@ -217,17 +247,18 @@ class Varying(Schedule):
         jumps = jax.tree.map(as_floats, self.jumps, is_leaf=_is_value)
         arrays = jax.tree.map(convert, self._arrays, is_leaf=_is_value)
         return eqx.tree_at(
-            lambda s: (s.jumps, s._arrays), self, (jumps, arrays), is_leaf=lambda x: x is None
+            lambda s: (s.jumps, s._arrays),
+            self,
+            (jumps, arrays),
+            is_leaf=lambda x: x is None or isinstance(x, Function),
         )
 
     def _function(self, t: Array) -> Array:
-        return jnp.asarray(eqx.combine(self._arrays, self._rest)(t), float)
+        whole = self._arrays if self._rest is None else eqx.combine(self._arrays, self._rest)
+        return jnp.asarray(whole(t), float)
 
     def break_times(self) -> Any:
         return self.jumps
-
-    def longest_step(self) -> ArrayLike:
-        return OPAQUE_STEP
 
     def _check(self, what: str) -> None:
         super()._check(what)

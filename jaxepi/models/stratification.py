@@ -1,19 +1,22 @@
 """Repeat a model over ages or places, and couple the copies by a contact matrix."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.dynamics import sum_of
+from jaxepi.models.declaration import Declaration, as_tuple, stratum_labels
 from jaxepi.models.inputs import check_model
-from jaxepi.models.model import Flow, Model, as_tuple, stratum_labels
+from jaxepi.models.model import Model
 from jaxepi.models.named import Named, Recording
+from jaxepi.models.strata_rates import RateByStratum
+
+_MOST_CHILDREN = 32
 
 
 def stratify(
@@ -67,37 +70,17 @@ def stratify(
     return _stratified(model, axis, labels, frozenset(as_tuple(varying)), contacts, mixing)
 
 
-@dataclass(frozen=True, eq=False)
-class RateByStratum:
-    """The rate of one flow of `base`, in each stratum of a new last axis."""
-
-    base: Model
-    flow: Flow
-    varying: frozenset[str]
-    contacts: str | None
-    reads_state: bool
-
-    def __call__(self, t: Any, x: Any, p: Any) -> Any:
-        state = {name: x[name] for name in (*self.base.compartments, "N")}
-        guarded = self.reads_state and self.flow.source is not None
-        if guarded:
-            # The rate may divide by a total of its own, which is zero in an empty stratum.
-            empty = sum_of(x[name] for name in self.base.compartments) == 0
-            state = {name: jnp.where(empty, 1, count) for name, count in state.items()}
-        shared = {name: p[name] for name in self.base.parameters}
-
-        def within(state: dict[str, Any], own: dict[str, Any]) -> Any:
-            rate = self.flow.rate(t, Named("compartment", state), Named("parameter", shared | own))
-            return jnp.broadcast_to(jnp.asarray(rate, float), self.base._shape)
-
-        rate = jax.vmap(within, -1, -1)(state, {name: p[name] for name in self.varying})
-        if guarded:
-            rate = jnp.where(empty, 0, rate)
-        return rate if self.contacts is None else rate @ p[self.contacts].T
+_children: WeakKeyDictionary[Model, Callable[..., Model]] = WeakKeyDictionary()
 
 
-@lru_cache(maxsize=256)
-def _stratified(
+def _stratified(model: Model, *arguments: Any) -> Model:
+    """The same object for the same arguments, kept only as long as `model` is."""
+    if model not in _children:
+        _children[model] = lru_cache(_MOST_CHILDREN)(partial(_repeated, model._stand_in()))
+    return _children[model](*arguments)
+
+
+def _repeated(
     model: Model,
     axis: str,
     labels: tuple[str, ...],
@@ -106,10 +89,10 @@ def _stratified(
     mixing: tuple[str, ...] | None,
 ) -> Model:
     reads = {name: _reads(model, flow.rate) for name, flow in model.flows.items()}
-    mixing = _driven_by_contact(model, reads) if mixing is None else mixing
+    driven = _driven_by_contact(model, reads) if mixing is None else mixing
     flows = {}
     for name, flow in model.flows.items():
-        matrix = contacts if name in mixing else None
+        matrix = contacts if name in driven else None
         reads_state = any(kind == "x" for kind, _ in reads[name])
         flows[name] = replace(flow, rate=RateByStratum(model, flow, varying, matrix, reads_state))
     axes = {name: own + (axis,) * (name in varying) for name, own in model._axes.items()}
@@ -124,10 +107,10 @@ def _stratified(
         conditions={**model._conditions, rule: lambda p: p[contacts] >= 0},
         infected=model._infected,
         name=f"{model.name} by {axis}",
-    )
+    )._made_by(_stratified, model, axis, labels, varying, contacts, mixing)
 
 
-def _reads(model: Model, rate: Callable[..., Any]) -> set[tuple[str, str]]:
+def _reads(model: Declaration, rate: Callable[..., Any]) -> set[tuple[str, str]]:
     """The compartments ("x") and parameters ("p") that a rate asks for."""
     if isinstance(rate, RateByStratum):
         return _reads(rate.base, rate.flow.rate)

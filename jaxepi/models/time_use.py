@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.errors import InputError, warn
+from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
 _JUMPING = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
 
@@ -19,7 +21,7 @@ def inspect_time_use(
     Warns if it switches at a time, unless its jumps are `declared`.
     """
     try:
-        program = jax.make_jaxpr(function)(0.0, state, *others)
+        shape = jax.eval_shape(function, 0.0, state, *others).shape
     except InputError as error:
         raise InputError(f"{what} cannot be evaluated. {error}") from None
     except (jax.errors.JAXTypeError, TypeError) as error:
@@ -28,26 +30,36 @@ def inspect_time_use(
             "Use jax.numpy in place of NumPy or math, and jnp.where in place of `if`."
         ) from error
 
-    time, *inputs = program.jaxpr.invars
-    from_time, from_state = {time}, set(inputs[: len(jax.tree.leaves(state))])
-    switches = False
-    for eqn in program.eqns:
-        read = {var for var in eqn.invars if not isinstance(var, Literal)}
-        if read & from_state:
-            from_state.update(eqn.outvars)
-        if read & from_time:
-            from_time.update(eqn.outvars)
-            switches |= _jumps(eqn) and not read & from_state
+    switches: list[Operation] = []
+
+    def sources(operation: Operation, given: list[set[str]]) -> list[set[str]]:
+        read = set().union(*given)
+        if read == {"time"} and _JUMPING.intersection(operation.names_within()):
+            switches.append(operation)
+        return [read] * len(operation.results)
+
+    marks = [{"time"}, *({"state"} for _ in jax.tree.leaves(state))]
+    marks += [set() for _ in jax.tree.leaves(others)]
+    try:
+        examples = (0.0, state, *others)
+        read = interpret(
+            function, examples, marks, sources, constant=lambda _: set(), enter_calls=False
+        )
+    except Unreadable:
+        return shape, _varies(lambda t: function(t, *jax.tree.map(jnp.asarray, (state, *others))))
     if switches and not declared:
         warn(
             f"{what} switches with time, but the solver is not told when. It may miss a pulse "
             "shorter than its step, and gradients with respect to the time of a switch are lost. "
             "Give the parameter as Steps(times, values) or as Varying(function, jumps=times)."
         )
-    result = program.jaxpr.outvars[0]
-    return program.out_avals[0].shape, not isinstance(result, Literal) and result in from_time
+    return shape, "time" in read
 
 
-def _jumps(eqn: JaxprEqn) -> bool:
-    inner = (inner for body in jaxprs_in_params(eqn.params) for inner in body.eqns)
-    return eqn.primitive.name in _JUMPING or any(map(_jumps, inner))
+def _varies(function: Callable[[Any], Any]) -> bool:
+    """`vmap` refuses to give one result for many times if the result depends on the time."""
+    try:
+        jax.eval_shape(jax.vmap(function, out_axes=None), np.zeros(2))
+    except ValueError:
+        return True
+    return False

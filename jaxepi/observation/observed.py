@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.data import calendar
 from jaxepi.data.cases import Cases, as_cases
 from jaxepi.errors import InputError
-from jaxepi.models.model import as_tuple
+from jaxepi.models.declaration import as_tuple
 from jaxepi.observation.noise import Binomial, Noise
 from jaxepi.runtime.tracing import is_traced
 

@@ -26,5 +26,9 @@ def as_key(key: Any) -> Array:
 
 def seed_of(key: Any) -> int | list[int]:
     """What to record of a key: its seed or, if no seed gives it, its raw words."""
-    words = np.asarray(jax.random.key_data(as_key(key))).tolist()
+    return seed_of_words(jax.random.key_data(as_key(key)))
+
+
+def seed_of_words(data: Any) -> int | list[int]:
+    words = np.asarray(data).tolist()
     return words[1] if len(words) == 2 and words[0] == 0 else words

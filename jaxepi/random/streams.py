@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.random.elementary import log_ratio
-from jaxepi.runtime.tracing import float_type
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once, float_type
 
 Stream = Any
 """An array of counters, as `uint64` or as a `_Pair`."""
@@ -107,10 +106,6 @@ def same(stream: Stream, other: Stream) -> Array:
     if isinstance(stream, _Pair):
         return (stream.high == other.high) & (stream.low == other.low)
     return stream == other
-
-
-def choose(condition: Array, stream: Stream, otherwise: Stream) -> Stream:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), stream, otherwise)
 
 
 def uniform(stream: Stream, draw: int = 0) -> Array:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -18,8 +17,8 @@ from jax.typing import ArrayLike
 from jaxepi.random import streams
 from jaxepi.random.elementary import chance, log_ratio, stirling_error
 from jaxepi.random.streams import Stream
-from jaxepi.runtime.tracing import float_type
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once, float_type
+from jaxepi.runtime.xla.unstable import in_any_lane
 
 LEAST_REJECTION_MEAN = 10
 _TERMS_A_TURN = 6
@@ -137,14 +136,11 @@ def _floats(*values: ArrayLike) -> list[Array]:
     return jnp.broadcast_arrays(*(lax.stop_gradient(jnp.asarray(x, float_type())) for x in values))
 
 
-def _any(mask: Array) -> Array:
-    """Over the lanes of a `vmap` too, so that they share one loop and its counters."""
-    return eqxi.unvmap_any(mask.any())
-
-
 def _if_any(wanted: Array, draw: Callable[[Array], Array]) -> Array:
     """Skip a sampler, with all its setting up, if no lane needs it."""
-    return lax.cond(_any(wanted), draw, lambda _: jnp.zeros(wanted.shape, float_type()), wanted)
+    return lax.cond(
+        in_any_lane(wanted), draw, lambda _: jnp.zeros(wanted.shape, float_type()), wanted
+    )
 
 
 def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) -> Array:
@@ -167,7 +163,7 @@ def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) ->
         return k, count, mass, excess
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        return _any((carry[3] > 0) & (carry[2] > least))
+        return in_any_lane((carry[3] > 0) & (carry[2] > least))
 
     least = jnp.finfo(hazard.dtype).eps ** 2  # Rounding can leave an excess that no term uses up.
     first: Any = (jnp.zeros((), hazard.dtype), jnp.zeros_like(hazard), jnp.exp(-hazard), excess)
@@ -188,4 +184,4 @@ def _rejection(
         return streams.skip(stream, 2), jnp.where(accepted, k, count)
 
     first = (stream, jnp.where(wanted, -1, jnp.zeros_like(hat.mode)))
-    return lax.while_loop(lambda carry: _any(carry[1] < 0), attempt, first)[1]
+    return lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), attempt, first)[1]

@@ -12,7 +12,7 @@ from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
 from jaxepi.results.base import plain
 from jaxepi.simulation.ensemble.summarize import Ensemble
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _TIMES_SHOWN = 11
 _METHODS = {

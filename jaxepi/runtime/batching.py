@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxepi.runtime.xla.primitive import map_rows
+from jaxepi.runtime import rows
+from jaxepi.runtime.xla.probe import tuned_map_rows
 
 Result = TypeVar("Result")
 
@@ -53,12 +54,12 @@ def choose(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 def map_replicates(function: Callable[[Any], Result], tree: Any, *, lanes: int = 1) -> Result:
-    """Apply `function` to each replicate of `tree` in one kernel; with no marks, apply it once.
+    """Apply `function` to each replicate of `tree` in one loop; with no marks, apply it once.
 
     On a CPU, `lanes` replicates advance together, which pays if they take similar steps.
     """
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_marked)
-    return map_rows(
+    return (tuned_map_rows() or rows.map_rows)(
         lambda *leaves: function(jax.tree.unflatten(structure, leaves)),
         [node.values if is_marked(node) else node for node in nodes],
         tuple(map(is_marked, nodes)),
@@ -71,5 +72,5 @@ def vmap_replicates(function: Callable[[Any], Any], tree: Any) -> Any:
     if replicate_count(tree) is None:
         return function(tree)
     axes = jax.tree.map(lambda node: 0 if is_marked(node) else None, tree, is_leaf=is_marked)
-    results = jax.vmap(function, (axes,))(map_marked(lambda rows: rows, tree))
+    results = jax.vmap(function, (axes,))(map_marked(lambda values: values, tree))
     return jax.tree.map(PerReplicate, results)

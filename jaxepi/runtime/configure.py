@@ -7,7 +7,7 @@ import jax
 
 from jaxepi.errors import check_count, warn
 from jaxepi.runtime import memory
-from jaxepi.runtime.xla import fusion
+from jaxepi.runtime.xla import support
 
 
 def configure(
@@ -27,12 +27,12 @@ def configure(
         cpu_devices: How many CPU devices share a batch. The default is one for each core.
         cache: Keep compiled programs on disk: `True` for the user's cache folder (or the
             one JAX is already set to), a folder, or `False` to leave JAX's setting alone.
-        fuse: Compile each CPU loop as one kernel. `False` gives the same numbers, slower.
+        fuse: Compile each CPU loop as one function. `False` gives the same numbers, slower.
     """
     if cpu_devices is not None:
         check_count("cpu_devices", cpu_devices)
     jax.config.update("jax_enable_x64", float64)
-    fusion.allow(fuse)
+    support.allow_fusing(fuse)
     memory.keep_freed_memory()
     _set_cpu_devices(cpu_devices or _usable_cores())
     if cache:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxepi.errors import InputError, SimulationError
+from jaxepi.runtime.xla.unstable import from_every_process
 
 
 def count() -> int:
@@ -55,12 +56,10 @@ def is_shared(total: int) -> bool:
 
 def stacked(array: Any) -> np.ndarray:
     """Every process's `array`, along a new first axis."""
-    from jax.experimental import multihost_utils
-
     array = np.asarray(array)
     # As bytes, since JAX would narrow 64-bit numbers unless float64 is on.
     raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    gathered = np.array(multihost_utils.process_allgather(raw)) if raw.size else raw
+    gathered = from_every_process(raw) if raw.size else raw
     return gathered.view(array.dtype).reshape(count(), *array.shape)
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
-from jaxepi.runtime.tracing import under_trace
+from jaxepi.runtime.programs import run_compiled
+from jaxepi.runtime.tracing import is_traced, under_trace
 
 Result = TypeVar("Result")
 _AXIS = "replicate"
@@ -22,18 +23,13 @@ def run_sharded(function: Callable[[Any, Any], Result], settings: Hashable, tree
     is sharded, since the placement of arrays is then the caller's.
     """
     devices = tuple(jax.local_devices()[: replicate_count(tree) or 1])
-    if len(devices) == 1 or under_trace():
-        return _on_one_device(function, settings, tree)
-    return _on_devices(function, settings, devices, jax.device_get(tree))
+    if len(devices) == 1 or under_trace() or is_traced(tree):
+        return run_compiled(function, settings, tree)
+    return run_compiled(_on_devices, (function, settings, devices), jax.device_get(tree))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _on_one_device(function: Callable[..., Any], settings: Hashable, tree: Any) -> Any:
-    return function(settings, tree)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_devices(function: Callable[..., Any], settings: Hashable, devices: Any, tree: Any) -> Any:
+def _on_devices(static: tuple[Callable[..., Any], Hashable, Any], tree: Any) -> Any:
+    function, settings, devices = static
     count = replicate_count(tree)
     assert count is not None
     spare = -count % len(devices)

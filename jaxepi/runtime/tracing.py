@@ -1,4 +1,4 @@
-"""Questions about the JAX context that code is running in."""
+"""Questions about the JAX context that code is running in, and hints to its compiler."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -7,28 +7,37 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax import lax
 
-Result = TypeVar("Result")
+from jaxepi.runtime.xla.trace_state import is_tracer
+from jaxepi.runtime.xla.trace_state import under_trace as under_trace
 
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
-def under_trace() -> bool:
-    """Whether a JAX transformation is running, though perhaps not on our arguments."""
-    return not get_opaque_trace_state() == _UNTRACED  # noqa: SIM201 (it defines only `==`)
+def outside_trace(function: Callable[..., T], *args: Any) -> T:
+    """Compute concrete values in the middle of tracing, at the caller's precision.
 
+    JAX's context is per thread, so a new thread has none of the caller's transformations.
+    """
+    wide = float_type() == np.float64
 
-def outside_trace(function: Callable[..., Result], *args: Any) -> Result:
-    """Compute concrete values in the middle of tracing. JAX's context is per thread."""
+    def run() -> T:
+        with jax.enable_x64(wide):
+            return function(*args)
+
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(function, *args).result()
+        return thread.submit(run).result()
 
 
 def float_type() -> np.dtype:
     return jnp.result_type(float)
+
+
+def computed_once(tree: T) -> T:
+    """Stop XLA from working these values out again in each expression that reads them."""
+    return jax.tree.map(lax.optimization_barrier, tree)

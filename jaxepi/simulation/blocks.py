@@ -11,8 +11,9 @@ from jaxepi.errors import SimulationError
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.simulation import status
 from jaxepi.simulation.call import Call
-from jaxepi.simulation.engine import Path, RandomEngine
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, LANES
+from jaxepi.simulation.process import Path
+from jaxepi.simulation.status import Failure
 
 _CPU_SHARE, _ACCELERATOR_SHARE = 16_384, 65_536  # The most replicates a device takes at once.
 _TRIAL_SHARE = 2
@@ -42,13 +43,13 @@ def blocks(call: Call, rows: range, most_bytes: int) -> Iterator[tuple[range, Pa
         # Each block ends with idle lanes, so a short remainder joins the block before.
         size = min(len(rows) if len(rows) < 1.5 * size else size, capacity)
         taken, rows = rows[:size], rows[size:]
-        places = dealt[: len(taken)] if _is_uneven(call) else slice(len(taken))
+        places = dealt[: len(taken)] if call.engine._uneven else slice(len(taken))
         index = np.full(capacity, -1, np.int32)
         index[places] = taken
         began = time.perf_counter()
         path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], call.run(index))
-        if _is_uneven(call):
-            reached = path.reached[path.status == status.OUT_OF_EVENTS]
+        if call.engine._uneven:
+            reached = path.reached[path.status == Failure.OUT_OF_EVENTS.code]
             done, spent = done + len(taken), spent + len(reached)
             if len(reached) and spent > 1:
                 _stop_if_futile(call, spent, done, len(rows), reached[0])
@@ -64,10 +65,6 @@ def _next_share(share: float, seconds: float) -> int:
     return wanted if wanted < FEWEST_BUSY else LANES * math.ceil(wanted / LANES)
 
 
-def _is_uneven(call: Call) -> bool:
-    return isinstance(call.engine, RandomEngine) and call.engine._uneven
-
-
 def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
@@ -76,7 +73,9 @@ def _capacity(call: Call, count: int, most_bytes: int) -> int:
     """The size of equal blocks, which share evenly among the devices."""
     devices = jax.local_device_count()
     share = _CPU_SHARE if _on_cpu() else _ACCELERATOR_SHARE
-    if _on_cpu() and _is_uneven(call):  # Its first blocks pay for the rows that they leave empty.
+    if (
+        _on_cpu() and call.engine._uneven
+    ):  # Its first blocks pay for the rows that they leave empty.
         share = min(share, max(16 * LANES, _SPARE_BYTES // call.bytes_a_run))
     share = min(share, most_bytes // call.bytes_a_run // devices)
     rounds = -(-max(count, 1) // (max(share, 1) * devices))
@@ -86,14 +85,14 @@ def _capacity(call: Call, count: int, most_bytes: int) -> int:
 def _first_size(call: Call, most_bytes: int) -> int:
     capacity = _capacity(call, call.count or 1, most_bytes)
     trial = _TRIAL_SHARE * jax.local_device_count()
-    return min(capacity, trial) if _is_uneven(call) and _on_cpu() else capacity
+    return min(capacity, trial) if call.engine._uneven and _on_cpu() else capacity
 
 
 def _stop_if_futile(call: Call, spent: int, done: int, left: int, time: float) -> None:
     """Where replicates are alike, those that passed the event limit say how many more would."""
     futile = spent / done * left * float(call.settings.events)
     if futile > _MOST_FUTILE_EVENTS and replicate_count(call.job) is None:
-        cause = status.explain(status.OUT_OF_EVENTS, call.model, time, call.origin)
+        cause = status.explain(Failure.OUT_OF_EVENTS.code, call.model, time, call.origin)
         raise SimulationError(
             f"{spent} of the first {done} replicates failed, so the other {left:,} were not run. "
             + cause

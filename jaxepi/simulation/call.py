@@ -1,7 +1,8 @@
 """A call to simulate, checked and ready for an engine."""
 
+import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +12,11 @@ import numpy as np
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count, check_names
-from jaxepi.models.inputs import bind, check_schedules
+from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
-from jaxepi.random import streams
 from jaxepi.random.keys import as_key
 from jaxepi.runtime.batching import (
     PerReplicate,
-    first_replicate,
     map_marked,
     replicate_count,
 )
@@ -25,11 +24,13 @@ from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.chain.binomial import ChainBinomial
 from jaxepi.simulation.chain.reed_frost import ReedFrost
-from jaxepi.simulation.engine import Engine, Job, Path, RandomEngine, Trial
+from jaxepi.simulation.engine import Engine, check_engine, run_engine
 from jaxepi.simulation.jump.engine import Gillespie
 from jaxepi.simulation.ode.engine import ODE
+from jaxepi.simulation.process import Job, Path, Trial
 from jaxepi.simulation.sde.engine import SDE
 from jaxepi.simulation.timing import as_count, as_time
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 METHODS: dict[str, Callable[..., Engine]] = {
     "ode": ODE,
@@ -63,6 +64,18 @@ class Call:
         key = None if self.key is None else jax.random.key_data(self.key)
         return repr(self.engine), repr(self.model), self.job, key, self.settings
 
+    def trajectory(self, path: Path, warnings: Iterable[str] = ()) -> Trajectory:
+        return Trajectory(
+            self.model,
+            self.job.times,
+            path,
+            self.job.start,
+            None if self.key is None else jax.random.key_data(self.key),
+            None if self.origin is None else str(self.origin),
+            json.dumps(dict(method=" ".join(repr(self.engine).split()))),
+            tuple(dict.fromkeys(warnings)),
+        )
+
     def run(self, index: np.ndarray | None = None) -> Path:
         """Run the replicates with these numbers, or all of them."""
         job = self.job
@@ -71,7 +84,7 @@ class Call:
         elif self.count is not None:
             index = np.arange(self.count, dtype=np.int32)
         work: Any = job
-        if isinstance(self.engine, RandomEngine):
+        if self.engine.stochastic:
             numbers = np.int32(0) if index is None else PerReplicate(index)
             work = Trial(job, self.key, numbers, self.settings)
         elif index is not None and replicate_count(job) is None:
@@ -108,24 +121,17 @@ def checked_call(
                 "`replicates` out or, for several runs of each, repeat the rows with numpy.repeat."
             )
         count = int(replicates)
-    if not isinstance(engine, RandomEngine):
+    if not engine.stochastic:
         return Call(engine, model, job, line.origin, count)
     return Call(engine, model, job, line.origin, count, as_key(key), engine._prepare(model, job))
 
 
-def run_engine(settings: tuple[Engine, Model], work: Job | Trial) -> Path:
-    engine, model = settings
-    job = work.job if isinstance(work, Trial) else work
-    check_schedules(model, first_replicate(job.inputs.parameters))
-    if isinstance(work, Trial):
-        work = work._replace(key=streams.key_words(work.key))
-    return engine._run(model, work)
-
-
 def engine_for(method: str | Engine) -> Engine:
     if isinstance(method, Engine):
+        check_engine(method)
         return method
     if isinstance(method, type) and issubclass(method, Engine):
-        raise InputError(f"`method` is a class. Call it, as in jaxepi.{method.__name__}().")
+        prefix = "jaxepi." * method.__module__.startswith("jaxepi.")
+        raise InputError(f"`method` is a class. Call it, as in {prefix}{method.__name__}().")
     check_names("method", [method], list(METHODS))
     return METHODS[method]()

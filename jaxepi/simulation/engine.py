@@ -1,102 +1,206 @@
-"""What every engine takes and gives."""
+"""What an engine is: the protocol that users write to, and the base of the built-in ones."""
 
 import abc
-import math
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxepi.models.conditions import conditions_hold
-from jaxepi.models.dynamics import Arrays, pieces_at, values_at
-from jaxepi.models.inputs import Inputs, is_valid
+from jaxepi.errors import InputError, SimulationError
+from jaxepi.models.inputs import Inputs, as_floats, bind_initial, bind_one, check_schedules
 from jaxepi.models.model import Model
 from jaxepi.random import streams
+from jaxepi.random.keys import as_key
+from jaxepi.runtime.batching import choose, first_replicate, map_replicates, replicate_count
+from jaxepi.runtime.programs import run_compiled
+from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
+from jaxepi.simulation.process import Job, Output, Path, Process, Trial, check_start, drive
+from jaxepi.simulation.state import State, amounts_of
+from jaxepi.simulation.timing import as_time
+
+_OWN_LANES = 32
 
 
-class Job(NamedTuple):
-    """The arrays of one call. Those with a replicate axis are marked."""
-
-    inputs: Inputs
-    start: Any
-    times: Any
-
-
-class Path(NamedTuple):
-    """An engine's output. Series have shape `([replicate,] time, *strata)`."""
-
-    counts: Arrays
-    incidence: Arrays
-    status: Array
-    reached: Array  # The time at which a failed run stopped.
-
-
-class Trial(NamedTuple):
-    """A job for a random engine. A replicate's draws depend only on `key` and its `index`."""
-
-    job: Job
-    key: Any  # A JAX key, which reaches the engine as `streams.key_words` gives it.
-    index: Any  # Below zero for a replicate that only fills up a block.
-    settings: Any  # Those of the engine's settings that can change without compiling again.
-
-    def stream(self) -> streams.Stream:
-        return streams.child(streams.from_words(self.key), self.index)
-
-
+@dataclass(frozen=True)
 class Engine(abc.ABC):
-    """A way to simulate. Subclasses are frozen dataclasses, so they can key a compiled program."""
+    """A way to simulate: `init` makes a `State`, and `advance` carries it to a later time.
 
+    Every engine can be stepped by hand like that. For an engine of your own, subclass this and
+    write `advance`; `simulate`, `summarize` and `compare` then take it as `method`. Its settings
+    are the fields of a frozen dataclass.
+
+    Attributes:
+        stochastic: Whether it draws random numbers. If not, `fit` and `sample` take it too.
+    """
+
+    stochastic: ClassVar[bool] = True
     _whole: ClassVar[bool] = False  # Whether it counts whole people.
+    _uneven: ClassVar[bool] = False  # Whether the cost of a run is unknown until it has run.
+
+    def init(self, model: Model, initial: Mapping[str, Any], start: ArrayLike = 0.0) -> State:
+        """The state with these counts on the day `start`. Compartments left out are empty."""
+        counts = bind_initial(model, initial)
+        if replicate_count(counts) is not None:
+            raise InputError("A state is one replicate. For many, use jax.vmap.")
+        return State(
+            model,
+            jnp.asarray(_day("start", start)),
+            tuple(map(jnp.asarray, counts)),
+            jnp.int32(status.OK),
+        )
+
+    @abc.abstractmethod
+    def advance(
+        self, key: Any, state: State, until: ArrayLike, parameters: Mapping[str, Any]
+    ) -> tuple[State, dict[str, Array]]:
+        """Carry one replicate to the day `until`. It is a pure function, for `jit` and `vmap`.
+
+        Args:
+            key: A JAX key. The built-in engines take a seed too, and mix in the state's time, so
+                that a continued run draws fresh noise even from the same key.
+            state: Where to go on from.
+            until: The time to reach, in days.
+            parameters: As for `simulate`, for one replicate. They may differ from call to call.
+
+        Returns:
+            The new state, and the people who passed along each flow meanwhile.
+        """
 
     def _program(self) -> "Engine":
         """This engine without the settings that travel as arrays, to key its compiled program."""
         return self
 
-    @abc.abstractmethod
-    def _run(self, model: Model, job: Any) -> Path:
-        """Run every replicate of a `Job`, or of a `Trial` if random. This is always traced."""
-
-
-class RandomEngine(Engine):
-    _uneven: ClassVar[bool] = False  # Whether the cost of a run is unknown until it has run.
-
-    @abc.abstractmethod
     def _prepare(self, model: Model, job: Job) -> Any:
         """Check the values that are not being traced, and give `Trial.settings`."""
+        return None
+
+    def _run(self, model: Model, work: Any) -> Path:
+        """Run every replicate of a `Job`, or of a `Trial` if stochastic. This is always traced."""
+
+        def one(work: Any) -> Path:
+            trial = work if self.stochastic else Trial(work, np.zeros(2, np.uint32), 0, None)
+            return drive(_OwnProcess(self, model, trial), trial.job.times)
+
+        return map_replicates(one, work, lanes=_OWN_LANES)
 
 
-def check_job(job: Job) -> Array:
-    """The status of one replicate's inputs, which could not be checked if they were traced."""
-    ordered = (jnp.diff(job.times) > 0).all() & (job.times[0] >= job.start)
-    finite = jnp.isfinite(job.times[-1] - job.start)
-    return status.when(~(is_valid(job.inputs) & ordered & finite), status.BAD_INPUT)
+class BuiltInEngine(Engine):
+    """An engine that is written as a `Process`. A step by hand is a run with one output."""
+
+    def advance(
+        self, key: Any, state: State, until: ArrayLike, parameters: Mapping[str, Any]
+    ) -> tuple[State, dict[str, Array]]:
+        if not isinstance(state, State):
+            raise InputError(f"`state` must come from the engine's `init`, not be {state!r}.")
+        model, until = state.model, _day("until", until)
+        if not is_traced(state._status) and not np.all(state.ok):
+            raise SimulationError(status.explain(int(np.max(state._status)), model))
+        bound, counts = bind_one(model, parameters, state.counts)
+        job = Job(Inputs(bound, counts), as_time(state.time), until[None])
+        if not is_traced((job.start, until)) and until < job.start:
+            raise InputError(f"`until` is {until:g}, before the state's time, {job.start:g}.")
+        settings = self._prepare(model, job)
+        work = Trial(job, as_key(key), np.int32(0), settings) if self.stochastic else job
+        path = run_compiled(_one_step, (self._program(), model), work)
+        if not is_traced(path) and path.status:
+            raise SimulationError(status.explain(int(path.status), model, path.reached))
+        outcome = status.first(state._status, path.status)
+        state = replace(state, time=jnp.asarray(until), _counts=path.counts, _status=outcome)
+        return state, dict(zip(model.flows, path.incidence, strict=True))
+
+    @abc.abstractmethod
+    def _run(self, model: Model, work: Any) -> Path: ...
 
 
-def check_start(model: Model, job: Job) -> Array:
-    """`check_job`, and the model's conditions at the start."""
-    parameters = job.inputs.parameters
-    values = values_at(model, parameters, job.start, pieces_at(parameters, job.start))
-    return status.first(
-        check_job(job), status.when(~conditions_hold(model, values), status.BAD_INPUT)
-    )
+def run_engine(settings: tuple[Engine, Model], work: Job | Trial) -> Path:
+    engine, model = settings
+    job = work.job if isinstance(work, Trial) else work
+    check_schedules(model, first_replicate(job.inputs.parameters))
+    if isinstance(work, Trial):
+        work = work._replace(key=streams.key_words(work.key))
+    return engine._run(model, work)
 
 
-def nan_if_failed(outcome: Array, series: Any) -> Any:
-    """NaN in place of the outputs of a run that has failed."""
-    return jax.tree.map(lambda x: jnp.where(outcome == status.OK, x, jnp.nan), series)
+def check_engine(engine: Engine) -> None:
+    """A program is compiled for each value of the fields, so no other setting may hide there."""
+    name = type(engine).__name__
+    if hidden := set(vars(engine)) - {field.name for field in dataclasses.fields(engine)}:
+        raise InputError(
+            f"{name} has the setting {hidden.pop()!r}, which is not a field. Declare the engine "
+            "with @dataclass(frozen=True), and each setting as a field."
+        )
+    try:
+        hash(engine)
+    except TypeError:
+        raise InputError(
+            f"The settings of {name} must be numbers, text or tuples, not lists or arrays. Give "
+            "arrays as parameters of the model."
+        ) from None
 
 
-def exits(model: Model) -> dict[str | None, list[int]]:
-    """The numbers of the flows out of each compartment, and under `None` those with no source."""
-    found: dict[str | None, list[int]] = {}
-    for index, flow in enumerate(model.flows.values()):
-        found.setdefault(flow.source, []).append(index)
-    return found
+def _day(name: str, value: Any) -> Any:
+    if np.ndim(day := as_floats(f"`{name}`", value)):
+        raise InputError(f"`{name}` must be one day, such as 0. For many, use jax.vmap.")
+    return day
 
 
-def lanes_for(model: Model) -> int:
-    """How many fixed-step replicates advance together on a CPU. Strata fill vectors too."""
-    strata = math.prod(model._shape)
-    return 1 if strata >= 16 else 128 // strata
+def _one_step(settings: tuple[Engine, Model], work: Job | Trial) -> Path:
+    if isinstance(work, Trial):
+        words = lax.bitcast_convert_type(lax.stop_gradient(work.job.start), jnp.uint32).ravel()
+        work = work._replace(
+            key=jax.random.fold_in(work.key, words[0] ^ words[1:].sum(dtype=jnp.uint32))
+        )
+    path = run_engine(settings, work)
+    counts, flows = jax.tree.map(lambda series: series[0], (path.counts, path.incidence))
+    return path._replace(counts=counts, incidence=flows)
+
+
+class _Stepped(NamedTuple):
+    state: State
+    steps: Array
+    sound_until: Array
+
+
+@dataclass(frozen=True)
+class _OwnProcess(Process[_Stepped]):
+    """A user's engine, which is advanced once for each output, with a new key."""
+
+    engine: Engine
+    model: Model
+    trial: Trial
+
+    def init(self) -> _Stepped:
+        job = self.trial.job
+        initial = dict(zip(self.model.compartments, job.inputs.initial, strict=True))
+        state = self.engine.init(self.model, initial, job.start)
+        return _Stepped(
+            replace(state, _status=check_start(self.model, job)), jnp.int32(0), job.start
+        )
+
+    def advance(self, progress: _Stepped, until: Array) -> tuple[_Stepped, Output]:
+        before, key = progress.state, jax.random.wrap_key_data(self.trial.key, impl="threefry2x32")
+        key = jax.random.fold_in(jax.random.fold_in(key, self.trial.index), progress.steps)
+        found = self.engine.advance(key, before, until, self.trial.job.inputs.parameters)
+        if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], State)):
+            raise InputError(
+                f"{type(self.engine).__name__}.advance must return the new state and the flows, "
+                "as in `return state.moved(flows, until), flows`."
+            )
+        state, flows = replace(found[0], time=until), amounts_of(self.model, found[1], until.dtype)
+        # An output at the start is the initial state, whatever the engine makes of no time.
+        state, flows = choose(
+            until > before.time, (state, flows), (before, tuple(map(jnp.zeros_like, flows)))
+        )
+        sound_until = jnp.where(before.ok, until, progress.sound_until)
+        output = status.nan_unless(state.ok, Output(state._counts, flows))
+        return _Stepped(state, progress.steps + 1, sound_until), output
+
+    def ending(self, progress: _Stepped) -> tuple[Array, Array]:
+        return progress.state._status, progress.sound_until

@@ -14,12 +14,11 @@ from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.blocks import blocks, is_one_block
 from jaxepi.simulation.call import Call, checked_call
-from jaxepi.simulation.call import engine_for as engine_for
-from jaxepi.simulation.call import run_engine as run_engine
-from jaxepi.simulation.engine import Engine, Path, RandomEngine
+from jaxepi.simulation.engine import Engine
 from jaxepi.simulation.failures import report_failures
-from jaxepi.simulation.timing import output_times as output_times
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.process import Path
+from jaxepi.simulation.timing import output_times
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _BLOCK_BYTES = 2**28
 _OVERHEAD = 1.25  # Room for a block in flight, and for a first use of the result.
@@ -50,10 +49,12 @@ def simulate(
         start: The day or date of the initial state. The default is the first output time, or 0.
             A date becomes time 0, from which schedules count their days.
         method: `"ode"`, `"sde"`, `"gillespie"`, `"binomial"` or `"reed-frost"`, or an engine with
-            its settings, such as `ODE("rk4", step=0.25)` or `ChainBinomial(step=0.5)`.
+            its settings, such as `ODE("rk4", step=0.25)`, `ChainBinomial(step=0.5)` or your own.
         replicates: How many runs, which adds a first axis to every series. Arrays over replicates
             set it too. For more runs than memory holds, see `summarize`.
         key: A seed or a JAX key. Replicate `i` depends on it and on `i` alone. The ODE ignores it.
+            The noise starts anew at `start`, so to go on from a run use another key, or
+            `Engine.advance`.
         progress: Whether to draw a bar during a long call. By default random engines do so on a
             terminal.
 
@@ -67,23 +68,23 @@ def simulate(
         call = checked_call(model, parameters, initial, line, method, replicates, key)
         memory.check_fits(
             (call.count or 1) * call.bytes_a_run * _OVERHEAD * min(hosts.count(), 3),
-            f"{request.count or 1:,} run(s) at {len(request.job.times):,} times",
+            f"{call.count or 1:,} run(s) at {len(call.job.times):,} times",
             "Use jaxepi.summarize, which keeps only summaries, or ask for fewer replicates or "
             "output times.",
         )
         path = _in_blocks(call, progress) if _needs_blocks(call, progress) else call.run()
         if not is_traced(path):
             report_failures(call, np.asarray(path.status), path.reached)
-    return Trajectory._of(call, path, warnings)
+    return call.trajectory(path, warnings)
 
 
 def _needs_blocks(call: Call, progress: bool | None) -> bool:
     """Blocks cost a copy of the result, so they are used only where they serve a purpose."""
-    if under_trace() or call.count is None:
+    if call.count is None or under_trace() or is_traced((call.job, call.key)):
         return False
     if progress or hosts.count() > 1:
         return True
-    if not isinstance(call.engine, RandomEngine):
+    if not call.engine.stochastic:
         return False
     watched = progress is None and sys.stderr.isatty()
     return (call.engine._uneven or watched) and not is_one_block(call, _BLOCK_BYTES)

@@ -1,9 +1,14 @@
-"""How a run ended, as one integer that can leave a compiled loop."""
+"""How a run or an analysis ended, as one integer that can leave a compiled loop.
 
+A status is `OK`, or the code of a `Failure` together with the flow or compartment at fault.
+"""
+
+import enum
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,14 +16,92 @@ from jax import Array
 from jaxepi.data import calendar
 from jaxepi.models.model import Model
 
-# Saved files hold these numbers, so new kinds go at the end.
-OK, BAD_INPUT, BAD_RATE, NEGATIVE_COUNT, OUT_OF_STEPS = range(5)
-OUT_OF_EVENTS, UNBOUNDED_RATE, TOO_LARGE, ENDLESS_STAY, SKIPPED = range(5, 10)
-_KINDS = 16  # A status is its kind, plus this times the index of the flow or compartment at fault.
+T = TypeVar("T")
+
+OK = 0
+_CODES = 16  # A status is a code, plus this times the index of the flow or compartment at fault.
 
 
-def when(failed: Array, kind: int, index: int = 0) -> Array:
-    return jnp.where(failed, jnp.int32(kind + _KINDS * index), jnp.int32(OK))
+class Failure(enum.Enum):
+    """Each with its code, and its cause and mend. Saved files hold the codes, so they stay."""
+
+    BAD_INPUT = (
+        1,
+        "An input is invalid: a value is not finite, a count is negative (or not whole, in a "
+        "discrete engine), or times are not sorted (or not on its steps). Make the same call "
+        "outside jit, vmap and grad to see which.",
+    )
+    BAD_RATE = (
+        2,
+        "The rate of the flow {flow!r} is negative, NaN or infinite{at}. Check its formula and "
+        "its parameters.",
+    )
+    NEGATIVE_COUNT = (
+        3,
+        "The compartment {compartment!r} fell below zero{by}. Use a smaller `step`, or the "
+        "adaptive solver with a smaller `rtol`.",
+    )
+    OUT_OF_STEPS = (
+        4,
+        "The solver ran out of steps{at}. Raise `max_steps` in jaxepi.ODE or, if some rates are "
+        "far faster than others, use a stiff solver: jaxepi.ODE(diffrax.Kvaerno5()).",
+    )
+    OUT_OF_EVENTS = (
+        5,
+        "The run passed its limit of events{at}. Raise `max_events` in jaxepi.Gillespie, or use "
+        "the method 'binomial' or 'sde', whose cost does not grow with the population.",
+    )
+    UNBOUNDED_RATE = (
+        6,
+        "A rate changes too sharply{near} to be bounded, so the run would not be exact. Give "
+        "jaxepi.Gillespie a smaller `max_step`, or declare the jumps with Steps or "
+        "Varying(function, jumps=times).",
+    )
+    TOO_LARGE = (
+        7,
+        "A count grew too large to hold exactly{by}: the limit is 2**24 in float32 and 2**53 in "
+        "float64. Call jaxepi.configure() first for float64, or check the rates of the flows that "
+        "add people.",
+    )
+    ENDLESS_STAY = (
+        8,
+        "Nobody leaves the compartment {compartment!r}{at}, so a Reed-Frost generation has no "
+        "end. Give its exits a rate above zero.",
+    )
+    SKIPPED = (9, "The replicate only fills up a block, and was not run.")
+    IMPORTED = (
+        10,
+        "The model has no disease-free point, and so no R0: people become infected even when "
+        "nobody is infectious. Set the rate of such importation to zero.",
+    )
+    UNSETTLED = (
+        11,
+        "The model has no disease-free point, and so no R0: without infection its population "
+        "never settles. Balance births and deaths. jaxepi.analysis.effective_r gives the "
+        "reproduction number at any state.",
+    )
+    NO_ENDEMIC = (
+        12,
+        "No endemic equilibrium was found. One needs R0 above 1 as a rule, new susceptibles "
+        "(births or waning immunity), and a population that does not grow or shrink for ever.",
+    )
+    UNFINISHED = (
+        13,
+        "There is no final size: the outbreak has not ended within `days`. Raise `days`, unless "
+        "births, waning immunity or importation keep the infection going.",
+    )
+    OVERDRAWN = (
+        14,
+        "The engine took more people from {compartment!r} than it held{by}. Limit the flows that "
+        "its `advance` gives to those present, or take shorter steps.",
+    )
+
+    def __init__(self, code: int, message: str) -> None:
+        self.code, self.message = code, message
+
+
+def when(failed: Array, failure: Failure, index: int = 0) -> Array:
+    return jnp.where(failed, jnp.int32(failure.code + _CODES * index), jnp.int32(OK))
 
 
 def first(*statuses: Array) -> Array:
@@ -26,60 +109,29 @@ def first(*statuses: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a != OK, a, b), statuses)
 
 
-def blame(faults: Sequence[Array], kind: int) -> Array:
+def blame(faults: Sequence[Array], failure: Failure) -> Array:
     """A failure that names the first flow or compartment with a fault in any stratum."""
-    return first(*(when(fault.any(), kind, index) for index, fault in enumerate(faults)))
+    return first(*(when(fault.any(), failure, index) for index, fault in enumerate(faults)))
 
 
 def check_rates(rates: Sequence[Array]) -> Array:
-    return blame([~((rate >= 0) & (rate < jnp.inf)) for rate in rates], BAD_RATE)
+    return blame([~((rate >= 0) & (rate < jnp.inf)) for rate in rates], Failure.BAD_RATE)
 
 
-def explain(status: int, model: Model, time: Any, origin: np.datetime64 | None = None) -> str:
-    """The cause and the mend. `time` is in days after `origin`, or is text."""
-    if not isinstance(time, str):
+def nan_unless(sound: Any, tree: T) -> T:
+    """A product, not a choice, so that the derivatives of what failed are NaN as well."""
+    factor = jnp.where(sound, 1, jnp.nan)
+    return jax.tree.map(lambda x: x * factor, tree)
+
+
+def explain(
+    status: int, model: Model, time: Any = None, origin: np.datetime64 | None = None
+) -> str:
+    """The cause and the mend. `time` is in days after `origin`."""
+    index, code = divmod(status, _CODES)
+    words = dict(flow=dict(enumerate(model.flows)).get(index))
+    words["compartment"] = dict(enumerate(model.compartments)).get(index)
+    if time is not None:
         time = calendar.label(calendar.as_given(time, origin if np.isfinite(time) else None))
-    index, kind = divmod(status, _KINDS)
-    if kind == BAD_INPUT:
-        return (
-            "An input is invalid: a value is not finite, a count is negative (or not whole, in a "
-            "discrete engine), or times are not sorted (or not on its steps). Make the same call "
-            "outside jit, vmap and grad to see which."
-        )
-    if kind == BAD_RATE:
-        return (
-            f"The rate of the flow {list(model.flows)[index]!r} is negative, NaN or infinite at "
-            f"time {time}. Check its formula and its parameters."
-        )
-    if kind == NEGATIVE_COUNT:
-        return (
-            f"The compartment {model.compartments[index]!r} fell below zero by time {time}. "
-            "Use a smaller `step`, or the adaptive solver with a smaller `rtol`."
-        )
-    if kind == OUT_OF_EVENTS:
-        return (
-            f"The run passed its limit of events at time {time}. Raise `max_events` in "
-            "jaxepi.Gillespie, or use the method 'binomial' or 'sde', whose cost does not grow "
-            "with the population."
-        )
-    if kind == UNBOUNDED_RATE:
-        return (
-            f"A rate changes too sharply near time {time} to be bounded, so the run would not be "
-            "exact. Give jaxepi.Gillespie a smaller `max_step`, or declare the jumps with Steps "
-            "or Varying(function, jumps=times)."
-        )
-    if kind == TOO_LARGE:
-        return (
-            f"A count grew too large to hold exactly by time {time}: the limit is 2**24 in "
-            "float32 and 2**53 in float64. Call jaxepi.configure() first for float64, or check "
-            "the rates of the flows that add people."
-        )
-    if kind == ENDLESS_STAY:
-        return (
-            f"Nobody leaves the compartment {model.compartments[index]!r} at time {time}, so a "
-            "Reed-Frost generation has no end. Give its exits a rate above zero."
-        )
-    return (
-        f"The solver ran out of steps at time {time}. Raise `max_steps` in jaxepi.ODE or, if some "
-        "rates are far faster than others, use a stiff solver: jaxepi.ODE(diffrax.Kvaerno5())."
-    )
+    words |= {word: "" if time is None else f" {word} time {time}" for word in ("at", "by", "near")}
+    return next(one for one in Failure if one.code == code).message.format(**words)

@@ -1,7 +1,5 @@
 """The times of a run: its outputs and its steps."""
 
-import math
-from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +9,7 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count
 from jaxepi.runtime import memory
 from jaxepi.runtime.tracing import float_type, is_traced
-from jaxepi.simulation.engine import Job
+from jaxepi.simulation.process import Job
 
 MOST_STEPS = 10**9
 
@@ -42,11 +40,6 @@ def as_time(value: Any) -> Any:
 def as_count(number: Any) -> Any:
     """Take 1e6 for a million."""
     return int(number) if isinstance(number, float) and number.is_integer() else number
-
-
-def check_length(name: str, days: object) -> None:
-    if isinstance(days, bool) or not isinstance(days, Real) or not 0 < float(days) < math.inf:
-        raise InputError(f"`{name}` must be a positive number of days, not {days!r}.")
 
 
 def check_steps(job: Job, step: float) -> None:

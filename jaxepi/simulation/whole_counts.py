@@ -13,12 +13,25 @@ from jaxepi.models.model import Model
 from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Job, check_start
+from jaxepi.simulation.process import Job, Output, check_start
+from jaxepi.simulation.status import Failure
+
+_MOST_FLOAT32_COUNT = 10_000  # Beyond this, rounding in a log density passes 0.01.
 
 
 def exact_limit() -> float:
     """Floats hold every whole number below this."""
     return 2.0 ** (np.finfo(float_type()).nmant + 1)
+
+
+def check_float32(counts: Any) -> None:
+    """Refuse a likelihood that float32 would get wrong."""
+    known = [x for x in jax.tree.leaves(counts) if not is_traced(x)]
+    if float_type() != jnp.float64 and any(np.any(x > _MOST_FLOAT32_COUNT) for x in known):
+        raise InputError(
+            f"The likelihood of counts above {_MOST_FLOAT32_COUNT:,} needs float64. Call "
+            "jaxepi.configure() first."
+        )
 
 
 def check_initial(model: Model, initial: tuple[Any, ...]) -> None:
@@ -46,7 +59,7 @@ def check_initial(model: Model, initial: tuple[Any, ...]) -> None:
 def check_whole_start(model: Model, job: Job) -> Array:
     """The status of one replicate's inputs, under a trace."""
     counts = jnp.stack(job.inputs.initial)
-    fractional = status.when((counts != jnp.floor(counts)).any(), status.BAD_INPUT)
+    fractional = status.when((counts != jnp.floor(counts)).any(), Failure.BAD_INPUT)
     return status.first(check_start(model, job), fractional, check_size(job.inputs.initial))
 
 
@@ -54,7 +67,12 @@ def check_size(counts: Arrays) -> Array:
     largest = counts[0]
     for count in counts[1:]:
         largest = jnp.maximum(largest, count)
-    return status.when(~(largest < exact_limit()).all(), status.TOO_LARGE)
+    return status.when(~(largest < exact_limit()).all(), Failure.TOO_LARGE)
+
+
+def nan_if_failed(outcome: Array, output: Output) -> Output:
+    """These engines have no derivative to spoil, so a choice will do."""
+    return jax.tree.map(lambda x: jnp.where(outcome == status.OK, x, jnp.nan), output)
 
 
 @jax.custom_jvp

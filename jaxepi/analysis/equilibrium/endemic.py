@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxepi.analysis import steady
 from jaxepi.analysis.system import System
 from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.runtime.xla.jaxprs import hoisted
 from jaxepi.simulation import status
 
 # The share infected at each start, and its first step in days: short steps follow the dynamics
@@ -43,7 +44,7 @@ class EndemicSearch:
 
     def roots(self) -> tuple[Array, Array]:
         """A point from each start, without derivatives, and whether it is an endemic root."""
-        search, constants = jax.closure_convert(self._from, _STARTS[0])
+        search, constants = hoisted(self._from, _STARTS[0])
         return jax.vmap(lambda start: search(start, *lax.stop_gradient(constants)))(_STARTS)
 
     def state_at(self, root: Array) -> Arrays:

@@ -18,6 +18,7 @@ from jaxepi.models.inputs import Inputs
 from jaxepi.models.model import Model
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
+from jaxepi.simulation.status import Failure
 
 _ZERO = 1e-11  # An eigenvalue this small beside the largest is rounding.
 
@@ -99,7 +100,7 @@ def _most_endemic(model: Model, inputs: Inputs, start: Array) -> tuple[Point, Ar
     search = EndemicSearch(system, inputs.initial)
     roots, found = search.roots()
     best = jnp.argmax(jnp.where(found, (roots * search.infected).sum(axis=1), -1))
-    code = status.first(system.check(inputs.initial), status.when(~found.any(), outcome.NO_ENDEMIC))
+    code = status.first(system.check(inputs.initial), status.when(~found.any(), Failure.NO_ENDEMIC))
     return _point(system, search.state_at(roots[best]), -jnp.inf), code
 
 
@@ -116,7 +117,6 @@ def _point(system: System, state: Arrays, invasion: Any) -> Point:
 @jax.jit
 def _spectrum(jacobian: Array, invasion: Array) -> tuple[Array, Array, Array]:
     def one(jacobian: Array, invasion: Array) -> tuple[Array, Array, Array]:
-        spoil = jnp.where(jnp.isfinite(jacobian).all(), 1, jnp.nan)
         values = jnp.linalg.eigvals(jnp.nan_to_num(jacobian))
         rounding = _ZERO * jnp.abs(lax.stop_gradient(values)).max()
         neutral = jnp.abs(values) <= rounding
@@ -127,7 +127,8 @@ def _spectrum(jacobian: Array, invasion: Array) -> tuple[Array, Array, Array]:
         marginal = (jnp.abs(leading) <= rounding) | jnp.isinf(leading)
         leading = jnp.where(marginal, jnp.nan_to_num(leading - lax.stop_gradient(leading)), leading)
         order = jnp.lexsort(lax.stop_gradient((-values.imag, -values.real)))
-        return values[order] * spoil, _with_roots(values).real * spoil, leading * spoil
+        found = values[order], _with_roots(values).real, leading
+        return status.nan_unless(jnp.isfinite(jacobian).all(), found)
 
     return jnp.vectorize(one, signature="(n,n),()->(n),(m),()")(jacobian, invasion)
 

@@ -30,7 +30,7 @@ from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.call import Call, checked_call
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.timing import output_times
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -17,7 +17,7 @@ from jaxepi.runtime.batching import PerReplicate, first_replicate, map_replicate
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 
 def effective_r(
@@ -71,7 +71,7 @@ def _along(model: Model, tree: Any) -> Array:
             t, state = moment
             number, code = current_number(model, Inputs(tree[0], state), t)
             sound = (code == status.OK) & jnp.isfinite(jnp.stack(state)).all()
-            return number * jnp.where(sound, 1, jnp.nan)
+            return status.nan_unless(sound, number)
 
         return lax.map(at, tree[1:])
 

@@ -13,8 +13,9 @@ from jaxepi.analysis.steady import disease_free
 from jaxepi.analysis.system import System
 from jaxepi.analysis.threshold.linearization import linearize
 from jaxepi.errors import InputError, check_names, warn
+from jaxepi.models.declaration import as_tuple
 from jaxepi.models.inputs import Inputs, as_floats, check_model
-from jaxepi.models.model import Model, as_tuple
+from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows
 from jaxepi.runtime.tracing import is_traced
 

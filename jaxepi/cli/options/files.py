@@ -13,6 +13,7 @@ from jaxepi.errors import InputError
 if TYPE_CHECKING:
     from jaxepi.data.cases import Cases
     from jaxepi.data.reading.grid import Grid
+    from jaxepi.data.reading.options import ReadOptions
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -83,7 +84,7 @@ class FileOptions:
         return changed | dict(file=str(self.file))
 
     @cached_property
-    def _opened(self) -> "tuple[Grid | Cases, Request]":
+    def _opened(self) -> "tuple[Grid | Cases, ReadOptions]":
         from jaxepi.data.reading.reader import opened
 
         request = self._request()

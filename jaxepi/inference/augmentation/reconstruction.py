@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
-    from jaxepi.simulation.trajectory import Trajectory
+    from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _PLOTS = ("events", "rt", "predictive", "traces", "marginals")
 

@@ -17,7 +17,7 @@ from jaxepi.models.roles import infection_flows, roles
 from jaxepi.models.schedules import Decay
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.simulation.simulate import simulate
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _NEVER = 1e9  # The time of a change point that a draw does not have.
 _DAYS_TO_END = 730

@@ -13,7 +13,7 @@ from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.plotting import plots
 from jaxepi.random.keys import seed_of
 from jaxepi.results import diagnostics
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,7 @@ from jaxepi.observation.observed import Observed
 from jaxepi.plotting import plots
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.tracing import float_type
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -33,10 +33,12 @@ from jaxepi.runtime.batching import (
 )
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Engine, Job
+from jaxepi.simulation.call import engine_for
+from jaxepi.simulation.engine import Engine, run_engine
 from jaxepi.simulation.ode.engine import ODE
-from jaxepi.simulation.simulate import engine_for, run_engine, simulate
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.process import Job
+from jaxepi.simulation.simulate import simulate
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
 Values = Mapping[str, Any]

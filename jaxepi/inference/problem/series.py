@@ -20,7 +20,7 @@ from jaxepi.observation.noise import Binomial, Noise, Signal
 from jaxepi.observation.observed import Observed
 from jaxepi.runtime.batching import PerReplicate, is_marked
 from jaxepi.runtime.tracing import float_type, is_traced
-from jaxepi.simulation.engine import Path
+from jaxepi.simulation.process import Path
 
 _DECIMALS = 9  # Times that agree this far are one time.
 

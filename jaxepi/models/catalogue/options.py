@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxepi.errors import InputError, check_count
+from jaxepi.models.declaration import Flow
 from jaxepi.models.dynamics import sum_of
-from jaxepi.models.model import Flow, Model
+from jaxepi.models.model import Model
 
 Exit = tuple[str, str, str]
 """A way out of I: the flow's name, its target and its rate."""
@@ -84,7 +85,7 @@ def standard(outline: Outline, options: Options) -> Model:
         outside=["D"] if dead else [],
         proportions=["c"] if options.per_contact else [],
         name=outline.name,
-    )
+    )._made_by(standard, outline, options)
 
 
 def births_and_deaths(living: list[str], rate: str = "mu") -> dict[str, Flow]:

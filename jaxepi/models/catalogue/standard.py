@@ -8,7 +8,8 @@ from functools import cache
 from typing import Any
 
 from jaxepi.models.catalogue.options import Options, Outline, births_and_deaths, standard
-from jaxepi.models.model import Flow, Model
+from jaxepi.models.declaration import Flow
+from jaxepi.models.model import Model
 
 _SI = Outline("SI")
 _SIS = Outline("SIS", (("recovery", "S", "gamma"),))
@@ -156,7 +157,7 @@ def influenza() -> Model:
             "cfp must be below 1": lambda p: p.cfp < 1,
         },
         name="influenza",
-    )
+    )._made_by(influenza)
 
 
 @cache
@@ -196,7 +197,7 @@ def smallpox() -> Model:
         proportions=("phi", "rho", "theta", "epsilon1", "epsilon2"),
         conditions={"phi must be above 0": lambda p: p.phi > 0},
         name="smallpox",
-    )
+    )._made_by(smallpox)
 
 
 CATALOGUE: dict[str, Callable[..., Model]] = dict(

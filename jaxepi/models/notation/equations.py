@@ -1,24 +1,23 @@
 """A model's equations, read from the traces of its rate functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxepi.models.model import Model
-from jaxepi.models.named import Named
+from jaxepi.models.declaration import Declaration
+from jaxepi.models.named import Named, Recording
 from jaxepi.models.notation import symbols
 from jaxepi.models.notation.symbols import Formula, add, minus, multiply, node, number, written
-from jaxepi.models.stratification import RateByStratum
+from jaxepi.models.strata_rates import RateByStratum
 from jaxepi.runtime.tracing import is_traced
+from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
 _LARGEST = 120  # Symbols in one rate. Beyond this nobody would read it.
 _SAME = ("convert_element_type", "copy", "copy_p", "stop_gradient", "squeeze")
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 _INFIX = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _INFIX |= {"and": "and", "or": "or"}
 _FUNCTIONS = "exp log sqrt sin cos tan tanh abs sign floor ceil max min erf"
@@ -40,7 +39,7 @@ _RULES: dict[str, Callable[..., Formula]] = {
 }
 
 
-def equations(model: Model, *, latex: bool) -> str:
+def equations(model: Declaration, *, latex: bool) -> str:
     """A line for each compartment. With strata, the names stand for arrays."""
     amounts = []
     for name, flow in model.flows.items():
@@ -63,56 +62,46 @@ def equations(model: Model, *, latex: bool) -> str:
     return "\n".join(f"{left:>{width}} = {right}" for left, right in lines)
 
 
-def rate_formula(model: Model, name: str) -> Formula:
+def rate_formula(model: Declaration, name: str) -> Formula:
     """A flow's rate. One that has no short formula is a function of the names that it reads."""
     return _formula(model, model.flows[name].rate, name)
 
 
-def _formula(model: Model, rate: Callable[..., Any], name: str) -> Formula:
+def _formula(model: Declaration, rate: Callable[..., Any], name: str) -> Formula:
     if isinstance(rate, RateByStratum):
         within = _formula(rate.base, rate.flow.rate, name)
         if rate.contacts is None:
             return within
         return node("infix", symbols.name(rate.contacts), within, label="@")
 
-    counted = (*model.compartments, "N")
+    counted, read = (*model.compartments, "N"), {"t"} if name in model._timed else set()
 
     def of_arrays(t: Any, *arrays: Any) -> Any:
-        x = Named("compartment", dict(zip(counted, arrays, strict=False)))
-        p = Named("parameter", dict(zip(model.parameters, arrays[len(counted) :], strict=True)))
-        return jnp.asarray(rate(t, x, p), float)
+        x = Recording(dict(zip(counted, arrays, strict=False)))
+        p = Recording(dict(zip(model.parameters, arrays[len(counted) :], strict=True)))
+        value = rate(t, Named("compartment", x), Named("parameter", p))
+        read.update(x.read, p.read)
+        return jnp.asarray(value, float)
 
     shapes = [(), *[model._shape] * len(counted), *map(model._parameter_shape, model.parameters)]
-    program = jax.make_jaxpr(of_arrays)(*map(np.zeros, shapes))
-    names = [symbols.name(label) for label in ("t", *counted, *model.parameters)]
-    if (formula := _read(program, names)[0]) is not None:
-        return formula
-    used = {id(var) for eqn in program.eqns for var in eqn.invars}
-    read = (x for x, var in zip(names, program.jaxpr.invars, strict=True) if id(var) in used)
-    return node("call", *read, label=name)
+    examples, labels = list(map(np.zeros, shapes)), ("t", *counted, *model.parameters)
+    try:
+        names = list(map(symbols.name, labels))
+        formula = interpret(of_arrays, examples, names, _results, constant=_constant)
+    except Unreadable:
+        formula = None
+        jax.eval_shape(of_arrays, *examples)
+    return formula or node("call", *(symbols.name(x) for x in labels if x in read), label=name)
 
 
-def _read(program: ClosedJaxpr, arguments: Sequence[Formula | None]) -> list[Formula | None]:
+def _results(operation: Operation, given: list[Any]) -> list[Formula | None]:
     """A formula for each result, or None where there is none."""
-    known = dict(zip(program.jaxpr.invars, arguments, strict=True))
-    known.update(zip(program.jaxpr.constvars, map(_constant, program.consts), strict=True))
-
-    def value(var: Any) -> Formula | None:
-        return _constant(var.val) if isinstance(var, Literal) else known.get(var)
-
-    for eqn in program.eqns:
-        given: list[Any] = list(map(value, eqn.invars))
-        if eqn.primitive.name in _CALLS:
-            results = _read(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], given)
-            known.update(zip(eqn.outvars, results, strict=True))
-        elif None not in given and (result := _apply(eqn, given)) and result.size <= _LARGEST:
-            known[eqn.outvars[0]] = result
-    return list(map(value, program.jaxpr.outvars))
+    result = None if None in given else _apply(operation, given)
+    return [result if result and result.size <= _LARGEST else None] * len(operation.results)
 
 
-def _apply(eqn: JaxprEqn, given: list[Formula]) -> Formula | None:
-    kind, settings = eqn.primitive.name, eqn.params
-    shapes = [getattr(var.aval, "shape", ()) for var in eqn.invars]
+def _apply(operation: Operation, given: list[Formula]) -> Formula | None:
+    kind, settings, shapes = operation.name, operation.settings, operation.shapes
     if kind == "convert_element_type" and not jnp.issubdtype(settings["new_dtype"], jnp.floating):
         return None
     if kind in _RULES:
@@ -125,7 +114,7 @@ def _apply(eqn: JaxprEqn, given: list[Formula]) -> Formula | None:
         return given[0]
     if kind == "reduce_sum" and len(settings["axes"]) == len(shapes[0]):
         return node("call", *given, label="sum")
-    if kind == "slice" and eqn.outvars[0].aval.size == 1:  # type: ignore[attr-defined]
+    if kind == "slice" and operation.results[0].size == 1:
         return node("index", *given, label=", ".join(map(str, settings["start_indices"])))
     if kind == "dot_general" and max(map(len, shapes)) <= 2:
         (left, right), (batch, _) = settings["dimension_numbers"]

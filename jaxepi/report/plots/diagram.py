@@ -10,7 +10,8 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 
-from jaxepi.models.model import Flow, Model
+from jaxepi.models.declaration import Flow
+from jaxepi.models.model import Model
 from jaxepi.models.notation.equations import rate_formula
 from jaxepi.models.notation.symbols import written
 from jaxepi.report.plots.layers import lay_out

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.model import as_tuple
+from jaxepi.models.declaration import as_tuple
 from jaxepi.report.plots.style import COLOURS, band, panels, text
 from jaxepi.report.plots.trajectory import over_time
 from jaxepi.simulation.ensemble.summarize import Ensemble

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError, check_level, check_names
-from jaxepi.models.model import as_tuple
+from jaxepi.models.declaration import as_tuple
 from jaxepi.report.plots.style import COLOURS, band, panels, text, time_axis
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _RUNS_SHOWN = 12
 _DASHES = ("-", "--", ":", "-.")

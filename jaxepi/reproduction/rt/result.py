@@ -8,6 +8,7 @@ import numpy as np
 from jaxepi.data.calendar import is_date, label
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.dated import Dated
 from jaxepi.plotting import plots
 from jaxepi.reproduction.rt.notes import Note, is_usable, texts
 from jaxepi.reproduction.rt.warnings import cautions
@@ -29,7 +30,7 @@ def tails(level: float) -> tuple[float, float]:
     return round((1 - level) / 2, 15), round((1 + level) / 2, 15)
 
 
-class RtEstimate(Result):
+class RtEstimate(Result, Dated):
     """The reproduction number at each time of the counts. `estimate_rt` makes these.
 
     Arrays have shape `(time,)` or `(group, time)`, with NaN where there is no estimate.

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxepi.data.calendar import days_since, is_date, label, read_times
 from jaxepi.errors import InputError, warn
+from jaxepi.models.dated import Dated
 from jaxepi.models.schedules import Interpolated
 from jaxepi.reproduction.rt.warnings import where
 
 
-class _Dated(Interpolated):
+class _Dated(Interpolated, Dated):
     """Remembers the date of its day 0, so that it can move to that of a model."""
 
     _origin: str | None = eqx.field(default=None, static=True)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.model import Model, as_tuple
+from jaxepi.models.declaration import as_tuple
+from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.simulation.simulate import simulate
 

@@ -1,4 +1,4 @@
-"""Compile a whole loop as one CPU kernel. Every use of XLA's private switches is here.
+"""Compile a whole loop as one CPU function.
 
 XLA's CPU runtime dispatches each operation of a loop body separately, which costs far more than
 the arithmetic of a small model. A call marked `xla_cpu_small_call` is compiled as one function
@@ -6,19 +6,21 @@ instead. The emitter for such calls lacks sorts, general scatters, callbacks and
 fails only at compile time, so programs are checked against a list of known operations first.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from jaxepi.runtime.tracing import outside_trace
+from jaxepi.runtime.xla import support
+
+MARK = "xla_cpu_small_call"
+MAP_ROWS = "jaxepi_map_rows"
 
 _ARITHMETIC = """
     abs add add_any and atan2 cbrt ceil clamp clz cos cosh digamma div eq erf erf_inv erfc exp exp2
@@ -33,38 +35,22 @@ _ARRAYS = """
 """
 _STRUCTURE = """
     closed_call cond custom_jvp_call custom_vjp_call jit scan stop_gradient while
-    optimization_barrier jaxepi_kernel nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max
+    optimization_barrier eval_jaxpr nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max
     platform_index reshard
 """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
-_FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM}".split())
+_FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS}".split())
 _LEAST_LIBRARY_REDUCTION = 1024  # XLA hands larger sums to a library; its own limit is 4096.
-
-_allowed = True
 
 
 class _Unfusable(Exception):
     pass
 
 
-def allow(allowed: bool) -> None:
-    global _allowed
-    if allowed != _allowed:
-        _allowed = allowed
-        jax.clear_caches()
-
-
-def computed_once(tree: Any) -> Any:
-    """Stop XLA from working these values out again in each expression that reads them."""
-    return jax.tree.map(lax.optimization_barrier, tree)
-
-
 def fused(program: ClosedJaxpr) -> Callable[..., Sequence[Array]] | None:
-    """`program` as one CPU kernel, or `None` if that is not known to work."""
-    return _marked(program) if _allowed and _this_xla_fuses() else None
-
-
-def _marked(program: ClosedJaxpr) -> Callable[..., Sequence[Array]] | None:
+    """`program` as one CPU function, or `None` if that is not known to work."""
+    if not support.fusing():
+        return None
     try:
         function = jaxpr_as_fun(_without_library_calls(program))
     except _Unfusable:
@@ -85,35 +71,15 @@ def _marked(program: ClosedJaxpr) -> Callable[..., Sequence[Array]] | None:
 
 
 def _as_one_call(results: Any) -> Any:
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-
-@functools.cache
-def _this_xla_fuses() -> bool:
-    return outside_trace(_probe)
-
-
-def _probe() -> bool:
-    def cube(x: Array) -> Array:
-        return lax.fori_loop(0, 3, lambda _, y: computed_once(x @ y), jnp.eye(16, dtype=x.dtype))
-
-    ones = np.ones((16, 16), np.float32)
-    try:
-        kernel = _marked(jax.make_jaxpr(cube)(ones))
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return kernel is not None and bool(np.all(np.asarray(jax.jit(kernel)(ones)) == 256))
-    except Exception:  # However a changed XLA fails, the plain path still works.
-        return False
+    return set_xla_metadata(results, **{MARK: "true"}, inlineable="false")
 
 
 def _without_library_calls(part: Any) -> Any:
     """Copy a program, or a parameter of an operation, with library calls written out."""
+    if isinstance(part, Jaxpr):  # From JAX 0.11 on, a closed one is of this class too.
+        return part.replace(eqns=[_fusable_operation(eqn) for eqn in part.eqns])
     if isinstance(part, ClosedJaxpr):
         return ClosedJaxpr(_without_library_calls(part.jaxpr), part.consts)
-    if isinstance(part, Jaxpr):
-        return part.replace(eqns=[_fusable_operation(eqn) for eqn in part.eqns])
     if type(part) is tuple and any(isinstance(branch, ClosedJaxpr) for branch in part):
         return tuple(map(_without_library_calls, part))
     return part
@@ -134,7 +100,7 @@ def _fusable_operation(eqn: JaxprEqn) -> JaxprEqn:
         return eqn  # XLA turns a write at one index into a slice update.
     if name not in _FUSABLE:
         raise _Unfusable(name)
-    if name == "jaxepi_kernel":
+    if name == MAP_ROWS:
         _without_library_calls(eqn.params["program"])
         return eqn  # Only checked here: it is rewritten once its own lanes are laid out.
     return eqn.replace(params={k: _without_library_calls(v) for k, v in eqn.params.items()})

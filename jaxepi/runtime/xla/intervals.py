@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
 _SAMPLES = 17
 _SAMPLED_MARGIN = 0.05
@@ -19,7 +20,6 @@ _RISING = """
     reshape rev round sign sinh slice squeeze stack stop_gradient tanh tile transpose
 """
 _DOMAIN_STARTS = dict(log=0.0, log1p=-1.0, sqrt=0.0)
-_CALLS = dict(jit="jaxpr", closed_call="call_jaxpr", custom_jvp_call="call_jaxpr")
 
 
 class _Range(NamedTuple):
@@ -37,14 +37,16 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, A
     They are certain, up to rounding, if every operation on `x` has a rule here. Otherwise they
     are a widened range of samples between the two corners, which the caller must verify.
     """
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(low)
     box = list(map(_Range, jax.tree.leaves(low), jax.tree.leaves(high)))
     try:
-        ranges = list(map(_as_range, _evaluate(program, box)))
-    except _NoRule:
+        found = interpret(function, [low], box, _rule)
+    except (_NoRule, Unreadable):
         return _sampled(function, low, high)
-    build = functools.partial(jax.tree.unflatten, jax.tree.structure(shapes))
-    return build(jnp.asarray(r.low) for r in ranges), build(jnp.asarray(r.high) for r in ranges)
+
+    def side(which: int) -> Any:
+        return jax.tree.map(lambda x: jnp.asarray(_as_range(x)[which]), found, is_leaf=_is_range)
+
+    return side(0), side(1)
 
 
 def _sampled(function: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, Any]:
@@ -61,45 +63,32 @@ def _sampled(function: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, 
     return below, above
 
 
+def _is_range(x: Any) -> bool:
+    return isinstance(x, _Range)
+
+
 def _as_range(x: Any) -> _Range:
-    return x if isinstance(x, _Range) else _Range(x, x)
+    return x if _is_range(x) else _Range(x, x)
 
 
-def _evaluate(program: ClosedJaxpr, args: Sequence[Any]) -> list[Any]:
-    body = program.jaxpr
-    known = dict(zip((*body.constvars, *body.invars), (*program.consts, *args), strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for eqn in body.eqns:
-        inputs = list(map(read, eqn.invars))
-        if not any(isinstance(x, _Range) for x in inputs):
-            results = _apply(eqn, *inputs)
-            results = results if eqn.primitive.multiple_results else [results]
-        elif eqn.primitive.name in _CALLS:
-            results = _evaluate(eqn.params[_CALLS[eqn.primitive.name]], inputs)
-        else:
-            results = [_bound(eqn, inputs)]
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, body.outvars))
+def _rule(operation: Operation, inputs: list[Any]) -> list[Any]:
+    return [_bound(operation, inputs)] if any(map(_is_range, inputs)) else operation(*inputs)
 
 
-def _apply(eqn: JaxprEqn, *args: Any) -> Any:
-    return eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+def _bound(operation: Operation, inputs: list[Any]) -> _Range:
+    def f(*args: Any) -> Array:
+        return operation(*args)[0]
 
-
-def _bound(eqn: JaxprEqn, inputs: list[Any]) -> _Range:
-    name, f = eqn.primitive.name, functools.partial(_apply, eqn)
+    name = operation.name
     ranges = list(map(_as_range, inputs))
     x, y = ranges[0], ranges[-1]
     fixed_rest = not any(isinstance(other, _Range) for other in inputs[1:])
-    bitwise = name in ("and", "or", "not") and eqn.outvars[0].aval.dtype != bool  # type: ignore[attr-defined]
+    bitwise = name in ("and", "or", "not") and operation.results[0].dtype != bool
     if bitwise:
         raise _NoRule(name)
     if (
         name in _RISING.split()
-        or (name == "convert_element_type" and eqn.params["new_dtype"].kind != "b")
+        or (name == "convert_element_type" and operation.settings["new_dtype"].kind != "b")
         or (name in ("dynamic_slice", "gather") and fixed_rest)
     ):
         return _Range(f(*(r.low for r in ranges)), f(*(r.high for r in ranges)))
@@ -124,7 +113,7 @@ def _bound(eqn: JaxprEqn, inputs: list[Any]) -> _Range:
         return _corners(f, *inputs) if fixed_rest else _unless_pole(y, _corners(f, *inputs))
     if name in ("abs", "square", "cosh", "integer_pow"):
         ends = _hull(f(x.low), f(x.high), f(jnp.clip(0, x.low, x.high)))
-        return _unless_pole(x, ends) if eqn.params.get("y", 0) < 0 else ends
+        return _unless_pole(x, ends) if operation.settings.get("y", 0) < 0 else ends
     if name == "pow":
         return _hull(*(f(a, b) for a in (*x, jnp.clip(0, x.low, x.high)) for b in y))
     if name in ("sin", "cos"):

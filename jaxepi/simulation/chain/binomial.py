@@ -5,13 +5,13 @@ from typing import Any
 
 from jax import Array
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_positive
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.model import Model
 from jaxepi.simulation import status
-from jaxepi.simulation.chain.engine import Chain, Hazards
-from jaxepi.simulation.timing import check_length
+from jaxepi.simulation.chain.engine import Chain
+from jaxepi.simulation.chain.steps import Hazards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +32,7 @@ class ChainBinomial(Chain):
     poisson: bool = False
 
     def __post_init__(self) -> None:
-        check_length("step", self.step)
-        object.__setattr__(self, "step", float(self.step))
+        object.__setattr__(self, "step", check_positive("step", self.step, "days"))
         if self.poisson not in (True, False):
             raise InputError(f"`poisson` is True or False, not {self.poisson!r}.")
 

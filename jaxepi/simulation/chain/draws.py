@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.dynamics import Arrays, exits, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random import streams, variates
 from jaxepi.random.elementary import chance
-from jaxepi.runtime.xla.fusion import computed_once
-from jaxepi.simulation.engine import exits
+from jaxepi.runtime.tracing import computed_once
 
 _AFRESH, _OF_THOSE, _OF_THE_REST = range(3)
 

@@ -1,8 +1,7 @@
 """The probability of a chain's events, step by step."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax.scipy.special import gammainc, gammaln
 
 from jaxepi.errors import InputError, SimulationError, check_names
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.dynamics import Arrays, exits, sum_of
 from jaxepi.models.inputs import as_floats, bind, check_model, check_schedules
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import (
@@ -23,21 +22,18 @@ from jaxepi.runtime.batching import (
     replicate_counts,
     vmap_replicates,
 )
-from jaxepi.runtime.tracing import float_type, is_traced
+from jaxepi.runtime.programs import run_compiled
+from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Job, exits
+from jaxepi.simulation.chain.steps import ChainSteps
+from jaxepi.simulation.process import Job
 from jaxepi.simulation.timing import as_time, output_times
-from jaxepi.simulation.trajectory import Trajectory
-from jaxepi.simulation.whole_counts import check_whole_start
-
-if TYPE_CHECKING:
-    from jaxepi.simulation.chain.engine import Chain
-
-_MOST_FLOAT32_COUNT = 10_000  # Beyond this, rounding in a log density passes 0.01.
+from jaxepi.simulation.trajectories.trajectory import Trajectory
+from jaxepi.simulation.whole_counts import check_float32, check_whole_start
 
 
 def log_likelihood(
-    engine: "Chain", model: Model, parameters: Any, initial: Any, incidence: Any, start: Any
+    engine: ChainSteps, model: Model, parameters: Any, initial: Any, incidence: Any, start: Any
 ) -> Array:
     check_model(model)
     if isinstance(incidence, Trajectory):
@@ -53,13 +49,8 @@ def log_likelihood(
         raise InputError(
             f"The inputs and `incidence` differ in their replicates: {sorted(counts)}."
         )
-    known = [x for x in jax.tree.leaves(job.inputs.initial) if not is_traced(x)]
-    if float_type() != jnp.float64 and any(x.max() > _MOST_FLOAT32_COUNT for x in known):
-        raise InputError(
-            f"A likelihood of counts above {_MOST_FLOAT32_COUNT:,} needs float64. Call "
-            "jaxepi.configure() first."
-        )
-    value, codes, when = _for_each(engine, model, job, events)
+    check_float32(job.inputs.initial)
+    value, codes, when = run_compiled(_for_each, (engine, model), (job, events))
     if not is_traced(codes) and np.all(codes):
         raise SimulationError(
             status.explain(int(np.ravel(codes)[0]), model, np.ravel(when)[0], line.origin)
@@ -67,7 +58,7 @@ def log_likelihood(
     return value
 
 
-def _steps_of(engine: "Chain", runs: Trajectory) -> dict[str, Any]:
+def _steps_of(engine: ChainSteps, runs: Trajectory) -> dict[str, Any]:
     """A trajectory's incidence, without the output at the start, at which nothing has happened."""
     if is_traced(runs.times):
         raise InputError(
@@ -85,7 +76,7 @@ def _steps_of(engine: "Chain", runs: Trajectory) -> dict[str, Any]:
     return {name: x[(*lead, slice(first, None))] for name, x in runs.incidence.items()}
 
 
-def _checked_events(engine: "Chain", model: Model, incidence: Any) -> dict[str, Any]:
+def _checked_events(engine: ChainSteps, model: Model, incidence: Any) -> dict[str, Any]:
     if not isinstance(incidence, Mapping):
         raise InputError("`incidence` must be a Trajectory, or map flows to their counts by step.")
     check_names("flow", incidence, model.flows)
@@ -118,14 +109,14 @@ def _checked_events(engine: "Chain", model: Model, incidence: Any) -> dict[str, 
     return events
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _for_each(engine: "Chain", model: Model, job: Job, events: Any) -> Any:
+def _for_each(settings: tuple[ChainSteps, Model], tree: tuple[Job, Any]) -> Any:
+    (engine, model), (job, events) = settings, tree
     check_schedules(model, first_replicate(job.inputs.parameters))
     found = vmap_replicates(lambda tree: _of_one(engine, model, *tree), (job, events))
     return map_marked(lambda rows: rows, found)
 
 
-def _of_one(engine: "Chain", model: Model, job: Job, events: Any) -> tuple[Array, Array, Array]:
+def _of_one(engine: ChainSteps, model: Model, job: Job, events: Any) -> tuple[Array, Array, Array]:
     def replay(counts: Arrays, seen: dict[str, Array]) -> tuple[Arrays, tuple[Arrays, Arrays]]:
         amounts = tuple(
             seen[name] if name in seen else counts[model.compartments.index(flow.source)]
@@ -155,7 +146,7 @@ def _of_one(engine: "Chain", model: Model, job: Job, events: Any) -> tuple[Array
 
 
 def _log_exits(
-    engine: "Chain", present: Array, moves: list[tuple[Array, Array]], emptied: bool
+    engine: ChainSteps, present: Array, moves: list[tuple[Array, Array]], emptied: bool
 ) -> Array:
     """How many of those present leave, times how the leavers share out among the exits."""
     left, hazard = map(sum_of, zip(*moves, strict=True))

@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_positive
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.dynamics import Arrays, exits, sum_of
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.chain.engine import Chain, Hazards
-from jaxepi.simulation.engine import Job, exits
-from jaxepi.simulation.timing import check_length
+from jaxepi.simulation.chain.engine import Chain
+from jaxepi.simulation.chain.steps import Hazards
+from jaxepi.simulation.process import Job
+from jaxepi.simulation.status import Failure
 from jaxepi.simulation.whole_counts import check_initial
 
 _MOST_SUSCEPTIBLE = 2000  # The exact law costs the cube of this.
@@ -43,8 +44,7 @@ class ReedFrost(Chain):
     step: float = 1.0
 
     def __post_init__(self) -> None:
-        check_length("step", self.step)
-        object.__setattr__(self, "step", float(self.step))
+        object.__setattr__(self, "step", check_positive("step", self.step, "days"))
 
     def final_size(
         self, model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any]
@@ -125,7 +125,7 @@ class ReedFrost(Chain):
         amounts = tuple(rate if flow.source in infected else dose for flow, rate, dose in flows)
         endless = [(x > 0) & (leaving.get(name, 1) == 0) for name, x in named.items()]
         faults = status.check_rates(rates), status.check_rates(amounts)
-        return Hazards(amounts, status.first(*faults, status.blame(endless, status.ENDLESS_STAY)))
+        return Hazards(amounts, status.first(*faults, status.blame(endless, Failure.ENDLESS_STAY)))
 
 
 def _single_infection(model: Model) -> tuple[int, int, int]:

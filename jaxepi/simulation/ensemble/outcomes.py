@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxepi.models.dynamics import sum_of
-from jaxepi.simulation import saved_model
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories import saved_model
+from jaxepi.simulation.trajectories.runs import Runs
 
 NAMES = ("final_size", "peak_size", "peak_time", "duration", "extinction", "early_extinction")
 
 
-def outcomes(runs: Trajectory, major_size: float | None) -> dict[str, np.ndarray]:
+def outcomes(runs: Runs, major_size: float | None) -> dict[str, np.ndarray]:
     """One number a run for each of `NAMES` that has a meaning for these runs. See `Ensemble`."""
     model, times = runs.model, runs._days().astype(float)
     infectious, infected = saved_model.infection_roles(model)

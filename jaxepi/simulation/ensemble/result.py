@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from jaxepi.errors import check_names
-from jaxepi.models.model import as_tuple
+from jaxepi.models.declaration import as_tuple
 from jaxepi.plotting import plots
 from jaxepi.results.base import Result
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.runs import Runs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ class Ensemble(Result):
     @classmethod
     def _of(
         cls,
-        runs: Trajectory,
+        runs: Runs,
         by_run: Mapping[str, np.ndarray],
         bands: Mapping[str, Sequence[np.ndarray]],
         failed: int,

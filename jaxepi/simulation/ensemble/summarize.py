@@ -11,11 +11,10 @@ from jaxepi.runtime.tracing import under_trace
 from jaxepi.simulation.blocks import blocks
 from jaxepi.simulation.call import checked_call
 from jaxepi.simulation.engine import Engine
-from jaxepi.simulation.ensemble.result import Ensemble as Ensemble
+from jaxepi.simulation.ensemble.result import Ensemble
 from jaxepi.simulation.ensemble.tally import OfRun, Tally
 from jaxepi.simulation.failures import report_failures
 from jaxepi.simulation.timing import output_times
-from jaxepi.simulation.trajectory import Trajectory
 
 _BLOCK_BYTES = 2**26
 
@@ -67,7 +66,7 @@ def summarize(
             progress_bar("Simulating", len(rows), progress) as advance,
         ):
             for taken, path in blocks(call, rows, _BLOCK_BYTES):
-                tally.add(taken, Trajectory._of(call, path))
+                tally.add(taken, call.trajectory(path))
                 advance(len(taken))
         if hosts.is_shared(call.count):
             tally.join_hosts()

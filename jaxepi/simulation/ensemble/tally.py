@@ -10,13 +10,13 @@ from jaxepi.errors import InputError, check_level, recorded_warnings, warn
 from jaxepi.runtime import hosts, memory
 from jaxepi.simulation.ensemble import outcomes, quantiles
 from jaxepi.simulation.ensemble.result import Ensemble
-from jaxepi.simulation.trajectory import Trajectory
+from jaxepi.simulation.trajectories.runs import Runs
 
-OfRun = Callable[[Trajectory], Any]
+OfRun = Callable[[Any], Any]
 _MOST_HELD_BYTES = 2**28
 
 
-def summary_of(runs: Trajectory, *options: Any) -> Ensemble:
+def summary_of(runs: Runs, *options: Any) -> Ensemble:
     if runs.ok.ndim != 1:
         raise InputError("Only runs with one replicate axis can be summarized. Give `replicates`.")
     tally = Tally(len(runs.ok), *options, held=True)
@@ -48,7 +48,7 @@ class Tally:
         self.by_run: dict[str, list[np.ndarray]] = {}
         self.ends: tuple[list[np.ndarray], ...] = ([], [])
 
-    def add(self, rows: range, runs: Trajectory) -> None:
+    def add(self, rows: range, runs: Runs) -> None:
         kept = np.asarray(runs.ok) if self.keep is None else runs._passing("`keep`", self.keep)
         found = dict(replicate=np.array(rows)) | outcomes.outcomes(runs, self.major_size)
         found |= {n: runs._for_each(f"`reduce[{n!r}]`", f) for n, f in self.reduce.items()}
@@ -88,7 +88,7 @@ class Tally:
         settings = dict(replicates=self.count, level=self.level, major_size=self.major_size)
         return Ensemble._of(self.empty, by_run, bands, failed, settings, [*warnings, *more])
 
-    def _begin(self, runs: Trajectory, found: dict[str, np.ndarray]) -> None:
+    def _begin(self, runs: Runs, found: dict[str, np.ndarray]) -> None:
         self.empty = runs.select(np.zeros(0, int))
         names, times = (*runs.model.compartments, *runs.model.flows), len(runs.times)
         size = 8 * self.count * times * len(names)

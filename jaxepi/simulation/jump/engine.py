@@ -1,26 +1,27 @@
-"""The exact engine: its settings, and the loop that carries a replicate across its outputs."""
+"""The exact engine: its settings, and how its replicates are laid out."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxepi.errors import InputError, check_count
+from jaxepi.errors import InputError, check_count, check_positive
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.batching import map_replicates, replicate_count
 from jaxepi.runtime.tracing import float_type
-from jaxepi.simulation.engine import Job, Path, RandomEngine, Trial
-from jaxepi.simulation.jump.events import JumpProcess, Limits, Run
+from jaxepi.simulation.engine import BuiltInEngine
+from jaxepi.simulation.jump.events import JumpProcess, Limits
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, run_pooled
-from jaxepi.simulation.timing import as_count, check_length
+from jaxepi.simulation.process import Job, Path, Trial, drive
+from jaxepi.simulation.timing import as_count
 from jaxepi.simulation.whole_counts import check_initial, without_gradient
 
 
 @dataclass(frozen=True, kw_only=True)
-class Gillespie(RandomEngine):
+class Gillespie(BuiltInEngine):
     """Exact simulation, event by event (Gillespie 1977). `method="gillespie"` means `Gillespie()`.
 
     It restarts at each jump of a schedule and thins under smooth ones, so it is exact under
@@ -40,7 +41,7 @@ class Gillespie(RandomEngine):
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_events", as_count(self.max_events))
         check_count("max_events", self.max_events)
-        check_length("max_step", self.max_step)
+        check_positive("max_step", self.max_step, "days")
 
     def _program(self) -> "Gillespie":
         return Gillespie()
@@ -65,11 +66,4 @@ class Gillespie(RandomEngine):
 
 
 def run_alone(model: Model, trial: Trial) -> Path:
-    process = JumpProcess(model, trial)
-
-    def to_output(run: Run, time: Array) -> tuple[Run, Any]:
-        onward = partial(process.onward, until=time)
-        return process.report(lax.while_loop(lambda run: ~run.known_at(time), onward, run))
-
-    last, (counts, incidence) = lax.scan(to_output, process.begin(), trial.job.times)
-    return Path(counts, incidence, last.status, process.reached(last))
+    return drive(JumpProcess(model, trial), trial.job.times)

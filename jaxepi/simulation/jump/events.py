@@ -6,6 +6,7 @@ events are proposed at a rate above the true one and thinned (Lewis & Shedler 19
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,15 @@ from jax import Array, lax
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.model import Model
-from jaxepi.models.schedules import Interpolated, Steps
+from jaxepi.models.schedules import is_stepwise
 from jaxepi.random import streams
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.batching import choose
+from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Trial, nan_if_failed
-from jaxepi.simulation.whole_counts import check_size, check_whole_start
+from jaxepi.simulation.process import Output, Process, Trial
+from jaxepi.simulation.status import Failure
+from jaxepi.simulation.whole_counts import check_size, check_whole_start, nan_if_failed
 
 _DRAWS_AN_EVENT = 3
 _TOLERATED_REJECTIONS = 8  # In one window. More are worth a shorter window and a closer bound.
@@ -80,11 +83,11 @@ def is_due(walk: Walk, limit: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class JumpProcess:
+class JumpProcess(Process[Run]):
     model: Model
     trial: Trial
 
-    def begin(self) -> Run:
+    def init(self) -> Run:
         """A run whose first window is yet to open."""
         job, stream = self.trial.job, self.trial.stream()
         walk = Walk(
@@ -101,8 +104,15 @@ class JumpProcess:
         size = dynamics.population(self.model, walk.counts)
         last = streams.skip(stream, _DRAWS_AN_EVENT, times=self.trial.settings.events)
         window = Window(job.start, pieces, pieces, values, values, size, last)
-        skipped = status.when(self.trial.index < 0, status.SKIPPED)
+        skipped = status.when(self.trial.index < 0, Failure.SKIPPED)
         return Run(walk, window, status.first(skipped, check_whole_start(self.model, job)))
+
+    def advance(self, progress: Run, until: Array) -> tuple[Run, Output]:
+        onward = partial(self.onward, until=until)
+        return self.report(lax.while_loop(lambda run: ~run.known_at(until), onward, progress))
+
+    def ending(self, progress: Run) -> tuple[Array, Array]:
+        return progress.status, jnp.minimum(progress.walk.time, self.trial.job.times[-1])
 
     def step(self, walk: Walk, window: Window, due: Any = True) -> Walk:
         """Take the next event and draw the one after, if it is `due`."""
@@ -122,7 +132,7 @@ class JumpProcess:
         if due is True:
             return drawn
         going = flow != _REJECTED if not self._thinned else due
-        return Walk(*walk[:2], *streams.choose(going, drawn[2:], walk[2:]))
+        return Walk(*walk[:2], *choose(going, drawn[2:], walk[2:]))
 
     def onward(self, run: Run, until: Array) -> Run:
         """Take this window's events before `until`; then name a fault, or open the next window."""
@@ -133,16 +143,13 @@ class JumpProcess:
         over = (outcome == status.OK) & (window.end < until)
         return lax.cond(over, self._reopened, lambda run: run, run._replace(status=outcome))
 
-    def report(self, run: Run) -> tuple[Run, tuple[Arrays, Arrays]]:
+    def report(self, run: Run) -> tuple[Run, Output]:
         """The counts and the incidence, which then starts again from zero."""
         walk = run.walk
         outcome = status.first(run.status, check_size(walk.counts + walk.tallies))
-        output = nan_if_failed(outcome, (walk.counts, walk.tallies))
+        output = nan_if_failed(outcome, Output(walk.counts, walk.tallies))
         walk = walk._replace(tallies=tuple(map(jnp.zeros_like, walk.tallies)))
         return Run(walk, run.window, outcome), output
-
-    def reached(self, run: Run) -> Array:
-        return jnp.minimum(run.walk.time, self.trial.job.times[-1])
 
     def _drawn(self, walk: Walk, window: Window) -> Walk:
         """Draw the event that follows `walk.time`. A fault is one that stops the run."""
@@ -253,12 +260,12 @@ class JumpProcess:
         else:
             window = window_to(jnp.full_like(time, jnp.inf))
         outcome = status.first(outcome, self._spent(run))
-        drawn = streams.choose(outcome == status.OK, self._drawn(walk, window), walk)
+        drawn = choose(outcome == status.OK, self._drawn(walk, window), walk)
         return Run(drawn, window, outcome)
 
     def _spent(self, run: Run) -> Array:
         past_last = streams.skip(run.window.last_stream, _DRAWS_AN_EVENT)
-        return status.when(streams.same(run.walk.stream, past_last), status.OUT_OF_EVENTS)
+        return status.when(streams.same(run.walk.stream, past_last), Failure.OUT_OF_EVENTS)
 
     def _diagnosis(self, run: Run) -> Array:
         def rates_at(time: Array) -> Array:
@@ -267,13 +274,8 @@ class JumpProcess:
 
         now = status.first(rates_at(run.walk.time), self._spent(run))
         if not self._thinned:  # What is left is a sum of rates that overflows.
-            return status.first(now, jnp.int32(status.OUT_OF_EVENTS))
-        return status.first(now, rates_at(run.window.end), jnp.int32(status.UNBOUNDED_RATE))
-
-
-def is_stepwise(schedule: Any) -> bool:
-    held = isinstance(schedule, Interpolated) and schedule.kind == "hold"
-    return held or isinstance(schedule, Steps)
+            return status.first(now, jnp.int32(Failure.OUT_OF_EVENTS.code))
+        return status.first(now, rates_at(run.window.end), jnp.int32(Failure.UNBOUNDED_RATE.code))
 
 
 def _running_sum(values: Array) -> Array:

@@ -12,11 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models.model import Model
-from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
-from jaxepi.runtime.xla.primitive import map_rows
-from jaxepi.simulation import status
-from jaxepi.simulation.engine import Path, Trial
+from jaxepi.runtime.batching import (
+    PerReplicate,
+    is_marked,
+    map_marked,
+    map_replicates,
+    replicate_count,
+)
 from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, Window, is_due
+from jaxepi.simulation.process import Output, Path, Trial
+from jaxepi.simulation.status import Failure
 
 LANES = 64  # The compiler unrolls shorter loops in place of vectorising them.
 _PATIENCE = 2 * LANES  # The idle turns that cost about as much as a round of service.
@@ -38,16 +43,14 @@ class _Shared(NamedTuple):
 
 def run_pooled(model: Model, trial: Trial) -> Path:
     nodes, structure = jax.tree.flatten(trial, is_leaf=is_marked)
-    marked = list(map(is_marked, nodes))
 
-    def run(*leaves: Array) -> Path:
-        pairs = zip(leaves, marked, strict=True)
-        return _Pool(
-            model, jax.tree.unflatten(structure, (PerReplicate(x) if m else x for x, m in pairs))
-        ).run()
+    def run(leaves: list[Array]) -> Path:
+        pairs = zip(leaves, map(is_marked, nodes), strict=True)
+        marked = (PerReplicate(x) if has_rows else x for x, has_rows in pairs)
+        return _Pool(model, jax.tree.unflatten(structure, marked)).run()
 
-    leaves = [node.values if is_marked(node) else node for node in nodes]
-    return map_rows(run, leaves, (False,) * len(leaves), lanes=1)
+    # With no marks, the whole pool is one compiled loop.
+    return map_replicates(run, [node.values if is_marked(node) else node for node in nodes])
 
 
 class _Pool:
@@ -78,10 +81,10 @@ class _Pool:
         return JumpProcess(self.model, map_marked(lambda rows: _at(rows, row), self.trial))
 
     def _fresh(self, row: Array) -> _Lane:
-        run = self._process(row).begin()
+        run = self._process(row).init()
         # A retired lane waits for a time that never comes.
         until = jnp.where(row < self.count, self.times[0], -jnp.inf)
-        slot = jnp.where(run.status == status.SKIPPED, len(self.times), 0).astype(jnp.int32)
+        slot = jnp.where(run.status == Failure.SKIPPED.code, len(self.times), 0).astype(jnp.int32)
         return _Lane(run, row, slot, until)
 
     def _advanced(self, lanes: _Lane) -> _Lane:
@@ -142,8 +145,8 @@ class _Pool:
             return run, slot + 1, jax.tree.map(lambda x, y: _put(x, y, row, slot), series, output)
 
         path = shared.path
-        run, slot, series = lax.while_loop(ready, write, (run, lane.slot, path[:2]))
-        ends = _put(path.status, run.status, row), _put(path.reached, process.reached(run), row)
+        run, slot, series = lax.while_loop(ready, write, (run, lane.slot, Output(*path[:2])))
+        ends = (_put(x, end, row) for x, end in zip(path[2:], process.ending(run), strict=True))
         over = slot == len(self.times)
         lane = _Lane(run, row, slot, _at(self.times, slot))
         lane = lax.cond(over, lambda: self._fresh(shared.queue), lambda: lane)

@@ -1,27 +1,29 @@
 """The ODE engine: its settings, and how it is batched and differentiated."""
 
-import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.errors import InputError, check_count, check_names, check_positive
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import first_replicate, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.tracing import float_type
-from jaxepi.simulation.engine import Engine, Job, Path
-from jaxepi.simulation.ode.integration import Integration, Rates
-from jaxepi.simulation.ode.steppers import FIXED_STEP, check_solver
+from jaxepi.runtime.xla.jaxprs import hoisted
+from jaxepi.runtime.xla.unstable import reversible_while_loop
+from jaxepi.simulation.engine import BuiltInEngine
+from jaxepi.simulation.ode.integration import Integration, Rates, Settings
+from jaxepi.simulation.ode.steppers import check_solver
+from jaxepi.simulation.process import Job, Path, drive
+from jaxepi.simulation.runge_kutta import FIXED_STEP
 
 LANES = 64
 _FIXED_STEP_LANES = 120  # They never wait for each other, so more of them pay.
@@ -29,7 +31,7 @@ _MOST_FORWARD_INPUTS = 512  # Beyond this a forward Jacobian costs more than a r
 
 
 @dataclass(frozen=True)
-class ODE(Engine):
+class ODE(BuiltInEngine):
     """Deterministic simulation. `method="ode"` means `ODE()`.
 
     Args:
@@ -52,6 +54,7 @@ class ODE(Engine):
     atol: float | None = None
     max_step: float | None = None
     max_steps: int = 200_000
+    stochastic: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.solver is None:
@@ -62,9 +65,8 @@ class ODE(Engine):
             check_solver(self.solver)
         check_count("max_steps", self.max_steps)
         for name in ("step", "rtol", "atol", "max_step"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"`{name}` must be a positive number, not {value!r}.")
+            if (value := getattr(self, name)) is not None:
+                check_positive(name, value)
         if self.step is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             raise InputError(f"The solver {self.solver!r} cannot adapt. Give it a `step` in days.")
         if self.step is not None and self.max_step is not None:
@@ -87,39 +89,43 @@ class ODE(Engine):
         # derivative would treat it as a constant, unless it is made an argument.
         (parameters, state), start, _ = first_replicate(job)
         pieces = dynamics.pieces_at(parameters, start)
-        closed, captured = jax.closure_convert(rates, start, pieces, state, state[0], parameters)
-        return _solve(self, model, closed, (job, captured))
+        closed, captured = hoisted(rates, start, pieces, state, state[0], parameters)
+        rtol = self._relative_tolerance()
+        settings = Settings(self.solver, self.step, rtol, self.atol, self.max_step, self.max_steps)
+        return _solve(settings, model, closed, (job, captured))
 
 
-def _solve_each(engine: ODE, model: Model, rates: Rates, tree: Any, **options: Any) -> Any:
+def _solve_each(settings: Settings, model: Model, rates: Rates, tree: Any, **options: Any) -> Any:
     def solve_one(tree: Any) -> Path:
-        return Integration(engine, model, rates, *tree, **options).run()
+        return drive(Integration(settings, model, rates, *tree, **options), tree[0].times)
 
     if "loop" in options:
         return map_marked(lambda rows: rows, vmap_replicates(solve_one, tree))
-    return map_replicates(solve_one, tree, lanes=_FIXED_STEP_LANES if engine.step else LANES)
+    return map_replicates(solve_one, tree, lanes=_FIXED_STEP_LANES if settings.step else LANES)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _solve(engine: ODE, model: Model, rates: Rates, tree: Any) -> Path:
-    return _solve_each(engine, model, rates, tree)
+def _solve(settings: Settings, model: Model, rates: Rates, tree: Any) -> Path:
+    return _solve_each(settings, model, rates, tree)
 
 
 @partial(_solve.defjvp, symbolic_zeros=True)
-def _differentiate(engine: ODE, model: Model, rates: Rates, primals: Any, tangents: Any) -> Any:
+def _differentiate(
+    settings: Settings, model: Model, rates: Rates, primals: Any, tangents: Any
+) -> Any:
     leaves, structure = jax.tree.flatten(primals[0])
     slopes = jax.tree.leaves(tangents[0])
     moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
     options: dict[str, Any] = dict(moving=moving)
     sizes = [leaf.size for leaf in jax.tree.leaves(first_replicate(primals[0]))]
     if sum(sizes[i] for i in moving) > _MOST_FORWARD_INPUTS:
-        options["loop"] = partial(eqxi.while_loop, max_steps=engine.max_steps, kind="bounded")
+        options["loop"] = partial(reversible_while_loop, max_steps=settings.max_steps)
 
     def of_moving(*values: Array) -> Path:
         changed = dict(zip(moving, values, strict=True))
         tree = jax.tree.unflatten(
             structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
-        return _solve_each(engine, model, rates, tree, **options)
+        return _solve_each(settings, model, rates, tree, **options)
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [slopes[i] for i in moving])

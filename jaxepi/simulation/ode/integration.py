@@ -1,8 +1,8 @@
-"""The loop that carries one ODE replicate across its output times."""
+"""One ODE replicate as a process."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,27 @@ from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.model import Model
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Job, Path, check_job
-from jaxepi.simulation.ode.steppers import Step, stepper_for
-
-if TYPE_CHECKING:
-    from jaxepi.simulation.ode.engine import ODE
+from jaxepi.simulation.ode.steppers import stepper_for
+from jaxepi.simulation.process import Job, Output, Process, check_job
+from jaxepi.simulation.runge_kutta import Step
+from jaxepi.simulation.status import Failure
 
 Rates = Callable[..., tuple[Arrays, Array]]
 """Gives each flow's rate, and whether the parameters meet the model's conditions."""
 
 _FIRST_STEP = 0.1
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
+
+
+class Settings(NamedTuple):
+    """The settings of an `ODE`, with `rtol` filled in."""
+
+    solver: Any
+    step: float | None
+    rtol: float
+    atol: float | None
+    max_step: float | None
+    max_steps: int
 
 
 class _Progress(NamedTuple):
@@ -41,7 +51,7 @@ class _Progress(NamedTuple):
     sound_until: Array
 
 
-class Integration:
+class Integration(Process[_Progress]):
     """Steps never depend on the output times, which are read off each step's interpolation.
 
     Error control that watches the state alone takes huge steps where nothing happens, as at I = 0,
@@ -52,7 +62,7 @@ class Integration:
 
     def __init__(
         self,
-        engine: "ODE",
+        settings: Settings,
         model: Model,
         rates: Rates,
         job: Job,
@@ -60,48 +70,39 @@ class Integration:
         moving: Sequence[int] = (),
         loop: Callable[..., Any] = lax.while_loop,
     ) -> None:
-        self.engine, self.model, self.rates, self.job, self.loop = engine, model, rates, job, loop
+        self.settings, self.model, self.rates, self.job, self.loop = (
+            settings,
+            model,
+            rates,
+            job,
+            loop,
+        )
         self.constants = (job.inputs.parameters, *captured)
         self.initial = job.inputs.initial
         self.size = dynamics.population(model, self.initial)
         self.breaks = dynamics.breaks_in(job.inputs.parameters)
-        self.rtol = engine._relative_tolerance()
+        self.rtol = settings.rtol
         counts = lax.stop_gradient(jnp.stack(self.initial))
         scale = jnp.where(counts.any(), counts.sum(), 1)
         smallest = jnp.maximum(jnp.where(counts > 0, counts, scale).min(), 1e-20 * scale)
-        self.atol = jnp.asarray(engine.atol or 1e-3 * self.rtol * smallest, counts.dtype)
+        self.atol = jnp.asarray(settings.atol or 1e-3 * self.rtol * smallest, counts.dtype)
         self.floor = -100 * (self.atol + self.rtol * scale)
-        self.stepper = stepper_for(engine.solver, self.rtol, self.atol)
-        self.longest = engine.max_step or dynamics.longest_step(model, job.inputs.parameters)
+        self.stepper = stepper_for(settings.solver, self.rtol, self.atol)
+        self.longest = settings.max_step or dynamics.longest_step(model, job.inputs.parameters)
         self.probe = None
-        if moving and engine.step is None:
+        if moving and settings.step is None:
             direction, captured_direction = _mixture((job, captured), moving)
             self.probe = (direction.inputs.parameters, *captured_direction)
             self.initial += direction.inputs.initial
 
-    def run(self) -> Path:
-        advance = self._adaptive_step if self.engine.step is None else self._fixed_step
-
-        def to_output(progress: _Progress, time: Array) -> tuple[_Progress, Any]:
-            def short(p: _Progress) -> Array:
-                going = (p.end < time) & (p.tries < self.engine.max_steps)
-                # Fixed steps go on after a failure, so that lanes keep a common clock.
-                return going if self.engine.step else going & (p.status == status.OK)
-
-            return self._report(self.loop(short, advance, progress), time)
-
-        last, (counts, incidence) = lax.scan(to_output, self._at_start(), self.job.times)
-        unfinished = status.when(last.end < self.job.times[-1], status.OUT_OF_STEPS)
-        return Path(counts, incidence, status.first(last.status, unfinished), last.sound_until)
-
-    def _at_start(self) -> _Progress:
+    def init(self) -> _Progress:
         start = self.job.start
         pieces = dynamics.pieces_at(self.job.inputs.parameters, start, inclusive=False)
         shapes = jax.eval_shape(lambda: self._try_step(start, start, self.initial, pieces)[0])
         none = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         counts = self.job.inputs.initial
         _, allowed = self.rates(start, pieces, counts, self.size, *self.constants)
-        broken = status.when(~allowed, status.BAD_INPUT)
+        broken = status.when(~allowed, Failure.BAD_INPUT)
         return _Progress(
             begin=start,
             end=start,
@@ -110,22 +111,34 @@ class Integration:
             dense=none.dense,
             unreported=none.amounts[: len(self.model.flows)],
             pieces=pieces,
-            control=jnp.asarray(0 if self.engine.step else _FIRST_STEP, start.dtype),
+            control=jnp.asarray(0 if self.settings.step else _FIRST_STEP, start.dtype),
             tries=jnp.int32(0),
             status=status.first(check_job(self.job), broken),
             sound_until=start,
         )
 
-    def _report(self, p: _Progress, time: Array) -> tuple[_Progress, tuple[Arrays, Arrays]]:
+    def advance(self, progress: _Progress, until: Array) -> tuple[_Progress, Output]:
+        def short(p: _Progress) -> Array:
+            going = (p.end < until) & (p.tries < self.settings.max_steps)
+            # Fixed steps go on after a failure, so that lanes keep a common clock.
+            return going if self.settings.step else going & (p.status == status.OK)
+
+        step = self._adaptive_step if self.settings.step is None else self._fixed_step
+        return self._report(self.loop(short, step, progress), until)
+
+    def ending(self, progress: _Progress) -> tuple[Array, Array]:
+        unfinished = status.when(progress.end < self.job.times[-1], Failure.OUT_OF_STEPS)
+        return status.first(progress.status, unfinished), progress.sound_until
+
+    def _report(self, p: _Progress, time: Array) -> tuple[_Progress, Output]:
         share = (time - p.begin) / jnp.where(p.end > p.begin, p.end - p.begin, 1)
         so_far = self.stepper.between(p.dense, share)[: len(self.model.flows)]
         counts = dynamics.moved(self.model, p.state[: len(self.model.compartments)], so_far)
         incidence = tuple(map(jnp.add, p.unreported, so_far))
-        negative = status.blame([x < self.floor for x in counts], status.NEGATIVE_COUNT)
+        negative = status.blame([x < self.floor for x in counts], Failure.NEGATIVE_COUNT)
         outcome = status.first(p.status, jnp.where(p.end >= time, negative, status.OK))
-        # A product, not a choice, so that the derivatives of a failed run are NaN as well.
-        spoil = jnp.where((outcome == status.OK) & (p.end >= time), 1, jnp.nan)
-        output = jax.tree.map(lambda x: _not_below_zero(x) * spoil, (counts, incidence))
+        output = jax.tree.map(_not_below_zero, Output(counts, incidence))
+        output = status.nan_unless((outcome == status.OK) & (p.end >= time), output)
         sound_until = jnp.where(outcome != p.status, time, p.sound_until)
         p = p._replace(
             unreported=tuple(-x for x in so_far), status=outcome, sound_until=sound_until
@@ -133,11 +146,11 @@ class Integration:
         return p, output
 
     def _fixed_step(self, p: _Progress) -> _Progress:
-        grid_point = self.job.start + (p.control + 1) * (self.engine.step or 0)
+        grid_point = self.job.start + (p.control + 1) * (self.settings.step or 0)
         end, pieces = dynamics.next_break(self.breaks, p.pieces, grid_point)
         state = self._moved(p.state, p.amounts)
         step, fault = self._try_step(p.end, end - p.end, state, p.pieces)
-        lost = status.blame([~jnp.isfinite(x) for x in step.amounts], status.BAD_RATE)
+        lost = status.blame([~jnp.isfinite(x) for x in step.amounts], Failure.BAD_RATE)
         control = p.control + (end >= grid_point)
         return self._after(p, end, state, step, pieces, control, status.first(fault, lost))
 
@@ -160,7 +173,7 @@ class Integration:
         control = jnp.where(accept & (end < limit), jnp.maximum(control, wanted), control)
 
         flows = step.amounts[: len(self.model.flows)]
-        lost = status.blame([at_shortest & ~jnp.isfinite(x) for x in flows], status.BAD_RATE)
+        lost = status.blame([at_shortest & ~jnp.isfinite(x) for x in flows], Failure.BAD_RATE)
         end, pieces, amounts = jax.tree.map(
             functools.partial(jnp.where, accept),
             (end, pieces, step.amounts),
@@ -201,7 +214,7 @@ class Integration:
         # Rounding can leave a count just below zero, which must not pass for a negative rate.
         first, rates = self._flows(t, pieces, state, tuple(map(_not_below_zero, state)))
         counts = state[: len(self.model.compartments)]
-        negative = status.blame([x < self.floor for x in counts], status.NEGATIVE_COUNT)
+        negative = status.blame([x < self.floor for x in counts], Failure.NEGATIVE_COUNT)
         return self.stepper.step(field, first, h), status.first(negative, status.check_rates(rates))
 
     def _flows(

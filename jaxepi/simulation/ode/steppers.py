@@ -1,15 +1,8 @@
-"""One step of an ODE solver.
-
-A stepper integrates the amounts that pass along each flow, `F' = field(s, F)` with `F(0) = 0`, over
-a step of length `h` on which `s` runs from 0 to 1. Compartments follow from the amounts, so totals
-are conserved and incidence is never a difference of large numbers.
-"""
+"""One step of any ODE solver: written out where that pays, and otherwise by Diffrax."""
 
 import functools
-import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -19,87 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.dynamics import Arrays
 from jaxepi.runtime.tracing import outside_trace
-from jaxepi.runtime.xla.fusion import computed_once
-
-Field = Callable[[Any, Arrays], Arrays]
-Weights = tuple[float, ...]
-
-
-class Step(NamedTuple):
-    amounts: Arrays
-    error: Arrays  # Empty if the solver has no estimate.
-    dense: Any  # What `between` needs to give the amounts part-way through.
-
-
-@dataclass(frozen=True)
-class Tableau:
-    """An explicit Runge-Kutta method, with its stages written out in full.
-
-    Diffrax loops over the stages, which compiles faster but runs several times slower.
-    """
-
-    order: int
-    stages: tuple[Weights, ...]
-    weights: Weights
-    polynomial: tuple[Weights, ...]  # The stages' weights in the terms s, s², ... of the amounts.
-    error: Weights | None = None
-
-    def step(self, field: Field, first: Arrays, h: Array) -> Step:
-        def over_step(flows: Arrays) -> Arrays:
-            return computed_once(tuple(h * flow for flow in flows))
-
-        slopes = [over_step(first)]
-
-        def combined(weights: Weights) -> Arrays:
-            return tuple(
-                sum_of(w * k for w, k in zip(weights, flow, strict=False) if w)
-                for flow in zip(*slopes, strict=True)
-            )
-
-        def shared(amounts: Arrays) -> Arrays:
-            # A fixed-step method's short sums are cheaper to repeat than to store.
-            return amounts if self.error is None else computed_once(amounts)
-
-        for row in self.stages:
-            slopes.append(over_step(field(sum(row), shared(combined(row)))))
-        error = () if self.error is None else combined(self.error)
-        amounts = shared(combined(self.weights))
-        # Fixed steps outnumber the outputs, so their polynomial is only made where it is read.
-        dense = slopes if self.error is None else map(combined, self.polynomial)
-        return Step(amounts, error, tuple(dense))
-
-    def between(self, dense: Any, s: Array) -> Arrays:
-        def at_s(terms: Any) -> Array:
-            return s * functools.reduce(lambda higher, term: term + s * higher, reversed(terms))
-
-        flows = zip(*dense, strict=True)
-        if self.error is not None:
-            return tuple(map(at_s, flows))
-        weights = [at_s(stage) for stage in itertools.zip_longest(*self.polynomial, fillvalue=0.0)]
-        weights = computed_once(weights)
-        return tuple(sum_of(map(jnp.multiply, weights, flow)) for flow in flows)
-
-
-def _with_parabola(order: int, stages: tuple[Weights, ...], weights: Weights) -> Tableau:
-    """Interpolate by the parabola with the first slope, which keeps orders up to three."""
-    return Tableau(order, stages, weights, ((1.0,), (weights[0] - 1, *weights[1:])))
-
-
-FIXED_STEP = dict(
-    euler=Tableau(1, (), (1.0,), ((1.0,),)),
-    heun=_with_parabola(2, ((1.0,),), (1 / 2, 1 / 2)),
-    midpoint=_with_parabola(2, ((1 / 2,),), (0.0, 1.0)),
-    ralston=_with_parabola(2, ((2 / 3,),), (1 / 4, 3 / 4)),
-    kutta3=_with_parabola(3, ((1 / 2,), (-1.0, 2.0)), (1 / 6, 2 / 3, 1 / 6)),
-    rk4=Tableau(
-        4,
-        ((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)),
-        (1 / 6, 1 / 3, 1 / 3, 1 / 6),
-        ((1.0,), (-3 / 2, 1.0, 1.0, -1 / 2), (2 / 3, -2 / 3, -2 / 3, 2 / 3)),
-    ),
-)
+from jaxepi.simulation.runge_kutta import FIXED_STEP, Field, Step, Tableau, order_of, tableau_of
+from jaxepi.simulation.status import nan_unless
 
 
 @dataclass(frozen=True)
@@ -119,8 +35,8 @@ class DiffraxStepper:
             term, begin, end, none, None, memory, False
         )
         # An implicit stage that did not converge spoils the step, so that it is tried shorter.
-        spoil = jnp.where(result == diffrax.RESULTS.successful, 1, jnp.nan)
-        return Step(tuple(amounts * spoil), () if error is None else tuple(error), dense)
+        amounts = nan_unless(result == diffrax.RESULTS.successful, amounts)
+        return Step(tuple(amounts), () if error is None else tuple(error), dense)
 
     def between(self, dense: Any, s: Array) -> Arrays:
         interpolation: Any = self.solver.interpolation_cls
@@ -149,11 +65,10 @@ def stepper_for(solver: str | diffrax.AbstractSolver, rtol: float, atol: Array) 
     if isinstance(solver, str):
         return FIXED_STEP[solver]
     if type(solver) in _WRITTEN_OUT:
-        return _tableau_of(type(solver))
+        return _adaptive_tableau(type(solver))
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         solver = _with_tolerances(solver, rtol, atol)
-    order = solver.order(diffrax.ODETerm(lambda t, y, _: y))
-    return DiffraxStepper(solver, order or 1)
+    return DiffraxStepper(solver, order_of(solver))
 
 
 def _with_tolerances(solver: Any, rtol: float, atol: Array) -> diffrax.AbstractSolver:
@@ -168,18 +83,13 @@ def _with_tolerances(solver: Any, rtol: float, atol: Array) -> diffrax.AbstractS
 
 
 @functools.cache
-def _tableau_of(kind: type[diffrax.AbstractERK]) -> Tableau:
-    solver = kind()
-    butcher: Any = solver.tableau
-    order = solver.order(diffrax.ODETerm(lambda t, y, _: y))
-    assert order is not None
+def _adaptive_tableau(kind: type[diffrax.AbstractERK]) -> Tableau:
+    solver: Any = kind()
     polynomial = outside_trace(_interpolation_weights, solver)
-    return Tableau(
-        order,
-        tuple(tuple(row.tolist()) for row in butcher.a_lower),
-        tuple(butcher.b_sol.tolist()),
-        tuple(tuple(row.tolist()) for row in polynomial if row.any()),
-        tuple(butcher.b_error.tolist()),
+    return replace(
+        tableau_of(solver),
+        polynomial=tuple(tuple(row.tolist()) for row in polynomial if row.any()),
+        error=tuple(solver.tableau.b_error.tolist()),
     )
 
 

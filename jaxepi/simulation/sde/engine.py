@@ -2,16 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, warn
+from jaxepi.errors import InputError, check_names, check_positive, warn
 from jaxepi.models import dynamics
 from jaxepi.models.inputs import as_floats, check_schedules
 from jaxepi.models.model import Model
@@ -22,14 +20,17 @@ from jaxepi.runtime.batching import (
     map_replicates,
     vmap_replicates,
 )
+from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced, under_trace
-from jaxepi.simulation.engine import Job, Path, RandomEngine, Trial, lanes_for
+from jaxepi.simulation.engine import BuiltInEngine
+from jaxepi.simulation.process import Job, Path, Trial, drive, lanes_for
+from jaxepi.simulation.runge_kutta import tableau_of
 from jaxepi.simulation.sde.steps import Diffusion
-from jaxepi.simulation.timing import check_length, check_steps
+from jaxepi.simulation.timing import check_steps
 
 
 @dataclass(frozen=True)
-class SDE(RandomEngine):
+class SDE(BuiltInEngine):
     """A diffusion, in Itô's sense. `method="sde"` means `SDE()`.
 
     Counts are real numbers that never fall below zero. Noise can run a flow backward for a
@@ -57,8 +58,7 @@ class SDE(RandomEngine):
                 "`solver` must be diffrax.Euler() or an explicit Runge-Kutta solver such as "
                 f"diffrax.Heun(), not {self.solver!r}."
             )
-        check_length("step", self.step)
-        object.__setattr__(self, "step", float(self.step))
+        object.__setattr__(self, "step", check_positive("step", self.step, "days"))
         if not (isinstance(self.noise, Mapping) or str(self.noise) == "demographic"):
             raise InputError(
                 "`noise` must be 'demographic', or map compartments to amplitudes as in "
@@ -70,7 +70,7 @@ class SDE(RandomEngine):
 
     def _prepare(self, model: Model, job: Job) -> dict[str, Any] | None:
         check_steps(job, self.step)
-        if not under_trace():
+        if not (under_trace() or is_traced(job)):
             self._check_step(model, job)
         if isinstance(self.noise, Mapping):
             check_names("compartment", self.noise, model.compartments)
@@ -86,7 +86,7 @@ class SDE(RandomEngine):
         return None
 
     def _check_step(self, model: Model, job: Job) -> None:
-        fastest = float(_fastest_rate(model, job._replace(times=job.start)))
+        fastest = float(run_compiled(_fastest_rate, model, job._replace(times=job.start)))
         if 1 < fastest * self.step < np.inf:
             warn(
                 f"A rate starts at {fastest:.3g} a day, which steps of {self.step:g} days cannot "
@@ -95,7 +95,9 @@ class SDE(RandomEngine):
 
     def _run(self, model: Model, trial: Trial) -> Path:
         def one(trial: Trial) -> Path:
-            return Diffusion(model, trial, self.solver, self.step).run()
+            return drive(
+                Diffusion(model, trial, tableau_of(self.solver), self.step), trial.job.times
+            )
 
         return map_replicates(one, trial, lanes=lanes_for(model))
 
@@ -110,13 +112,9 @@ def _amplitude(model: Model, name: str, value: Any) -> Any:
     return amplitude
 
 
-@partial(jax.jit, static_argnums=0)
 def _fastest_rate(model: Model, job: Job) -> Array:
     def one(job: Job) -> Array:
-        parameters, state = job.inputs
-        pieces = dynamics.pieces_at(parameters, job.start)
-        values = dynamics.values_at(model, parameters, job.start, pieces)
-        rates = dynamics.per_capita_rates(model, job.start, state, values)
+        rates = dynamics.rates_at(model, job.start, job.inputs.initial, job.inputs.parameters)
         flows = zip(model.flows.values(), rates, strict=True)
         return jnp.array([0.0, *(rate.max() for flow, rate in flows if flow.source)]).max()
 

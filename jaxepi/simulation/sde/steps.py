@@ -1,14 +1,13 @@
-"""The loop that carries one SDE replicate across its output times.
+"""One SDE replicate as a process.
 
-A Diffrax solver steps the amounts that pass along each flow. The noise's size is held at its value
-at the step's start, so that any solver converges to the Itô solution.
+A Runge-Kutta step moves the amounts along each flow. The noise's size is held at its value at the
+step's start, so that any tableau converges to the Itô solution.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import diffrax
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,28 +15,14 @@ from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random import streams
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 from jaxepi.simulation import status
-from jaxepi.simulation.engine import Path, Trial, check_start
+from jaxepi.simulation.process import Output, Process, Trial, check_start
+from jaxepi.simulation.runge_kutta import Tableau
+from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import MOST_STEPS
 
 _CREDIT_PASSES = 2
-
-
-class _Noise(diffrax.AbstractTerm):
-    """Independent Brownian increments over one step, each with its own fixed coefficient."""
-
-    sizes: Arrays
-    increments: Arrays
-
-    def vf(self, t: Any, y: Any, args: Any) -> Arrays:
-        return self.sizes
-
-    def contr(self, t0: Any, t1: Any, **options: Any) -> Arrays:
-        return self.increments
-
-    def prod(self, vf: Arrays, control: Arrays) -> Arrays:
-        return tuple(map(jnp.multiply, vf, control))
 
 
 class _Progress(NamedTuple):
@@ -57,49 +42,49 @@ class _Progress(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Diffusion:
+class Diffusion(Process[_Progress]):
     model: Model
     trial: Trial
-    solver: Any
+    tableau: Tableau
     step: float
 
-    def run(self) -> Path:
+    def init(self) -> _Progress:
         job = self.trial.job
-        reachable = job.times.max() - job.start <= MOST_STEPS * self.step
-
-        def to_output(p: _Progress, time: Array) -> tuple[_Progress, Any]:
-            # Steps go on after a failure, so that lanes keep a common clock.
-            p = lax.while_loop(lambda p: reachable & (p.end < time), self._advance, p)
-            share = (time - p.begin) / jnp.where(p.end > p.begin, p.end - p.begin, 1)
-            counts = tuple(
-                (1 - share) * a + share * b for a, b in zip(p.before, p.after, strict=True)
-            )
-            incidence = tuple(x + share * y for x, y in zip(p.unreported, p.amounts, strict=True))
-            # A product, not a choice, so that the derivatives of a failed run are NaN as well.
-            spoil = jnp.where(p.status == status.OK, 1, jnp.nan)
-            output = jax.tree.map(lambda x: x * spoil, (counts, incidence))
-            return p._replace(unreported=tuple(-share * x for x in p.amounts)), output
-
         initial, start = job.inputs.initial, job.start
         none = (jnp.zeros_like(initial[0]),) * len(self.model.flows)
         pieces = dynamics.pieces_at(job.inputs.parameters, start)
-        outcome = status.first(
-            check_start(self.model, job), status.when(~reachable, status.BAD_INPUT)
-        )
-        first = _Progress(
+        endless = status.when(~self._reachable, Failure.BAD_INPUT)
+        outcome = status.first(check_start(self.model, job), endless)
+        return _Progress(
             *(start, start, initial, initial, none, none, pieces),
             *(jnp.int32(0), self.trial.stream(), outcome, start),
         )
-        last, (counts, incidence) = lax.scan(to_output, first, job.times)
-        return Path(counts, incidence, last.status, last.sound_until)
 
-    def _advance(self, p: _Progress) -> _Progress:
+    def advance(self, progress: _Progress, until: Array) -> tuple[_Progress, Output]:
+        reachable = self._reachable
+        # Steps go on after a failure, so that lanes keep a common clock.
+        p = lax.while_loop(lambda p: reachable & (p.end < until), self._step, progress)
+        share = (until - p.begin) / jnp.where(p.end > p.begin, p.end - p.begin, 1)
+        counts = tuple((1 - share) * a + share * b for a, b in zip(p.before, p.after, strict=True))
+        flows = tuple(x + share * y for x, y in zip(p.unreported, p.amounts, strict=True))
+        output = status.nan_unless(p.status == status.OK, Output(counts, flows))
+        return p._replace(unreported=tuple(-share * x for x in p.amounts)), output
+
+    def ending(self, progress: _Progress) -> tuple[Array, Array]:
+        return progress.status, progress.sound_until
+
+    @cached_property
+    def _reachable(self) -> Array:
+        """First read by `init`, and so outside the loop over outputs."""
+        return self.trial.job.times.max() - self.trial.job.start <= MOST_STEPS * self.step
+
+    def _step(self, p: _Progress) -> _Progress:
         job = self.trial.job
         grid_point = job.start + (p.grid + 1) * self.step
         breaks = dynamics.breaks_in(job.inputs.parameters)
         end, pieces = dynamics.next_break(breaks, p.pieces, grid_point)
         amounts, kicks, fault = self._solved(p, end - p.end)
-        lost = status.blame([~jnp.isfinite(x) for x in amounts], status.BAD_RATE)
+        lost = status.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
         amounts = _affordable(self.model, p.after, amounts)
         after = self._kicked(_settled(self.model, p.after, amounts), kicks)
         return _Progress(
@@ -125,11 +110,6 @@ class Diffusion:
             rates = dynamics.per_capita_rates(model, t, state, values)
             return dynamics.people_per_day(model, rates, state), rates
 
-        def drift(s: Any, y: Arrays, _: Any) -> Arrays:
-            state = self._kicked(dynamics.moved(model, p.after, y[:count]), y[count:])
-            people = tuple(h * x for x in flows(p.end + s * h, state)[0])
-            return computed_once(people) + tuple(map(jnp.zeros_like, y[count:]))
-
         people, rates = flows(p.end, p.after)
         zero, additive = jnp.zeros_like(people[0]), self.trial.settings
         if additive is None:
@@ -137,11 +117,16 @@ class Diffusion:
         else:
             sizes = (zero,) * count + tuple(zero + a * _root(h) for a in additive.values())
         stream = streams.several(p.stream, model._shape)
-        increments = tuple(streams.normal(stream, draw) for draw in range(len(sizes)))
-        term: Any = diffrax.MultiTerm(
-            diffrax.ODETerm(drift), _Noise(*computed_once((sizes, increments)))
-        )
-        y = computed_once(_unit_step(self.solver, term, (zero,) * len(sizes)))
+        noise = computed_once(tuple(x * streams.normal(stream, i) for i, x in enumerate(sizes)))
+
+        def with_noise(people: Arrays) -> Arrays:
+            return (*(h * x + dx for x, dx in zip(people, noise, strict=False)), *noise[count:])
+
+        def field(s: Any, y: Arrays) -> Arrays:
+            state = self._kicked(dynamics.moved(model, p.after, y[:count]), y[count:])
+            return with_noise(flows(p.end + s * h, state)[0])
+
+        y = computed_once(self.tableau.step(field, with_noise(people), 1.0).amounts)
         return y[:count], y[count:], status.check_rates(rates)
 
     def _kicked(self, state: Arrays, kicks: Arrays) -> Arrays:
@@ -149,29 +134,6 @@ class Diffusion:
         pairs = zip(self.model.compartments, state, strict=True)
         kicked = (x + named[name] if name in named else x for name, x in pairs)
         return tuple(jnp.where(x < 0, 0, x) for x in kicked)
-
-
-def _unit_step(solver: Any, term: Any, none: Arrays) -> Arrays:
-    """The solver's step from time 0 to 1, starting at zero.
-
-    Runge-Kutta stages are written out from Diffrax's tableau, since its loop over them cannot be
-    fused.
-    """
-    if isinstance(solver, diffrax.Euler):
-        return solver.step(term, 0.0, 1.0, none, None, None, False)[0]
-    control = term.contr(0.0, 1.0)
-    slopes: list[Arrays] = []
-
-    def combined(weights: Any) -> Arrays:
-        return tuple(
-            sum_of(float(w) * k for w, k in zip(weights, stages, strict=True) if w)
-            for stages in zip(*slopes, strict=True)
-        )
-
-    for row in (None, *solver.tableau.a_lower):
-        s, y = (0.0, none) if row is None else (float(row.sum()), combined(row))
-        slopes.append(computed_once(term.vf_prod(s, y, None, control)))
-    return combined(solver.tableau.b_sol)
 
 
 def _root(x: Array) -> Array:

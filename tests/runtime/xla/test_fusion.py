@@ -6,7 +6,7 @@ from jax import lax
 
 import jaxepi
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.xla import fusion
+from jaxepi.runtime.xla import support
 
 RATES, START = dict(beta=np.linspace(0.3, 0.9, 40), gamma=0.2), dict(S=990, I=10)
 
@@ -27,10 +27,12 @@ def test_the_ode_and_its_gradient_are_fused_on_a_cpu():
 
 def test_the_plain_path_agrees_with_the_fused_one(monkeypatch):
     fused = jax.jit(infectious(jaxepi.sir()))(RATES["beta"])
-    monkeypatch.setattr(fusion, "_this_xla_fuses", lambda: False)
+    monkeypatch.setattr(support, "_fusing", False)
+    jax.clear_caches()
     plain = infectious(jaxepi.sir())
     assert "xla_cpu" not in lowered(plain, RATES["beta"])
     np.testing.assert_allclose(jax.jit(plain)(RATES["beta"]), fused, rtol=1e-8)
+    jax.clear_caches()
 
 
 def test_a_rate_that_cannot_be_fused_falls_back():

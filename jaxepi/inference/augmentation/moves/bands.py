@@ -23,7 +23,7 @@ from jaxepi.inference.augmentation.posterior.target import Target, counts_of
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 
 class Bands(NamedTuple):

@@ -19,7 +19,7 @@ from jaxepi.inference.augmentation.posterior.target import Target, Values, count
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.random import streams, variates
 from jaxepi.random.streams import Stream
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 
 def summable_flow(target: Target) -> int | None:

@@ -11,7 +11,7 @@ from jaxepi.inference.augmentation.posterior.arithmetic import log, row
 from jaxepi.models.dynamics import sum_of
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 WIDTH = 16
 # Weights are relative to the present path, so only an absurd one could meet this limit.

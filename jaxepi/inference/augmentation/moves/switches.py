@@ -17,7 +17,7 @@ from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models.schedules import _stacked
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 CANDIDATES = 16
 

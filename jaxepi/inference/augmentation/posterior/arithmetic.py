@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.random.elementary import log_ratio, stirling_error
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 NEVER = -1e30
 """The logarithm of zero. Being finite, it gives 0 and not NaN when multiplied by a count of 0."""

@@ -17,7 +17,7 @@ from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random.elementary import chance
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 _FASTEST = 1e12  # Any faster, and a sum over the stayers could pass for `NEVER`.
 

@@ -20,7 +20,7 @@ from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.model import Model
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 Values = Mapping[str, Array]
 """The unknowns, by name."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.random.elementary import log_ratio
-from jaxepi.runtime.xla.fusion import computed_once
+from jaxepi.runtime.tracing import computed_once
 
 _ORDER = 8  # Of the Taylor series that advances the moments.
 _LONGEST_STEP = 1.2  # In units of the fastest rate.

@@ -1,4 +1,4 @@
-"""The result of every engine."""
+"""Simulated series: reading, selecting, saving and plotting them."""
 
 import dataclasses
 import json
@@ -17,17 +17,17 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.model import Model
 from jaxepi.plotting import plots
+from jaxepi.random.keys import seed_of_words
 from jaxepi.results.base import Saveable, plain
 from jaxepi.runtime.tracing import is_traced
-from jaxepi.simulation import saved_model, status
-from jaxepi.simulation.engine import Path
+from jaxepi.simulation import status
+from jaxepi.simulation.process import Path
+from jaxepi.simulation.trajectories import saved_model
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
-
-    from jaxepi.simulation.ensemble.result import Ensemble
 
 
 class _Series(Mapping[str, Array]):
@@ -54,15 +54,8 @@ class _Series(Mapping[str, Array]):
         return repr(self._arrays)
 
 
-class Trajectory(eqx.Module, Saveable):
-    """Simulated epidemics, as a pytree. Each series has shape `([replicate,] time, *strata)`.
-
-    `runs["I"]` is a compartment. A run that failed is NaN from its failure on.
-
-    Attributes:
-        model: The model that was simulated.
-        times: The output times in days, shape `(time,)`.
-    """
+class Runs(eqx.Module, Saveable):
+    """A `Trajectory` without its summaries, which are built on this."""
 
     model: Model
     times: Float[Array, " time"]
@@ -72,19 +65,6 @@ class Trajectory(eqx.Module, Saveable):
     _date: str | None = eqx.field(static=True)
     _settings: str = eqx.field(static=True)
     _warnings: tuple[str, ...] = eqx.field(static=True)
-
-    @classmethod
-    def _of(cls, call: "Call", path: Path, warnings: Iterable[str] = ()) -> Self:
-        return cls(
-            call.model,
-            call.job.times,
-            path,
-            call.job.start,
-            None if call.key is None else jax.random.key_data(call.key),
-            None if call.origin is None else str(call.origin),
-            json.dumps(dict(method=" ".join(repr(call.engine).split()))),
-            tuple(dict.fromkeys(warnings)),
-        )
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         return _Series("compartment", self.model.compartments, self._path.counts)[name]
@@ -114,10 +94,9 @@ class Trajectory(eqx.Module, Saveable):
     def settings(self) -> dict[str, Any]:
         """The method and the start that gave these runs, with the seed if they are random."""
         start = calendar.as_given(self._timeline().start, self._origin)
-        found = dict(model=self.model.name, start=start)
+        found: dict[str, Any] = dict(model=self.model.name, start=start)
         if self._key is not None:
-            words = np.asarray(self._key).tolist()
-            found["seed"] = words[1] if len(words) == 2 and words[0] == 0 else words
+            found["seed"] = seed_of_words(self._key)
         return plain(found) | json.loads(self._settings)
 
     @property
@@ -133,7 +112,7 @@ class Trajectory(eqx.Module, Saveable):
             for i in np.flatnonzero(codes)[:limit]
         }
 
-    def select(self, which: Callable[["Trajectory"], Any] | Any) -> "Trajectory":
+    def select(self, which: Callable[[Self], Any] | Any) -> Self:
         """Some of the replicates, numbered afresh.
 
         Args:
@@ -154,19 +133,6 @@ class Trajectory(eqx.Module, Saveable):
                 f"`which` must be a mask or indices for {len(rows)} replicates: {error}."
             ) from None
         return self._with(_path=jax.tree.map(lambda x: x[rows], self._path))
-
-    def summarize(
-        self,
-        *,
-        keep: Callable[["Trajectory"], Any] | None = None,
-        reduce: Mapping[str, Callable[["Trajectory"], Any]] | None = None,
-        major_size: float | None = None,
-        level: float = 0.95,
-    ) -> "Ensemble":
-        """Bands, final size, peak, duration and extinction. The arguments are `summarize`'s."""
-        from jaxepi.simulation.ensemble.tally import summary_of
-
-        return summary_of(self, keep, reduce, major_size, level)
 
     def to_xarray(self) -> "xr.Dataset":
         """A variable for each compartment and for each flow's incidence, on named dimensions."""
@@ -252,7 +218,7 @@ class Trajectory(eqx.Module, Saveable):
         values = values.reshape(self._path.status.size, self.times.shape[-1], strata)
         return values.sum(-1) if self.model.strata else values[..., 0]
 
-    def _for_each(self, what: str, function: Callable[["Trajectory"], Any]) -> np.ndarray:
+    def _for_each(self, what: str, function: Callable[[Self], Any]) -> np.ndarray:
         """A user's function of one run, for every replicate."""
         try:
             found = jax.vmap(lambda path: jnp.asarray(function(self._with(_path=path))))(self._path)
@@ -264,7 +230,7 @@ class Trajectory(eqx.Module, Saveable):
             ) from error
         return np.asarray(found)
 
-    def _passing(self, what: str, condition: Callable[["Trajectory"], Any]) -> np.ndarray:
+    def _passing(self, what: str, condition: Callable[[Self], Any]) -> np.ndarray:
         mask = self._for_each(what, condition)
         if mask.dtype != bool or mask.ndim != 1:
             raise InputError(

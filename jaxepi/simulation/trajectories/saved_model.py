@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxepi.errors import InputError
-from jaxepi.models.model import Flow, Model
+from jaxepi.models.declaration import Flow
+from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
 
 Roles = tuple[Sequence[str], Sequence[str]]

@@ -1,0 +1,106 @@
+"""Compiled programs, kept for as long as the code that they were compiled from.
+
+A program takes some megabytes, and JAX's own cache would keep it, and its model, for good. So a
+program is compiled from stand-ins for the user's objects, and dropped once one of those is gone.
+"""
+
+import copy
+import threading
+import types
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+_MOST_PROGRAMS = 256  # For what cannot be watched, such as a new Optax optimiser in each call.
+
+
+class Code:
+    """A static node of a pytree that holds a user's functions. Its stand-in equals it."""
+
+    _owner: weakref.ref[Any]
+
+    def _belongs_to(self, owner: object) -> None:
+        vars(self)["_owner"] = weakref.ref(owner)  # Python shares one plain reference an object.
+
+    def _stand_in(self) -> Self:
+        """A copy that does not keep the owner alive."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._owner is other._owner
+
+    def __hash__(self) -> int:
+        return id(self._owner)
+
+
+@jax.tree_util.register_static
+class Function(Code):
+    """A user's plain function, as a node of a pytree."""
+
+    def __init__(self, function: types.FunctionType) -> None:
+        self.function = function
+        self._belongs_to(function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, (self.function,)
+
+    def __repr__(self) -> str:
+        return self.function.__qualname__
+
+    def _stand_in(self) -> Self:
+        other, f = super()._stand_in(), self.function
+        parts = (f.__code__, f.__globals__, f.__name__, f.__defaults__, f.__closure__)
+        other.function = types.FunctionType(*parts)
+        other.function.__kwdefaults__ = copy.copy(f.__kwdefaults__)
+        return other
+
+
+def as_code(function: Any) -> Any:
+    """A plain function as a `Function`, and anything else as it is."""
+    return Function(function) if isinstance(function, types.FunctionType) else function
+
+
+class _Program(NamedTuple):
+    run: Any
+    owners: list[weakref.ref[Any]]
+    key: Hashable
+
+
+_programs: dict[Hashable, _Program] = {}  # In order of last use.
+_lock = threading.RLock()
+
+
+def run_compiled(function: Callable[[Any, Any], T], settings: Hashable, tree: Any) -> T:
+    """`function(settings, tree)` under `jit`. Equal settings and like trees share a program."""
+    leaves, structure = jax.tree.flatten(tree)
+    with _lock:
+        program = _programs.pop((function, settings, structure), None)
+        program = program or _new_program(function, settings, tree)
+        _programs[program.key] = program
+    return program.run(*leaves)
+
+
+def _new_program(function: Callable[[Any, Any], Any], settings: Hashable, tree: Any) -> _Program:
+    for key, old in list(_programs.items()):
+        if len(_programs) >= _MOST_PROGRAMS or any(owner() is None for owner in old.owners):
+            del _programs[key]
+    nodes, outline = jax.tree.flatten((settings, tree), is_leaf=lambda x: isinstance(x, Code))
+    owners = [node._owner for node in nodes if isinstance(node, Code)]
+    stand_ins = (node._stand_in() if isinstance(node, Code) else node for node in nodes)
+    settings, tree = jax.tree.unflatten(outline, stand_ins)
+    structure = jax.tree.structure(tree)
+
+    def run(*leaves: Any) -> Any:
+        return function(settings, jax.tree.unflatten(structure, leaves))
+
+    run.__name__ = function.__name__
+    return _Program(jax.jit(run), owners, (function, settings, structure))

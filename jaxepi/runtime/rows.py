@@ -1,0 +1,146 @@
+"""Call a function on each row of its arguments, a chunk of lanes at a time, in public JAX.
+
+The derivative is a forward-mode Jacobian, which is fast for few inputs and makes loops of unknown
+length reverse-differentiable. `xla/primitive.py` builds the tuned path from the same parts.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+UNFUSED_CPU_LANES = 256  # Enough to hide the dispatch of each operation, and still in cache.
+ACCELERATOR_LANES = 65_536
+
+Mapped = tuple[bool, ...]
+"""For each argument, whether its first axis is the rows."""
+
+
+def map_rows(
+    function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: int = 1
+) -> Any:
+    """Call `function` for each row of the `mapped` arguments, or once if there are none."""
+    args = [jnp.asarray(arg) for arg in args]
+    examples = [arg[0] if m else arg for arg, m in zip(args, mapped, strict=True)]
+    closed, captured = jax.closure_convert(function, *examples)
+    size, mapped = row_count(args, mapped), mapped + (False,) * len(captured)
+    structure = jax.tree.structure(jax.eval_shape(closed, *examples, *captured))
+    lanes = UNFUSED_CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+
+    def flat(*row: Array) -> list[Array]:
+        return jax.tree.leaves(closed(*row))
+
+    @jax.custom_jvp
+    def run(*args: Array) -> list[Array]:
+        return list(in_chunks(flat, args, mapped, size, lanes))
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    def along(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        moving = {i: t for i, t in moving.items() if _is_real(t)}
+        results, slopes = by_jacobian(flat, args, moving, mapped, map_rows)
+        pairs = zip(results, slopes, strict=True)
+        return results, [np.zeros(x.shape, jax.dtypes.float0) if s is None else s for x, s in pairs]
+
+    return jax.tree.unflatten(structure, run(*args, *captured))
+
+
+def row_count(args: Sequence[Any], mapped: Mapped) -> int | None:
+    return next((len(arg) for arg, is_mapped in zip(args, mapped, strict=True) if is_mapped), None)
+
+
+def row_types(args: Sequence[Array], mapped: Mapped) -> list[jax.ShapeDtypeStruct]:
+    pairs = zip(args, mapped, strict=True)
+    return [jax.ShapeDtypeStruct(arg.shape[is_mapped:], arg.dtype) for arg, is_mapped in pairs]
+
+
+def in_chunks(
+    function: Callable[..., Sequence[Array]],
+    args: Sequence[Array],
+    mapped: Mapped,
+    size: int | None,
+    lanes: int,
+    result_types: Sequence[Any] | None = None,
+) -> Sequence[Array]:
+    if size is None:
+        return function(*args)
+    lanes = min(lanes, size)
+    together = jax.vmap(function, [0 if m else None for m in mapped], axis_size=lanes)
+    if lanes == size > 1:
+        return together(*args)
+
+    def chunk(index: Array, results: list[Array]) -> list[Array]:
+        # The last chunk overlaps the one before, so no padding is needed.
+        first = jnp.minimum(index * lanes, size - lanes)
+        take = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
+        pairs = zip(args, mapped, strict=True)
+        rows: Sequence[Array]
+        if lanes == 1:
+            rows = [row[None] for row in function(*(take(x)[0] if m else x for x, m in pairs))]
+        else:
+            rows = together(*(take(x) if m else x for x, m in pairs))
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return list(map(write, results, rows))
+
+    types = result_types or jax.eval_shape(function, *row_types(args, mapped))
+    # With equal fills XLA would make one array and copy it, which costs a read of each.
+    empty = [lax.full((size, *r.shape), i % 100, r.dtype) for i, r in enumerate(types)]
+    return lax.fori_loop(0, -(-size // lanes), chunk, empty)
+
+
+def by_jacobian(
+    function: Callable[..., Sequence[Array]],
+    args: Sequence[Array],
+    tangents: Mapping[int, Array],
+    mapped: Mapped,
+    map_rows: Callable[..., Any],
+) -> tuple[list[Array], list[Array | None]]:
+    """The results of `map_rows`, and their slopes along the `tangents` of some arguments.
+
+    A result that is not a float has `None` for its slope.
+    """
+    shapes = [args[i].shape[mapped[i] :] for i in tangents]
+    ends = list(itertools.accumulate(map(math.prod, shapes)))
+
+    def with_jacobian(*row: Array) -> tuple[list[Array], list[Array]]:
+        def of_moving(*values: Array) -> tuple[list[Array], list[Array]]:
+            changed = dict(zip(tangents, values, strict=True))
+            results = list(function(*(changed.get(i, x) for i, x in enumerate(row))))
+            return list(filter(_is_real, results)), results
+
+        def along(direction: Array) -> tuple[list[Array], list[Array]]:
+            values = [row[i] for i in tangents]
+            parts = zip(jnp.split(direction, ends[:-1]), values, strict=True)
+            seeds = [part.reshape(x.shape).astype(x.dtype) for part, x in parts]
+            _, slopes, results = jax.jvp(of_moving, values, seeds, has_aux=True)
+            return results, slopes
+
+        return jax.vmap(along, out_axes=(None, -1))(jnp.eye(ends[-1]))
+
+    results, jacobians = map_rows(with_jacobian, args, mapped)
+    lead = () if (size := row_count(args, mapped)) is None else (size,)
+    direction = jnp.concatenate(
+        [
+            jnp.broadcast_to(tangent, lead + shape).reshape(*lead, -1)
+            for tangent, shape in zip(tangents.values(), shapes, strict=True)
+        ],
+        axis=-1,
+    )
+
+    def slope(jacobian: Array) -> Array:
+        within = (1,) * (jacobian.ndim - direction.ndim)
+        return (jacobian * direction.reshape(*lead, *within, -1)).sum(-1).astype(jacobian.dtype)
+
+    slopes = map(slope, jacobians)
+    return results, [next(slopes) if _is_real(result) else None for result in results]
+
+
+def _is_real(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
