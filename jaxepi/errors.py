@@ -77,17 +77,34 @@ def check_count(name: str, value: object, least: int = 1) -> None:
         raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_positive(name: str, value: Any, unit: str = "", mend: str = "") -> float:
-    """`value` as a float, if it is one finite number above zero."""
+def checked_number(
+    name: str, value: Any, rule: str = "", *, least: float | None = None, most: float = math.inf
+) -> float:
+    """`value` as a float, if it is one finite number above zero, or from `least`, up to `most`.
+
+    `rule` says what it must be, where the limits alone would not help.
+    """
     try:
         single = not isinstance(value, bool | str) and getattr(value, "shape", ()) == ()
         number = float(value) if single else math.nan
     except (TypeError, ValueError):
         number = math.nan
-    if not 0 < number < math.inf:
-        what = f"a positive number of {unit}" if unit else "a positive number"
-        raise InputError(f"`{name}` must be {what}, not {value!r}. {mend}".rstrip())
-    return number
+    if (
+        math.isfinite(number)
+        and (number > 0 if least is None else number >= least)
+        and number <= most
+    ):
+        return number
+    if most < math.inf:
+        rule = rule or f"a number from {least or 0:g} to {most:g}"
+    rule = rule or ("a positive number" if least is None else f"a number of at least {least:g}")
+    raise InputError(f"`{name}` must be {rule}, not {value!r}.")
+
+
+def listed(items: Iterable[str], most: int = 5) -> str:
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
 
 
 def check_level(level: float) -> None:

@@ -23,6 +23,15 @@ def test_the_library_changes_no_setting_and_loads_nothing_heavy_until_it_is_need
     assert printed.split() == ["True", "True", "set()"]
 
 
+def test_importing_every_name_and_declaring_a_model_start_no_backend():
+    printed = run(
+        "from jaxepi import *\n"
+        "stratify(seir(), dict(age=['a', 'b'])), ODE(), SDE(), Poisson()\n"
+        "import jax; jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())\n"
+    )
+    assert printed.split() == ["3"]
+
+
 @pytest.mark.parametrize("words", [["--help"], ["fit", "--help"]])
 def test_help_does_not_wait_for_jax(words):
     printed = run(

@@ -1,11 +1,12 @@
 """Results that earlier releases saved must open whole. Never change the files in saved/.
 
-For a new format, `python tests/test_saved.py` adds a folder of them.
+For a new format or a new kind of result, `python tests/test_saved.py` adds the missing files.
 """
 
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -55,12 +56,14 @@ def small_results():
     yield jaxepi.estimate_r0(cases, **growth)
     yield jaxepi.study(sir, rates, initial, dict(growth=growth), days=12, replicates=5)
     yield jaxepi.estimate_rt(cases, [0, 0.5, 0.5])
+    yield jaxepi.Draws(dict(rate=np.random.default_rng(0).normal(size=(2, 20, 2))))
 
 
 if __name__ == "__main__":
     jaxepi.configure()
     warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
-    (folder := SAVED / f"format_{FORMAT}").mkdir()
+    (folder := SAVED / f"format_{FORMAT}").mkdir(exist_ok=True)
     for result in small_results():
         for suffix in (".nc", ".csv"):
-            result.save(folder / f"{type(result).__name__}{suffix}")
+            if not (path := folder / f"{type(result).__name__}{suffix}").exists():
+                result.save(path)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxepi.analysis import outcome
 from jaxepi.analysis.system import System
 from jaxepi.analysis.threshold.linearization import linearize
-from jaxepi.errors import InputError, check_names, check_positive, warn
+from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import as_tuple
 from jaxepi.models.dynamics import Arrays, sum_of
@@ -69,7 +69,7 @@ def final_size(
     """
     check_model(model)
     flows = chosen_names("of", "flow", infection_flows(model) if of is None else of, model.flows)
-    settings = (flows, check_positive("days", days), checked_method(method))
+    settings = (flows, checked_number("days", days), checked_method(method))
     return outcome.evaluate(outbreak_size, model, parameters, initial, start, *settings)
 
 
@@ -92,7 +92,7 @@ def peak(
     check_model(model)
     of = roles(model).infectious if of is None else of
     names = chosen_names("of", "compartment", of, model.compartments)
-    settings = (names, check_positive("days", days), checked_method(method))
+    settings = (names, checked_number("days", days), checked_method(method))
     found = outcome.evaluate(outbreak_peak, model, parameters, initial, start, *settings)
     if not is_traced(found) and np.any(still_rising(found, start, days)):
         warn(STILL_RISING)

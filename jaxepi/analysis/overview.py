@@ -14,7 +14,7 @@ from jaxepi.analysis.sensitivity import with_elasticities
 from jaxepi.analysis.settings import recorded
 from jaxepi.analysis.threshold import next_generation
 from jaxepi.analysis.threshold.effective import current_number, effective_r
-from jaxepi.errors import InputError, check_positive, recorded_warnings, warn
+from jaxepi.errors import InputError, checked_number, recorded_warnings, warn
 from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
@@ -29,8 +29,6 @@ from jaxepi.simulation.status import Failure
 
 if TYPE_CHECKING:
     import xarray as xr
-
-__all__ = ["Analysis", "analyze"]
 
 _POINTS = 1201
 _SETTLED = 0.005  # The course is kept until prevalence stays this near its end, beside its range.
@@ -75,7 +73,7 @@ def analyze(
             )
         efficacy = float(next_generation.checked_efficacy(efficacy))
         survey = _Survey(model, inputs.parameters, initial, start)
-        horizon, engine = check_positive("days", days), outbreak.checked_method(method)
+        horizon, engine = checked_number("days", days), outbreak.checked_method(method)
         with progress_bar("Analyzing", 4, progress) as advance:
             survey.thresholds(efficacy)
             advance(1)

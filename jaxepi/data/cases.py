@@ -3,16 +3,14 @@
 import copy
 import json
 import math
-import re
 from collections.abc import Iterable
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxepi.data.calendar import check_increasing, is_date, label, read_times
 from jaxepi.data.revisions import new_counts
-from jaxepi.errors import InputError, check_names
+from jaxepi.errors import InputError, check_names, checked_number
 from jaxepi.plotting import plots
 from jaxepi.results.base import Saveable
 
@@ -192,23 +190,6 @@ class Cases(Saveable):
         return changed
 
 
-def as_cases(data: Any, cumulative: bool = False) -> Cases:
-    """Accept `Cases`, an array, a Series, a DataFrame or a file's path.
-
-    `Cases` that are cumulative stay so, whatever `cumulative` is.
-    """
-    if isinstance(data, Cases):
-        return data._with(cumulative=True) if cumulative else data
-    from jaxepi.data.reading import read
-
-    try:
-        return read(data, cumulative=cumulative or None)
-    except InputError as error:
-        if not re.search(r"[a-z]=|`(column|date_column|year|sheet|separator)`", str(error)):
-            raise
-        raise InputError(f"{error} These are options of jaxepi.read: pass its result.") from None
-
-
 def on_shared_times(series: list[Cases]) -> list[Cases]:
     """Counts of events, each padded with zeros to the times and groups of all."""
     if len({(cases.spacing, cases._axis) for cases in series}) > 1:
@@ -254,8 +235,8 @@ def _checked_counts(counts: Any) -> np.ndarray:
 
 
 def _checked_times(times: Any, spacing: Any, length: int) -> tuple[np.ndarray, float]:
-    if spacing is not None and not (isinstance(spacing, Real) and 0 < float(spacing) < math.inf):
-        raise InputError(f"`spacing` must be days above 0, such as 1 or 7, not {spacing!r}.")
+    if spacing is not None:
+        checked_number("spacing", spacing, "days above 0, such as 1 or 7")
     if times is None:
         return np.arange(length) * float(spacing or 1), float(spacing or 1)
     times = np.array(read_times("times", times))

@@ -1,14 +1,11 @@
 """From running totals, which sometimes fall, to new counts that are never negative."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from jaxepi.data.calendar import label
+from jaxepi.data.calendar import is_date, label
 from jaxepi.errors import InputError, check_names, warn
-
-if TYPE_CHECKING:
-    from jaxepi.data.cases import Cases
 
 _RULES = {
     "backward": "Each fall was taken off the latest counts before it",
@@ -19,7 +16,17 @@ _RULES = {
 _MOST_LISTED = 5
 
 
-def new_counts(cases: "Cases", rule: str) -> np.ndarray:
+class Counts(Protocol):
+    """What is read here of a `Cases`."""
+
+    counts: np.ndarray
+    times: np.ndarray
+    groups: tuple[str, ...] | None
+    name: str
+    cumulative: bool
+
+
+def new_counts(cases: Counts, rule: str) -> np.ndarray:
     """See `Cases.incidence`. The shape is that of `cases.counts`."""
     check_names("rule for revisions", [rule], _RULES)
     given = np.atleast_2d(cases.counts)
@@ -50,7 +57,7 @@ def _revised(totals: np.ndarray, rises: np.ndarray, rule: str) -> np.ndarray:
     return np.diff(np.maximum(steady, 0), axis=1, prepend=0)
 
 
-def _without_backlogs(cases: "Cases", new: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _without_backlogs(cases: Counts, new: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Blank the rises that belong to more than one time: after a gap, or at a late start."""
     rows, length = np.arange(len(new)), new.shape[1]
     first = np.argmax(known, axis=1)
@@ -77,7 +84,7 @@ def _without_backlogs(cases: "Cases", new: np.ndarray, known: np.ndarray) -> np.
     return np.where(late, np.nan, result)
 
 
-def _report_falls(cases: "Cases", rises: np.ndarray, rule: str, changed: int) -> None:
+def _report_falls(cases: Counts, rises: np.ndarray, rule: str, changed: int) -> None:
     times = int((rises < 0).sum())
     what = f"The running total of {cases.name!r} falls"
     what = what if cases.cumulative else f"The count {cases.name!r} is negative"
@@ -88,11 +95,11 @@ def _report_falls(cases: "Cases", rises: np.ndarray, rule: str, changed: int) ->
     warn(f"{problem} {_RULES[rule]}, which changed {changed:,} count(s).")
 
 
-def _listed(cases: "Cases", marked: np.ndarray, sizes: np.ndarray) -> str:
+def _listed(cases: Counts, marked: np.ndarray, sizes: np.ndarray) -> str:
     """The largest of the marked counts, in order of time."""
     places = np.argwhere(marked)
     largest = places[np.argsort(-np.abs(sizes[marked]), kind="stable")[:_MOST_LISTED]]
-    day = "" if cases._axis == "date" else "day "
+    day = "" if is_date(cases.times) else "day "
     entries = [
         f"{sizes[row, time]:,.12g} on {day}{label(cases.times[time])}"
         + (f" in {cases.groups[row]}" if cases.groups else "")

@@ -22,8 +22,10 @@ class Free:
 
 
 def is_prior(value: object) -> bool:
-    """Whether it is a NumPyro distribution, without importing NumPyro."""
-    return not isinstance(value, type) and hasattr(value, "log_prob")
+    """Whether it is a distribution, without importing NumPyro. A noise has no `event_shape`."""
+    return (
+        not isinstance(value, type) and hasattr(value, "log_prob") and hasattr(value, "event_shape")
+    )
 
 
 def is_unknown(value: object) -> bool:

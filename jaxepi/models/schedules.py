@@ -20,7 +20,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.free import is_unknown
 from jaxepi.models.time_use import inspect_time_use
 from jaxepi.runtime.batching import is_marked
-from jaxepi.runtime.programs import Function, as_code
+from jaxepi.runtime.programs import Function, is_plain
 
 OPAQUE_STEP = 0.5
 """The longest adaptive step, in days, when nothing is known of how a rate varies with time."""
@@ -225,8 +225,8 @@ class Varying(Schedule):
 
     def __init__(self, function: Callable[[Array], ArrayLike], jumps: Any = ()) -> None:
         self.jumps = _sequence(jumps)
-        if isinstance(code := as_code(function), Function):
-            self._arrays, self._rest = code, None  # As a node, so that its programs end with it.
+        if is_plain(function):  # As a node, so that its programs end with it.
+            self._arrays, self._rest = Function(function), None
         else:
             self._arrays, self._rest = eqx.partition(function, _is_value, is_leaf=_is_value)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.data.cases import Cases, as_cases
+from jaxepi.data.accepting import as_cases
+from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError
 from jaxepi.models.declaration import as_tuple
 from jaxepi.observation.noise import Binomial, Noise
@@ -30,7 +31,8 @@ class Observed:
         prevalence: The compartment whose size was observed.
         incidence: The flow whose new cases were observed, in the `period` up to each time.
         cumulative: The flow whose running total was observed.
-        noise: `Gaussian`, `Poisson`, `NegativeBinomial` or `Binomial`. Least squares needs none.
+        noise: `Gaussian`, `Poisson`, `NegativeBinomial`, `Binomial` or a `Noise` of your own.
+            Least squares needs none.
         reporting: The fraction that is reported: one number, or one for each time.
         period: The days that each count of new cases covers. The default is the gap since the time
             before; the first count covers as long as the second.
@@ -141,9 +143,9 @@ class Observed:
     def _check_values(self) -> None:
         values, noise = self._values, self._noise
         self._refuse(np.isinf(values), "Mark a missing value with NaN.")
-        if noise is None or noise._counts:
+        if noise is None or noise.discrete:
             self._refuse(values < 0, "A count cannot be negative. Correct it, or make it NaN.")
-        if noise is not None and noise._counts:
+        if noise is not None and noise.discrete:
             mend = "needs whole counts. Round them, or use Gaussian noise."
             self._refuse(np.abs(values - np.round(values)) > 0, f"{type(noise).__name__} {mend}")
         tested = noise.tested if isinstance(noise, Binomial) else None

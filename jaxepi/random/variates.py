@@ -1,7 +1,7 @@
-"""Exact binomial, multinomial and Poisson variates that compile into a fused loop.
+"""Exact binomial, multinomial, Poisson and gamma variates that compile into a fused loop.
 
-Each takes a typed JAX key, one stream, or a stream for each element, and gives whole numbers as
-floats, or NaN for an invalid argument. Means below 10 are drawn by inversion, and others by
+Each takes a typed JAX key, one stream, or a stream for each element, and gives floats, or NaN for
+an invalid argument. Counts with means below 10 are drawn by inversion, and others by
 transformed rejection (Hörmann 1993). An element's draw depends only on its own stream and
 arguments, so it is the same however it is batched.
 """
@@ -95,6 +95,28 @@ def multinomial(source: Array | Stream, n: ArrayLike, weights: ArrayLike) -> Arr
     valid = (weights >= 0).all(0) & (total < jnp.inf) & ((total > 0) | (n == 0))
     valid &= (n >= 0) & (n == jnp.floor(n))
     return jnp.moveaxis(jnp.where(valid, jnp.concatenate([counts, last[None]]), jnp.nan), 0, -1)
+
+
+def gamma(source: Array | Stream, shape: ArrayLike) -> Array:
+    """With scale 1 (Marsaglia & Tsang 2000)."""
+    (shape,) = _floats(shape)
+    stream, valid = streams.several(source, shape.shape), (shape > 0) & (shape < jnp.inf)
+    d = jnp.where(valid, shape + (shape < 1), 1) - 1 / 3
+
+    def attempt(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
+        stream, found = carry
+        z = computed_once(streams.normal(stream))
+        w = computed_once(z / jnp.sqrt(9 * d))
+        excess = w * (3 + w * (3 + w))  # (1 + w)³ - 1, whose digits a large shape needs.
+        level = z * z / 2 + d * (3 * log_ratio(1 + w, 1.0, w) - excess)
+        accepted = (found < 0) & (w > -1) & (-streams.exponential(stream, 1) < level)
+        return streams.skip(stream, 2), jnp.where(accepted, d * (1 + w) ** 3, found)
+
+    first = (streams.skip(stream, 1), -jnp.ones_like(d))
+    found = lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), attempt, first)[1]
+    # A shape below 1 is drawn as one higher, and then scaled down.
+    scale = jnp.where(shape < 1, jnp.exp(-streams.exponential(stream) / shape), 1)
+    return jnp.where(valid, found * scale, jnp.nan)
 
 
 def binomial_hat(n: Array, p: Array) -> Hat:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, checked_number
 
 _NEGLECTED_TAIL = 1e-15
 _LONGEST = 100_000  # Lags; a longer tail comes only from a mistaken sd.
@@ -212,14 +212,8 @@ def _cut_normal(
 
 
 def _number(name: str, value: Any, *, zero: bool = False) -> float:
-    try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not (0 < number < math.inf or (zero and number == 0)):
-        rule = "0 or more" if zero else "above 0"
-        raise InputError(f"The serial interval's `{name}` must be days, {rule}, not {value!r}.")
-    return number
+    rule = f"days, {'0 or more' if zero else 'above 0'}"
+    return checked_number(name, value, rule, least=0 if zero else None)
 
 
 def _checked_range(

@@ -5,9 +5,8 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 from urllib.parse import unquote
 
 import numpy as np
@@ -20,8 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+T = TypeVar("T")
+
 FORMAT = 1
-"""The version of saved files. Raise it, with a migration in `load`, when their layout changes."""
+"""The version of saved files. A new layout needs a new one, and a migration in `read_saved`."""
 
 _STAMPS = ("jaxepi_result", "jaxepi_format", "jaxepi_version")
 
@@ -84,30 +85,39 @@ class Result(Saveable):
         return result
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a result that `.save()` or `--out` wrote as NetCDF. No code in the file is run.
+def live(inputs: T | None) -> T:
+    """What a result keeps in order to simulate, which a loaded one lacks."""
+    if inputs is None:
+        raise InputError(
+            "A loaded result cannot simulate, since a model's code is not saved. Pass its "
+            "estimates to jaxepi.simulate."
+        )
+    return inputs
 
-    The result has its numbers, table, plots and settings. A model's rate functions are code and
-    are not saved, so whatever needs a new simulation needs the original result.
-    """
+
+def read_saved(path: str | os.PathLike[str]) -> tuple[str, "xr.Dataset"]:
+    """The name of the kind of result, and its data set in the present format."""
     import xarray as xr
 
     if not Path(path).is_file():
         raise InputError(f"There is no file {os.fspath(path)}. Check its name.")
-    foreign = f"{os.fspath(path)} is not a result that jaxepi saved as NetCDF"
     try:
         seconds = xr.coders.CFDatetimeCoder(time_unit="s")
         data = xr.load_dataset(path, engine="h5netcdf", decode_times=seconds)
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(f"{foreign}, or is damaged. For counts, use jaxepi.read.") from None
+        raise not_a_result(path, ", or is damaged. For counts, use jaxepi.read.") from None
     name, version, release = (data.attrs.pop(stamp, None) for stamp in _STAMPS)
     if isinstance(version, int | np.integer) and version > FORMAT:
         raise InputError(f"{os.fspath(path)} was saved by jaxepi {release}. Upgrade to open it.")
-    package = import_module("jaxepi")
-    kind = getattr(package, name) if name in package.__all__ else None
-    if not (isinstance(kind, type) and issubclass(kind, Saveable)):
-        raise InputError(f"{foreign}. Open it with xarray instead.")
-    return kind._from_xarray(_renamed(data, unquote))
+    if not isinstance(name, str):
+        raise not_a_result(path)
+    return name, _renamed(data, unquote)
+
+
+def not_a_result(
+    path: str | os.PathLike[str], mend: str = ". Open it with xarray instead."
+) -> InputError:
+    return InputError(f"{os.fspath(path)} is not a result that jaxepi saved as NetCDF{mend}")
 
 
 def output_kind(path: str | os.PathLike[str]) -> str:

@@ -1,6 +1,7 @@
 """Summaries and convergence checks of Markov chains, on arrays of shape `(chain, draw)`.
 
 R-hat and effective sizes are the rank-normalised, split-chain ones of Vehtari et al. (2021).
+BlackJAX gives the same numbers, but first compiles for some seconds for each shape of draws.
 """
 
 import warnings
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.errors import check_level, warn
+from jaxepi.errors import check_level, listed, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,25 +81,25 @@ def summary(draws: Mapping[str, np.ndarray], level: float) -> "pd.DataFrame":
         return moments | dict(ess=bulk_ess(x), tail_ess=tail_ess(x), rhat=rhat(x))
 
     rows = [row(np.asarray(x, float)) for x in draws.values()]
-    return pd.DataFrame(rows, pd.Index(list(draws), name="quantity"))
+    columns = ["value", "lower", "upper", "sd", "ess", "tail_ess", "rhat"]
+    return pd.DataFrame(rows, pd.Index(list(draws), name="quantity"), columns)
 
 
 def warn_if_unconverged(table: "pd.DataFrame") -> None:
     """Warn about the rows of a `summary` that should not be trusted."""
 
-    def listed(values: "pd.Series", form: str) -> str:
-        named = [f"{name} ({value:{form}})" for name, value in values.items()]
-        return ", ".join(named[:6]) + (f" and {len(named) - 6} more" if len(named) > 6 else "")
+    def named(values: "pd.Series", form: str) -> str:
+        return listed((f"{name} ({value:{form}})" for name, value in values.items()), 6)
 
     if len(apart := table["rhat"][table["rhat"] > MOST_RHAT]):
         warn(
             f"The chains have not converged: R-hat is above {MOST_RHAT} for "
-            f"{listed(apart, '.3f')}. Raise `warmup` and `draws`, and look at the traces."
+            f"{named(apart, '.3f')}. Raise `warmup` and `draws`, and look at the traces."
         )
     sizes = table[["ess", "tail_ess"]].min(axis=1)
     if len(few := sizes[sizes < LEAST_ESS]):
         warn(
-            f"There are fewer than {LEAST_ESS} effective draws of {listed(few, '.0f')}, so "
+            f"There are fewer than {LEAST_ESS} effective draws of {named(few, '.0f')}, so "
             "intervals are rough. Raise `draws`."
         )
 

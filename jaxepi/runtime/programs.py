@@ -4,12 +4,12 @@ A program takes some megabytes, and JAX's own cache would keep it, and its model
 program is compiled from stand-ins for the user's objects, and dropped once one of those is gone.
 """
 
-import copy
+import functools
 import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 import jax
 
@@ -41,11 +41,17 @@ class Code:
 
 @jax.tree_util.register_static
 class Function(Code):
-    """A user's plain function, as a node of a pytree."""
+    """A user's callable, as a node of a pytree. Only a plain function's end can be watched."""
 
-    def __init__(self, function: types.FunctionType) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._belongs_to(function)
+        self._belongs_to(function if is_plain(function) else _Unwatched)
+
+    def __eq__(self, other: object) -> bool:
+        same = super().__eq__(other)
+        return same and (is_plain(self.function) or self.function == other.function)  # type: ignore[attr-defined]
+
+    __hash__ = Code.__hash__
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -53,20 +59,21 @@ class Function(Code):
     def __reduce__(self) -> tuple[Any, ...]:
         return Function, (self.function,)
 
-    def __repr__(self) -> str:
-        return self.function.__qualname__
-
     def _stand_in(self) -> Self:
         other, f = super()._stand_in(), self.function
-        parts = (f.__code__, f.__globals__, f.__name__, f.__defaults__, f.__closure__)
-        other.function = types.FunctionType(*parts)
-        other.function.__kwdefaults__ = copy.copy(f.__kwdefaults__)
+        if is_plain(f):
+            parts = (f.__code__, f.__globals__, f.__name__, f.__defaults__, f.__closure__)
+            other.function = types.FunctionType(*parts)
+            other.function.__kwdefaults__ = f.__kwdefaults__
         return other
 
 
-def as_code(function: Any) -> Any:
-    """A plain function as a `Function`, and anything else as it is."""
-    return Function(function) if isinstance(function, types.FunctionType) else function
+class _Unwatched:
+    """An owner that never ends."""
+
+
+def is_plain(function: object) -> TypeGuard[types.FunctionType]:
+    return isinstance(function, types.FunctionType)
 
 
 class _Program(NamedTuple):
@@ -87,6 +94,16 @@ def run_compiled(function: Callable[[Any, Any], T], settings: Hashable, tree: An
         program = program or _new_program(function, settings, tree)
         _programs[program.key] = program
     return program.run(*leaves)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, for a function whose arguments hold a model."""
+
+    def unpacking(_: None, args: tuple[Any, ...]) -> T:
+        return function(*args)
+
+    unpacking.__name__ = function.__name__
+    return functools.wraps(function)(lambda *args: run_compiled(unpacking, None, args))
 
 
 def _new_program(function: Callable[[Any, Any], Any], settings: Hashable, tree: Any) -> _Program:

@@ -1,7 +1,9 @@
 """Questions about the JAX context that code is running in, and hints to its compiler."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -41,3 +43,12 @@ def float_type() -> np.dtype:
 def computed_once(tree: T) -> T:
     """Stop XLA from working these values out again in each expression that reads them."""
     return jax.tree.map(lax.optimization_barrier, tree)
+
+
+@functools.cache
+def blackjax() -> ModuleType:
+    """BlackJAX computes a number as it is imported, which starts a backend and may be traced."""
+    with jax.ensure_compile_time_eval():
+        import blackjax
+
+    return blackjax

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.errors import SimulationError
 from jaxepi.runtime.batching import replicate_count
+from jaxepi.runtime.blocks import Report, dealt, in_blocks
 from jaxepi.simulation import status
 from jaxepi.simulation.call import Call
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, LANES
@@ -27,7 +28,9 @@ def is_one_block(call: Call, most_bytes: int) -> bool:
     return call.count is None or call.count <= _first_size(call, most_bytes)
 
 
-def blocks(call: Call, rows: range, most_bytes: int) -> Iterator[tuple[range, Path]]:
+def blocks(
+    call: Call, rows: range, most_bytes: int, report: Report
+) -> Iterator[tuple[range, Path]]:
     """The replicates `rows` in order, as NumPy arrays of at most about `most_bytes` a block.
 
     Every block has one shape, so one program serves. Where the cost of a run is unknown, a
@@ -36,14 +39,14 @@ def blocks(call: Call, rows: range, most_bytes: int) -> Iterator[tuple[range, Pa
     devices = jax.local_device_count()
     capacity = _capacity(call, len(rows), most_bytes)
     size = _first_size(call, most_bytes)
-    # Dealing replicates out in turn balances the devices, also along a sweep of a parameter.
-    dealt = np.arange(capacity).reshape(devices, -1).T.ravel()
-    done = spent = 0
-    while rows:
+    order, done, spent = dealt(capacity, devices), 0, 0
+
+    def next_size(left: int) -> int:
         # Each block ends with idle lanes, so a short remainder joins the block before.
-        size = min(len(rows) if len(rows) < 1.5 * size else size, capacity)
-        taken, rows = rows[:size], rows[size:]
-        places = dealt[: len(taken)] if call.engine._uneven else slice(len(taken))
+        return min(left if left < 1.5 * size else size, capacity)
+
+    for taken in in_blocks(rows, next_size, report):
+        places = order[: len(taken)] if call.engine._uneven else slice(len(taken))
         index = np.full(capacity, -1, np.int32)
         index[places] = taken
         began = time.perf_counter()
@@ -52,7 +55,7 @@ def blocks(call: Call, rows: range, most_bytes: int) -> Iterator[tuple[range, Pa
             reached = path.reached[path.status == Failure.OUT_OF_EVENTS.code]
             done, spent = done + len(taken), spent + len(reached)
             if len(reached) and spent > 1:
-                _stop_if_futile(call, spent, done, len(rows), reached[0])
+                _stop_if_futile(call, spent, done, len(rows) - done, reached[0])
             size = devices * _next_share(len(taken) / devices, time.perf_counter() - began)
         yield taken, path
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi.errors import recorded_warnings
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
+from jaxepi.runtime.blocks import Gathered
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.blocks import blocks, is_one_block
@@ -92,17 +93,13 @@ def _needs_blocks(call: Call, progress: bool | None) -> bool:
 
 def _in_blocks(call: Call, progress: bool | None) -> Path:
     assert call.count is not None
-    found: list[np.ndarray] = []
     with (
         hosts.sharing(call.count, call.fingerprint) as rows,
         progress_bar("Simulating", len(rows), progress) as advance,
     ):
-        for taken, path in blocks(call, rows, _BLOCK_BYTES):
-            parts = jax.tree.leaves(path)
-            found = found or [memory.aligned((len(rows), *x.shape[1:]), x.dtype) for x in parts]
-            for series, part in zip(found, parts, strict=True):
-                series[taken.start - rows.start : taken.stop - rows.start] = part
-            advance(len(taken))
-    if hosts.is_shared(call.count):
-        found = list(map(hosts.joined, found))
-    return jax.tree.unflatten(jax.tree.structure(path), map(jax.device_put, found))
+        found = Gathered(len(rows), memory.aligned)
+        for taken, path in blocks(call, rows, _BLOCK_BYTES, advance):
+            places = range(taken.start - rows.start, taken.stop - rows.start)
+            found.put(places, dict(enumerate(jax.tree.leaves(path))))
+    series = map(hosts.joined, found.values()) if hosts.is_shared(call.count) else found.values()
+    return jax.tree.unflatten(jax.tree.structure(path), map(jax.device_put, series))

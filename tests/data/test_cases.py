@@ -3,7 +3,8 @@ import pytest
 
 import jaxepi
 from jaxepi import Cases, InputError
-from jaxepi.data.cases import as_cases, on_shared_times
+from jaxepi.data.accepting import as_cases
+from jaxepi.data.cases import on_shared_times
 
 DATES = ["2020-03-01", "2020-03-08", "2020-03-15"]
 

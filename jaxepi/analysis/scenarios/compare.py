@@ -35,8 +35,6 @@ from jaxepi.simulation.trajectories.trajectory import Trajectory
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = ["Comparison", "compare"]
-
 
 def compare(
     model: Model,

@@ -1,7 +1,7 @@
 """Linear algebra for matrices of rates, in plain arithmetic.
 
 General eigenvalue routines have no derivative where a matrix lacks a full set of eigenvectors,
-which is usual here. These have derivatives of every order, and compile into fused kernels.
+which is usual here. These have derivatives of every order, and compile into fused loops.
 """
 
 import jax.numpy as jnp

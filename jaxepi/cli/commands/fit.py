@@ -8,6 +8,7 @@ from jaxepi.cli.command import command
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.models import ModelOptions
 from jaxepi.cli.options.observations import ObservationOptions, observations, scatter_of
+from jaxepi.cli.options.text import day_or_date
 from jaxepi.cli.options.unknowns import UnknownOptions
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError
@@ -60,7 +61,7 @@ def fit(
     if "reporting" in unknowns and len(counts) > 1:
         parameters["reporting"], values["reporting"] = unknowns["reporting"], "reporting"
     inputs = (model, parameters, initial)
-    options: dict[str, Any] = dict(start=_day_or_date(start), level=level, key=seed)
+    options: dict[str, Any] = dict(start=day_or_date("--start", start), level=level, key=seed)
     if not bayes:
         observed = observations(model, counts, noise, values)
         found = fitting.fit(
@@ -84,10 +85,3 @@ def fit(
         file.settings() | dict(options=declared.settings()["options"]) | dict(answer.settings)
     )
     return answer
-
-
-def _day_or_date(text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text

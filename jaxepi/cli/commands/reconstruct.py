@@ -7,7 +7,8 @@ import typer
 
 from jaxepi.cli.command import command
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.outbreaks import OutbreakOptions, RateOptions, day_or_date
+from jaxepi.cli.options.outbreaks import OutbreakOptions, RateOptions
+from jaxepi.cli.options.text import day_or_date
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError, recorded_warnings
 from jaxepi.report.answer import Answer

@@ -6,7 +6,8 @@ import typer
 
 from jaxepi.cli.command import command
 from jaxepi.cli.commands.r0 import InfectiousPeriod, LatentPeriod, Resamples, window_of
-from jaxepi.cli.options.models import ModelOptions, _from_file, number, pairs
+from jaxepi.cli.options.models import ModelOptions, _from_file
+from jaxepi.cli.options.text import number, pairs
 from jaxepi.cli.output import OutputOptions, Seed
 from jaxepi.errors import InputError
 from jaxepi.report.answer import Answer, Findings

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxepi.cli.options.text import described
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,44 +17,47 @@ if TYPE_CHECKING:
     from jaxepi.data.reading.options import ReadOptions
 
 
-def _text(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
-
-
 @dataclass(frozen=True)
 class FileOptions:
     file: Annotated[
         Path, typer.Argument(help="A CSV, TSV or xlsx file of counts, or a data set's name.")
     ]
-    column: Annotated[str | None, _text("NAME", "The column of counts.")] = None
-    date_column: Annotated[str | None, _text("NAME", "The column of dates, weeks or days.")] = None
+    column: Annotated[str | None, described("The column of counts.", "NAME")] = None
+    date_column: Annotated[str | None, described("The column of dates, weeks or days.", "NAME")] = (
+        None
+    )
     cumulative: Annotated[
         bool | None, typer.Option(help="Whether the counts are running totals.")
     ] = None
     by: Annotated[
         str | None,
-        _text("COLUMN", "One series for each value of a column, or `columns` for each column."),
+        described("One series for each value of a column, or `columns` for each column.", "COLUMN"),
     ] = None
     where: Annotated[
-        list[str] | None, _text("COLUMN=VALUE", "Keep only these rows. May be repeated.")
+        list[str] | None, described("Keep only these rows. May be repeated.", "COLUMN=VALUE")
     ] = None
     absent: Annotated[
-        str | None, _text("zero|unknown", "What a day with no row, an empty cell or a dash means.")
+        str | None,
+        described("What a day with no row, an empty cell or a dash means.", "zero|unknown"),
     ] = None
-    date_order: Annotated[str | None, _text("dmy|mdy|ymd", "How to read 01/02/2020.")] = None
-    decimal: Annotated[str | None, _text("point|comma", "The decimal mark.")] = None
+    date_order: Annotated[str | None, described("How to read 01/02/2020.", "dmy|mdy|ymd")] = None
+    decimal: Annotated[str | None, described("The decimal mark.", "point|comma")] = None
     weeks: Annotated[
-        str | None, _text("iso|epi", "Weeks from Monday (iso) or from Sunday (epi).")
+        str | None, described("Weeks from Monday (iso) or from Sunday (epi).", "iso|epi")
     ] = None
-    year: Annotated[int | None, _text("YYYY", "The earliest year, if the times lack it.")] = None
+    year: Annotated[int | None, described("The earliest year, if the times lack it.", "YYYY")] = (
+        None
+    )
     line_list: Annotated[bool, typer.Option("--line-list", help="Each row is one case.")] = False
     sum_rows: Annotated[
         bool, typer.Option("--sum-rows", help="Add up rows of the same time and group.")
     ] = False
-    sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None
-    encoding: Annotated[str | None, _text("NAME", "The text's encoding, such as cp1250.")] = None
+    sheet: Annotated[str | None, described("The sheet of a workbook.", "NAME")] = None
+    encoding: Annotated[str | None, described("The text's encoding, such as cp1250.", "NAME")] = (
+        None
+    )
     separator: Annotated[
-        str | None, _text("CHARACTER", "What lies between cells; also `tab` or `space`.")
+        str | None, described("What lies between cells; also `tab` or `space`.", "CHARACTER")
     ] = None
 
     def read(self, column: str | None = None, *, preview: bool = False) -> "Cases":
@@ -66,9 +70,11 @@ class FileOptions:
 
         column = column or self.column
         if str(self.file) in DATASETS and not self.file.exists():
-            return understood(dataset(str(self.file), column=column), self._request(column=None))
-        source, request = self._opened
-        return understood(source, dataclasses.replace(request, column=column, preview=preview))
+            return understood(
+                dataset(str(self.file), column=column), self._read_options(column=None)
+            )
+        source, options = self._opened
+        return understood(source, dataclasses.replace(options, column=column, preview=preview))
 
     def read_together(self, *columns: str | None) -> "list[Cases]":
         """Several columns on the same times, even if they are the dates of a list of cases."""
@@ -87,10 +93,10 @@ class FileOptions:
     def _opened(self) -> "tuple[Grid | Cases, ReadOptions]":
         from jaxepi.data.reading.reader import opened
 
-        request = self._request()
-        return opened(self.file, request), request
+        options = self._read_options()
+        return opened(self.file, options), options
 
-    def _request(self, **changes: Any) -> "ReadOptions":
+    def _read_options(self, **changes: Any) -> "ReadOptions":
         from jaxepi.data.reading.options import ReadOptions
 
         where: dict[str, list[str]] = {}

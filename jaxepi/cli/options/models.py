@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxepi.cli.options.text import numbers, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -44,35 +45,6 @@ class ModelOptions:
     def settings(self) -> dict[str, Any]:
         given = dict(parameters=self.parameters(), initial=numbers("--initial", self.initial))
         return dict(model=self.model, options=pairs("--option", self.option)) | given
-
-
-def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for pair in given or ():
-        name, _, value = (part.strip() for part in pair.partition("="))
-        if not (name and value):
-            raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
-        if name in found:
-            raise InputError(f"{flag} gives {name} twice. Give it once.")
-        found[name] = value
-    return found
-
-
-def numbers(flag: str, given: list[str] | None) -> dict[str, Any]:
-    return {name: number(f"{flag} {name}", text) for name, text in pairs(flag, given).items()}
-
-
-def number(what: str, text: str) -> Any:
-    """A number, a ratio such as `1/4.1`, or a bracketed list for strata."""
-    try:
-        if text.startswith("["):
-            return ast.literal_eval(text)
-        above, divided, below = text.partition("/")
-        return float(above) / float(below) if divided else float(text)
-    except (ValueError, SyntaxError, ZeroDivisionError):
-        raise InputError(
-            f"{what} must be a number such as 0.25 or 1/4, or a list such as [1,2], not {text!r}."
-        ) from None
 
 
 def load_model(name: str, options: list[str] | None = None) -> "Model":

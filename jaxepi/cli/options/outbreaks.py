@@ -1,6 +1,5 @@
 """An outbreak's series and its priors, as the command line gives them."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.models import number, numbers, pairs
 from jaxepi.cli.options.priors import prior_from
+from jaxepi.cli.options.text import day_or_date, described, number, numbers, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -26,28 +25,18 @@ _PRIOR_SETS = {
 _MOST_CHANGE_POINTS = 9
 
 
-def _text(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
-
-
-def day_or_date(flag: str, text: str | None) -> Any:
-    from jaxepi.data.calendar import read_times
-
-    if text is None:
-        return None
-    return int(text) if re.fullmatch(r"-?\d+", text.strip()) else read_times(flag, text)[()]
-
-
 @dataclass(frozen=True)
 class OutbreakOptions:
-    onsets: Annotated[str | None, _text("COLUMN", "The daily onsets that have a date.")] = None
-    removals: Annotated[str | None, _text("COLUMN", "The daily removals that have a date.")] = None
+    onsets: Annotated[str | None, described("The daily onsets that have a date.", "COLUMN")] = None
+    removals: Annotated[str | None, described("The daily removals that have a date.", "COLUMN")] = (
+        None
+    )
     events: Annotated[
-        list[str] | None, _text("FLOW=COLUMN", "The dated events of any flow. May be repeated.")
+        list[str] | None, described("The dated events of any flow. May be repeated.", "FLOW=COLUMN")
     ] = None
-    population: Annotated[int | None, _text("N", "Everybody, infected or not.")] = None
+    population: Annotated[int | None, described("Everybody, infected or not.", "N")] = None
     final_size: Annotated[
-        int | None, _text("N", "Everybody ever infected, with the first case.")
+        int | None, described("Everybody ever infected, with the first case.", "N")
     ] = None
     finished: Annotated[
         bool | None,
@@ -57,23 +46,26 @@ class OutbreakOptions:
     ] = None
     start: Annotated[
         str | None,
-        _text("DATE", "When the first case was infected: day 1. Default: the first row."),
+        described("When the first case was infected: day 1. Default: the first row.", "DATE"),
     ] = None
     missing: Annotated[
         str | None,
-        _text("at-random|lower-bound", "How dates were lost. The default is at-random."),
+        described("How dates were lost. The default is at-random.", "at-random|lower-bound"),
     ] = None
     reporting: Annotated[
         list[str] | None,
-        _text("[FLOW=]CHANCE", "The share of events reported: 0.8, or a prior such as beta(8,2)."),
+        described(
+            "The share of events reported: 0.8, or a prior such as beta(8,2).", "[FLOW=]CHANCE"
+        ),
     ] = None
     undated_from: Annotated[
-        str | None, _text("DATE", "The first day for undated events. Default: the first row.")
+        str | None, described("The first day for undated events. Default: the first row.", "DATE")
     ] = None
-    model: Annotated[str, _text("NAME", "A catalogue name, or my_file.py:model.")] = "seir"
-    option: Annotated[list[str] | None, _text("NAME=VALUE", "An option of the model.")] = None
+    model: Annotated[str, described("A catalogue name, or my_file.py:model.", "NAME")] = "seir"
+    option: Annotated[list[str] | None, described("An option of the model.", "NAME=VALUE")] = None
     initial: Annotated[
-        list[str] | None, _text("NAME=COUNT", "A compartment at the start. Default: one new case.")
+        list[str] | None,
+        described("A compartment at the start. Default: one new case.", "NAME=COUNT"),
     ] = None
 
     def read(self, source: FileOptions, model: "Model") -> dict[str, "Cases"]:
@@ -156,21 +148,23 @@ class OutbreakOptions:
 @dataclass(frozen=True)
 class RateOptions:
     intervention: Annotated[
-        str | None, _text("DATE", "When control began. From then on, beta decays at the rate q.")
+        str | None,
+        described("When control began. From then on, beta decays at the rate q.", "DATE"),
     ] = None
     change_points: Annotated[
-        str, _text("0|1|2|auto", "How often gamma changes, on unknown days. auto weighs 0 to 2.")
+        str,
+        described("How often gamma changes, on unknown days. auto weighs 0 to 2.", "0|1|2|auto"),
     ] = "0"
-    change_from: Annotated[str | None, _text("DATE", "The earliest day of a change.")] = None
-    change_to: Annotated[str | None, _text("DATE", "The latest day of a change.")] = None
+    change_from: Annotated[str | None, described("The earliest day of a change.", "DATE")] = None
+    change_to: Annotated[str | None, described("The latest day of a change.", "DATE")] = None
     priors: Annotated[
-        str, _text("vague|informative|off-center", "A set of priors that suit Ebola.")
+        str, described("A set of priors that suit Ebola.", "vague|informative|off-center")
     ] = "vague"
     prior: Annotated[
         list[str] | None,
-        _text("NAME=PRIOR", "One prior, such as gamma=uniform(0,1) or q=gamma(2,10)."),
+        described("One prior, such as gamma=uniform(0,1) or q=gamma(2,10).", "NAME=PRIOR"),
     ] = None
-    set: Annotated[list[str] | None, _text("NAME=VALUE", "A parameter that is known.")] = None
+    set: Annotated[list[str] | None, described("A parameter that is known.", "NAME=VALUE")] = None
 
     def parameters(
         self, model: "Model", days: "Days", series: Mapping[str, "Cases"]

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from jaxepi.cli.options.models import number
+from jaxepi.cli.options.text import number
 from jaxepi.errors import InputError, check_names
 
 _FAMILIES = {

@@ -1,6 +1,5 @@
 """The options of `jaxepi rt`, and the two small files that they may name."""
 
-import csv
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxepi.cli.options.files import FileOptions
+from jaxepi.cli.options.text import described
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,23 +18,19 @@ if TYPE_CHECKING:
 Pair = tuple[float, float]
 
 
-def _option(help: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=help, metavar=metavar)
-
-
 @dataclass(frozen=True)
 class RenewalOptions:
     si_mean: Annotated[
-        float | None, _option("The serial interval's mean, in days even for weekly counts.")
+        float | None, described("The serial interval's mean, in days even for weekly counts.")
     ] = None
-    si_sd: Annotated[float | None, _option("Its standard deviation, in days.")] = None
-    si_mean_error: Annotated[float | None, _option("The standard error of --si-mean.")] = None
-    si_sd_error: Annotated[float | None, _option("The standard error of --si-sd.")] = None
-    si_mean_range: Annotated[Pair | None, _option("Bounds on the mean.", "LOW HIGH")] = None
-    si_sd_range: Annotated[Pair | None, _option("Bounds on the sd.", "LOW HIGH")] = None
+    si_sd: Annotated[float | None, described("Its standard deviation, in days.")] = None
+    si_mean_error: Annotated[float | None, described("The standard error of --si-mean.")] = None
+    si_sd_error: Annotated[float | None, described("The standard error of --si-sd.")] = None
+    si_mean_range: Annotated[Pair | None, described("Bounds on the mean.", "LOW HIGH")] = None
+    si_sd_range: Annotated[Pair | None, described("Bounds on the sd.", "LOW HIGH")] = None
     si: Annotated[
         str | None,
-        _option(
+        described(
             "Or its probabilities: a CSV file of lags in days and their probabilities, or a list "
             "from lag 0, such as 0,0.3,0.7.",
             "FILE|LIST",
@@ -42,17 +38,17 @@ class RenewalOptions:
     ] = None
     window: Annotated[
         list[str] | None,
-        _option(
+        described(
             "The rows over which Rt is constant; a week's worth by default. Or, repeated, a "
             "window's first and last date.",
             "ROWS|FIRST:LAST",
         ),
     ] = None
     imported: Annotated[
-        str | None, _option("The column of imported cases; --column is then local.", "COLUMN")
+        str | None, described("The column of imported cases; --column is then local.", "COLUMN")
     ] = None
-    prior_mean: Annotated[float, _option("The mean of the prior on Rt (cori).")] = 5.0
-    prior_sd: Annotated[float, _option("Its standard deviation.")] = 5.0
+    prior_mean: Annotated[float, described("The mean of the prior on Rt (cori).")] = 5.0
+    prior_sd: Annotated[float, described("Its standard deviation.")] = 5.0
 
     def arguments(self, cases: "Cases", method: str) -> dict[str, Any]:
         interval = self._serial_interval()
@@ -98,37 +94,40 @@ class RenewalOptions:
 
 @dataclass(frozen=True)
 class KernelOptions:
-    deaths: Annotated[str | None, _option("Kernel: the column of deaths.", "COLUMN")] = None
+    deaths: Annotated[str | None, described("Kernel: the column of deaths.", "COLUMN")] = None
     recovered: Annotated[
-        str | None, _option("Kernel: the column of recoveries, in place of the proxy.", "COLUMN")
+        str | None, described("Kernel: the column of recoveries, in place of the proxy.", "COLUMN")
     ] = None
     population: Annotated[
         str | None,
-        _option(
+        described(
             "Kernel: the number of people, a column that holds it, or a CSV file with a row for "
             "each group.",
             "N|COLUMN|FILE",
         ),
     ] = None
-    recovery_delay: Annotated[int, _option("Kernel: days until a case recovers or dies.")] = 14
-    min_cases: Annotated[float, _option("Kernel: use the days from this total on.")] = 50
+    recovery_delay: Annotated[int, described("Kernel: days until a case recovers or dies.")] = 14
+    min_cases: Annotated[float, described("Kernel: use the days from this total on.")] = 50
     bandwidth: Annotated[
-        float | None, _option("Kernel: its sd in days. By default, days ** 0.4.")
+        float | None, described("Kernel: its sd in days. By default, days ** 0.4.")
     ] = None
     one_sided: Annotated[
         bool, typer.Option("--one-sided", help="Kernel: use no later day for any estimate.")
     ] = False
     shrinkage: Annotated[
         float | None,
-        _option("Kernel: the weight of the clinical rates. By default 0.5, or 0 with --recovered."),
+        described(
+            "Kernel: the weight of the clinical rates. By default 0.5, or 0 with --recovered."
+        ),
     ] = None
     recovery_rate: Annotated[
-        float | None, _option("Kernel: the clinical rate of recovery a day. By default, 1 / delay.")
+        float | None,
+        described("Kernel: the clinical rate of recovery a day. By default, 1 / delay."),
     ] = None
     death_rate: Annotated[
-        float | None, _option("Kernel: the clinical rate of death a day. By default, 1 / delay.")
+        float | None, described("Kernel: the clinical rate of death a day. By default, 1 / delay.")
     ] = None
-    recovery_probability: Annotated[float, _option("Kernel: the share who recover.")] = 0.98
+    recovery_probability: Annotated[float, described("Kernel: the share who recover.")] = 0.98
 
     def arguments(self, source: FileOptions, cases: "Cases") -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value is not None}
@@ -187,24 +186,18 @@ def _populations(path: Path, cases: "Cases") -> dict[str, Any]:
 
 
 def _cells(path: Path) -> list[list[str]]:
-    """A small table with commas, semicolons or tabs between its cells."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check its name.")
-    raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
-    separator = next((mark for mark in "\t;" if mark in text.strip().partition("\n")[0]), ",")
-    try:
-        rows = [
-            [c.strip() for c in row] for row in csv.reader(text.splitlines(), delimiter=separator)
-        ]
-    except csv.Error:
-        raise InputError(f"{path} is not a text table. Save it as CSV.") from None
-    if separator != ",":
+    """A small table, split as any file of counts is."""
+    from jaxepi.data.cases import Cases
+    from jaxepi.data.reading.cells.words import text_of
+    from jaxepi.data.reading.formats.files import open_file
+    from jaxepi.data.reading.options import ReadOptions
+
+    if isinstance(grid := open_file(path, ReadOptions(flags=True)), Cases):
+        raise InputError(f"{path} is not a text table. Save it as CSV.")
+    rows = [[text_of(grid.cells[code]) for code in row] for row in grid.codes if row.any()]
+    if grid.separator != ",":  # Among commas, "50,000" is not fifty.
         rows = [[_with_decimal_point(cell) for cell in row] for row in rows]
-    return [row for row in rows if any(row)]
+    return rows
 
 
 def _with_decimal_point(cell: str) -> str:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxepi.cli.options.models import number, pairs
 from jaxepi.cli.options.priors import prior_from
+from jaxepi.cli.options.text import number, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:

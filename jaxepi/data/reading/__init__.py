@@ -3,5 +3,3 @@
 A file becomes a `Grid` of cells, in which a `Table` is found. Its long or wide layout gives
 `Records`, which are grouped and laid on an even grid of times.
 """
-
-from jaxepi.data.reading.reader import read as read

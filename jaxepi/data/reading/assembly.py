@@ -15,8 +15,8 @@ from jaxepi.data.revisions import carried
 from jaxepi.errors import InputError
 
 
-def assembled(table: Table, records: Records, request: ReadOptions) -> Cases:
-    groups, names = grouped(table, records, request)
+def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
+    groups, names = grouped(table, records, options)
     series = groups[:, None] if records.groups is None else np.arange(len(records.groups))
     names = records.groups or names
     times = records.times
@@ -24,8 +24,8 @@ def assembled(table: Table, records: Records, request: ReadOptions) -> Cases:
     if table.time_columns and len(days) < len(times.days):
         twice = times.days[pd.Index(times.days).duplicated()][0]
         raise InputError(f"Two columns are headed {times.label(twice)}. Correct or remove one.")
-    _check_span(table, records, days, request)
-    spacing = _spacing(days, records, request)
+    _check_span(table, records, days, options)
+    spacing = _spacing(days, records, options)
     shape = len(names or [""]), round((days[-1] - days[0]) / spacing) + 1
     limits.check_size("The table of groups by times", shape[0] * shape[1], limits.COUNTS, "counts")
     slots = np.rint((times.days - days[0]) / spacing).astype(int)
@@ -39,24 +39,24 @@ def assembled(table: Table, records: Records, request: ReadOptions) -> Cases:
     unwritten = added((values == 0) & np.signbit(values)) > 0
     axis = Times(days[0] + np.arange(shape[1]) * spacing, times.dated, spacing == 7)
     cumulative = not records.line_list and is_cumulative(
-        np.where(unwritten, np.nan, counts), records.name, request, by_look=not table.grid.framed
+        np.where(unwritten, np.nan, counts), records.name, options, by_look=not table.grid.framed
     )
     if np.isnan(counts).all():
         raise InputError(f"Every count of {quoted(records.name)} is unknown. Choose other counts.")
     if cumulative:
-        _check_parts(rows, axis, request)
+        _check_parts(rows, axis, options)
     elif records.stated and not np.isclose(records.stated[0], np.nansum(counts)):
-        request.caution(
+        options.caution(
             f"The counts add up to {np.nansum(counts):,.12g}, but the total on {records.stated[1]} "
             f"leads one to expect {records.stated[0]:,.12g}. Check that no row is lost."
         )
-    if records.line_list and request.absent is None:
-        request.absent = "zero"
-    _report_absent(rows == 0, axis, names, cumulative, request)
+    if records.line_list and options.absent is None:
+        options.absent = "zero"
+    _report_absent(rows == 0, axis, names, cumulative, options)
     if cumulative:
-        idle = (unwritten & (rows == 1)) | ((rows == 0) & (request.absent == "zero"))
+        idle = (unwritten & (rows == 1)) | ((rows == 0) & (options.absent == "zero"))
         counts = np.where(idle, carried(np.where(idle, np.nan, counts)), counts)
-    elif request.absent == "zero":
+    elif options.absent == "zero":
         counts[rows == 0] = 0
     return Cases(
         counts if names else counts[0],
@@ -68,7 +68,7 @@ def assembled(table: Table, records: Records, request: ReadOptions) -> Cases:
     )
 
 
-def _check_span(table: Table, records: Records, days: np.ndarray, request: ReadOptions) -> None:
+def _check_span(table: Table, records: Records, days: np.ndarray, options: ReadOptions) -> None:
     """A time far from the rest is most often a mistyped year."""
 
     def shown(day: float) -> str:
@@ -85,12 +85,12 @@ def _check_span(table: Table, records: Records, days: np.ndarray, request: ReadO
     gaps = np.diff(days)
     if len(gaps) and gaps.max() > max(300, gaps.sum() / 2):
         at = gaps.argmax()
-        request.caution(
+        options.caution(
             f"Nothing lies between {shown(days[at])} and {shown(days[at + 1])}. Check both years."
         )
 
 
-def _spacing(days: np.ndarray, records: Records, request: ReadOptions) -> float:
+def _spacing(days: np.ndarray, records: Records, options: ReadOptions) -> float:
     gaps = np.diff(days)
     if records.times.weekly:
         return 7
@@ -100,12 +100,12 @@ def _spacing(days: np.ndarray, records: Records, request: ReadOptions) -> float:
         step = int(np.gcd.reduce(gaps.astype(int)))
         if records.line_list:
             return 7 if step == 7 and len(gaps) > 2 else 1
-        if step not in (1, 7) and (request.absent == "zero" or len(gaps) == 1):
+        if step not in (1, 7) and (options.absent == "zero" or len(gaps) == 1):
             return 1 if step % 7 else 7
         if step not in (1, 7) and records.times.dated:
-            request.caution(
+            options.caution(
                 f"The rows are {step} days apart, so each count covers {step} days. If they are "
-                f"daily, and the days between had none, give {request.option('absent', 'zero')}."
+                f"daily, and the days between had none, give {options.option('absent', 'zero')}."
             )
         return step
     span = days[-1] - days[0]
@@ -120,17 +120,17 @@ def _spacing(days: np.ndarray, records: Records, request: ReadOptions) -> float:
     )
 
 
-def _check_parts(rows: np.ndarray, axis: Times, request: ReadOptions) -> None:
+def _check_parts(rows: np.ndarray, axis: Times, options: ReadOptions) -> None:
     fewer = (rows > 0) & (rows < np.maximum.accumulate(rows, axis=1))
     if fewer.any():
-        request.caution(
+        options.caution(
             f"{axis.label(axis.days[fewer.any(axis=0).argmax()])} has fewer rows than an earlier "
             "time, so its sum of running totals is too low. Give each part a row at every time."
         )
 
 
 def _report_absent(
-    absent: np.ndarray, axis: Times, names: list[str] | None, cumulative: bool, request: ReadOptions
+    absent: np.ndarray, axis: Times, names: list[str] | None, cumulative: bool, options: ReadOptions
 ) -> None:
     if not absent.any():
         return
@@ -145,33 +145,33 @@ def _report_absent(
         more = ", ..." if marked.sum() > 3 else ""
         return f"There is no row for {counted(marked.sum(), unit)} ({listed(shown)}{more})."
 
-    if request.absent:
-        meaning = "no new cases" if request.absent == "zero" else "unknown"
-        request.note(f"{described(absent)} Each is taken as {meaning}.")
+    if options.absent:
+        meaning = "no new cases" if options.absent == "zero" else "unknown"
+        options.note(f"{described(absent)} Each is taken as {meaning}.")
         return
     begun = np.logical_or.accumulate(~absent, axis=1)
     inside = absent & begun & np.logical_or.accumulate(~absent[:, ::-1], axis=1)[:, ::-1]
-    zero = request.option("absent", "zero")
+    zero = options.option("absent", "zero")
     if (absent & ~inside).any():
-        (request.note if cumulative else request.caution)(
+        (options.note if cumulative else options.caution)(
             f"{described(absent & ~inside)} These lie outside their group's own rows, and are "
             f"unknown; {zero} takes them as no new cases."
         )
     if not inside.any():
         return
     if cumulative:
-        request.caution(f"{described(inside)} Those totals are unknown; {zero} repeats the last.")
+        options.caution(f"{described(inside)} Those totals are unknown; {zero} repeats the last.")
         return
     gaps = np.diff(axis.days[~absent.all(axis=0)])
     if ((gaps >= 28) & (gaps <= 31)).all():
         raise InputError(
             "The rows are a month apart, and months differ in length. Give counts by day or week. "
-            f"If each is a value on its one day, give {request.option('absent', 'unknown')}."
+            f"If each is a value on its one day, give {options.option('absent', 'unknown')}."
         )
     question = (
         f"{described(inside)} Such a {unit} may have had no cases, or no report. Say which with "
-        f"{request.option('absent', 'zero', 'unknown')}."
+        f"{options.option('absent', 'zero', 'unknown')}."
     )
-    if not request.preview:
+    if not options.preview:
         raise InputError(question)
-    request.caution(f"{question} They are shown as unknown here; other commands need the option.")
+    options.caution(f"{question} They are shown as unknown here; other commands need the option.")

@@ -42,6 +42,7 @@ class Grid:
         lines: Each row's number, as the user's editor shows it.
         unit: What that number counts: "line" or "row".
         lengths: How many cells each line of a text file has, empty ones included.
+        separator: What a text file has between its cells.
         framed: Whether this is a data frame, whose header is known to be the first row.
     """
 
@@ -59,6 +60,7 @@ class Grid:
         self.codes = codes if len(tidy) == len(cells) else recoded[codes]
         self.lines, self.unit, self.framed = lines, unit, framed
         self.lengths: np.ndarray | None = None
+        self.separator: str | None = None
         self._kinds = np.full(len(tidy), -1, np.int8)
 
     def kinds(self, codes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxepi import errors
 from jaxepi.errors import InputError
 
 _CHOICES: dict[str, tuple[str, ...]] = dict(
@@ -98,9 +99,7 @@ def quoted(cell: object) -> str:
 
 
 def listed(items: Iterable[str], most: int = 20) -> str:
-    items = list(items)
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
+    return errors.listed(items, most)
 
 
 def counted(number: float, noun: str) -> str:

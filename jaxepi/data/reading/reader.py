@@ -71,12 +71,12 @@ def read(
         InputError: If the file is ambiguous or damaged, or is past a limit: 2 GB or 250 million
             cells of text, 1 GB unpacked or 50 million cells of xlsx, or 150 years.
     """
-    options = dict(locals())
-    request = ReadOptions(**{name: value for name, value in options.items() if name != "source"})
-    return understood(opened(source, request), request)
+    given = dict(locals())
+    options = ReadOptions(**{name: value for name, value in given.items() if name != "source"})
+    return understood(opened(source, options), options)
 
 
-def opened(source: Any, request: ReadOptions) -> Grid | Cases:
+def opened(source: Any, options: ReadOptions) -> Grid | Cases:
     """The slow half of reading, which serves for any number of columns."""
     if isinstance(source, Cases):
         return source
@@ -86,32 +86,32 @@ def opened(source: Any, request: ReadOptions) -> Grid | Cases:
         except ValueError as error:
             raise InputError(f"A dict must map names to columns of one length: {error}") from None
     if isinstance(source, pd.DataFrame | pd.Series):
-        return frame_grid(source, request)
+        return frame_grid(source, options)
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        return open_file(source, request)
+        return open_file(source, options)
     return Cases(source)
 
 
-def understood(source: Grid | Cases, request: ReadOptions) -> Cases:
+def understood(source: Grid | Cases, options: ReadOptions) -> Cases:
     if isinstance(source, Cases):
-        return _as_it_is(source, request)
-    request = dataclasses.replace(request, notes=[*request.notes], cautions=[*request.cautions])
-    table = find_table(source, request)
-    records = (wide_records if table.time_columns else long_records)(table, request)
-    cases = assembled(table, records, request)
-    for caution in request.cautions:
+        return _as_it_is(source, options)
+    options = dataclasses.replace(options, notes=[*options.notes], cautions=[*options.cautions])
+    table = find_table(source, options)
+    records = (wide_records if table.time_columns else long_records)(table, options)
+    cases = assembled(table, records, options)
+    for caution in options.cautions:
         warn(caution)
-    return cases._with(notes=(*request.notes, *request.cautions))
+    return cases._with(notes=(*options.notes, *options.cautions))
 
 
-def _as_it_is(cases: Cases, request: ReadOptions) -> Cases:
-    for name, value in vars(request).items():
+def _as_it_is(cases: Cases, options: ReadOptions) -> Cases:
+    for name, value in vars(options).items():
         met = (name, value) == ("column", cases.name) or (name == "by" and cases.groups)
         if value and name not in _FOR_ANY_SOURCE and not met:
             raise InputError(
-                f"{request.option(name)} is for files and tables, and these counts are already a "
+                f"{options.option(name)} is for files and tables, and these counts are already a "
                 "series. Leave it out."
             )
-    if request.cumulative is None:
+    if options.cumulative is None:
         return cases
-    return cases._with(cumulative=bool(request.cumulative))
+    return cases._with(cumulative=bool(options.cumulative))

@@ -67,10 +67,10 @@ class Table:
         columns = [c for c in self.columns if self.kinds[c] == Kind.NUMBER]
         return self.grid.distinct(self.sample[:, columns])[1]
 
-    def selected(self, rows: np.ndarray, request: ReadOptions) -> np.ndarray:
+    def selected(self, rows: np.ndarray, options: ReadOptions) -> np.ndarray:
         """Which of the rows `where` keeps."""
         kept = np.ones(len(rows), bool)
-        for name, wanted in (request.where or {}).items():
+        for name, wanted in (options.where or {}).items():
             column = self.find(name)
             indices, cells = self.grid.distinct(self.grid.codes[rows, column])
             values, chosen = [text_of(cell) for cell in cells], []
@@ -81,9 +81,9 @@ class Table:
                 chosen += [i for i, v in enumerate(values) if v.lower() == values[found[0]].lower()]
             kept &= np.isin(indices, chosen)
         if not kept.any():
-            raise InputError(f"No row meets every condition of {request.option('where')}.")
-        if request.where:
-            request.note(f"{request.option('where')} keeps {counted(kept.sum(), 'row')}.")
+            raise InputError(f"No row meets every condition of {options.option('where')}.")
+        if options.where:
+            options.note(f"{options.option('where')} keeps {counted(kept.sum(), 'row')}.")
         return kept
 
     def left_out(self, rows: np.ndarray, what: str) -> str:
@@ -92,7 +92,7 @@ class Table:
         return f"Left out {what}: {listed(shown)}{more}."
 
 
-def find_table(grid: Grid, request: ReadOptions) -> Table:
+def find_table(grid: Grid, options: ReadOptions) -> Table:
     filled = grid.codes.any(axis=1) | grid.framed
     rows = np.flatnonzero(filled)
     if not grid.codes.any():
@@ -101,7 +101,7 @@ def find_table(grid: Grid, request: ReadOptions) -> Table:
     kinds = grid.kinds(grid.codes[top])
     at, time_columns = _wide_header(grid, top, kinds)
     if not time_columns:
-        at = 0 if grid.framed else _long_header(grid, top, kinds, request)
+        at = 0 if grid.framed else _long_header(grid, top, kinds, options)
     header = None if at is None else int(rows[at])
     above, body = (rows[:0], rows) if at is None else (rows[:at], rows[at + 1 :])
     if header is not None and not grid.framed:
@@ -114,7 +114,7 @@ def find_table(grid: Grid, request: ReadOptions) -> Table:
     title = " ".join(grid.text(row) for row in above)
     table = Table(grid, header, _names(grid, header, above), used, body, title, time_columns)
     if len(above):
-        request.note(table.left_out(above, "above the header"))
+        options.note(table.left_out(above, "above the header"))
     return table
 
 
@@ -150,7 +150,7 @@ def _numbered_columns(grid: Grid, row: int, kinds: np.ndarray) -> np.ndarray:
 
 
 def _long_header(
-    grid: Grid, top: np.ndarray, kinds: np.ndarray, request: ReadOptions
+    grid: Grid, top: np.ndarray, kinds: np.ndarray, options: ReadOptions
 ) -> int | None:
     """The likeliest row above the first one that is like the rest of the table."""
     numbers, times = (kinds == Kind.NUMBER).sum(axis=0), (kinds == Kind.TIME).sum(axis=0)
@@ -171,7 +171,7 @@ def _long_header(
     like &= ~heads
     first = int(like.argmax() if like.any() else valued.argmax())
     used = kinds[first:][like[first:] | ~like.any()].any(axis=0)
-    given = request.column, request.date_column, request.by, *(request.where or ())
+    given = options.column, options.date_column, options.by, *(options.where or ())
     asked = {folded(str(name)) for name in given if name is not None}
 
     def score(at: int) -> tuple[float, int]:

@@ -98,5 +98,5 @@ def _acceptance(outbreak: Outbreak, run: Run) -> dict[str, float]:
     found = {"parameters": rates.parameters.mean()} if target.priors.names else {}
     for index, name in enumerate(target.model.flows):
         if target.record.open[index].any():
-            found[name] = 1.0 if index == run.scheme.summed else rates.series[:, index].mean()
+            found[name] = 1.0 if index == run.scheme.summed else rates.series[..., index].mean()
     return found | ({"whole people": rates.people.mean()} if run.trading else {})

@@ -1,7 +1,6 @@
 """Start the chains, warm them up, and collect their draws."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,35 +13,32 @@ from jaxepi.inference.augmentation.inputs.priors import prior_days
 from jaxepi.inference.augmentation.moves.collapse import summable_flow
 from jaxepi.inference.augmentation.moves.guide import make_guide, make_plan, running
 from jaxepi.inference.augmentation.moves.joint import Latent, find_leaps
-from jaxepi.inference.augmentation.moves.sweep import BLOCK, Acceptance, Chain, Scheme, advance
+from jaxepi.inference.augmentation.moves.sweep import (
+    Chain,
+    Draw,
+    Scheme,
+    Stage,
+    draw_of,
+    transition,
+)
 from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
 from jaxepi.inference.augmentation.posterior.density import log_likelihood
 from jaxepi.inference.augmentation.posterior.target import Position, Target
+from jaxepi.inference.mcmc.driver import Chains
 from jaxepi.inference.problem.priors import PRIOR_DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
+from jaxepi.runtime.blocks import Report
+from jaxepi.runtime.programs import compiled
 from jaxepi.runtime.progress import progress_bar
-from jaxepi.runtime.sharding import run_sharded
 
 MOST_THINNING = 50
+_BLOCK = 50  # The most draws that one call makes for each chain.
 _STARTING_TRIES = 50
 
 
-class Draws(NamedTuple):
-    """Each array has the axes `(chain, draw)` first, but for the acceptance, which has `chain`.
-
-    Attributes:
-        counts: Ends in `(flow, day)`.
-    """
-
-    values: dict[str, np.ndarray]
-    positions: Position
-    counts: np.ndarray
-    acceptance: Acceptance
-
-
 class Run(NamedTuple):
-    draws: Draws
+    draws: Draw
     prior: dict[str, np.ndarray]
     scheme: Scheme
     thin: int
@@ -63,8 +59,8 @@ def prior_positions(target: Target, key: Array) -> Position:
     return Position(free, np.hstack(levels), days.astype(float))
 
 
-@jax.jit
-def values_and_fit(target: Target, positions: Position, totals: Array) -> tuple[Any, Array]:
+@compiled
+def _values_and_fit(target: Target, positions: Position, totals: Array) -> tuple[Any, Array]:
     def one(position: Position) -> tuple[Any, Array]:
         values = target.values(position)[0]
         return values, log_likelihood(target, values, totals)
@@ -77,7 +73,7 @@ def starting_point(
 ) -> tuple[Position, np.ndarray, dict[str, np.ndarray]]:
     """Possible counts, the best for them of a few of the prior's draws, and all those draws."""
     counts = outbreak.starting_counts(key)
-    values, fits = jax.device_get(values_and_fit(outbreak.target, positions, running(counts)))
+    values, fits = jax.device_get(_values_and_fit(outbreak.target, positions, running(counts)))
     order = numpy_random(key).permutation(PRIOR_DRAWS)
     if not len(tried := order[is_possible(fits[order])][:_STARTING_TRIES]):
         raise InputError(
@@ -94,7 +90,7 @@ def _spreads(draws: np.ndarray) -> np.ndarray:
     return np.where(high > low, (high - low) / 2, 1.0)
 
 
-def run_chains(
+def run_sweeps(
     outbreak: Outbreak,
     key: Array,
     *,
@@ -127,42 +123,28 @@ def run_chains(
     spreads = np.minimum(_spreads(positions.levels), 2.0)
     leaps = np.zeros((len(headings), len(root) + len(spreads)))
 
-    def run(blocks: int, gain: float, thin: int, done: Callable[[int], None]) -> Draws:
-        nonlocal state
-        guides = _stacked([make_guide(target, counts) for counts in typical])
-        plan = make_plan(
-            method,
-            target,
-            sums,
-            typical.mean(0),
-            summed=scheme.summed,
-            spreads=spreads,
-            leaps=leaps,
+    driver = Chains(transition, draw_of, scheme, state, _BLOCK)
+
+    def run(count: int, gain: float, thin: int, leaps: Any, typical: Any, report: Report) -> Draw:
+        """`typical` has each chain's usual counts, which guide its moves."""
+        guides = jax.tree.map(PerReplicate, _stacked([make_guide(target, x) for x in typical]))
+        options: Any = dict(summed=scheme.summed, spreads=spreads, leaps=leaps)
+        plan = make_plan(method, target, sums, typical.mean(0), **options)
+        return driver.run(
+            Stage(target, plan, guides, np.float64(gain), np.int64(thin)), count, report
         )
-        found = []
-        for _ in range(blocks):
-            chain, guide = jax.tree.map(PerReplicate, (state, guides))
-            tree = (target, chain, plan, guide, np.float64(gain), np.int64(thin))
-            state, *block = jax.device_get(run_sharded(advance, scheme, tree))
-            found.append(block)
-            done(1)
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts, 1), *(b[:3] for b in found))
-        accepted = jax.tree.map(lambda *x: np.mean(x, 0), *(b[3] for b in found))
-        return Draws._make((*joined, accepted))
 
     stages = _warmup_stages(warmup)
-    with progress_bar("Warming up", sum(blocks for blocks, *_ in stages), progress) as done:
-        for blocks, gain, every in stages:
-            latest = run(blocks, gain, every, done)
+    with progress_bar("Warming up", sum(count for count, *_ in stages), progress) as report:
+        for stage in stages:
+            latest = run(*stage, leaps, typical, report)
             typical = latest.counts[:, latest.counts.shape[1] // 2 :].mean(1)
             leaps = find_leaps(latest.positions, latest.counts)
     thin = thin or _thinning(latest, stages[-1][2])
-    blocks = math.ceil(draws / BLOCK)
-    with progress_bar("Sampling", blocks, progress) as done:
-        found = run(blocks, 0.0, thin, done)
+    with progress_bar("Sampling", draws, progress) as report:
+        found = run(draws, 0.0, thin, leaps, typical, report)
     trading = scheme.others and bool(make_plan(method, target, sums, typical[0]).tries)
-    kept = jax.tree.map(lambda x: x[:, :draws], found[:3])
-    return Run(Draws._make((*kept, found.acceptance)), starts[0][2], scheme, thin, trading)
+    return Run(found, starts[0][2], scheme, thin, trading)
 
 
 def _stacked(trees: list[Any]) -> Any:
@@ -170,15 +152,16 @@ def _stacked(trees: list[Any]) -> Any:
 
 
 def _warmup_stages(sweeps: int) -> list[tuple[int, float, int]]:
-    """For each stage its blocks, its gain and its sweeps a draw. The guides change in between."""
-    every = math.ceil(sweeps / (20 * BLOCK))
+    """For each stage its draws, its gain and its sweeps a draw. The guides change in between."""
+    every = math.ceil(sweeps / (20 * _BLOCK))
     stages = ((0.1, 1.0), (0.1, 0.3), (0.2, 0.1), (0.6, 0.02))
     return [
-        (max(round(share * sweeps / (every * BLOCK)), 1), gain, every) for share, gain in stages
+        (_BLOCK * max(round(share * sweeps / (every * _BLOCK)), 1), gain, every)
+        for share, gain in stages
     ]
 
 
-def _thinning(warm: Draws, every: int) -> int:
+def _thinning(warm: Draw, every: int) -> int:
     """Sweeps enough between draws for the slowest unknown to forget most of its last value."""
     series = [*warm.values.values(), *np.moveaxis(warm.counts.sum(-1), -1, 0)]
     sizes = [size for x in series if np.isfinite(size := bulk_ess(x.astype(float)))]

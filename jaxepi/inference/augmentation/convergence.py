@@ -7,18 +7,12 @@ import numpy as np
 
 from jaxepi.errors import warn
 from jaxepi.results import diagnostics
+from jaxepi.results.draws import by_name
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 _MOST_TIMING_RHAT = 1.05
-_COLUMNS = ("value", "lower", "upper", "sd", "ess", "tail_ess", "rhat")
-
-
-def by_name(data: "xr.Dataset", variable: str = "value") -> dict[str, np.ndarray]:
-    columns = np.moveaxis(data[variable].values, -1, 0)
-    return dict(zip(data["quantity"].values.tolist(), columns, strict=True))
 
 
 def where_present(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -32,13 +26,9 @@ def where_present(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return found
 
 
-def summarize(draws: Mapping[str, np.ndarray], level: float) -> "pd.DataFrame":
-    return diagnostics.summary(where_present(draws), level).reindex(columns=list(_COLUMNS))
-
-
 def warn_of_doubts(data: "xr.Dataset") -> None:
     usual = {name: x for name, x in by_name(data).items() if np.isfinite(x).mean() >= 0.5}
-    diagnostics.warn_if_unconverged(summarize(usual, 0.95))
+    diagnostics.warn_if_unconverged(diagnostics.summary(where_present(usual), 0.95))
     timings = data["events"].values @ np.arange(data.sizes["time"], 0, -1.0)
     for index, flow in enumerate(data["flow"].values.tolist()):
         if (rhat := diagnostics.rhat(timings[..., index])) > _MOST_TIMING_RHAT:

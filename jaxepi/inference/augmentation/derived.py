@@ -16,6 +16,7 @@ from jaxepi.inference.augmentation.posterior.target import Target, Values
 from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models.inputs import Inputs
 from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.programs import compiled
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.simulation import status
 
@@ -101,6 +102,6 @@ def deviances(target: Target, values: Values, counts: np.ndarray) -> tuple[float
     return float(found[:-1].mean()), float(found[-1])
 
 
-@jax.jit
+@compiled
 def _likelihoods(target: Target, rows: Values, totals: Array) -> Array:
     return lax.map(lambda values: log_likelihood(target, values, totals), rows)

@@ -1,14 +1,13 @@
 """The discrete kernels on their own, for samplers that users put together."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from jaxepi.errors import InputError, check_count, check_names
@@ -24,7 +23,11 @@ from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.random.keys import as_key
 from jaxepi.runtime.batching import map_replicates
-from jaxepi.runtime.tracing import float_type, is_traced, outside_trace
+from jaxepi.runtime.programs import compiled, run_compiled
+from jaxepi.runtime.tracing import blackjax, float_type, is_traced, outside_trace
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 
 class EventsState(NamedTuple):
@@ -90,7 +93,9 @@ class Augmentation:
         adds_up = (known.sums @ events.sum(1) == known.values).all() & (events % 1 == 0).all()
         return jnp.where(adds_up & is_possible(found), found, -jnp.inf)
 
-    def kernel(self, values: Values, *, method: str = "gibbs", moved: int = 1) -> SamplingAlgorithm:
+    def kernel(
+        self, values: Values, *, method: str = "gibbs", moved: int = 1
+    ) -> "SamplingAlgorithm":
         """A BlackJAX algorithm for the events, given the unknowns. `values` may be traced.
 
         `init(events)` gives a state whose `position` is the events, and `step(key, state)` sweeps
@@ -116,10 +121,11 @@ class Augmentation:
 
         def step(rng_key: Any, state: EventsState) -> tuple[EventsState, EventsInfo]:
             stream = streams.from_key(as_key(rng_key))
-            events, rates = _step(method, (target, values, state.position, plan, guide, stream))
+            tree = (target, values, state.position, plan, guide, stream)
+            events, rates = run_compiled(_step, method, tree)
             return EventsState(events), EventsInfo(rates)
 
-        return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+        return blackjax().base.SamplingAlgorithm(init, step)
 
     def numpyro_model(self) -> None:
         """The model for `NUTS` inside `HMCGibbs`. Its sites are the unknowns and `"events"`."""
@@ -186,12 +192,11 @@ def _running(events: Array) -> Array:
     return jnp.pad(jnp.cumsum(events, 1), ((0, 0), (1, 0)))
 
 
-@jax.jit
+@compiled
 def _likelihood(target: Target, values: Values, events: Array) -> Array:
     return log_likelihood(target, values, _running(events))
 
 
-@partial(jax.jit, static_argnums=0)
 def _step(method: str, tree: Any) -> tuple[Array, Array]:
     def one(tree: tuple[Target, Values, Array, Plan, Guide, Array]) -> tuple[Array, Array]:
         target, values, totals, plan, guide, stream = tree
@@ -204,7 +209,7 @@ def _step(method: str, tree: Any) -> tuple[Array, Array]:
     return map_replicates(one, tree)
 
 
-@jax.jit
+@compiled
 def _switch_days(target: Target, values: Values, events: Array, stream: Array) -> Array:
     levels = levels_of(target, values)[:, None]
     return draw_switches(target, values, levels, jnp.ones_like(levels), _running(events), stream)[0]

@@ -7,7 +7,7 @@ import jax
 
 from jaxepi.errors import check_count, check_level, check_names, recorded_warnings
 from jaxepi.inference.augmentation.assembly import assemble
-from jaxepi.inference.augmentation.chains import run_chains
+from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.convergence import warn_of_doubts
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
 from jaxepi.inference.augmentation.moves.sweep import METHODS
@@ -110,7 +110,7 @@ def sample_outbreak(
     names = {name: (renamed or {}).get(name, name) for name in outbreak.priors}
     with jax.enable_x64(True), recorded_warnings() as warnings:
         sampler, predictor = jax.random.split(as_key(key))
-        run = run_chains(outbreak, sampler, **sampling, progress=progress)
+        run = run_sweeps(outbreak, sampler, **sampling, progress=progress)
         data = assemble(outbreak, run, names, predictor)
         warn_of_doubts(data)
     settings = dict(
@@ -120,6 +120,4 @@ def sample_outbreak(
         level=level,
         seed=seed_of(key),
     )
-    result = Reconstruction(data, settings, [*earlier, *warnings])
-    result._outbreak = outbreak
-    return result
+    return Reconstruction(outbreak, data, settings, [*earlier, *warnings])

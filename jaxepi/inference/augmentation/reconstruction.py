@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_count, check_level, check_names
-from jaxepi.inference.augmentation.convergence import by_name, summarize, where_present
+from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.inference.augmentation.convergence import where_present
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
-from jaxepi.results.base import Result
+from jaxepi.results.base import Result, live
+from jaxepi.results.draws import Draws, by_name, evenly_spaced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,20 +22,19 @@ if TYPE_CHECKING:
 _PLOTS = ("events", "rt", "predictive", "traces", "marginals")
 
 
-class Reconstruction(Result):
+class Reconstruction(Draws):
     """Draws from `reconstruct`.
 
     `found["sigma"]` has shape `(chain, draw)`. Quantities are named as in `Fit`, with `R0`, and
     with `outbreak_size` and `change_points` where those are not known. A change point and the
-    level after it are NaN in the draws that lack it.
+    level after it are NaN in the draws that lack it, and are summarized over the others.
     """
 
     _outbreak: "Outbreak | None" = None
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        found = by_name(self._data)
-        check_names("quantity", [name], found)
-        return found[name].copy()
+    def __init__(self, outbreak: "Outbreak", *parts: Any) -> None:
+        Result.__init__(self, *parts)
+        self._outbreak = outbreak
 
     @property
     def events(self) -> dict[str, np.ndarray]:
@@ -49,15 +49,6 @@ class Reconstruction(Result):
         A Gibbs draw of a series is never refused, so it counts if it changed the series.
         """
         return self._data["acceptance"].to_series().to_dict()
-
-    def table(self, *, level: float | None = None) -> "pd.DataFrame":
-        """For each quantity its mean (`value`), equal-tailed interval, sd and checks.
-
-        `ess` and `tail_ess` are effective draws, and `rhat` should be at most 1.01.
-        A change point and its level are summarized over the draws that have them.
-        """
-        level = self._level(level)
-        return summarize(by_name(self._data), level).assign(interval="equal-tailed", level=level)
 
     def curves(self, *, level: float | None = None) -> "pd.DataFrame":
         """A row for each `series` and day: the mean (`value`), its interval, and the `dated` count.
@@ -181,14 +172,7 @@ class Reconstruction(Result):
         check_names("plot", [kind], _PLOTS)
         if kind in _PLOTS[:3]:
             return getattr(plots("reconstruction"), kind)(self)
-        if not (draws := where_present(by_name(self._data))):
-            raise InputError("Every parameter was given a value, so there is none to plot.")
-        if kind == "traces":
-            return plots("chains").traces(draws)
-        prior = {
-            n: x for n, x in by_name(self._data, "prior_value").items() if np.isfinite(x).any()
-        }
-        return plots("chains").prior_and_posterior(draws, prior)
+        return super().plot(kind)
 
     def to_arviz(self) -> Any:
         """`InferenceData` under ArviZ 0.23, or a `DataTree` under 1.x, with the events and R(t)."""
@@ -196,29 +180,19 @@ class Reconstruction(Result):
         series = {f"{name}_events": x for name, x in self.events.items()} | dict(
             Rt=data["rt"].values
         )
-        prior = {
-            n: x[None] for n, x in by_name(data, "prior_value").items() if np.isfinite(x).any()
-        }
+        prior = {name: draws[None] for name, draws in self._prior().items()}
         dated = dict(zip((f"{n}_dated" for n in self.events), data["dated"].values, strict=True))
         groups = dict(posterior=by_name(data) | series, prior=prior, observed_data=dated)
         dims = {name: ["time"] for name in series | dated}
         return diagnostics.to_arviz(groups, dims, dict(time=data["time"].values))
 
     def __repr__(self) -> str:
-        settings, table = self.settings, self.table().drop(columns=["interval", "level"])
-        title = (
-            f"Reconstruction of {settings['model']} over {self._data.sizes['time']} days: "
-            f"{settings['chains']} × {settings['draws']:,} draws, means and equal-tailed "
-            f"{100 * settings['level']:.4g}% intervals"
-        )
-        priors = [f"  {name} ~ {prior}" for name, prior in settings["priors"].items()]
-        body = [table.to_string(float_format="{:.5g}".format)] * bool(len(table))
-        return "\n".join([title, *body, *["Priors:"] * bool(priors), *priors])
+        title = f"Reconstruction of {self.settings['model']} over {self._data.sizes['time']} days"
+        priors = [f"  {name} ~ {prior}" for name, prior in self.settings["priors"].items()]
+        return "\n".join([self._described(title), *["Priors:"] * bool(priors), *priors])
 
-    def _level(self, level: float | None) -> float:
-        level = self.settings["level"] if level is None else level
-        check_level(level)
-        return level
+    def _summarized(self) -> dict[str, np.ndarray]:
+        return where_present(by_name(self._data))
 
     def _band(self, draws: np.ndarray, level: float, **first: Any) -> "pd.DataFrame":
         import pandas as pd
@@ -239,13 +213,7 @@ class Reconstruction(Result):
 
     def _live(self, replicates: int) -> tuple["Outbreak", dict[str, np.ndarray], np.ndarray]:
         """The inputs, and the unknowns and the counts of some draws."""
-        if self._outbreak is None:
-            raise InputError(
-                "A loaded result cannot simulate, since a model's code is not saved. Pass its "
-                "estimates to jaxepi.simulate."
-            )
-        check_count("replicates", replicates)
+        outbreak = live(self._outbreak)
         vectors, counts = (np.concatenate(self._data[name].values) for name in ("value", "events"))
-        rows = np.arange(replicates) * len(counts) // replicates
-        values = dict(zip(self._outbreak.priors, vectors[rows].T, strict=False))
-        return self._outbreak, values, counts[rows]
+        rows = evenly_spaced(replicates, len(counts))
+        return outbreak, dict(zip(outbreak.priors, vectors[rows].T, strict=False)), counts[rows]

@@ -1,44 +1,36 @@
-"""BlackJAX's NUTS, with each chain's loop in one kernel and its metric adapted on the host.
+"""BlackJAX's NUTS as a kernel for the driver, and the adaptation of its metric between runs.
 
 Chains move in whitened coordinates. That gives a dense metric without the matrix factorisation
 that would stop the loop from fusing.
 """
 
-import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
-from blackjax.mcmc import nuts
-from blackjax.mcmc.hmc import HMCState
-from jax import Array, lax
+from jax import Array
 
-from jaxepi.runtime.batching import PerReplicate, choose, map_replicates
-from jaxepi.runtime.sharding import run_sharded
-from jaxepi.runtime.tracing import float_type
+from jaxepi.errors import InputError, check_count
+from jaxepi.inference.mcmc.driver import Chains
+from jaxepi.inference.problem.base import Problem
+from jaxepi.runtime.batching import choose
+from jaxepi.runtime.blocks import Report
+from jaxepi.runtime.tracing import blackjax, float_type, is_traced, under_trace
 
 MOST_DOUBLINGS = 10
 _LONGEST_BLOCK = 500
-_BLOCK_SECONDS = 0.3  # Between updates of the progress bar, and chances to interrupt.
-
-
-class Target(Protocol):
-    """A pytree with a log density over a vector."""
-
-    def log_density(self, position: Array) -> Array: ...
 
 
 class Starts(NamedTuple):
-    positions: np.ndarray  # Shape `(chain, position)`.
-    densities: np.ndarray  # Their log densities, roughly.
-    scale: np.ndarray  # A first guess at each coordinate's spread.
+    positions: Any  # Shape `(chain, position)`.
+    densities: Any  # Their log densities, roughly.
+    scale: Any  # A first guess at each coordinate's spread.
 
 
-class Draws(NamedTuple):
-    """With shape `(chain, draw, ...)`. The statistics have ArviZ's names."""
+class Transition(NamedTuple):
+    """Gathered, each has shape `(chain, draw, ...)`. The statistics have ArviZ's names."""
 
     position: Any
     lp: Any
@@ -51,65 +43,61 @@ class Draws(NamedTuple):
 
 class _Chain(NamedTuple):
     key: Any
-    state: HMCState
+    state: Any  # BlackJAX's: the position, its log density and the slope of that.
     tuning: Any
 
 
-class _Block(NamedTuple):
+class _Window(NamedTuple):
     """What all chains share for a run of transitions."""
 
-    target: Any
+    problem: Problem
     root: Any  # A square root of the metric's covariance.
     target_accept: Any
-    first: Any
-    count: Any
-    age: Any  # Transitions since the step size was restarted, or -1 once it is fixed.
+    first: Any  # The transition that restarts the step size, or -1 once that is fixed.
 
 
-def run_chains(
-    target: Target,
+def run_nuts(
+    problem: Problem,
     start_at: Starts,
     key: Array,
     warmup: int,
     draws: int,
     target_accept: float,
-    advance: Callable[[int], None],
-) -> Draws:
+    report: Report | None = None,
+) -> Transition:
+    """`problem` is over a vector. Outside a trace NumPy adapts the metric, with no compiling."""
     starts, densities, scale = start_at
-    real, root = float_type(), np.diag(scale)
+    xp: Any = jnp if under_trace() or is_traced((problem, start_at, key)) else np
+    real, root = float_type(), xp.diag(scale)
     # A low density makes sure that the first move is taken, which brings the true density and
     # slope. Evaluating them here would compile the solver a second time.
-    low = densities - 10 - 1e-4 * np.abs(densities)
-    state = HMCState(*(x.astype(real) for x in (starts / scale, low, np.zeros_like(starts))))
-    chains = _Chain(*jax.device_get(_first_state(key, state)))
-    done, length = 0, 5
+    low = densities - 10 - 1e-4 * abs(densities)
+    state = _state(starts / scale, low, xp.zeros_like(starts))
+    chains = Chains(_transition, _blank, None, _Chain(*_first_state(key, state)), _LONGEST_BLOCK)
 
-    def run(count: int, tune: bool) -> Draws:
-        nonlocal chains, done, length
-        parts, begun = [], done
-        while done < begun + count:
-            size, began = min(length, begun + count - done), time.perf_counter()
-            counts = map(np.int32, (done, size, done - begun if tune else -1))
-            block = _Block(target, root.astype(real), real.type(target_accept), *counts)
-            rows = jax.tree.map(PerReplicate, chains)
-            chains, part = jax.device_get(run_sharded(_advance_each, None, (block, rows)))
-            parts.append(Draws(*(x[:, :size] for x in part)))
-            done += size
-            advance(size)
-            pace = size / (time.perf_counter() - began)
-            length = int(np.clip(pace * _BLOCK_SECONDS, 1, _LONGEST_BLOCK))
-        found = Draws(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+    def run(root: Any, count: int, tune: bool) -> Transition:
+        first = np.int32(chains.done if tune else -1)
+        window = _Window(problem, root.astype(real), real.type(target_accept), first)
+        found = chains.run(window, count, report)
         return found._replace(position=found.position @ root.T)
 
     *windows, last = _windows(warmup)
     for size in windows:
-        new = _metric_root(run(size, tune=True).position[:, size // 3 :], root)
-        change = np.linalg.solve(new, root)
-        position, density, slope = chains.state
-        moved = (position @ change.T, density, slope @ np.linalg.inv(change))
-        chains, root = chains._replace(state=HMCState(*(x.astype(real) for x in moved))), new
-    run(last, tune=True)
-    return run(draws, tune=False)
+        new = _metric_root(xp, run(root, size, tune=True).position[:, size // 3 :], root)
+        change = xp.linalg.solve(new, root)
+        position, density, slope = chains.state.state
+        moved = (position @ change.T, density, slope @ xp.linalg.inv(change))
+        chains.state = chains.state._replace(state=_state(*moved))
+        root = new
+    run(root, last, tune=True)
+    return run(root, draws, tune=False)
+
+
+def check_settings(draws: int, warmup: int, target_accept: float) -> None:
+    check_count("draws", draws, 4)
+    check_count("warmup", warmup, 20)
+    if not 0 < target_accept < 1:
+        raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
 
 def _windows(warmup: int) -> list[int]:
@@ -118,20 +106,30 @@ def _windows(warmup: int) -> list[int]:
     return [int(size) for size in np.diff(ends) if size]
 
 
-def _metric_root(positions: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _metric_root(xp: Any, positions: Any, root: Any) -> Any:
     """From the covariance within chains, shrunk toward its diagonal if draws are few."""
     centred = (positions - positions.mean(1, keepdims=True)).reshape(-1, positions.shape[-1])
     covariance = centred.T.astype(float) @ centred / len(centred)
-    variances = np.diag(covariance)
-    if not (np.isfinite(covariance).all() and (variances > 0).all()):
-        return root / 10  # No chain has moved.
+    variances = xp.diag(covariance)
+    moved = xp.isfinite(covariance).all() & (variances > 0).all()
     trust = len(centred) / (len(centred) + len(variances) ** 2 / 4)
-    return np.linalg.cholesky(trust * covariance + (1 - trust) * np.diag(variances))
+    shrunk = xp.where(
+        moved, trust * covariance + (1 - trust) * xp.diag(variances), xp.eye(len(root))
+    )
+    return xp.where(moved, xp.linalg.cholesky(shrunk), root / 10)
+
+
+def _state(*parts: Any) -> Any:
+    return blackjax().mcmc.hmc.HMCState(*(x.astype(float_type()) for x in parts))
+
+
+def _step_size_tuner(target_accept: Any) -> Any:
+    return blackjax().adaptation.step_size.dual_averaging_adaptation(target_accept)
 
 
 @jax.jit
-def _first_state(key: Array, state: HMCState) -> tuple[Array, HMCState, Any]:
-    def one(index: Array, state: HMCState) -> tuple[Array, HMCState, Any]:
+def _first_state(key: Array, state: Any) -> tuple[Array, Any, Any]:
+    def one(index: Array, state: Any) -> tuple[Array, Any, Any]:
         words = jax.random.key_data(jax.random.fold_in(key, index))
         return words, state, _fresh_tuning(state.position)
 
@@ -140,39 +138,29 @@ def _first_state(key: Array, state: HMCState) -> tuple[Array, HMCState, Any]:
 
 def _fresh_tuning(position: Array) -> Any:
     step = jnp.asarray(0.25 * len(position) ** -0.25, position.dtype)
-    tuning = dual_averaging_adaptation(0.8)[0](step)
+    tuning = _step_size_tuner(0.8)[0](step)
     return jax.tree.map(lambda x: jnp.asarray(x, position.dtype), tuning)
 
 
-def _advance_each(_: None, tree: tuple[_Block, _Chain]) -> tuple[_Chain, Draws]:
-    return map_replicates(lambda pair: _advance(*pair), tree)
+def _transition(
+    _: None, window: _Window, chain: _Chain, number: Array
+) -> tuple[_Chain, Transition]:
+    density = _by_forward_mode(lambda white: window.problem.log_density(window.root @ white))
+    tune, tuned_step = _step_size_tuner(window.target_accept)[1:]
+    unit, tuning = jnp.ones_like(chain.state.position), window.first >= 0
+    memory = choose(number == window.first, _fresh_tuning(unit), chain.tuning)
+    step = jnp.where(tuning, jnp.exp(memory.log_step_size), tuned_step(memory))
+    key = jax.random.fold_in(jax.random.wrap_key_data(chain.key), number)
+    kernel = blackjax().mcmc.nuts.build_kernel()
+    state, info = kernel(key, chain.state, density, step, unit, MOST_DOUBLINGS)
+    memory = choose(tuning, tune(memory, info.acceptance_rate), memory)
+    statistics = (info.is_divergent, info.energy, info.num_integration_steps, info.acceptance_rate)
+    return _Chain(chain.key, state, memory), Transition._make((*state[:2], *statistics, step))
 
 
-def _advance(block: _Block, chain: _Chain) -> tuple[_Chain, Draws]:
-    density = _by_forward_mode(lambda white: block.target.log_density(block.root @ white))
-    _, tune, tuned_step = dual_averaging_adaptation(block.target_accept)
-    kernel, unit = nuts.build_kernel(), jnp.ones_like(chain.state.position)
-
-    def transition(index: Array, carry: tuple[_Chain, Draws]) -> tuple[_Chain, Draws]:
-        (words, state, tuning), draws = carry
-        tuning = choose((block.age == 0) & (index == 0), _fresh_tuning(unit), tuning)
-        step = jnp.where(block.age >= 0, jnp.exp(tuning.log_step_size), tuned_step(tuning))
-        key = jax.random.fold_in(jax.random.wrap_key_data(words), block.first + index)
-        state, info = kernel(key, state, density, step, unit, MOST_DOUBLINGS)
-        tuning = choose(block.age >= 0, tune(tuning, info.acceptance_rate), tuning)
-        statistics = (info.is_divergent, info.energy, info.num_integration_steps)
-        row = Draws(state.position, state.logdensity, *statistics, info.acceptance_rate, step)
-        draws = jax.tree.map(
-            lambda rows, x: lax.dynamic_update_index_in_dim(rows, x.astype(rows.dtype), index, 0),
-            draws,
-            row,
-        )
-        return _Chain(words, state, tuning), draws
-
-    real = jnp.zeros(_LONGEST_BLOCK, unit.dtype)
-    positions = jnp.zeros((_LONGEST_BLOCK, len(unit)), unit.dtype)
-    empty = Draws(positions, real, real.astype(bool), real, real.astype(jnp.int32), real, real)
-    return lax.fori_loop(jnp.int32(0), block.count, transition, (chain, empty))
+def _blank(window: _Window, chain: _Chain) -> Transition:
+    real = chain.state.logdensity
+    return Transition(chain.state.position, real, jnp.bool_(False), real, jnp.int32(0), real, real)
 
 
 def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -5,28 +5,28 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.errors import InputError, check_names
+from jaxepi.inference.mcmc.nuts import Transition
 from jaxepi.inference.mcmc.predictive import Predictive, predictive
 from jaxepi.inference.problem.estimate import Estimate, labels
 from jaxepi.inference.problem.model_problem import Setup
 from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.plotting import plots
-from jaxepi.random.keys import seed_of
+from jaxepi.random.keys import as_key
 from jaxepi.results import diagnostics
+from jaxepi.results.base import Result
+from jaxepi.results.draws import Draws, evenly_spaced
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
-
-    from jaxepi.inference.mcmc.nuts import Draws
 
 _STATISTICS = ("lp", "diverging", "energy", "n_steps", "acceptance_rate", "step_size")
 _PLOTS = ("predictive", "prior_predictive", "traces", "marginals")
 
 
-class Posterior(Estimate):
+class Posterior(Estimate, Draws):
     """Draws from `sample`.
 
     `posterior["beta"]` has shape `(chain, draw, ...)`, and quantities are named as in `Fit`.
@@ -38,7 +38,7 @@ class Posterior(Estimate):
         setup: Setup,
         prior: tuple[np.ndarray, Predictive],
         posterior: tuple[np.ndarray, Predictive],
-        draws: "Draws",
+        draws: Transition,
         settings: Mapping[str, Any],
         warnings: Sequence[str],
     ) -> None:
@@ -59,21 +59,11 @@ class Posterior(Estimate):
         )
         variables |= {name: (("chain", "draw"), getattr(draws, name)) for name in _STATISTICS}
         data = xr.Dataset(variables, **labels(setup, posterior[0].shape[1]))
-        super().__init__(data, settings, warnings)
+        Result.__init__(self, data, settings, warnings)
         self._setup = setup
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._named(name, "value")
-
-    def table(self, *, level: float | None = None) -> "pd.DataFrame":
-        """For each quantity its mean (`value`), equal-tailed interval, sd and checks.
-
-        `ess` and `tail_ess` are effective draws, and `rhat` should be at most 1.01 (Vehtari et
-        al. 2021). The default `level` is the one given to `sample`.
-        """
-        level = self.settings["level"] if level is None else level
-        table = diagnostics.summary(self._by_name("value"), level)
-        return table.assign(interval="equal-tailed", level=level)
 
     def simulate(
         self, *, replicates: int | None = None, prior: bool = False, **options: Any
@@ -89,8 +79,7 @@ class Posterior(Estimate):
         """
         setup, vectors = self._live(), self._vectors(prior)
         if replicates is not None:
-            check_count("replicates", replicates)
-            vectors = vectors[np.arange(replicates) * len(vectors) // replicates]
+            vectors = vectors[evenly_spaced(replicates, len(vectors))]
         return setup.simulate(setup.values(vectors), **options)
 
     def predict(
@@ -132,10 +121,7 @@ class Posterior(Estimate):
             return plots("fit").predictive(self._data, draws, self.settings["level"], source)
         if times is not None:
             raise InputError("`times` is for the predictive plots only. Leave it out.")
-        if kind == "traces":
-            return plots("chains").traces(self._by_name("value"))
-        before = self._by_name("prior_value")
-        return plots("chains").prior_and_posterior(self._by_name("value"), before)
+        return super().plot(kind)
 
     def to_arviz(self) -> Any:
         """`InferenceData` under ArviZ 0.23, or a `DataTree` under 1.x.
@@ -168,16 +154,7 @@ class Posterior(Estimate):
         return diagnostics.to_arviz(groups, dims, coords)
 
     def __repr__(self) -> str:
-        settings, table = self.settings, self.table().drop(columns=["interval", "level"])
-        title = (
-            f"Posterior of {settings['model']}: {settings['chains']} × {settings['draws']:,} "
-            f"draws, means and equal-tailed {100 * settings['level']:.4g}% intervals"
-        )
-        return f"{title}\n{table.to_string(max_rows=20, float_format='{:.5g}'.format)}"
-
-    def _by_name(self, variable: str) -> dict[str, np.ndarray]:
-        columns = np.moveaxis(self._data[variable].values, -1, 0)
-        return dict(zip(self._data["quantity"].values.tolist(), columns, strict=True))
+        return self._described(f"Posterior of {self.settings['model']}", max_rows=20)
 
     def _vectors(self, prior: bool) -> np.ndarray:
         values = self._data["prior_value" if prior else "value"].values
@@ -193,8 +170,10 @@ class Posterior(Estimate):
             arrays = [array.reshape(-1, array.shape[-1]) for array in stored]
             coords = {name: ("observation", data[name].values) for name in ("series", "time")}
         else:
-            setup, random = self._live().at_times(times), np.random.default_rng(seed_of(key))
-            arrays = list(predictive(setup.problem, setup.shapes, self._vectors(prior), random)[:2])
+            setup = self._live().at_times(times)
+            arrays = list(
+                predictive(setup.problem, setup.shapes, self._vectors(prior), as_key(key))[:2]
+            )
             coords = labels(setup, 0)["coords"]
         variables = zip(kinds, arrays, strict=True)
         return xr.Dataset({kind: (("draw", "observation"), x) for kind, x in variables}, coords)

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_count, check_level, recorded_warnings, warn
-from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Draws, Starts, run_chains
+from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Starts, Transition, check_settings, run_nuts
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.mcmc.predictive import predictive
+from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.derived import basic_number
 from jaxepi.inference.problem.model_problem import (
     Initial,
-    Problem,
+    ModelProblem,
     Setup,
     Values,
     check_noise,
@@ -36,13 +36,15 @@ from jaxepi.runtime.tracing import float_type, under_trace
 from jaxepi.simulation.ode.engine import ODE
 
 
-class _Target(eqx.Module):
-    problem: Problem
+class _WithPriors(Problem):
+    """The posterior, over the priors' unconstrained vector."""
+
+    problem: ModelProblem
     priors: Priors
 
-    def log_density(self, position: Array) -> Array:
-        values, density = self.priors.at(position)
-        return density + self.problem.predict(values).log_likelihood()
+    def log_density(self, unknowns: Array) -> Array:
+        values, density = self.priors.at(unknowns)
+        return density + self.problem.log_density(values)
 
 
 def sample(
@@ -86,15 +88,13 @@ def sample(
         InputError: If an input is wrong, or the data are impossible under the priors' draws.
         SimulationError: If the model cannot be solved at any of those draws.
     """
-    for name, count, least in (("chains", chains, 1), ("draws", draws, 4), ("warmup", warmup, 20)):
-        check_count(name, count, least)
+    check_count("chains", chains)
+    check_settings(draws, warmup, target_accept)
     check_level(level)
-    if not 0 < target_accept < 1:
-        raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
     if under_trace():
         raise InputError("sample cannot run under jit, vmap or grad. Use jaxepi.log_likelihood.")
     seed, (prior_key, chain_key) = seed_of(key), jax.random.split(as_key(key))
-    random = np.random.default_rng(seed)
+    noise_keys = jax.random.split(jax.random.fold_in(as_key(key), 2))
     with recorded_warnings() as warnings:
         setup = set_up(model, parameters, initial, observed, start, method)
         _check_setup(setup)
@@ -102,7 +102,7 @@ def sample(
         priors = Priors(setup.unknowns)
         positions = priors.positions(prior_key)
         before, densities = jax.device_get(_values(priors, positions))
-        expected_before = predictive(setup.problem, setup.shapes, before, random)
+        expected_before = predictive(setup.problem, setup.shapes, before, noise_keys[0])
         densities = np.where(expected_before.ok, densities, -np.inf)
         densities += expected_before.log_likelihood.sum(1)
         best = _starting_draws(setup, before, densities, expected_before.ok, chains)
@@ -111,12 +111,12 @@ def sample(
             quartiles[1] - quartiles[0], 1e-12, np.maximum(1, np.abs(positions[best[0]]))
         )
         with progress_bar("Sampling", warmup + draws, progress) as advance:
-            target = _Target(setup.problem, priors)
+            target = _WithPriors(setup.problem, priors)
             start_at = Starts(positions[best], densities[best], scale)
-            found = run_chains(target, start_at, chain_key, warmup, draws, target_accept, advance)
+            found = run_nuts(target, start_at, chain_key, warmup, draws, target_accept, advance)
         flat = found.position.reshape(chains * draws, -1).astype(float_type())
         after = np.asarray(_values(priors, flat)[0])
-        expected_after = predictive(setup.problem, setup.shapes, after, random)
+        expected_after = predictive(setup.problem, setup.shapes, after, noise_keys[1])
         if (numbers := basic_number(setup, np.concatenate([before, after]))) is not None:
             before = np.column_stack([before, numbers[:PRIOR_DRAWS]])
             after = np.column_stack([after, numbers[PRIOR_DRAWS:]])
@@ -179,7 +179,7 @@ def _starting_draws(
     return np.array([share[np.argmax(densities[share])] for share in shares])
 
 
-def _check_transitions(found: Draws) -> None:
+def _check_transitions(found: Transition) -> None:
     if diverged := np.count_nonzero(found.diverging):
         warn(
             f"{diverged:,} of {found.diverging.size:,} transitions diverged, so part of the "

@@ -18,6 +18,7 @@ from jaxepi.random import streams
 from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.batching import map_marked
+from jaxepi.runtime.blocks import in_blocks
 from jaxepi.runtime.progress import progress_bar
 
 _BLOCK = 2000
@@ -70,16 +71,14 @@ def bootstrap(
     ):
         for row in solved:
             one, own = _dataset(fit, row) if lead else fit, jax.random.fold_in(as_key(key), row)
-            for first in range(0, resamples, _BLOCK):
-                numbers = np.arange(first, first + min(resamples, _BLOCK))
+            for block in in_blocks(range(resamples), _BLOCK, advance):
+                numbers = block.start + np.arange(min(resamples, _BLOCK))  # One shape serves all.
                 series = [
                     _resampled(observed, row, method, jax.random.fold_in(own, i), numbers)
                     for i, observed in enumerate(fit._observed)
                 ]
                 found, converged = one._refit(series)
-                kept = np.where(converged[:, None], found, np.nan)[: resamples - first]
-                draws[row, first : first + _BLOCK] = kept
-                advance(len(kept))
+                draws[row, block] = np.where(converged[:, None], found, np.nan)[: len(block)]
         if (failed := np.isnan(draws[solved, :, 0]).mean(1).max()) > _TOLERATED_FAILURES:
             warn(
                 f"{failed:.0%} of a data set's resamples did not converge, and the intervals leave "

@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi.errors import InputError
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, dataset_count
+from jaxepi.inference.problem.derived import basic_number
 from jaxepi.inference.problem.estimate import Estimate, labels
 from jaxepi.inference.problem.model_problem import Setup
 from jaxepi.observation.observed import Observed
@@ -118,8 +119,6 @@ class Fit(Estimate):
 
         Values that the fit left out stay out. Returns each quantity, and what converged.
         """
-        from jaxepi.inference.problem.derived import basic_number
-
         setup = self._live()
         resampled = [
             PerReplicate(np.where(np.isnan(series.values), np.nan, new).astype(float_type()))

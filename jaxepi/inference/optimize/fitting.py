@@ -11,6 +11,7 @@ from jaxepi.errors import InputError, check_count, check_level, check_names, rec
 from jaxepi.inference.optimize import fit_checks
 from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.inference.optimize.losses import LOSSES
+from jaxepi.inference.optimize.maximum import checked_steps
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, box_of, dataset_count, other_starts
 from jaxepi.inference.optimize.uncertainty import profile_limit, spread_of
@@ -57,7 +58,7 @@ def fit(
         loss: `"squares"` sums (model - data)², `"pearson"` divides each term by the model, and
             `"likelihood"` uses each series' `noise`. The default is the likelihood if a noise is
             given, and otherwise squares.
-        method: `"ode"`, or an `ODE` with its settings.
+        method: `"ode"`, an `ODE` with its settings, or an `Engine` that is not stochastic.
         optimizer: An Optax optimiser or an Optimistix solver, in place of the default
             Levenberg-Marquardt. It moves on a logarithmic scale, where 0.05 is a fair Adam step.
         max_steps: The most steps from each start: by default 200, or 5,000 with an `optimizer`.
@@ -118,20 +119,7 @@ def _search_for(setup: Setup, loss: str | None, optimizer: Any, max_steps: int |
         check_noise(setup)
     elif spreads := slots_in([series.noise for series in setup.problem.series]):
         raise InputError(f"Least squares cannot estimate {spreads[0]}. Use loss='likelihood'.")
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        import optimistix
-
-        squares = loss != "likelihood" and isinstance(
-            optimizer, optimistix.AbstractLeastSquaresSolver
-        )
-        if not (squares or isinstance(optimizer, optimistix.AbstractMinimiser)):
-            raise InputError(
-                "`optimizer` must be an Optax optimiser such as optax.adam(0.05), an Optimistix "
-                f"minimiser or, for least squares only, one of its solvers; not {optimizer!r}."
-            )
-    if max_steps is None:
-        max_steps = 200 if optimizer is None else 5000
-    check_count("max_steps", max_steps)
+    max_steps = checked_steps(optimizer, max_steps, squares=loss != "likelihood")
     return Search(setup.shapes, loss, optimizer, max_steps)
 
 

@@ -1,4 +1,4 @@
-"""Minimise one loss inside a box. Every loop here compiles into the kernel that calls it.
+"""Minimise one loss inside a box. Every loop here fuses with the loop that calls it.
 
 Positions should be scaled so that a change of 1 is large, as logarithms of rates are.
 """
@@ -10,26 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.inference.problem.base import Local
 from jaxepi.runtime.batching import choose
 
 _LONGEST_MOVE = 1.0
 _ROUGH = 1e-3  # In units of the loss: within 0.05 standard errors of the minimum.
-
-
-class Local(NamedTuple):
-    """A loss near one position.
-
-    Attributes:
-        curvature: A positive semi-definite stand-in for the Hessian: Gauss-Newton's or Fisher's.
-        unit: Twice the rise in the loss at one standard error from its minimum.
-        extra: Whatever else the caller wants from the best position.
-    """
-
-    loss: Any
-    gradient: Any
-    curvature: Any
-    unit: Any
-    extra: Any = None
 
 
 class Optimum(NamedTuple):

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.inference.optimize import losses, optimisers
+from jaxepi.inference.optimize.losses import Loss
+from jaxepi.inference.optimize.maximum import maximise
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.problem.model_problem import Prediction, Problem, Setup
-from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in, unpack
+from jaxepi.inference.problem.model_problem import ModelProblem, Setup
+from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in
 from jaxepi.models.free import Free
 from jaxepi.models.inputs import as_floats
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_replicates, replicate_count
@@ -106,7 +106,7 @@ class Search:
     optimizer: Any
     max_steps: int
 
-    def run(self, problem: Problem, box: Box, batched: bool) -> Optimum:
+    def run(self, problem: ModelProblem, box: Box, batched: bool) -> Optimum:
         """NumPy arrays with the data set first, even if there is only one."""
         positions = (*map(box.position, (box.start, box.lower, box.upper)), box.scale)
         arrays = [x.astype(float_type()) for x in positions]
@@ -114,28 +114,10 @@ class Search:
         found = jax.device_get(run_sharded(_search_each, self, (problem, *rows)))
         return found if batched else jax.tree.map(lambda x: x[None], found)
 
-    def _one(self, tree: tuple[Problem, Array, Array, Array, Array]) -> Optimum:
+    def _one(self, tree: tuple[ModelProblem, Array, Array, Array, Array]) -> Optimum:
         problem, start, lower, upper, scale = tree
-
-        def predict(position: Array) -> Prediction:
-            values, most = scale * jnp.sinh(position), scale * jnp.sinh(upper)
-            # Rounding must not carry a proportion past 1.
-            values -= lax.stop_gradient(jnp.where(position >= upper, _rounding(most), 0))
-            return problem.predict(unpack(self.shapes, values))
-
-        objective = losses.objective(self.loss, predict)
-        where = (start, lower, upper, self.max_steps)
-        if self.optimizer is None:
-            return optimisers.levenberg_marquardt(objective, *where)
-        if hasattr(self.optimizer, "update"):
-            return optimisers.with_optax(self.optimizer, objective, *where)
-        return optimisers.with_optimistix(
-            self.optimizer, objective, lambda z: losses.residuals(self.loss, predict(z)), *where
-        )
-
-
-def _rounding(value: Array) -> Array:
-    return 32 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        loss = Loss(problem, self.loss, self.shapes, scale, upper)
+        return maximise(loss, start, lower, upper, self.optimizer, self.max_steps)
 
 
 def _search_each(search: Search, tree: Any) -> Optimum:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxepi.analysis.threshold.next_generation import r0
 from jaxepi.errors import InputError
-from jaxepi.inference.problem.model_problem import Problem, Setup
+from jaxepi.inference.problem.model_problem import ModelProblem, Setup
 from jaxepi.inference.problem.unknowns import Shapes, unpack
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.sharding import run_sharded
@@ -30,7 +30,7 @@ def basic_number(setup: Setup, vectors: np.ndarray, *, slopes: bool = False) -> 
 def _for_each(settings: tuple[Shapes, bool], tree: Any) -> Any:
     shapes, slopes = settings
 
-    def one(tree: tuple[Problem, Array]) -> Any:
+    def one(tree: tuple[ModelProblem, Array]) -> Any:
         problem, model = tree[0], tree[0].model
 
         def number(vector: Array) -> tuple[Array, Array]:

@@ -5,22 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_names
+from jaxepi.errors import check_names
 from jaxepi.inference.problem.model_problem import Setup
 from jaxepi.inference.problem.unknowns import Shapes, unpack
-from jaxepi.results.base import Result
+from jaxepi.results.base import Result, live
 
 
 class Estimate(Result):
     _setup: Setup | None = None
 
     def _live(self) -> Setup:
-        if self._setup is None:
-            raise InputError(
-                "A loaded result cannot simulate, since a model's code is not saved. Pass its "
-                "estimates to jaxepi.simulate."
-            )
-        return self._setup
+        return live(self._setup)
 
     def _shapes(self) -> Shapes:
         return tuple((name, tuple(shape)) for name, shape in json.loads(self._data.attrs["shapes"]))

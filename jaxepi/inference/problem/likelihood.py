@@ -6,7 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.inference.problem.model_problem import Initial, Problem, Values, check_noise, set_up
+from jaxepi.inference.problem.model_problem import (
+    Initial,
+    ModelProblem,
+    Values,
+    check_noise,
+    set_up,
+)
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import map_replicates
 from jaxepi.runtime.sharding import run_sharded
@@ -34,7 +40,7 @@ def log_likelihood(
         initial: As for `fit`.
         observed: An `Observed` with its `noise`, or a list of them.
         start: The day or date of the initial state. The default is the first observation's.
-        method: `"ode"`, or an `ODE` with its settings.
+        method: `"ode"`, an `ODE` with its settings, or an `Engine` that is not stochastic.
 
     Returns:
         One number, or shape `(replicate,)` if the inputs or the data have that axis.
@@ -52,8 +58,8 @@ def log_likelihood(
     return value
 
 
-def _evaluate(_: None, problem: Problem) -> tuple[Array, Array]:
-    def one(problem: Problem) -> tuple[Array, Array]:
+def _evaluate(_: None, problem: ModelProblem) -> tuple[Array, Array]:
+    def one(problem: ModelProblem) -> tuple[Array, Array]:
         prediction = problem.predict({})
         return prediction.log_likelihood(), prediction.ok
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
+from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.series import Series, place, retimed
 from jaxepi.inference.problem.unknowns import Shapes, Unknowns, element_names, fill, is_slot, unpack
 from jaxepi.models.dynamics import sum_of
@@ -31,18 +32,18 @@ from jaxepi.runtime.batching import (
     replicate_counts,
     vmap_replicates,
 )
-from jaxepi.runtime.tracing import float_type, is_traced
+from jaxepi.runtime.programs import Function
+from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.call import engine_for
 from jaxepi.simulation.engine import Engine, run_engine
-from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.trajectories.trajectory import Trajectory
+from jaxepi.simulation.whole_counts import check_float32
 
 Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
 Values = Mapping[str, Any]
-_MOST_FLOAT32_COUNT = 10_000  # Beyond this, rounding in a log density passes 0.01.
 
 
 class Prediction(NamedTuple):
@@ -64,12 +65,12 @@ class Prediction(NamedTuple):
         return jnp.where(self.ok & ~jnp.isnan(value), value, -jnp.inf)
 
 
-class Problem(eqx.Module):
+class ModelProblem(Problem):
     """All the arrays of a fit, with slots for the unknowns. Its methods take one data set."""
 
     model: Model
     engine: Engine = eqx.field(static=True)
-    rule: Callable[[Any], Mapping[str, Any]] | None = eqx.field(static=True)
+    rule: Function | None  # Gives the initial counts from the parameters.
     parameters: dict[str, Any]
     initial: dict[str, Any]
     series: tuple[Series, ...]
@@ -81,6 +82,10 @@ class Problem(eqx.Module):
         if self.rule is not None:
             initial = self.rule(Named("parameter", parameters))
         return bind(self.model, _declared(self.model, parameters), initial)
+
+    def log_density(self, unknowns: Values) -> Array:
+        """The log likelihood."""
+        return self.predict(unknowns).log_likelihood()
 
     def predict(self, values: Values) -> Prediction:
         job = Job(self.inputs(values), self.start, self.times)
@@ -94,7 +99,7 @@ class Problem(eqx.Module):
 class Setup:
     """A problem, with what the host needs to name its results."""
 
-    problem: Problem
+    problem: ModelProblem
     unknowns: dict[str, Any]
     shapes: Shapes
     observed: tuple[Observed, ...]
@@ -190,7 +195,7 @@ def set_up(
     """Check everything that can be checked before solving."""
     check_model(model)
     engine, observed = engine_for(method), as_observations(observed)
-    if not isinstance(engine, ODE):
+    if engine.stochastic:
         raise InputError(
             "This needs the ODE: give method='ode' or a jaxepi.ODE. For inference under the chain "
             "binomial, use jaxepi.reconstruct."
@@ -199,7 +204,7 @@ def set_up(
         check_parameter_names(model, parameters)
     unknowns = Unknowns(parameters)
     given = {name: unknowns.take(name, value) for name, value in parameters.items()}
-    rule = initial if callable(initial) else None
+    rule = Function(initial) if callable(initial) else None
     counts: Any = {} if rule else initial
     if isinstance(counts, Mapping):
         counts = {name: unknowns.take(f"{name}(0)", value) for name, value in counts.items()}
@@ -219,7 +224,7 @@ def set_up(
     helping = unknowns.referred - set(model.parameters)
     check_parameter_names(model, {name: None for name in given if name not in helping})
     state = dict(zip(model.compartments, checked.initial, strict=True))
-    problem = Problem(
+    problem = ModelProblem(
         model,
         engine,
         rule,
@@ -244,12 +249,8 @@ def check_noise(setup: Setup) -> None:
                 f"A likelihood needs the noise of {one._name!r}. Give its Observed a `noise`, "
                 "such as jaxepi.Poisson()."
             )
-        rough = float_type() != np.float64 and one._noise._counts and not is_traced(one._values)
-        if rough and (one._values > _MOST_FLOAT32_COUNT).any():
-            raise InputError(
-                f"The likelihood of counts above {_MOST_FLOAT32_COUNT:,} needs float64. Call "
-                "jaxepi.configure() first."
-            )
+        if one._noise.discrete:
+            check_float32(one._values)
 
 
 def _declared(model: Model, parameters: Values) -> dict[str, Any]:

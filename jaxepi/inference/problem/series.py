@@ -16,7 +16,7 @@ from jaxepi.inference.problem.unknowns import Unknowns, is_slot
 from jaxepi.models.dynamics import population, sum_of
 from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
-from jaxepi.observation.noise import Binomial, Noise, Signal
+from jaxepi.observation.noise import Binomial, BuiltInNoise, Noise, Signal
 from jaxepi.observation.observed import Observed
 from jaxepi.runtime.batching import PerReplicate, is_marked
 from jaxepi.runtime.tracing import float_type, is_traced
@@ -56,20 +56,28 @@ class Series(eqx.Module):
         reporting = self.reporting * jnp.where(fraction, 1, jnp.nan)
         return Signal(self._at_times(people), size, reporting, self.baseline)
 
+    def law(self, signal: Signal) -> tuple[Noise, Array]:
+        """The noise, and its mean."""
+        assert self.noise is not None
+        return self.noise._given(signal)
+
     def mean(self, signal: Signal) -> Array:
-        if self.noise is None:
-            return signal.baseline + signal.reporting * signal.people
-        return self.noise._mean(signal)
+        return signal.mean if self.noise is None else self.law(signal)[1]
 
     def log_densities(self, signal: Signal) -> Array:
         """The log density of each value, and 0 where it is missing."""
-        assert self.noise is not None
-        seen = ~jnp.isnan(self.values)
-        values = jnp.where(seen, self.values, 0)
-        densities = self.noise._log_density(values, self.mean(signal), signal)
-        if self.noise._counts:
+        (noise, mean), seen = self.law(signal), ~jnp.isnan(self.values)
+        # A missing value's stand-in must be possible, or its slope would spoil the others'.
+        stand_in = 0 if isinstance(noise, BuiltInNoise) else _like(mean, noise.discrete)
+        values = jnp.where(seen, self.values, stand_in)
+        densities = _for_each_time(noise, "log_prob", noise.log_prob(values, mean), mean)
+        if self.noise.discrete:  # type: ignore[union-attr]
             densities = jnp.where((values >= 0) & (values % 1 == 0), densities, -jnp.inf)
         return jnp.where(seen, densities, 0)
+
+    def sample(self, key: Array, signal: Signal) -> Array:
+        noise, mean = self.law(signal)
+        return _for_each_time(noise, "sample", noise.sample(key, mean), mean)
 
     def _within(self, by_stratum: Array) -> Array:
         if self.strata is None:
@@ -81,6 +89,19 @@ class Series(eqx.Module):
             return outputs
         rows = self.rows[:, :width]
         return jnp.where(rows >= 0, jnp.take(outputs, rows, mode="clip"), 0).sum(1)
+
+
+def _like(mean: Array, discrete: bool) -> Array:
+    return lax.stop_gradient(jnp.round(mean) if discrete else mean)
+
+
+def _for_each_time(noise: Noise, method: str, found: Any, mean: Array) -> Array:
+    if jnp.shape(found) != mean.shape:
+        raise InputError(
+            f"{type(noise).__name__}.{method} must give one number for each time, shape "
+            f"{mean.shape}, not {jnp.shape(found)}."
+        )
+    return jnp.asarray(found, mean.dtype)
 
 
 def place(
@@ -202,15 +223,21 @@ def _strata(model: Model, one: Observed) -> np.ndarray | None:
 
 
 def _checked_noise(one: Observed, noise: Any) -> Noise | None:
-    spread = noise and noise._spread
-    what = f"`{spread or 'tested'}`"
-    return jax.tree.map(
-        lambda value: _setting(one, what, value, positive=bool(spread)), noise, is_leaf=is_marked
-    )
+    def checked(path: Any, value: Any) -> Any:
+        what = f"`{jax.tree_util.keystr(path).lstrip('.')}`"
+        least = 0 if isinstance(noise, BuiltInNoise | Binomial) else -np.inf
+        return _setting(one, what, value, least, positive=isinstance(noise, BuiltInNoise))
+
+    return jax.tree.map_with_path(checked, noise, is_leaf=is_marked)
 
 
 def _setting(
-    one: Observed, what: str, value: Any, most: float = np.inf, positive: bool = False
+    one: Observed,
+    what: str,
+    value: Any,
+    least: float = 0,
+    most: float = np.inf,
+    positive: bool = False,
 ) -> Any:
     if is_slot(value):
         return value
@@ -224,7 +251,7 @@ def _setting(
         )
     if (
         not is_traced(array)
-        and (wrong := (array < 0) | (array > most) | positive & (array == 0)).any()
+        and (wrong := (array < least) | (array > most) | positive & (array == 0)).any()
     ):
         rule = f"lie from 0 to {most:g}" if most < np.inf else "be positive"
         raise InputError(f"{what} is {array[wrong][0]:g}, but must {rule}.")

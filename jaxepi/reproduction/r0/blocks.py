@@ -1,12 +1,14 @@
-"""Run a kernel over many jobs in blocks, which bounds memory and keeps the shapes few."""
+"""Run a function over many jobs in blocks, which bounds memory and keeps the shapes few."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.blocks import Gathered, dealt, in_blocks
 from jaxepi.runtime.sharding import run_sharded
 
 _ROW_MULTIPLE = 64
@@ -20,30 +22,27 @@ def padded(counts: np.ndarray, rows: int) -> np.ndarray:
     return np.pad(kept, ((0, 0), (0, width - kept.shape[1])), constant_values=np.nan)
 
 
-def run_jobs(kernel: Callable[[Any, Any, Any], Any], static: Any, shared: Any, jobs: Any) -> Any:
-    """`kernel(static, shared, job)` for each row of the arrays in `jobs`, as NumPy arrays.
+def run_jobs(work: Callable[[Any, Any, Any], Any], static: Any, shared: Any, jobs: Any) -> Any:
+    """`work(static, shared, job)` for each row of the arrays in `jobs`, as NumPy arrays.
 
-    Jobs go in blocks of one size, so the kernel compiles once. A block is filled up with jobs of
-    zeros, which a kernel must finish at once.
+    Jobs go in blocks of one size, so it compiles once. A block is filled up with jobs of
+    zeros, which it must finish at once.
     """
-    count, size = len(jax.tree.leaves(jobs)[0]), _JOBS_A_DEVICE * jax.local_device_count()
+    count, devices = len(jax.tree.leaves(jobs)[0]), jax.local_device_count()
+    order, found = dealt(_JOBS_A_DEVICE * devices, devices), Gathered(count)
 
-    def block(first: int) -> Any:
-        # Dealing the jobs out in turn gives each device a share of a part-filled block.
-        order = np.arange(size).reshape(_JOBS_A_DEVICE, -1).T.ravel()
-        real = min(size, count - first)
+    def filled(rows: range, values: np.ndarray) -> PerReplicate:
+        full = np.zeros((len(order), *values.shape[1:]), values.dtype)
+        full[order[: len(rows)]] = values[rows]
+        return PerReplicate(full)
 
-        def marked(rows: np.ndarray) -> PerReplicate:
-            full = np.zeros((size, *rows.shape[1:]), rows.dtype)
-            full[:real] = rows[first : first + real]
-            return PerReplicate(full[order])
-
-        found = run_sharded(_each, (kernel, static), (shared, jax.tree.map(marked, jobs)))
-        return jax.tree.map(lambda x: np.asarray(x)[np.argsort(order)[:real]], found)
-
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(block, range(0, count, size)))
+    for rows in in_blocks(range(count), len(order)):
+        block = jax.tree.map(partial(filled, rows), jobs)
+        parts, structure = jax.tree.flatten(run_sharded(_each, (work, static), (shared, block)))
+        found.put(rows, {i: np.asarray(x)[order[: len(rows)]] for i, x in enumerate(parts)})
+    return jax.tree.unflatten(structure, found.values())
 
 
 def _each(settings: tuple[Callable[..., Any], Hashable], tree: Any) -> Any:
-    kernel, static = settings
-    return map_replicates(lambda one: kernel(static, *one), tree)
+    work, static = settings
+    return map_replicates(lambda one: work(static, *one), tree)

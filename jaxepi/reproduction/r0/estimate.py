@@ -6,15 +6,14 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxepi.data.cases import as_cases
-from jaxepi.errors import InputError, check_level, recorded_warnings, warn
+from jaxepi.data.accepting import as_cases
+from jaxepi.errors import InputError, check_level, listed, recorded_warnings, warn
 from jaxepi.inference.optimize.resampling import TOO_NARROW
 from jaxepi.models.model import Model
+from jaxepi.reproduction.populations import populations
 from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import plan_of
 from jaxepi.reproduction.r0.result import R0Estimate
-from jaxepi.reproduction.r0.series import populations
-from jaxepi.reproduction.rt.notes import listed
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import under_trace
 

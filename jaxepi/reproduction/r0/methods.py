@@ -15,6 +15,7 @@ from jaxepi.reproduction.r0.generation import r0_of
 from jaxepi.reproduction.r0.likelihood import calibrated, sequential
 from jaxepi.reproduction.r0.plan import RULES, Plan
 from jaxepi.reproduction.r0.series import Outbreaks, screened
+from jaxepi.runtime.blocks import Gathered, blank, in_blocks
 
 _FEW_CASES = 20
 _ERRATIC = 1.0  # An overdispersion near the largest that is tried.
@@ -57,24 +58,19 @@ def estimated(
     outbreaks, refusals, cautions = screened(plan, counts, population, windows)
     sound, shares = np.flatnonzero(refusals == ""), shares_of(levels)
     advance(len(counts) - len(sound))
-    found = Estimates(
-        dict(R0=np.full((len(counts), 1 + len(shares)), np.nan)),
-        dict(window=np.zeros(len(counts), int), first=outbreaks.first, refusal=refusals),
-        {text: holds & (refusals == "") for text, holds in cautions.items()},
-    )
+    numbers, details, notes = (Gathered(len(counts), blank) for _ in Estimates._fields)
+    numbers.update(R0=np.full((len(counts), 1 + len(shares)), np.nan))
+    details.update(window=np.zeros(len(counts), int), first=outbreaks.first, refusal=refusals)
+    notes.update({text: holds & (refusals == "") for text, holds in cautions.items()})
     method = dict(calibrated=_calibrated, sequential=_sequential).get(plan.method, _running_sums)
     size = int(np.clip(_MOST_FITS_A_BLOCK // (plan.resamples + 1), 1, _BLOCK))
-    for first in range(0, len(sound), size):
-        rows = sound[first : first + size]
+    for rows in in_blocks(sound, size, advance):
         with jax.enable_x64(True):  # These likelihoods and losses cancel too much for float32.
             part = method(plan, outbreaks.only(rows), shares, checks)
         part.cautions.update(_common_cautions(plan, outbreaks.only(rows), part))
-        for whole, own in zip(found, part, strict=True):
-            for name, values in own.items():
-                blank = np.nan if values.dtype == float else 0
-                shape = (len(counts), *values.shape[1:])
-                whole.setdefault(name, np.full(shape, blank, values.dtype))[rows] = values
-        advance(len(rows))
+        for whole, own in zip((numbers, details, notes), part, strict=True):
+            whole.put(rows, own)
+    found = Estimates(dict(numbers), dict(details), dict(notes))
     lost = (refusals == "") & np.isnan(found.numbers["R0"][:, 0])
     refusals[lost] = "The fit failed. Check the periods and `population`, or try another method."
     return found

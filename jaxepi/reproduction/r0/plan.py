@@ -3,12 +3,11 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.errors import InputError, check_count, check_names, checked_number
 from jaxepi.inference.optimize.resampling import SCHEMES
 from jaxepi.random.keys import seed_of
 from jaxepi.reproduction.r0 import generation
@@ -111,7 +110,7 @@ def plan_of(spacing: float, method: str, key: Any, **options: Any) -> Plan:
         check_count("resamples", resamples, 0)
         fields |= dict(bootstrap=scheme, resamples=int(resamples))
     if method == "sequential":
-        largest = positive("max_r0", given.get("max_r0", 4.0), "from 1 to 100", 1, 100)
+        largest = checked_number("max_r0", given.get("max_r0", 4.0), least=1, most=100)
         fields["log_prior"] = sequential.log_prior_of(given.get("prior", (2.0, 1.0)), largest)
     noise = _overdispersion(method, given.get("overdispersion"))
     plan = Plan(method, window, int(least), float(spacing), overdispersion=noise, **fields)
@@ -120,16 +119,9 @@ def plan_of(spacing: float, method: str, key: Any, **options: Any) -> Plan:
     return dataclasses.replace(plan, min_window=max(plan.min_window, plan.fewest_rows))
 
 
-def positive(name: str, value: Any, rule: str, least: float = 0.0, most: float = 1e6) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    real = isinstance(number, Real) and not isinstance(number, bool)
-    if not (real and number > 0 and least <= number <= most):
-        raise InputError(f"`{name}` must be {rule}, not {value!r}.")
-    return float(number)
-
-
 def period(name: str, value: Any) -> float:
-    return positive(name, value, "a mean number of days, at least 0.05, such as 4.1", 0.05)
+    rule = "a mean number of days, at least 0.05, such as 4.1"
+    return checked_number(name, value, rule, least=0.05, most=1e6)
 
 
 def _window(method: str, window: Any) -> int | str:
@@ -154,7 +146,7 @@ def _overdispersion(method: str, value: Any) -> bool | float | None:
     return (
         False
         if np.ndim(value) == 0 and value == 0
-        else positive("overdispersion", value, rule, most=100)
+        else checked_number("overdispersion", value, rule, most=100)
     )
 
 

@@ -1,12 +1,9 @@
 """Series moved to begin at their first case, and the reasons why one has no estimate."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.data.cases import Cases
-from jaxepi.errors import InputError
 from jaxepi.reproduction.r0.plan import RULES, Plan
 
 BOUNDLESS = 1e18  # A population that no outbreak depletes.
@@ -46,27 +43,6 @@ class Screened(NamedTuple):
     outbreaks: Outbreaks
     refusals: np.ndarray
     cautions: dict[str, np.ndarray]
-
-
-def populations(population: Any, cases: Cases) -> np.ndarray:
-    """One for each series, and NaN where it is not given."""
-    count = len(cases.groups or [None])
-    population = cases.population if population is None else population
-    if population is None:
-        return np.full(count, np.nan)
-    if isinstance(population, Mapping) or hasattr(population, "iloc"):
-        if absent := [group for group in cases.groups or ["the series"] if group not in population]:
-            raise InputError(f"`population` has no entry for {absent[0]}. Add one.")
-        population = [population[group] for group in cases.groups or ()]
-    try:
-        sizes = np.broadcast_to(np.asarray(population, float), count)
-    except (TypeError, ValueError):
-        sizes = np.zeros(count)
-    if not (sizes >= 2).all():
-        raise InputError(
-            f"`population` must be a number of people, or one for each group, not {population!r}."
-        )
-    return np.where(np.isinf(sizes), np.nan, sizes)
 
 
 def screened(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxepi.reproduction.rt.notes import is_estimated
+from jaxepi.runtime.blocks import Gathered, in_blocks
 from jaxepi.runtime.progress import progress_bar
 
 Arrays = dict[str, np.ndarray]
@@ -31,17 +32,12 @@ def in_pieces(
     """
     size = max(max(_CELLS // length, _FEWEST_ROWS) // copies, 1)
     show = False if progress is None and len(order) < _WORTH_A_BAR * size else progress
-    whole: Arrays = {}
+    whole = Gathered(len(order))
     with progress_bar("Estimating Rt", len(order), show) as advance:
-        for first in range(0, len(order), size):
-            rows = order[first : first + size]
+        for rows in in_blocks(order, size, advance):
             part = work(rows)
             absent = ~is_estimated(part["note"])
-            for name, values in part.items():
-                if name in _ESTIMATES:
-                    values[absent] = np.nan
-                if name not in whole:
-                    whole[name] = np.empty((len(order), *values.shape[1:]), values.dtype)
-                whole[name][rows] = values
-            advance(len(rows))
-    return whole
+            for name in part.keys() & _ESTIMATES:
+                part[name][absent] = np.nan
+            whole.put(rows, part)
+    return dict(whole)

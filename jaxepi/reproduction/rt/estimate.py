@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxepi.data.cases import as_cases
+from jaxepi.data.accepting import as_cases
 from jaxepi.errors import InputError, check_level, check_names, recorded_warnings, warn
 from jaxepi.reproduction.rt.methods import RtInputs, by_kernel, by_renewal
 from jaxepi.reproduction.rt.result import QUANTILES, RtEstimate, tails
@@ -101,8 +101,8 @@ def estimate_rt(
     run: Any = by_kernel if method == "kernel" else by_renewal
     with recorded_warnings() as warnings:
         counts = as_cases(cases, cumulative)
-        request = RtInputs(counts, cumulative, revisions, probabilities, progress)
-        found, own = run(request, **{name: given[name] for name in METHODS[method]})
+        inputs = RtInputs(counts, cumulative, revisions, probabilities, progress)
+        found, own = run(inputs, **{name: given[name] for name in METHODS[method]})
         shared = dict(cumulative=counts.cumulative, revisions=revisions, level=level)
         settings = plain(dict(method=method) | own | shared)
         for message in cautions(found, counts.times, counts.groups, settings):

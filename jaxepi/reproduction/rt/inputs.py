@@ -1,33 +1,19 @@
 """Check the arguments of `estimate_rt`, and line them up with the cases."""
 
-import math
 import os
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from jaxepi.data.accepting import as_cases
 from jaxepi.data.calendar import is_date, label, read_times
-from jaxepi.data.cases import Cases, as_cases
-from jaxepi.errors import InputError, check_count
-from jaxepi.reproduction.rt.notes import listed
+from jaxepi.data.cases import Cases
+from jaxepi.errors import InputError, check_count, listed
+from jaxepi.reproduction.populations import is_labelled, populations
 from jaxepi.reproduction.rt.running_sums import Windows
 
 _WEEK = 7
-
-
-def number(
-    name: str, value: Any, *, least: float = 0, most: float = math.inf, above: bool = False
-) -> float:
-    """A finite setting from `least`, or from just `above` it, to `most`."""
-    real = isinstance(value, Real) or (getattr(value, "shape", None) == () and not is_date(value))
-    found = float(value) if real and not isinstance(value, bool) else math.nan
-    if not (math.isfinite(found) and least <= found <= most) or (above and found == least):
-        rule = f"above {least:g}" if above else f"of at least {least:g}"
-        rule = f"from {least:g} to {most:g}" if most < math.inf else rule
-        raise InputError(f"`{name}` must be a number {rule}, not {value!r}.")
-    return found
 
 
 def windows_for(window: Any, cases: Cases) -> tuple[Windows, Any]:
@@ -74,7 +60,7 @@ def beside(name: str, data: Any, cases: Cases, cumulative: bool) -> Cases:
     """
     if isinstance(data, Cases):
         other = as_cases(data, cumulative)
-    elif isinstance(data, str | os.PathLike) or _has_own_times(data):
+    elif isinstance(data, str | os.PathLike) or is_labelled(data):
         other = as_cases(data, cases.cumulative)
     else:
         counts = Cases(data).counts
@@ -97,13 +83,6 @@ def beside(name: str, data: Any, cases: Cases, cumulative: bool) -> Cases:
     )
 
 
-def _has_own_times(data: Any) -> bool:
-    """Whether it is a DataFrame, or a Series whose index says more than its order."""
-    if hasattr(data, "columns"):
-        return True
-    return hasattr(data, "iloc") and type(data.index).__name__ != "RangeIndex"
-
-
 def _matching_groups(name: str, other: Cases, cases: Cases) -> list[int]:
     if (other.groups is None) != (cases.groups is None):
         raise InputError(f"Either both the cases and `{name}` have groups, or neither does.")
@@ -113,27 +92,10 @@ def _matching_groups(name: str, other: Cases, cases: Cases) -> list[int]:
     return [rows[group] for group in cases.groups or [""]]
 
 
-def populations(population: Any, cases: Cases, most_cases: np.ndarray) -> np.ndarray:
+def finite_populations(population: Any, cases: Cases, most_cases: np.ndarray) -> np.ndarray:
     """One size for each series, shape `(series,)`, each above its `most_cases`."""
-    population = cases.population if population is None else population
-    if population is None:
+    if np.isnan(sizes := populations(population, cases)).any():
         raise InputError("The kernel method needs `population`, the number of people.")
-    if hasattr(population, "iloc") and _has_own_times(population):
-        population = dict(population.items())
-    if isinstance(population, Mapping):
-        if cases.groups is None:
-            raise InputError("These cases have no groups, so `population` must be one number.")
-        by_name = {str(group): size for group, size in population.items()}
-        if absent := [group for group in cases.groups if group not in by_name]:
-            raise InputError(f"`population` has no entry for {listed(absent)}. Add one for each.")
-        population = [by_name[group] for group in cases.groups]
-    if np.shape(population) not in ((), most_cases.shape):
-        raise InputError(
-            f"`population` has shape {np.shape(population)} for {len(most_cases)} series. Give "
-            "one number, one for each series, or a mapping from group to number."
-        )
-    given = np.broadcast_to(np.array(population, object), most_cases.shape)
-    sizes = np.array([number("population", size, above=True) for size in given])
     if (over := most_cases >= sizes).any():
         row = int(np.argmax(over))
         place = f" in {cases.groups[row]}" if cases.groups else ""

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxepi.data.cases import Cases
-from jaxepi.errors import InputError, check_count, warn
+from jaxepi.errors import InputError, check_count, checked_number, warn
 from jaxepi.reproduction.rt.batches import Arrays, in_pieces
 from jaxepi.reproduction.rt.counts import Mended, running_totals, spans, weekly_totals
 from jaxepi.reproduction.rt.estimators.cori import cori
-from jaxepi.reproduction.rt.estimators.kernel_sird import Kernel, Totals, kernel_sird
+from jaxepi.reproduction.rt.estimators.kernel_sird import Smoothing, Totals, kernel_sird
 from jaxepi.reproduction.rt.estimators.renewal import Renewal
 from jaxepi.reproduction.rt.estimators.wallinga_teunis import wallinga_teunis
-from jaxepi.reproduction.rt.inputs import beside, number, populations, windows_for
+from jaxepi.reproduction.rt.inputs import beside, finite_populations, windows_for
 from jaxepi.reproduction.rt.notes import Note
 from jaxepi.reproduction.rt.running_sums import Windows
 from jaxepi.reproduction.serial_interval import as_serial_interval
@@ -37,23 +37,23 @@ class RtInputs:
 
 
 def by_renewal(
-    request: RtInputs, serial_interval: Any, window: Any, imported: Any, **prior: Any
+    inputs: RtInputs, serial_interval: Any, window: Any, imported: Any, **prior: Any
 ) -> tuple[Arrays, dict[str, Any]]:
     """Cori's method if there is a `prior`, and otherwise Wallinga and Teunis's."""
-    cases = request.cases
+    cases = inputs.cases
     interval = as_serial_interval(
         cases.serial_interval if serial_interval is None else serial_interval
     )
     windows, window = windows_for(window, cases)
-    renewal = Renewal(interval._mixture(cases.spacing), windows, request.probabilities)
-    prior = {name: number(name, value, above=True) for name, value in prior.items()}
+    renewal = Renewal(interval._mixture(cases.spacing), windows, inputs.probabilities)
+    prior = {name: checked_number(name, value) for name, value in prior.items()}
     mean_lag = float(renewal.interval @ np.arange(len(renewal.interval)))
     if interval._given is None:  # A whole mean falls just short, as EpiEstim's cut tail makes it.
         mean_lag -= 1e-9
     method: Any = partial(cori, mean_lag=mean_lag, **prior) if prior else wallinga_teunis
-    series = dict(cases=Mended.of(cases, request.revisions))
+    series = dict(cases=Mended.of(cases, inputs.revisions))
     if imported is not None:
-        series["imported"] = Mended.of(request.companion("imported", imported), request.revisions)
+        series["imported"] = Mended.of(inputs.companion("imported", imported), inputs.revisions)
 
     def work(rows: np.ndarray) -> Arrays:
         local = series["cases"].new[rows]
@@ -68,16 +68,16 @@ def by_renewal(
         return part if windows.length else _at_ends(part, windows, len(cases))
 
     order = np.arange(len(series["cases"].new))
-    found = in_pieces(work, order, len(cases), request.progress, copies=len(renewal.intervals))
+    found = in_pieces(work, order, len(cases), inputs.progress, copies=len(renewal.intervals))
     return found | _counts(series), dict(
         serial_interval=interval._settings(), window=window
     ) | prior
 
 
 def by_kernel(
-    request: RtInputs, deaths: Any, recovered: Any, population: Any, **options: Any
+    inputs: RtInputs, deaths: Any, recovered: Any, population: Any, **options: Any
 ) -> tuple[Arrays, dict[str, Any]]:
-    cases, kernel = request.cases, _checked_kernel(recovered is None, **options)
+    cases, smoothing = inputs.cases, _checked_smoothing(recovered is None, **options)
     if cases.spacing != 1:
         raise InputError(
             f"The kernel method needs daily counts, but these are {cases.spacing:g} days apart. "
@@ -85,19 +85,19 @@ def by_kernel(
         )
     if deaths is None:
         raise InputError("The kernel method needs `deaths`. With cases alone, use 'cori'.")
-    given = dict(cases=cases, deaths=request.companion("deaths", deaths))
+    given = dict(cases=cases, deaths=inputs.companion("deaths", deaths))
     if recovered is not None:
-        given["recovered"] = request.companion("recovered", recovered)
-    series = {name: Mended.of(counts, request.revisions) for name, counts in given.items()}
+        given["recovered"] = inputs.companion("recovered", recovered)
+    series = {name: Mended.of(counts, inputs.revisions) for name, counts in given.items()}
     inside = spans(np.atleast_2d(cases.counts))
     weekly = weekly_totals(series["cases"].new) & inside
     # Bridging the blanks between weekly reports would count each week seven times.
     new = {name: np.where(weekly, np.nan_to_num(x.new), x.new) for name, x in series.items()}
     totals = {
-        name: running_totals(counts, new[name], inside, request.revisions)
+        name: running_totals(counts, new[name], inside, inputs.revisions)
         for name, counts in given.items()
     }
-    sizes = populations(population, cases, totals["cases"].values.max(-1))
+    sizes = finite_populations(population, cases, totals["cases"].values.max(-1))
     _check_removals(totals, cases)
 
     def work(rows: np.ndarray) -> Arrays:
@@ -110,8 +110,8 @@ def by_kernel(
             some.get("recovered"),
             sizes[rows, None],
             inside[rows],
-            kernel,
-            request.probabilities,
+            smoothing,
+            inputs.probabilities,
         )
         part["note"][weekly[rows]] = Note.WEEKLY_TOTALS
         for mended in series.values():
@@ -119,35 +119,37 @@ def by_kernel(
                 _mark_revised(part["note"], mended.changed[rows])
         return part
 
-    order = np.argsort(kernel.first_days(totals["cases"].values), kind="stable")
-    found = in_pieces(work, order, len(cases), request.progress)
+    order = np.argsort(smoothing.first_days(totals["cases"].values), kind="stable")
+    found = in_pieces(work, order, len(cases), inputs.progress)
     sizes_by_name = dict(zip(cases.groups, sizes, strict=True)) if cases.groups else sizes[0]
-    settings = dict(population=sizes_by_name) | asdict(kernel)
+    settings = dict(population=sizes_by_name) | asdict(smoothing)
     if recovered is not None:
         del settings["recovery_delay"]
     return found | _counts(dict(cases=series["cases"])), settings
 
 
-def _checked_kernel(
+def _checked_smoothing(
     proxy: bool,
     recovery_delay: Any,
     min_cases: Any,
     bandwidth: Any,
     one_sided: Any,
     **clinical: Any,
-) -> Kernel:
+) -> Smoothing:
     check_count("recovery_delay", recovery_delay)
     rate = 1 / int(recovery_delay)
     defaults = dict(shrinkage=_SHRINKAGE if proxy else 0.0, recovery_rate=rate, death_rate=rate)
     clinical = {name: defaults.get(name) if x is None else x for name, x in clinical.items()}
     shares = ("shrinkage", "recovery_probability")
-    return Kernel(
+    return Smoothing(
         recovery_delay=int(recovery_delay),
-        min_cases=number("min_cases", min_cases, above=True),
-        bandwidth=None if bandwidth is None else number("bandwidth", bandwidth, least=0.5),
+        min_cases=checked_number("min_cases", min_cases),
+        bandwidth=None if bandwidth is None else checked_number("bandwidth", bandwidth, least=0.5),
         one_sided=bool(one_sided),
         **{
-            name: number(name, value, most=1) if name in shares else number(name, value, above=True)
+            name: checked_number(name, value, least=0, most=1)
+            if name in shares
+            else checked_number(name, value)
             for name, value in clinical.items()
         },
     )

@@ -1,6 +1,5 @@
 """Why a time has no Rt, or one that needs care."""
 
-from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -60,8 +59,3 @@ def texts(notes: np.ndarray) -> np.ndarray:
     names = np.full(max(Note) + 1, "", object)
     names[list(Note)] = [note.text for note in Note]
     return names[notes]
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more

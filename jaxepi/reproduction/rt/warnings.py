@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxepi.data.calendar import is_date, label
-from jaxepi.reproduction.rt.notes import Note, is_estimated, listed
+from jaxepi.errors import listed
+from jaxepi.reproduction.rt.notes import Note, is_estimated
 
 _CAUTIONS = {
     Note.WEEKLY_TOTALS: (

@@ -7,13 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxepi.analysis.settings import recorded
 from jaxepi.analysis.threshold.next_generation import r0
-from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.errors import (
+    InputError,
+    check_count,
+    check_level,
+    check_names,
+    checked_number,
+    recorded_warnings,
+    warn,
+)
 from jaxepi.models.model import Model
 from jaxepi.random.keys import as_key, seed_of
+from jaxepi.reproduction.populations import checked_sizes
 from jaxepi.reproduction.r0.estimate import estimate_r0
 from jaxepi.reproduction.r0.methods import estimated
-from jaxepi.reproduction.r0.plan import FEWEST_ROWS, plan_of, positive
+from jaxepi.reproduction.r0.plan import FEWEST_ROWS, plan_of
 from jaxepi.reproduction.study.result import Study
 from jaxepi.reproduction.study.series import counted_flows, misreported, simulated_counts
 from jaxepi.runtime.progress import progress_bar
@@ -74,7 +84,7 @@ def study(
     for level in levels or [0]:
         check_level(level)
     if overdispersion != 0:
-        positive("overdispersion", overdispersion, "0 or a number such as 0.1")
+        checked_number("overdispersion", overdispersion, "0 or a number such as 0.1")
     if not (isinstance(estimators, Mapping) and estimators):
         raise InputError(
             "`estimators` must name at least one, as in "
@@ -108,18 +118,13 @@ def study(
                     f"{name} gave no estimate for {failed} of {replicates} series, which its "
                     f"figures leave out. {cause}".strip()
                 )
-    settings = dict(model=model.name, parameters=parameters, initial=initial, flow=flows, **sizes)
+    settings = dict(
+        model=model.name, parameters=recorded(parameters), initial=initial, flow=flows, **sizes
+    )
     settings |= dict(method=method, overdispersion=overdispersion, truth=target, levels=levels)
     described = {name: getattr(one, "__name__", one) for name, one in estimators.items()}
     settings |= dict(estimators=described, dropped=dropped, seed=seed_of(key))
-    return Study(counts, found, _plain(settings), warnings)
-
-
-def _plain(value: Any) -> Any:
-    """A schedule by its fields, since its repr hides the values of arrays."""
-    if isinstance(value, Mapping):
-        return {name: _plain(entry) for name, entry in value.items()}
-    return {type(value).__name__: vars(value)} if hasattr(value, "_breaks") else value
+    return Study(counts, found, settings, warnings)
 
 
 def _runner(name: str, estimator: Any, levels: list[float], people: float, key: Any) -> Runner:
@@ -132,13 +137,12 @@ def _runner(name: str, estimator: Any, levels: list[float], people: float, key: 
     check_names(f"option of the estimator {name!r}:", estimator, _OPTIONS)
     options = dict(estimator)
     method, population = options.pop("method", "calibrated"), options.pop("population", people)
-    if population is not None:
-        positive("population", population, "a number of people, or None", 2, np.inf)
+    size = checked_sizes(population, 1)
     with jax.enable_x64(True):
         plan = plan_of(1.0, method, key, **options)
 
     def run(counts: np.ndarray, advance: Advance) -> tuple[np.ndarray, np.ndarray, str]:
-        sizes = np.full(len(counts), population if population != np.inf else None, float)
+        sizes = np.repeat(size, len(counts))
         found = estimated(plan, counts, sizes, levels, checks=False, advance=advance)
         cause = next(filter(None, found.details["refusal"]), "")
         return found.numbers["R0"], found.details["window"], cause

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxepi.errors import InputError, check_positive
+from jaxepi.errors import InputError, checked_number
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.model import Model
@@ -32,7 +32,9 @@ class ChainBinomial(Chain):
     poisson: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "step", check_positive("step", self.step, "days"))
+        object.__setattr__(
+            self, "step", checked_number("step", self.step, "a positive number of days")
+        )
         if self.poisson not in (True, False):
             raise InputError(f"`poisson` is True or False, not {self.poisson!r}.")
 

@@ -14,6 +14,7 @@ from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, exits, sum_of
 from jaxepi.models.inputs import as_floats, bind, check_model, check_schedules
 from jaxepi.models.model import Model
+from jaxepi.random.densities import log_or_zero, poisson
 from jaxepi.runtime.batching import (
     PerReplicate,
     first_replicate,
@@ -25,6 +26,7 @@ from jaxepi.runtime.batching import (
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
+from jaxepi.simulation.chain.density import exit_chances, log_ordered, log_ways
 from jaxepi.simulation.chain.steps import ChainSteps
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.timing import as_time, output_times
@@ -131,7 +133,7 @@ def _of_one(engine: ChainSteps, model: Model, job: Job, events: Any) -> tuple[Ar
         for source, flows in exits(model).items():
             moves = [(amounts[i], hazards.amounts[i]) for i in flows]
             if source is None:
-                terms += [_log_poisson(k, mean) for k, mean in moves]
+                terms += [poisson(k, mean) for k, mean in moves]
             else:
                 present = counts[model.compartments.index(source)]
                 terms.append(_log_exits(engine, present, moves, source in engine._emptied(model)))
@@ -148,31 +150,31 @@ def _of_one(engine: ChainSteps, model: Model, job: Job, events: Any) -> tuple[Ar
 def _log_exits(
     engine: ChainSteps, present: Array, moves: list[tuple[Array, Array]], emptied: bool
 ) -> Array:
-    """How many of those present leave, times how the leavers share out among the exits."""
-    left, hazard = map(sum_of, zip(*moves, strict=True))
-    stayed, chance = jnp.maximum(present - left, 0), -jnp.expm1(-hazard)
+    """The multinomial of those present. Other laws of leaving keep only its shares of the exits."""
+    amounts, hazards = zip(*moves, strict=True)
+    left, hazard = sum_of(amounts), sum_of(hazards)
+    stayed, leaving = jnp.maximum(present - left, 0), -jnp.expm1(-hazard)
+
+    def multinomial(present: Array, stayed: Any, leaving: Any) -> Array:
+        exits = zip(amounts, exit_chances(hazards, leaving), hazards, strict=True)
+        terms = (
+            log_ordered(k, log_or_zero(k, p), stayed, h) - _log_factorial(k) for k, p, h in exits
+        )
+        return log_ways(present, stayed, _log_factorial) + sum_of(terms)
+
     if emptied:
-        number = jnp.where(stayed == 0, 0, -jnp.inf)
+        number = jnp.where(stayed == 0, 0, -jnp.inf) + multinomial(left, 0.0, 1.0)
     elif engine._poisson_leavers:
-        mean = present * chance
-        number = jnp.where(stayed > 0, _log_poisson(left, mean), _log_tail(present, mean))
+        mean = present * leaving
+        number = jnp.where(stayed > 0, poisson(left, mean), _log_tail(present, mean))
+        number += multinomial(left, 0.0, 1.0)
     else:
-        ways = gammaln(present + 1) - gammaln(left + 1) - gammaln(stayed + 1)
-        number = ways + _times_log(left, chance) - stayed * hazard
-    if len(moves) > 1:
-        whole = jnp.where(hazard > 0, hazard, 1)
-        number += gammaln(left + 1)
-        number += sum_of(_times_log(k, part / whole) - gammaln(k + 1) for k, part in moves)
+        number = multinomial(present, stayed, leaving)
     return jnp.where(left <= present, number, -jnp.inf)
 
 
-def _times_log(k: Array, x: Array) -> Array:
-    """`k log x`, which is 0 with no slope where `k` is 0."""
-    return k * jnp.log(jnp.where(k > 0, x, 1))
-
-
-def _log_poisson(k: Array, mean: Array) -> Array:
-    return _times_log(k, mean) - mean - gammaln(k + 1)
+def _log_factorial(count: Array) -> Array:
+    return gammaln(count + 1)
 
 
 def _log_tail(n: Array, mean: Array) -> Array:
@@ -181,6 +183,6 @@ def _log_tail(n: Array, mean: Array) -> Array:
     tail = gammainc(count, safe)
     held = tail > jnp.finfo(tail.dtype).tiny ** 0.9
     # Where that underflows, the terms fall off almost geometrically.
-    far = _log_poisson(count, safe) - jnp.log1p(-safe / (count + 1))
+    far = poisson(count, safe) - jnp.log1p(-safe / (count + 1))
     log_tail = jnp.where(held, jnp.log(jnp.where(held, tail, 1)), far)
     return jnp.where(n > 0, jnp.where(mean > 0, log_tail, -jnp.inf), 0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxepi.errors import InputError, check_positive
+from jaxepi.errors import InputError, checked_number
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, exits, sum_of
 from jaxepi.models.inputs import bind
@@ -44,7 +44,9 @@ class ReedFrost(Chain):
     step: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "step", check_positive("step", self.step, "days"))
+        object.__setattr__(
+            self, "step", checked_number("step", self.step, "a positive number of days")
+        )
 
     def final_size(
         self, model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any]

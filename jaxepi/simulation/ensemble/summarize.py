@@ -65,9 +65,8 @@ def summarize(
             hosts.sharing(call.count, call.fingerprint) as rows,
             progress_bar("Simulating", len(rows), progress) as advance,
         ):
-            for taken, path in blocks(call, rows, _BLOCK_BYTES):
+            for taken, path in blocks(call, rows, _BLOCK_BYTES, advance):
                 tally.add(taken, call.trajectory(path))
-                advance(len(taken))
         if hosts.is_shared(call.count):
             tally.join_hosts()
         report_failures(call, *tally.endings(), "are left out of the summaries")

@@ -1,12 +1,11 @@
 """Reduce replicates to summaries, block by block."""
 
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_level, recorded_warnings, warn
+from jaxepi.errors import InputError, check_level, checked_number, recorded_warnings, warn
 from jaxepi.runtime import hosts, memory
 from jaxepi.simulation.ensemble import outcomes, quantiles
 from jaxepi.simulation.ensemble.result import Ensemble
@@ -40,8 +39,8 @@ class Tally:
     ) -> None:
         check_level(level)
         _check_functions(keep, reduce)
-        if major_size is not None and not (isinstance(major_size, Real) and float(major_size) > 0):
-            raise InputError(f"`major_size` must be a positive number, not {major_size!r}.")
+        if major_size is not None:
+            checked_number("major_size", major_size)
         self.count, self.keep, self.reduce = count, keep, dict(reduce or {})
         self.major_size, self.level, self.whole, self.held = major_size, level, whole, held
         self.series: dict[str, quantiles.Held | quantiles.Binned] = {}

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from jax import lax
 
-from jaxepi.errors import InputError, check_count, check_positive
+from jaxepi.errors import InputError, check_count, checked_number
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.batching import map_replicates, replicate_count
@@ -41,7 +41,7 @@ class Gillespie(BuiltInEngine):
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_events", as_count(self.max_events))
         check_count("max_events", self.max_events)
-        check_positive("max_step", self.max_step, "days")
+        checked_number("max_step", self.max_step, "a positive number of days")
 
     def _program(self) -> "Gillespie":
         return Gillespie()

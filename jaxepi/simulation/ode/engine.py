@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxepi.errors import InputError, check_count, check_names, check_positive
+from jaxepi.errors import InputError, check_count, check_names, checked_number
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, Pieces
@@ -66,7 +66,7 @@ class ODE(BuiltInEngine):
         check_count("max_steps", self.max_steps)
         for name in ("step", "rtol", "atol", "max_step"):
             if (value := getattr(self, name)) is not None:
-                check_positive(name, value)
+                checked_number(name, value)
         if self.step is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             raise InputError(f"The solver {self.solver!r} cannot adapt. Give it a `step` in days.")
         if self.step is not None and self.max_step is not None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, check_positive, warn
+from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.models import dynamics
 from jaxepi.models.inputs import as_floats, check_schedules
 from jaxepi.models.model import Model
@@ -58,7 +58,9 @@ class SDE(BuiltInEngine):
                 "`solver` must be diffrax.Euler() or an explicit Runge-Kutta solver such as "
                 f"diffrax.Heun(), not {self.solver!r}."
             )
-        object.__setattr__(self, "step", check_positive("step", self.step, "days"))
+        object.__setattr__(
+            self, "step", checked_number("step", self.step, "a positive number of days")
+        )
         if not (isinstance(self.noise, Mapping) or str(self.noise) == "demographic"):
             raise InputError(
                 "`noise` must be 'demographic', or map compartments to amplitudes as in "

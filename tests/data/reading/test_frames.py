@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi.data.cases import as_cases
+from jaxepi.data.accepting import as_cases
 
 DATES = pd.date_range("2020-03-01", periods=3)
 COUNTS = [5, 9, 7]

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxepi
 from jaxepi import Decay, Events, Flow, Model, Steps
 from jaxepi.inference.augmentation import chains, kernels
-from jaxepi.inference.augmentation.chains import run_chains
+from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from jaxepi.inference.augmentation.moves import published
 from jaxepi.results.diagnostics import bulk_ess
@@ -89,7 +89,7 @@ def gamma_nodes(size, shapes):
 
 def sampled(outbreak, method, thin, draws=3000):
     options = dict(chains=2, draws=draws, warmup=200, thin=thin, progress=False)
-    return run_chains(outbreak, jax.random.key(0), method=method, **options)
+    return run_sweeps(outbreak, jax.random.key(0), method=method, **options)
 
 
 def assert_mean(draws, values, weights):
@@ -167,8 +167,8 @@ def test_each_kernel_alone_matches_the_enumerated_conditional(method, moved, cas
 
 def test_the_published_move_fails_without_its_hastings_term(monkeypatch):
     monkeypatch.setattr(published, "hastings_term", lambda before, after: 0.0)
-    unwrapped = kernels._step.__wrapped__  # A fresh function, so that it is compiled again.
-    monkeypatch.setattr(kernels, "_step", jax.jit(lambda *a: unwrapped(*a), static_argnums=0))
+    step = kernels._step  # Wrapped in a fresh function, so that it is compiled again.
+    monkeypatch.setattr(kernels, "_step", lambda *args: step(*args))
     assert kernel_fit(CASES["lower bound"], "metropolis") < 1e-12
 
 

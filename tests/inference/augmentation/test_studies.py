@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import Decay, Events, Steps
-from jaxepi.inference.augmentation.chains import run_chains
+from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from tests.inference.augmentation import oracle
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 def sampled(outbreak, index, **options):
     key = jax.random.key(index)
-    return run_chains(outbreak, key, method="gibbs", chains=2, progress=False, **options).draws
+    return run_sweeps(outbreak, key, method="gibbs", chains=2, progress=False, **options).draws
 
 
 def uniformity(ranks):

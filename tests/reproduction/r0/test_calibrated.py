@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse, stats
 
 from jaxepi import Cases, JaxepiWarning, estimate_r0
+from jaxepi.random.densities import rough_negative_binomial
 from jaxepi.reproduction.r0.likelihood import branching
 from jaxepi.reproduction.r0.likelihood import grid as likelihood_grid
 from jaxepi.reproduction.r0.likelihood.branching import Belief, Process
@@ -18,7 +19,7 @@ def calibrated(counts, **options):
 def test_the_count_density_is_scipys_negative_binomial():
     count, mean, size = np.meshgrid([0, 1, 3, 50, 4000.0], [1e-3, 4, 60, 4100], [1e-3, 1, 30, 1e6])
     expected = stats.nbinom.logpmf(count, size, size / (size + mean))
-    found = jax.jit(branching.log_negative_binomial)(count, mean, size)
+    found = jax.jit(rough_negative_binomial)(count, mean, size)
     assert found + stats.poisson.logpmf(count, count) == pytest.approx(expected, abs=4e-4)
 
 

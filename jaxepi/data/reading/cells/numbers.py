@@ -57,17 +57,17 @@ def read_numbers(
     cells: Sequence[Cell],
     place: Callable[[int], str],
     others: Callable[[], Iterable[Cell]],
-    request: ReadOptions,
+    options: ReadOptions,
 ) -> np.ndarray:
     """The values of cells that share a decimal mark, with NaN for those that are no number.
 
     `others` gives the file's other numbers, in case these do not show which mark it is.
     """
-    if request.decimal:
-        return np.array([number(cell, request.decimal) for cell in cells])
+    if options.decimal:
+        return np.array([number(cell, options.decimal) for cell in cells])
     point, comma = _both(cells)
     by_point, by_comma = np.isnan(comma) > np.isnan(point), np.isnan(point) > np.isnan(comma)
-    options = request.option("decimal", "point", "comma")
+    choices = options.option("decimal", "point", "comma")
     if by_point.any() and by_comma.any():
         first, second = int(by_point.argmax()), int(by_comma.argmax())
         raise InputError(
@@ -76,7 +76,7 @@ def read_numbers(
         )
     differing = (point < comma) | (point > comma)
     if by_comma.any():
-        request.note("The decimal mark is a comma.")
+        options.note("The decimal mark is a comma.")
     first = int(differing.argmax())
     if by_point.any() or by_comma.any() or not differing.any():
         values = comma if by_comma.any() else point
@@ -84,10 +84,10 @@ def read_numbers(
         large = (values % 1 == 0) & (values >= 100) & (values < 1000)
         if differing.any() and values[differing].min() < 10 and large.sum() > 1:
             doubtful = int(np.where(differing, values, np.inf).argmin())
-            request.caution(
+            options.caution(
                 f"{quoted(cells[doubtful])} ({place(doubtful)}) was read as {values[doubtful]:g}, "
                 "among whole counts in the hundreds. If it is above a thousand, write the counts "
-                f"with no thousands mark. If it is right, {request.option('decimal')} confirms it."
+                f"with no thousands mark. If it is right, {options.option('decimal')} confirms it."
             )
         return values
     other_point, other_comma = map(np.isnan, _both(list(others())))
@@ -95,14 +95,14 @@ def read_numbers(
     values = point if marks[0] else comma
     # Other columns are only trusted where they make these counts whole.
     if marks[0] != marks[1] and (values[differing] >= 1000).all():
-        request.note(
+        options.note(
             f"{quoted(cells[first])} is {values[first]:.0f}, since other columns have a decimal "
             f"{'point' if marks[0] else 'comma'}."
         )
         return values
     raise InputError(
         f"{quoted(cells[first])} ({place(first)}) is {point[first]:g} if the decimal mark is a "
-        f"point, and {comma[first]:g} if it is a comma. Say which with {options}."
+        f"point, and {comma[first]:g} if it is a comma. Say which with {choices}."
     )
 
 

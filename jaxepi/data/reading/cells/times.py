@@ -54,10 +54,10 @@ class TimeCells:
     place: Callable[[int], str]
     heading: str
     title: str
-    request: ReadOptions
+    options: ReadOptions
 
     def read(self) -> Times:
-        weekly = bool(self.request.weeks) or words.says(words.WEEK, self.heading)
+        weekly = bool(self.options.weeks) or words.says(words.WEEK, self.heading)
         spelt = {i: s for i, cell in enumerate(self.cells) if (s := spelling(cell, weekly))}
         numbers = {i for i, cell in enumerate(self.cells) if i not in spelt and is_number(cell)}
         forms = Counter(s.form.replace("digits", "date") for s in spelt.values())
@@ -77,7 +77,7 @@ class TimeCells:
         return spread
 
     def _day_numbers(self, spelt: Spellings, numbers: set[int]) -> Times:
-        decimal = self.request.decimal or "point"
+        decimal = self.options.decimal or "point"
         if any(math.isnan(number(self.cells[i], decimal)) for i in numbers):
             decimal = "comma"
         found = {i: number(self.cells[i], decimal) for i in numbers}
@@ -91,7 +91,7 @@ class TimeCells:
             return Times(days, False)
         times = Times(np.floor(days) + _SERIAL_ZERO, True)
         first = int(np.nanargmin(days))
-        self.request.caution(
+        self.options.caution(
             f"The times were read as a spreadsheet's date numbers, so {self._shown(first)} is "
             f"{times.label(times.days[first])}. If that is wrong, save them as dates."
         )
@@ -99,10 +99,10 @@ class TimeCells:
 
     def _dates(self, spelt: Spellings) -> Times:
         if open_ := {i: s for i, s in spelt.items() if s.form == "digits"}:
-            order = self.request.date_order or self._order(open_)
-            self.request.note(f"Dates such as {self._shown(min(open_))} are {_ORDERS[order]}.")
+            order = self.options.date_order or self._order(open_)
+            self.options.note(f"Dates such as {self._shown(min(open_))} are {_ORDERS[order]}.")
             if others := [i for i in spelt if i not in open_]:
-                self.request.caution(
+                self.options.caution(
                     f"Dates are written in two ways: {self._shown(min(open_))} and "
                     f"{self._shown(others[0])}. Check that a spreadsheet has not swapped the day "
                     "and the month in some."
@@ -113,7 +113,7 @@ class TimeCells:
             if (year := self._year()) is None:
                 raise InputError(
                     f"The date {self._shown(min(yearless))} has no year. Give the year of the "
-                    f"earliest date, as in {self.request.option('year', 2020)}."
+                    f"earliest date, as in {self.options.option('year', 2020)}."
                 )
             spelt = spelt | self._with_years(yearless, year, period=12 * 31)
         return Times(self._spread({i: _day(s) for i, s in spelt.items()}), True)
@@ -148,33 +148,33 @@ class TimeCells:
         raise InputError(
             f"The dates, such as {self._shown(indices[-1])}, could be "
             f"{' or '.join(_ORDERS[order] for order in orders)}. Say which with "
-            f"{self.request.option('date_order', *orders)}."
+            f"{self.options.option('date_order', *orders)}."
         )
 
     def _with_centuries(self, spelt: Spellings) -> Spellings:
         short = {i: s.year for i, s in spelt.items() if s.year is not None and s.year < 100}
         if not short:
             return spelt
-        years = {i: _full_year(year, self.request.year or 1969) for i, year in short.items()}
+        years = {i: _full_year(year, self.options.year or 1969) for i, year in short.items()}
         first = min(years, key=years.__getitem__)
-        self.request.note(
+        self.options.note(
             f"The year of {self._shown(first)} is {years[first]}. For another century, give the "
-            f"earliest year with {self.request.option('year')}."
+            f"earliest year with {self.options.option('year')}."
         )
         return spelt | {i: spelt[i]._replace(year=year) for i, year in years.items()}
 
     def _year(self) -> int | None:
-        if self.request.year:
-            return self.request.year
+        if self.options.year:
+            return self.options.year
         periods = " ".join(words.PERIOD.findall(words.folded(self.title)))
         # Any other year in a title may be that of the export.
         for source, text, say in (
-            ("heading", self.heading, self.request.note),
-            ("title", periods, self.request.note),
-            ("title", self.title, self.request.caution),
+            ("heading", self.heading, self.options.note),
+            ("title", periods, self.options.note),
+            ("title", self.title, self.options.caution),
         ):
             if len(years := set(_YEAR.findall(text))) == 1:
-                year, option = int(years.pop()), self.request.option("year")
+                year, option = int(years.pop()), self.options.option("year")
                 say(f"The year {year} is from the {source}; {option} sets another.")
                 return year
         return None
@@ -204,15 +204,15 @@ class TimeCells:
     def _weeks(self, spelt: Spellings) -> Times:
         if yearless := {i: s for i, s in spelt.items() if s.year is None}:
             numbers = [s.first for s in yearless.values()]
-            of_calendar = self.request.year or 1 <= min(numbers) <= max(numbers) <= 53
+            of_calendar = self.options.year or 1 <= min(numbers) <= max(numbers) <= 53
             if len(yearless) < len(spelt):
                 spelt = {i: s for i, s in spelt.items() if s.year}
             elif of_calendar and (year := self._year()):
                 spelt = self._with_years(spelt, year, period=52)
             else:
                 return self._undated_weeks(spelt)
-        system = self.request.weeks or self._week_system(min(spelt))
-        self.request.note(
+        system = self.options.weeks or self._week_system(min(spelt))
+        self.options.note(
             "Weeks are ISO weeks, each dated by its Monday."
             if system == "iso"
             else "Weeks are epidemiological weeks, each dated by its Sunday."
@@ -222,10 +222,10 @@ class TimeCells:
         )
 
     def _undated_weeks(self, spelt: Spellings) -> Times:
-        option = self.request.option("year")
+        option = self.options.option("year")
         if 52 in (s.first for s in spelt.values()) and self._past_new_year(spelt, 52):
             raise InputError(f"The weeks run past a new year. Give the first year with {option}.")
-        self.request.note(f"The weeks have no year, so week n is day 7n; {option} dates them.")
+        self.options.note(f"The weeks have no year, so week n is day 7n; {option} dates them.")
         return Times(self._spread({i: 7.0 * s.first for i, s in spelt.items()}), False, True)
 
     def _week_system(self, index: int) -> str:
@@ -238,7 +238,7 @@ class TimeCells:
         raise InputError(
             f"Weeks such as {self._shown(index)} could be ISO weeks, from Monday, or "
             "epidemiological weeks, from Sunday. Say which with "
-            f"{self.request.option('weeks', 'iso', 'epi')}."
+            f"{self.options.option('weeks', 'iso', 'epi')}."
         )
 
 

@@ -22,19 +22,19 @@ _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _CHUNK = 2**22
 
 
-def opened(data: bytes, request: ReadOptions) -> io.TextIOWrapper:
+def opened(data: bytes, options: ReadOptions) -> io.TextIOWrapper:
     """The text, with every kind of line end made a line feed."""
-    encoding = request.encoding or _marked(data)
+    encoding = options.encoding or _marked(data)
     if encoding is None:
         if len(_CONTROLS.findall(data[:4096])) > len(data[:4096]) / 50:
             raise InputError("The file is neither text nor xlsx. Save it as CSV or xlsx.")
         if _fault(data, "utf-8") is not None:
-            return _legacy(data, request)
+            return _legacy(data, options)
         encoding = "utf-8"
     elif (fault := _fault(data, encoding)) is not None:
         raise InputError(
             f"The file is not valid {encoding} near byte {fault:,}. It may be cut short. If it has "
-            f"another encoding, name that with {request.option('encoding')}."
+            f"another encoding, name that with {options.option('encoding')}."
         )
     return _stream(data, encoding)
 
@@ -70,13 +70,13 @@ def _fault(data: bytes, encoding: str) -> int | None:
     return None
 
 
-def _legacy(data: bytes, request: ReadOptions) -> io.TextIOWrapper:
+def _legacy(data: bytes, options: ReadOptions) -> io.TextIOWrapper:
     """No mark names a code page. A wrong one spoils names, but never digits."""
     runs = [found[0] for found in itertools.islice(_BEYOND_ASCII.finditer(data), 2000)]
-    mend = f"If names look wrong, give the encoding with {request.option('encoding')}."
+    mend = f"If names look wrong, give the encoding with {options.option('encoding')}."
     valid = sum(_fault(run, "utf-8") is None for run in runs)
     if 2 * valid >= len(runs) or data.startswith(codecs.BOM_UTF8):
-        request.caution(f"The file is UTF-8 with stray bytes, which were read as cp1252. {mend}")
+        options.caution(f"The file is UTF-8 with stray bytes, which were read as cp1252. {mend}")
         return _stream(_BEYOND_ASCII.sub(_mended, data), "utf-8")
     sample = b"".join(runs)[:20_000]
     shares = {
@@ -86,7 +86,7 @@ def _legacy(data: bytes, request: ReadOptions) -> io.TextIOWrapper:
     encoding = max(shares, key=shares.__getitem__)
     in_latin_words = len(sample) < 1.8 * len(runs)
     if in_latin_words and shares["cp1252"] > 0.95:
-        request.note(f"The encoding is taken to be cp1252 (Latin-1). {mend}")
+        options.note(f"The encoding is taken to be cp1252 (Latin-1). {mend}")
         return _stream(data, "cp1252")
     if not (in_latin_words and shares[encoding] > 0.8):
         from charset_normalizer import from_bytes
@@ -94,7 +94,7 @@ def _legacy(data: bytes, request: ReadOptions) -> io.TextIOWrapper:
         lines = [line for line in data[:_CHUNK].splitlines() if not line.isascii()][:200]
         best = from_bytes(b"\n".join(lines), cp_isolation=["cp1252", *_OTHERS]).best()
         encoding = best.encoding if best and lines else "cp1252"
-    request.caution(f"The file is not UTF-8, and its encoding was guessed to be {encoding}. {mend}")
+    options.caution(f"The file is not UTF-8, and its encoding was guessed to be {encoding}. {mend}")
     return _stream(data, encoding)
 
 

@@ -24,13 +24,13 @@ _BLOCK = 2**16
 _ROWS_AT_ONCE = 200  # Few enough that the garbage collector does not wake for them.
 
 
-def text_grid(data: bytes, request: ReadOptions) -> Grid:
-    text = opened(data, request)
+def text_grid(data: bytes, options: ReadOptions) -> Grid:
+    text = opened(data, options)
     start = text.read(200_000)
     if re.match(r"\s*(<(!doctype|html|\?xml|table)|\{\s*\"|\[\s*[{\[])", start, re.IGNORECASE):
         raise InputError("The file is a web page, XML or JSON. Save the table as CSV or xlsx.")
     declared = _DECLARED.match(start)
-    separator = request.separator or (declared[1] if declared else _separator(start))
+    separator = options.separator or (declared[1] if declared else _separator(start))
     if separator.isascii():
         separators = data.count(separator.encode()) if separator != " " else 0
         limits.check_size("The file", separators + data.count(b"\n"), limits.TEXT_CELLS, "cells")
@@ -38,10 +38,11 @@ def text_grid(data: bytes, request: ReadOptions) -> Grid:
         grid = _split(text, separator, strict=True)
     except csv.Error:
         grid = _split(text, separator, strict=False)
+    grid.separator = separator
     if declared:
         grid.codes[0] = 0
     if grid.codes.shape[1] > 1 and separator != ",":
-        request.note(f"Cells are separated by {_SEPARATORS.get(separator, repr(separator))}.")
+        options.note(f"Cells are separated by {_SEPARATORS.get(separator, repr(separator))}.")
     return grid
 
 

@@ -13,7 +13,7 @@ from jaxepi.data.reading.formats.delimited import text_grid
 from jaxepi.data.reading.grid import Grid
 from jaxepi.data.reading.options import ReadOptions
 from jaxepi.errors import InputError
-from jaxepi.results.base import load
+from jaxepi.results.base import read_saved
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old (xls) workbook, or one with a password",
@@ -24,13 +24,14 @@ _FOREIGN = {
 }
 
 
-def open_file(source: Any, request: ReadOptions) -> Grid | Cases:
+def open_file(source: Any, options: ReadOptions) -> Grid | Cases:
     """`source` is a path, or an open file."""
-    data = _bytes(source, request)
+    data = _bytes(source, options)
     if data.startswith(b"\x89HDF") and not hasattr(source, "read"):
-        if isinstance(saved := load(Path(source).expanduser()), Cases):
-            return saved
-        raise InputError(f"{source} holds a saved {type(saved).__name__}. Give a file of counts.")
+        kind, saved = read_saved(Path(source).expanduser())
+        if kind == "Cases":
+            return Cases._from_xarray(saved)
+        raise InputError(f"{source} holds a saved {kind}. Give a file of counts.")
     if data.startswith(b"\x1f\x8b"):
         try:
             data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), "The unpacked file")
@@ -42,16 +43,16 @@ def open_file(source: Any, request: ReadOptions) -> Grid | Cases:
     if data.startswith(b"PK\x03\x04"):
         from jaxepi.data.reading.formats.workbook import workbook_grid
 
-        return workbook_grid(data, request)
-    if request.sheet is not None:
-        raise InputError(f"The file is text, and has no sheets. Drop {request.option('sheet')}.")
-    return text_grid(data, request)
+        return workbook_grid(data, options)
+    if options.sheet is not None:
+        raise InputError(f"The file is text, and has no sheets. Drop {options.option('sheet')}.")
+    return text_grid(data, options)
 
 
-def _bytes(source: Any, request: ReadOptions) -> bytes:
+def _bytes(source: Any, options: ReadOptions) -> bytes:
     if hasattr(source, "read"):
         if isinstance(source.read(0), str):
-            request.encoding = "utf-8"
+            options.encoding = "utf-8"
         return _limited(source, "The file")
     name = os.fspath(source)
     try:

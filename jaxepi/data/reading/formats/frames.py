@@ -12,25 +12,25 @@ from jaxepi.data.reading.grid import Grid, new_codes
 from jaxepi.data.reading.options import ReadOptions
 
 
-def frame_grid(frame: pd.DataFrame | pd.Series, request: ReadOptions) -> Grid:
+def frame_grid(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Grid:
     index = frame.index
     numbered = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
     if isinstance(frame, pd.Series):
         if numbered and (np.abs(np.diff(index)) != 1).any():
-            request.caution(
+            options.caution(
                 "The Series' index was read as days, and it skips some. If it only numbers the "
                 "rows, pass `.to_numpy()`. If it is days, give it a name."
             )
         name = "cases" if frame.name is None else text_of(_cell(frame.name))
         name = f"{name} values" if name == (index.name or "time") else name
         frame, numbered = frame.to_frame(name), False
-        request.column = request.column or name
+        options.column = options.column or name
         if index.nlevels == 1:
-            request.date_column = text_of(_cell(index.name or "time"))
+            options.date_column = text_of(_cell(index.name or "time"))
     columns = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
     if not numbered:
         unnamed = "time" if index.nlevels == 1 and index.dtype.kind != "O" else "index"
-        levels = [name or request.date_column or unnamed for name in index.names]
+        levels = [name or options.date_column or unnamed for name in index.names]
         columns[:0] = [(name, index.get_level_values(i)) for i, name in enumerate(levels)]
     codes = new_codes()
     table = np.zeros((len(frame) + 1, len(columns)), np.int32)

@@ -27,11 +27,11 @@ _SHARED = re.compile(rb"<(?:\w+:)?si\b")
 _SHARED_USE = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
 
 
-def workbook_grid(data: bytes, request: ReadOptions) -> Grid:
+def workbook_grid(data: bytes, options: ReadOptions) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(archive, len(data))
-        return _chosen(CalamineWorkbook.from_filelike(io.BytesIO(data)), request)
+        return _chosen(CalamineWorkbook.from_filelike(io.BytesIO(data)), options)
     except (zipfile.BadZipFile, zlib.error, CalamineError, EOFError, RuntimeError) as error:
         raise InputError(
             f"The workbook is damaged or cut short ({error}). Save it again, as xlsx or CSV."
@@ -86,20 +86,20 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
 
 
-def _chosen(book: CalamineWorkbook, request: ReadOptions) -> Grid:
+def _chosen(book: CalamineWorkbook, options: ReadOptions) -> Grid:
     sheets = [about for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
     names = [about.name for about in sheets]
-    if request.sheet is not None:
-        return _grid(book, names[find("sheet", request.sheet, names)])
+    if options.sheet is not None:
+        return _grid(book, names[find("sheet", options.sheet, names)])
     grids = {s.name: _grid(book, s.name) for s in sheets if s.visible == SheetVisibleEnum.Visible}
     tables = [name for name, grid in grids.items() if _holds_values(grid)] or list(grids)[:1]
     if len(tables) != 1:
         raise InputError(
             f"The workbook has several sheets: {listed(map(quoted, tables or names))}. Choose one "
-            f"with {request.option('sheet')}."
+            f"with {options.option('sheet')}."
         )
     if others := [quoted(name) for name in names if name != tables[0]]:
-        request.note(f"The sheet is {quoted(tables[0])}. Left out: {listed(others)}.")
+        options.note(f"The sheet is {quoted(tables[0])}. Left out: {listed(others)}.")
     return grids[tables[0]]
 
 

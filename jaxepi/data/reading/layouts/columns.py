@@ -19,12 +19,12 @@ from jaxepi.errors import InputError
 _CALENDAR = words.DAY, words.YEAR, words.MONTH, words.WEEK, words.WEEKDAY
 
 
-def time_columns(table: Table, taken: set[int], request: ReadOptions) -> list[int]:
+def time_columns(table: Table, taken: set[int], options: ReadOptions) -> list[int]:
     """The column of times, then any that hold its month and year. None if there are no times."""
-    if request.date_column is not None:
-        column: int | None = table.find(request.date_column)
+    if options.date_column is not None:
+        column: int | None = table.find(options.date_column)
     else:
-        column = _time_column(table, [c for c in table.columns if c not in taken], request)
+        column = _time_column(table, [c for c in table.columns if c not in taken], options)
     months, years = _named(table, words.MONTH), _named(table, words.YEAR)
     if column is None:
         if coarse := [c for c in months + years if c not in taken]:
@@ -36,13 +36,13 @@ def time_columns(table: Table, taken: set[int], request: ReadOptions) -> list[in
     name = table.names[column]
     if months and says(words.DAY, name) and table.kinds[column] == Kind.NUMBER:
         return [column, months[0], *years[:1]]
-    spelt = [spelling(cell, _weekly(name, request)) for cell in _sampled(table, column)]
+    spelt = [spelling(cell, _weekly(name, options)) for cell in _sampled(table, column)]
     yearless = any(s and s.form != "day" for s in spelt) and not any(s and s.year for s in spelt)
     return [column, *years[:1]] if yearless else [column]
 
 
-def _weekly(name: str, request: ReadOptions) -> bool:
-    return bool(request.weeks) or says(words.WEEK, name)
+def _weekly(name: str, options: ReadOptions) -> bool:
+    return bool(options.weeks) or says(words.WEEK, name)
 
 
 def _named(table: Table, pattern: re.Pattern[str]) -> list[int]:
@@ -54,7 +54,7 @@ def _sampled(table: Table, column: int) -> list[words.Cell]:
     return table.grid.distinct(codes[table.grid.kinds(codes) > Kind.MARK])[1][:50]
 
 
-def _time_column(table: Table, free: list[int], request: ReadOptions) -> int | None:
+def _time_column(table: Table, free: list[int], options: ReadOptions) -> int | None:
     names, kinds = table.names, table.kinds
 
     def spelt(column: int, *forms: str) -> bool:
@@ -66,7 +66,7 @@ def _time_column(table: Table, free: list[int], request: ReadOptions) -> int | N
     def with_year(column: int) -> bool:
         return any(s and s.year for s in map(spelling, _sampled(table, column)))
 
-    if request.line_list and len(free) == 1:
+    if options.line_list and len(free) == 1:
         return free[0]
     plain = [c for c in free if not says(words.WEEKDAY, names[c])]
     uncounted = [c for c in plain if kinds[c] != Kind.NUMBER or not says(words.COUNT, names[c])]
@@ -87,7 +87,7 @@ def _time_column(table: Table, free: list[int], request: ReadOptions) -> int | N
         if len(table.columns) == 1 and found and kinds[found[0]] == Kind.NUMBER and not dates:
             return None
         if len(found) > 1:
-            return _one_of(table, found, request)
+            return _one_of(table, found, options)
         if found:
             return found[0]
     return None
@@ -118,9 +118,9 @@ def _counts_rows(table: Table, column: int) -> bool:
     return len(steps) > 1 and any(np.mean(steps == step) > 0.8 for step in (1, -1, 7, -7))
 
 
-def _one_of(table: Table, columns: list[int], request: ReadOptions) -> int:
+def _one_of(table: Table, columns: list[int], options: ReadOptions) -> int:
     """Of columns that keep step, such as each week's first and last day, the earliest."""
-    trial = ReadOptions(date_order=request.date_order, weeks=request.weeks, year=request.year)
+    trial = ReadOptions(date_order=options.date_order, weeks=options.weeks, year=options.year)
     try:
         read = [read_column(table, [column], trial) for column in columns[:10]]
     except InputError:
@@ -132,11 +132,11 @@ def _one_of(table: Table, columns: list[int], request: ReadOptions) -> int:
             return columns[days[:, 0].argmin()]
     raise InputError(
         f"Several columns could be the times: {listed(quoted(table.names[c]) for c in columns)}. "
-        f"Choose one with {request.option('date_column')}."
+        f"Choose one with {options.option('date_column')}."
     )
 
 
-def read_column(table: Table, columns: list[int], request: ReadOptions) -> Times:
+def read_column(table: Table, columns: list[int], options: ReadOptions) -> Times:
     """The time of each of the table's rows."""
     grid, rows = table.grid, table.rows
     indices, cells = grid.distinct(grid.codes[rows, columns[0]])
@@ -147,9 +147,9 @@ def read_column(table: Table, columns: list[int], request: ReadOptions) -> Times
         halves = ((cells[pair // len(parts)], parts[pair % len(parts)]) for pair in pairs.tolist())
         cells = [f"{_part(a)}/{_part(b)}" if a != "" else "" for a, b in halves]
     if len(columns) > 1 and says(words.MONTH, table.names[columns[1]]):
-        request = dataclasses.replace(request, date_order="dmy")
+        options = dataclasses.replace(options, date_order="dmy")
     times = TimeCells(
-        cells, lambda i: grid.place(rows[(indices == i).argmax()]), heading, table.title, request
+        cells, lambda i: grid.place(rows[(indices == i).argmax()]), heading, table.title, options
     )
     return times.read()[indices]
 

@@ -15,21 +15,21 @@ from jaxepi.errors import InputError
 
 
 def grouped(
-    table: Table, records: Records, request: ReadOptions
+    table: Table, records: Records, options: ReadOptions
 ) -> tuple[np.ndarray, list[str] | None]:
     """Each row's group and the groups' names. Rows that would count twice leave `records`."""
-    by = None if request.by is None or records.groups else table.find(request.by)
+    by = None if options.by is None or records.groups else table.find(options.by)
     groups, names = _groups(table, records.rows, by)
     wide = bool(table.time_columns)
     slots = np.zeros(len(groups), int) if wide else pd.factorize(records.times.days[:, 0])[0]
     keys = pd.factorize(groups * (slots.max() + 1) + slots)[0]
     if not records.line_list:
-        kept = _without_totals(table, records, keys, by, request)
+        kept = _without_totals(table, records, keys, by, options)
         records.rows, records.values = records.rows[kept], records.values[kept]
         records.times = records.times if wide else records.times[kept]
         keys = keys[kept]
         if np.bincount(keys).max() > 1:
-            _allow_sum(table, records, keys, by, request)
+            _allow_sum(table, records, keys, by, options)
         if not kept.all():
             groups, names = _groups(table, records.rows, by)
     return groups, names
@@ -54,11 +54,11 @@ def _natural(name: str) -> tuple[str, str]:
 
 
 def _without_totals(
-    table: Table, records: Records, keys: np.ndarray, by: int | None, request: ReadOptions
+    table: Table, records: Records, keys: np.ndarray, by: int | None, options: ReadOptions
 ) -> np.ndarray:
     """Keep either the rows of totals or their parts, never both."""
     grid, rows = table.grid, records.rows
-    asked = {table.find(name) for name in request.where or ()}
+    asked = {table.find(name) for name in options.where or ()}
     totals, loose = np.zeros(len(rows), bool), np.zeros(len(rows), bool)
     repeated = np.bincount(keys).max() > 1
     for column in records.labels:
@@ -67,7 +67,7 @@ def _without_totals(
         codes = grid.codes[rows, column]
         if table.kinds[column] == Kind.NUMBER:
             codes = np.where(grid.kinds(codes) == Kind.TEXT, codes, 0) if column < 3 else codes * 0
-        if not (found := _total_rows(table, records, codes, request)).all():
+        if not (found := _total_rows(table, records, codes, options)).all():
             totals |= found
             if by is not None:
                 loose |= found & ((column == by) | (grid.codes[rows, by] == 0))
@@ -75,25 +75,25 @@ def _without_totals(
         return ~totals
     size = keys.max() + 1
     parts, wholes = (np.bincount(keys[m & ~loose], minlength=size) for m in (~totals, totals))
-    if parts.max() > 1 and not request.sum_rows and (wholes[parts > 0] == 1).all():
+    if parts.max() > 1 and not options.sum_rows and (wholes[parts > 0] == 1).all():
         kept = totals & ~loose
-        request.note(
+        options.note(
             f"The counts are the file's own totals, from {grid.place(rows[kept.argmax()])}. "
-            f"{request.option('by')} or {request.option('where')} gives their parts."
+            f"{options.option('by')} or {options.option('where')} gives their parts."
         )
-        _compare(records, kept, ~totals, request)
+        _compare(records, kept, ~totals, options)
         records.stated = None
         return kept
     dropped = loose | (totals & (parts[keys] > 0))
     if dropped.all():
         return dropped
     if dropped.any():
-        request.note(table.left_out(rows[dropped], "as totals"))
+        options.note(table.left_out(rows[dropped], "as totals"))
     return ~dropped
 
 
 def _total_rows(
-    table: Table, records: Records, codes: np.ndarray, request: ReadOptions
+    table: Table, records: Records, codes: np.ndarray, options: ReadOptions
 ) -> np.ndarray:
     """A name such as "All" or "Soma" may be a place, so its counts must bear it out."""
     found = table.grid.matches(is_total, codes)
@@ -103,40 +103,40 @@ def _total_rows(
     own, rest = np.nansum(records.values[doubtful]), np.nansum(records.values[~found])
     if not doubtful.any() or np.isclose(own, rest, rtol=0.02):
         return found
-    request.caution(
+    options.caution(
         f"Rows named {quoted(table.grid.cells[codes[doubtful.argmax()]])} were kept as ordinary "
         f"rows, since they come to {own:,.12g} and the others to {rest:,.12g}. If they are totals, "
-        f"choose rows with {request.option('where')}."
+        f"choose rows with {options.option('where')}."
     )
     return found & ~doubtful
 
 
-def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, request: ReadOptions) -> None:
+def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, options: ReadOptions) -> None:
     stated, summed = np.nansum(records.values[wholes]), np.nansum(records.values[parts])
     if not np.isclose(stated, summed):
-        request.caution(
+        options.caution(
             f"The rows of totals come to {stated:,.12g}, but the other rows to {summed:,.12g}. The "
-            f"totals were used; {request.option('sum_rows', True)} uses the others."
+            f"totals were used; {options.option('sum_rows', True)} uses the others."
         )
 
 
 def _allow_sum(
-    table: Table, records: Records, keys: np.ndarray, by: int | None, request: ReadOptions
+    table: Table, records: Records, keys: np.ndarray, by: int | None, options: ReadOptions
 ) -> None:
     grid, rows = table.grid, records.rows
-    if request.sum_rows:
-        request.note("Rows with the same time were added up.")
+    if options.sum_rows:
+        options.note("Rows with the same time were added up.")
         return
     twins = rows[keys == (np.bincount(keys) > 1).argmax()]
     differing = [c for c in records.labels if c != by and len(set(grid.codes[twins, c])) > 1]
     differing.sort(key=lambda column: table.kinds[column] != Kind.TEXT)
     splits = [column for column in differing[:5] if _tells_apart(table, rows, keys, column)]
-    add = request.option("sum_rows", True)
+    add = options.option("sum_rows", True)
     if table.time_columns and by is not None and splits:
-        request.caution(
+        options.caution(
             f"Rows that differ in {quoted(table.names[splits[0]])} were added up within each "
             f"{quoted(table.names[by])}, as for {quoted(grid.cell(twins[0], by))} ({add}). To keep "
-            f"only some, give {request.option('where')}."
+            f"only some, give {options.option('where')}."
         )
         return
     places = listed([grid.place(row) for row in twins[:3]])
@@ -149,15 +149,15 @@ def _allow_sum(
     if differing:
         column = min(differing, key=lambda c: (table.kinds[c] != Kind.TEXT, c not in splits))
         name, value = table.names[column], text_of(grid.cell(twins[0], column))[:60]
-        mends.insert(0, f"keep some with {request.option('where', {name: value})}")
+        mends.insert(0, f"keep some with {options.option('where', {name: value})}")
         if by is None:
-            mends.insert(0, f"make a series of each with {request.option('by', name)}")
+            mends.insert(0, f"make a series of each with {options.option('by', name)}")
     else:
         mends.insert(0, "remove the repeat")
     listing = (
         ""
         if table.time_columns
-        else f" If each row is one case, give {request.option('line_list', True)}."
+        else f" If each row is one case, give {options.option('line_list', True)}."
     )
     if others := [quoted(table.names[c]) for c in differing if table.kinds[c] == Kind.TEXT]:
         problem += f" They differ in {listed(others, 8)}."

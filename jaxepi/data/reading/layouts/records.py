@@ -40,13 +40,13 @@ class Counts:
     """The numbers in a block of cells, with NaN for the rest."""
 
     def __init__(
-        self, table: Table, rows: np.ndarray, columns: list[int], request: ReadOptions
+        self, table: Table, rows: np.ndarray, columns: list[int], options: ReadOptions
     ) -> None:
-        self._table, self._rows, self._columns, self._request = table, rows, columns, request
+        self._table, self._rows, self._columns, self._options = table, rows, columns, options
         self._codes = table.grid.block(rows, columns)
         self._indices, self._cells = table.grid.distinct(self._codes)
         values = read_numbers(
-            self._cells, lambda i: self._place(self._indices == i), table.numbers, request
+            self._cells, lambda i: self._place(self._indices == i), table.numbers, options
         )
         self.values = values[self._indices]
 
@@ -63,28 +63,28 @@ class Counts:
 
         `totalled` says that the file's own totals agree with its counts.
         """
-        request, grid = self._request, self._table.grid
+        options, grid = self._options, self._table.grid
         open_ = needed & ~np.isfinite(self.values)
         if not open_.any():
             return self.values
         kinds = grid.kinds(self._codes)
         if (wrong := open_ & (kinds > Kind.MARK)).any():
-            marks = f" with a decimal {request.decimal}" if request.decimal else ""
+            marks = f" with a decimal {options.decimal}" if options.decimal else ""
             raise InputError(
                 f"{self._first(wrong)} is not a count{marks}. Correct it, or write NA if it is "
                 "unknown."
             )
         dashes = open_ & np.array([cell in DASHES for cell in self._cells])[self._indices]
         zeros = np.zeros_like(open_)
-        if request.absent == "zero":
+        if options.absent == "zero":
             zeros = dashes | (open_ & (kinds == Kind.EMPTY))
-        elif dashes.any() and request.absent is None:
+        elif dashes.any() and options.absent is None:
             if not totalled or (self.values[needed] == 0).any():
                 raise InputError(
                     f"The dash {self._first(dashes)} could be zero or an unknown count. Say which "
-                    f"with {request.option('absent', 'zero', 'unknown')}."
+                    f"with {options.option('absent', 'zero', 'unknown')}."
                 )
-            request.note("A dash is 0, since no count is written as 0 and the totals agree.")
+            options.note("A dash is 0, since no count is written as 0 and the totals agree.")
             zeros = dashes
         if (unknown := open_ & ~zeros).any():
             many = unknown.sum() > 1
@@ -92,14 +92,14 @@ class Counts:
                 f"{counted(unknown.sum(), 'count')} {'are' if many else 'is'} unknown"
                 f"{', the first' if many else ','} at {self._place(unknown)}."
             )
-            if (kinds[unknown] == Kind.EMPTY).any() and not (request.absent or grid.framed):
-                message += f" If an empty cell is 0, give {request.option('absent', 'zero')}."
-            (request.note if request.absent or grid.framed else request.caution)(message)
+            if (kinds[unknown] == Kind.EMPTY).any() and not (options.absent or grid.framed):
+                message += f" If an empty cell is 0, give {options.option('absent', 'zero')}."
+            (options.note if options.absent or grid.framed else options.caution)(message)
         # -0.0 marks a cell with nothing new, which in running totals is not a total of 0.
         return np.where(zeros, -0.0, self.values)
 
 
-def check_overflow(table: Table, rows: np.ndarray, needed: list[int], request: ReadOptions) -> None:
+def check_overflow(table: Table, rows: np.ndarray, needed: list[int], options: ReadOptions) -> None:
     """Refuse a row with more cells than the header: 1,234 with no quotes would be read as 1."""
     grid = table.grid
     if grid.lengths is None:
@@ -117,5 +117,5 @@ def check_overflow(table: Table, rows: np.ndarray, needed: list[int], request: R
             f"There are more cells on {grid.place(rows[longer.argmax()])} than in the "
             f"{'first row' if table.header is None else 'header'}, so the columns may not line "
             "up. Put quotes around any cell that holds the separator, name every column, or give "
-            f"the separator with {request.option('separator')}."
+            f"the separator with {options.option('separator')}."
         )

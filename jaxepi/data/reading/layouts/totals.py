@@ -13,30 +13,30 @@ def is_total(cell: Cell) -> bool:
     return isinstance(cell, str) and len(cell) < 40 and bool(words.TOTAL.match(folded(cell)))
 
 
-def is_cumulative(counts: np.ndarray, name: str, request: ReadOptions, by_look: bool) -> bool:
+def is_cumulative(counts: np.ndarray, name: str, options: ReadOptions, by_look: bool) -> bool:
     """Only the user or the column's name decides, since early growth never falls either."""
-    if request.cumulative is not None:
-        return bool(request.cumulative)
+    if options.cumulative is not None:
+        return bool(options.cumulative)
     steps = np.diff(counts, axis=1)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     rising = (steps > 0).sum(axis=1).max() >= _FEWEST_RISES and falls <= rises / 25
-    yes, no = request.option("cumulative", True), request.option("cumulative", False)
+    yes, no = options.option("cumulative", True), options.option("cumulative", False)
     if says(words.CUMULATIVE, name):
         if falls <= rises / 4:
-            request.note(f"{quoted(name)} holds running totals, as its name says.")
+            options.note(f"{quoted(name)} holds running totals, as its name says.")
             return True
-        request.caution(
+        options.caution(
             f"{quoted(name)} is named like running totals but often falls, so it was read as new "
             f"counts. Settle it with {yes} or {no}."
         )
     elif says(words.TOTAL_IN_NAME, name) and rising:
-        request.caution(
+        options.caution(
             f"{quoted(name)} was read as running totals, from its name and its steady rise. "
             f"Settle it with {yes} or {no}."
         )
         return True
     elif (rising and by_look) or (says(words.TOTAL_IN_NAME, name) and rises > 1 and not falls):
-        request.caution(
+        options.caution(
             f"{quoted(name)} {'hardly ever' if falls else 'never'} falls, as running totals do, "
             f"but was read as new counts. Settle it with {yes} or {no}."
         )

@@ -19,7 +19,7 @@ def untimed_rows(
     span: np.ndarray,
     clock: list[int],
     chosen: list[int],
-    request: ReadOptions,
+    options: ReadOptions,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sort the rows with no time into totals, counts that lack a time, and mere text."""
     grid = table.grid
@@ -46,12 +46,12 @@ def untimed_rows(
             )
     like_time = grid.matches(like_a_time, codes)
     if (wrong := rest & ((valued & inside) | (like_time & (valued | inside)))).any():
-        raise no_time(table, rows[wrong.argmax()], clock or chosen, request)
+        raise no_time(table, rows[wrong.argmax()], clock or chosen, options)
     doubtful = rest & (inside | valued | like_time)
     if doubtful.any():
-        request.caution(table.left_out(rows[doubtful], "for want of a time"))
+        options.caution(table.left_out(rows[doubtful], "for want of a time"))
     if (rest & ~doubtful).any():
-        request.note(table.left_out(rows[rest & ~doubtful], "as notes"))
+        options.note(table.left_out(rows[rest & ~doubtful], "as notes"))
     return rows[totals], rows[undated]
 
 
@@ -65,16 +65,16 @@ def like_a_time(cell: Cell) -> bool:
     )
 
 
-def no_time(table: Table, row: int, clock: list[int], request: ReadOptions) -> InputError:
+def no_time(table: Table, row: int, clock: list[int], options: ReadOptions) -> InputError:
     grid = table.grid
     cell = "/".join(words.text_of(grid.cell(row, column)) for column in clock)
     order = (
-        f" with {request.option('date_order', request.date_order)}" if request.date_order else ""
+        f" with {options.option('date_order', options.date_order)}" if options.date_order else ""
     )
     return InputError(
         f"{quoted(cell)} ({grid.place(row)}, column {quoted(table.names[clock[0]])}) is not a "
         f"valid date, week or day number{order}. Write it like 2020-03-31 or 2020-W14, or name "
-        f"another column with {request.option('date_column')}."
+        f"another column with {options.option('date_column')}."
     )
 
 

@@ -16,46 +16,46 @@ from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
 
-def wide_records(table: Table, request: ReadOptions) -> Records:
-    if request.line_list or request.date_column is not None:
-        option = request.option("line_list" if request.line_list else "date_column")
+def wide_records(table: Table, options: ReadOptions) -> Records:
+    if options.line_list or options.date_column is not None:
+        option = options.option("line_list" if options.line_list else "date_column")
         raise InputError(f"The times are the headings of this table's columns. Drop {option}.")
     columns, names = table.time_columns, table.names
     sums = [c for c in table.other_columns if c > 0 and is_total(names[c])]
     undated = [c for c in table.other_columns if says(words.UNKNOWN, names[c])]
     labels = [c for c in table.other_columns if c not in sums + undated]
-    times = _times(table, labels, request)
-    rows = _data_rows(table, request)
-    rows = rows[table.selected(rows, request)]
-    if request.column is not None:
-        rows = _named_rows(table, rows, labels, request.column)
-    check_overflow(table, rows, columns, request)
-    counts = Counts(table, rows, columns + undated + sums[-1:], request)
+    times = _times(table, labels, options)
+    rows = _data_rows(table, options)
+    rows = rows[table.selected(rows, options)]
+    if options.column is not None:
+        rows = _named_rows(table, rows, labels, options.column)
+    check_overflow(table, rows, columns, options)
+    counts = Counts(table, rows, columns + undated + sums[-1:], options)
     parts, stated = np.hsplit(counts.values, [len(columns + undated)])
     totals = table.grid.matches(is_total, table.grid.block(rows, labels)).any(axis=1)
     agreed = bool(sums) and np.allclose(np.nansum(parts, axis=1), np.nansum(stated, axis=1))
     if totals.any() and not sums:
         agreed = np.allclose(np.nansum(parts[~totals], axis=0), np.nan_to_num(parts[totals][-1]))
     if sums:
-        say = request.note if agreed or request.cumulative else request.caution
+        say = options.note if agreed or options.cumulative else options.caution
         verdict = "agrees with" if agreed else "differs from"
         say(f"Left out the column {quoted(names[sums[-1]])}, which {verdict} the rows' sums.")
     if lost := np.nansum(parts[~totals if not totals.all() else totals, len(columns) :]):
         where = listed(quoted(names[column]) for column in undated)
-        request.caution(f"Left out {lost:,.12g} with no time, in the column {where}.")
+        options.caution(f"Left out {lost:,.12g} with no time, in the column {where}.")
     needed = np.broadcast_to(np.arange(counts.values.shape[1]) < len(columns), counts.values.shape)
     values = counts.settled(needed, agreed)[:, : len(columns)]
-    return Records(str(request.column or "cases"), rows, values, times, labels)
+    return Records(str(options.column or "cases"), rows, values, times, labels)
 
 
-def _times(table: Table, labels: list[int], request: ReadOptions) -> Times:
+def _times(table: Table, labels: list[int], options: ReadOptions) -> Times:
     grid, columns, header = table.grid, table.time_columns, table.header or 0
     cells = [grid.cell(header, column) for column in columns]
     heading = table.names[labels[0]] if labels else ""
     if says(words.WEEK, table.title) and grid.kinds(grid.codes[header, columns[:1]]) == Kind.NUMBER:
         heading += " week"
     times = TimeCells(
-        cells, lambda i: f"column {columns[i] + 1}", heading, table.title, request
+        cells, lambda i: f"column {columns[i] + 1}", heading, table.title, options
     ).read()
     # A heading among the times, or a mistyped one at either end.
     strays = [
@@ -70,11 +70,11 @@ def _times(table: Table, labels: list[int], request: ReadOptions) -> Times:
         )
     if not times.dated and 1800 < times.days.min() <= times.days.max() < 2200:
         raise InputError("The columns are years, which differ in length. Give days or weeks.")
-    request.note(f"The times are the headings from {quoted(cells[0])} to {quoted(cells[-1])}.")
+    options.note(f"The times are the headings from {quoted(cells[0])} to {quoted(cells[-1])}.")
     return times
 
 
-def _data_rows(table: Table, request: ReadOptions) -> np.ndarray:
+def _data_rows(table: Table, options: ReadOptions) -> np.ndarray:
     rows = table.rows
     kinds = table.grid.kinds(table.grid.block(rows, table.time_columns))
     values = np.isin(kinds, (Kind.NUMBER, Kind.MARK)).sum(axis=1)
@@ -83,9 +83,9 @@ def _data_rows(table: Table, request: ReadOptions) -> np.ndarray:
     kept = (values > 0) & ((np.arange(len(rows)) <= full[-1]) | kinds[:, 3:].any(axis=1))
     doubtful = ~kept & ((values > 0) | (np.arange(len(rows)) < full[-1]))
     if doubtful.any():
-        request.caution(table.left_out(rows[doubtful], "for want of counts"))
+        options.caution(table.left_out(rows[doubtful], "for want of counts"))
     if (~kept & ~doubtful).any():
-        request.note(table.left_out(rows[~kept & ~doubtful], "as notes"))
+        options.note(table.left_out(rows[~kept & ~doubtful], "as notes"))
     return rows[kept]
 
 

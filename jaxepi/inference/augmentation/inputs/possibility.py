@@ -12,6 +12,7 @@ from jaxepi.inference.augmentation.inputs.record import Knowledge
 from jaxepi.inference.augmentation.moves.guide import running
 from jaxepi.inference.augmentation.posterior.structure import exits, stoichiometry
 from jaxepi.inference.augmentation.posterior.target import Target, Values
+from jaxepi.runtime.programs import compiled
 
 
 class Drivers(NamedTuple):
@@ -40,7 +41,7 @@ def find_drivers(target: Target, values: Values) -> Drivers:
     return Drivers(np.nan_to_num(rates[-1], nan=1.0), needs)
 
 
-@jax.jit
+@compiled
 def _rates_at(target: Target, values: Values, states: Array) -> Array:
     def at(state: Array) -> Array:
         held = tuple(jnp.broadcast_to(count, target.times.shape) for count in state)

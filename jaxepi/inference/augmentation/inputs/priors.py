@@ -17,6 +17,7 @@ from jaxepi.models.free import Free
 from jaxepi.models.inputs import as_floats, bind, check_parameter_names, check_schedules
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Steps
+from jaxepi.random.densities import prior_on
 from jaxepi.runtime.batching import replicate_counts
 
 
@@ -152,16 +153,10 @@ def _day_chances(prior: Any, days: Days) -> np.ndarray:
     if not isinstance(prior, Distribution):
         chances = np.diff(times >= float(prior), prepend=True).astype(float)
     elif prior.support.is_discrete:
-        inside = np.asarray(prior.support(times))
-        chances = np.zeros(len(times))
-        chances[inside] = np.exp(prior.log_prob(times[inside].astype(int)))
+        chances = np.exp(prior_on(times, prior))
     else:
         # Not every distribution has a `cdf`, so its density is summed over each day.
-        points = times[:, None] - (np.arange(50) + 0.5) / 50
-        inside = np.asarray(prior.support(points))
-        density = np.zeros(points.shape)
-        density[inside] = np.exp(prior.log_prob(points[inside]))
-        chances = density.mean(1)
+        chances = np.exp(prior_on(times[:, None] - (np.arange(50) + 0.5) / 50, prior)).mean(1)
     return chances * (times > times[0])
 
 

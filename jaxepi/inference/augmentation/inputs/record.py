@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.data.cases import Cases, as_cases
+from jaxepi.data.accepting import as_cases
+from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_count, check_names
 from jaxepi.inference.augmentation.inputs.events import Events, whole
 from jaxepi.inference.augmentation.posterior.structure import stoichiometry

@@ -1,4 +1,4 @@
-"""One sweep over the unknowns and the events, and a run of sweeps for each chain."""
+"""One sweep over the unknowns and the events, and the kernel that makes a draw of several."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
 from jax import Array, lax
 
 from jaxepi.inference.augmentation.moves import bands, joint, published, routes
@@ -19,11 +18,9 @@ from jaxepi.inference.augmentation.posterior.density import Setting, setting, un
 from jaxepi.inference.augmentation.posterior.target import Position, Target, Values, counts_of
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
-from jaxepi.runtime.batching import map_replicates
+from jaxepi.runtime.tracing import blackjax
 
 METHODS = ("gibbs", "metropolis")
-BLOCK = 50
-"""The draws that one call makes for each chain."""
 _BEST_ACCEPTANCE = 0.28
 
 
@@ -111,7 +108,7 @@ def _walk(
     stream: Stream,
 ) -> tuple[Array, Array, Array]:
     """BlackJAX random-walk steps. With a `gain`, they stretch or shrink along each jump."""
-    size = len(position.free)
+    size, random_walk = len(position.free), blackjax().mcmc.random_walk
     steps, kernel = size + 2, random_walk.build_rmh()
 
     def log_density(free: Array) -> Array:
@@ -156,34 +153,39 @@ def sweep(
     return Chain(state, root, streams.skip(stream, 1)), accepted._replace(parameters=walked)
 
 
-class Block(NamedTuple):
-    """A chain's next draws, with the draw first on each array, and its mean acceptance."""
+class Stage(NamedTuple):
+    """What holds for a run of draws, each of which takes `thin` sweeps."""
 
-    chain: Chain
-    values: dict[str, Array]
+    target: Target
+    plan: Plan
+    guide: Guide
+    gain: Any
+    thin: Any
+
+
+class Draw(NamedTuple):
+    """Gathered, each array has the axes `(chain, draw)` first. `counts` ends in `(flow, day)`."""
+
+    values: dict[str, Any]
     positions: Position
-    counts: Array
+    counts: Any
     acceptance: Acceptance
 
 
-def advance(scheme: Scheme, tree: Any) -> Block:
-    """`BLOCK` more draws for each chain, each after `thin` sweeps."""
+def transition(scheme: Scheme, stage: Stage, chain: Chain, number: Array) -> tuple[Chain, Draw]:
+    def turn(_: Array, carry: tuple[Chain, Acceptance]) -> tuple[Chain, Acceptance]:
+        chain, accepted = sweep(scheme, stage.target, carry[0], stage.plan, stage.guide, stage.gain)
+        return chain, jax.tree.map(lambda a, b: a + b / stage.thin, carry[1], accepted)
 
-    def one(tree: tuple[Target, Chain, Plan, Guide, Array, Array]) -> Block:
-        target, chain, plan, guide, gain, thin = tree
+    chain, accepted = lax.fori_loop(0, stage.thin, turn, (chain, _none_accepted(chain)))
+    return chain, draw_of(stage, chain)._replace(acceptance=accepted)
 
-        def turn(_: Array, carry: tuple[Chain, Acceptance]) -> tuple[Chain, Acceptance]:
-            chain, accepted = sweep(scheme, target, carry[0], plan, guide, gain)
-            return chain, jax.tree.map(lambda a, b: a + b / (thin * BLOCK), carry[1], accepted)
 
-        def draw(carry: tuple[Chain, Acceptance], _: None) -> tuple[Any, Any]:
-            carry = lax.fori_loop(0, thin, turn, carry)
-            position, totals, _ = carry[0].latent
-            counts = counts_of(totals).astype(jnp.int32)
-            return carry, (target.values(position)[0], position, counts)
+def draw_of(stage: Stage, chain: Chain) -> Draw:
+    position, totals, _ = chain.latent
+    counts = counts_of(totals).astype(jnp.int32)
+    return Draw(stage.target.values(position)[0], position, counts, _none_accepted(chain))
 
-        none = Acceptance(jnp.zeros(len(chain.latent.totals)), jnp.zeros(()), jnp.zeros(()))
-        (chain, accepted), draws = lax.scan(draw, (chain, none), length=BLOCK)
-        return Block(chain, draws[0], draws[1], draws[2], accepted)
 
-    return map_replicates(one, tree)
+def _none_accepted(chain: Chain) -> Acceptance:
+    return Acceptance(jnp.zeros(len(chain.latent.totals)), jnp.zeros(()), jnp.zeros(()))

@@ -5,6 +5,7 @@ competing exits share the leavers in proportion to their rates. Arrivals are Poi
 """
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random.elementary import chance
 from jaxepi.runtime.tracing import computed_once
+from jaxepi.simulation.chain.density import exit_chances, log_ordered, log_ways
 
 _FASTEST = 1e12  # Any faster, and a sum over the stayers could pass for `NEVER`.
 
@@ -43,11 +45,9 @@ def chances(model: Model, rates: Arrays) -> list[Array]:
     """For each flow, one person's probability of taking it in a day; for arrivals, their mean."""
     found = list(rates)
     for flows in exits(model).values():
-        hazard = sum_of(rates[f] for f in flows)
-        leaving = chance(hazard)
-        for f in flows:
-            alone = len(flows) == 1
-            found[f] = leaving if alone else leaving * rates[f] / jnp.where(hazard > 0, hazard, 1)
+        hazards = [rates[f] for f in flows]
+        for f, each in zip(flows, exit_chances(hazards, chance(sum_of(hazards))), strict=True):
+            found[f] = each
     return found
 
 
@@ -75,7 +75,8 @@ def ordered_events(
             stayers = 1 if source is None else state[source] - sum_of(counts[f] for f in flows)
             for f in flows:
                 sound = (rates[f] >= 0) & (rates[f] < _FASTEST)
-                terms.append(jnp.where(sound, counts[f] * logs[f] - stayers * rates[f], NEVER))
+                term = log_ordered(counts[f], logs[f], stayers, rates[f])
+                terms.append(jnp.where(sound, term, NEVER))
     return sum_of(terms)
 
 
@@ -95,9 +96,12 @@ def choices(
     terms = []
     for source, flows in exits(target.model).items():
         if sources is None or source in sources:
-            terms.append(target.log_factorial(jnp.maximum(state[source], 0), source))
-            stayers = state[source] - sum_of(counts[f] for f in flows)
-            terms += [-target.log_factorial(stayers, source)] * (source != but_for)
+            stayers = (
+                None if source == but_for else state[source] - sum_of(counts[f] for f in flows)
+            )
+            terms.append(
+                log_ways(state[source], stayers, partial(target.log_factorial, compartment=source))
+            )
     return sum_of(terms)
 
 

@@ -1,6 +1,5 @@
 """What the kernels read off a declaration. Compartments and flows are given by index."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.models import dynamics
+from jaxepi.models.declaration import Declaration, remembered
 from jaxepi.models.model import Model
 from jaxepi.models.named import Named, Recording
 
@@ -19,11 +20,8 @@ def exits(model: Model) -> dict[int, list[int]]:
 
 def by_source(model: Model) -> dict[int | None, list[int]]:
     """The flows from each compartment, and under None the arrivals."""
-    found: dict[int | None, list[int]] = {}
-    for index, flow in enumerate(model.flows.values()):
-        source = None if flow.source is None else model.compartments.index(flow.source)
-        found.setdefault(source, []).append(index)
-    return found
+    numbers = {None: None} | {name: index for index, name in enumerate(model.compartments)}
+    return {numbers[source]: flows for source, flows in dynamics.exits(model).items()}
 
 
 def stoichiometry(model: Model) -> np.ndarray:
@@ -34,8 +32,8 @@ def stoichiometry(model: Model) -> np.ndarray:
     )
 
 
-@lru_cache(maxsize=256)
-def compartments_read(model: Model) -> tuple[frozenset[str], ...]:
+@remembered
+def compartments_read(model: Declaration) -> tuple[frozenset[str], ...]:
     """For each flow, the names that its rate reads from the state, which may include `N`."""
     found = []
 

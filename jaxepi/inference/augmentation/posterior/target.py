@@ -121,11 +121,7 @@ class Target(eqx.Module):
     def daily(self, values: Values) -> dict[str, Array]:
         """Each of the model's parameters on each day."""
         parameters = fill(self.parameters, values)
-
-        def at(t: Array) -> dict[str, Array]:
-            return dynamics.values_at(self.model, parameters, t, dynamics.pieces_at(parameters, t))
-
-        return jax.vmap(at)(self.times)
+        return jax.vmap(lambda t: dynamics.values_on(self.model, parameters, t))(self.times)
 
     def states(self, totals: Any) -> Arrays:
         """Each compartment at the start of each day and at the end, shape `(day + 1,)`."""

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.optimize.optimisers import Local, levenberg_marquardt
+from jaxepi.inference.optimize.optimisers import levenberg_marquardt
+from jaxepi.inference.problem.base import Local
 from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays
 from jaxepi.models.model import Model
+from jaxepi.simulation.runge_kutta import FIXED_STEP
 
-# Runge and Kutta's classic rule: the weight of each stage, and how far the next one looks ahead.
-_WEIGHTS, _REACHES = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0.5, 0.5, 1.0, 0.0)
 _MOST_SLOPES_APART = 2
 
 
@@ -86,15 +87,17 @@ def _local(
         change, linear = jax.linearize(lambda *x: _change(stepping, *x), parameters[0], state[0])
         return (change, *map(linear if apart else jax.vmap(linear), parameters[1:], state[1:]))
 
-    def stage(index: Array, carry: tuple[tuple, tuple, tuple]) -> tuple[tuple, tuple, tuple]:
-        start, probe, end = carry
-        change, step = slopes(probe), stepping.spacing / stepping.steps
-        weight, reach = (step * jnp.array(table)[index] for table in (_WEIGHTS, _REACHES))
-        probe = jax.tree.map(lambda x, dx: x + reach * dx, start, change)
-        return start, probe, jax.tree.map(lambda x, dx: x + weight * dx, end, change)
-
     def step(_: Array, state: tuple) -> tuple:
-        return lax.fori_loop(0, 4, stage, (state, state, state))[2]
+        start, structure = jax.tree.flatten(state)
+
+        def moved(changes: Arrays) -> tuple:
+            return jax.tree.unflatten(structure, map(jnp.add, start, changes))
+
+        def field(s: Any, changes: Arrays) -> Arrays:
+            return tuple(jax.tree.leaves(slopes(moved(changes))))
+
+        first, length = tuple(jax.tree.leaves(slopes(state))), stepping.spacing / stepping.steps
+        return moved(FIXED_STEP["rk4"].step(field, first, length).amounts)
 
     def add(row: Array, carry: tuple[tuple, tuple]) -> tuple[tuple, tuple]:
         steps = jnp.where(row < stepping.first_row, 0, stepping.steps)

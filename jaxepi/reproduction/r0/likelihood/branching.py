@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.random.elementary import log_ratio
+from jaxepi.random.densities import rough_negative_binomial
 from jaxepi.runtime.tracing import computed_once
 
 _ORDER = 8  # Of the Taylor series that advances the moments.
@@ -108,7 +108,7 @@ def _observe(
             left = scale * (m[name] - m[name[0] + "c"] * m[name[1] + "c"] * precision)
             hidden[name] = jnp.maximum(left, 0) if name[0] == name[1] else left
     cases = belief.cases + mean + m["cc"] * surprise
-    return Belief(hidden, cases), jnp.where(seen, log_negative_binomial(count, mean, size), 0)
+    return Belief(hidden, cases), jnp.where(seen, rough_negative_binomial(count, mean, size), 0)
 
 
 def predict(process: Process, belief: Belief, r0: Array) -> Moments:
@@ -171,22 +171,3 @@ def pooled(belief: Belief, weights: Array) -> Belief:
         if len(name) == 2
     }
     return Belief(mean.hidden | between, mean.cases)
-
-
-def log_negative_binomial(count: Array, mean: Array, size: Array) -> Array:
-    """The log probability over that of Poisson(count) at `count`, to within 4e-4.
-
-    This form needs no log-gamma, and keeps its digits as `size` grows without bound.
-    """
-    total, shifted = count + size, size + 1
-    misfit = count * log_ratio(mean, jnp.where(count > 0, count, 1))
-    misfit += total * log_ratio(total, mean + size, count - mean)
-    # Stirling's series for the gamma functions at count + size + 1 and size + 1.
-    stirling = _stirling_error(total + 1) - _stirling_error(shifted)
-    stirling += (size + 0.5) * log_ratio(size * (total + 1), shifted * total, -count)
-    stirling += count * log_ratio(total + 1, total, 1.0) - log_ratio(total, size, count) / 2
-    return misfit + stirling
-
-
-def _stirling_error(x: Array) -> Array:
-    return x / (12 * x**2 + 0.4 - 0.0637 / x**2)

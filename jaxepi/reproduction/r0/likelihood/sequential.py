@@ -10,6 +10,8 @@ from jax import Array, lax
 from scipy import special
 
 from jaxepi.errors import InputError
+from jaxepi.models.free import is_prior
+from jaxepi.random.densities import negative_binomial_in_mean, prior_on
 from jaxepi.random.elementary import log_ratio
 from jaxepi.reproduction.r0.blocks import padded, run_jobs
 from jaxepi.reproduction.r0.likelihood.branching import Process
@@ -34,12 +36,8 @@ def log_prior_of(prior: Any, largest: float) -> np.ndarray:
             and all(isinstance(x, Real) for x in prior)
         ):
             logs = -(((grid - prior[0]) / prior[1]) ** 2) / 2 if prior[1] > 0 else np.nan * grid
-        elif hasattr(prior, "logpdf"):
-            logs = prior.logpdf(grid)
-        elif hasattr(prior, "log_prob"):
-            inside = np.asarray(prior.support(grid))
-            logs = np.full(len(grid), -np.inf)
-            logs[inside] = prior.log_prob(grid[inside])
+        elif hasattr(prior, "logpdf") or is_prior(prior):
+            logs = prior_on(grid, prior)
         else:
             logs = np.log(prior(grid) + 0 * grid) if callable(prior) else np.nan * grid
     logs = np.array(logs, float)
@@ -71,12 +69,18 @@ def _log_likelihood(noisy: bool, shared: tuple[Array, Array], job: tuple[Array, 
 
     def add(row: Array, total: Array) -> Array:
         before, count = counts[row - 1], counts[row]
-        cost = before * factor
+        mean = before * factor  # The log of `before` is left out, since R0 does not enter it.
         if noisy:
-            cost = (count + 1 / noise) * log_ratio(1 + noise * cost, 1.0, noise * cost)
-        return total + jnp.where((before > 0) & (count >= 0), count * growth - cost, 0)
+            term = negative_binomial_in_mean(count, mean, growth, 1 / noise, _log1p)
+        else:
+            term = count * growth - mean
+        return total + jnp.where((before > 0) & (count >= 0), term, 0)
 
     return lax.fori_loop(1, rows, add, jnp.zeros_like(growth))
+
+
+def _log1p(x: Array) -> Array:
+    return log_ratio(1 + x, 1.0, x)
 
 
 def quantiles(masses: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Smoothing:
     """The settings of the method, as `estimate_rt` describes them."""
 
     recovery_delay: int
@@ -59,7 +59,7 @@ def kernel_sird(
     recovered: Totals | None,
     population: np.ndarray,
     inside: np.ndarray,
-    kernel: Kernel,
+    smoothing: Smoothing,
     probabilities: tuple[float, ...],
 ) -> dict[str, np.ndarray]:
     """Rt with its band, the three rates per day, and the four compartments.
@@ -72,7 +72,7 @@ def kernel_sird(
         Arrays of shape `(series, time)`, and `quantiles` with one more axis.
     """
     if recovered is None:
-        removed = Totals(*(delayed(part, kernel.recovery_delay) for part in cases))
+        removed = Totals(*(delayed(part, smoothing.recovery_delay) for part in cases))
     else:
         removed = Totals(recovered.values + deaths.values, recovered.guessed | deaths.guessed)
     susceptible, active = population - cases.values, cases.values - removed.values
@@ -90,16 +90,16 @@ def kernel_sird(
     shape = active.shape
     found = {name: np.full(shape, np.nan) for name in ("value", "sd", "beta", "nu", "mu")}
     root_sd, weight, reach = np.full(shape, np.nan), np.zeros(shape), np.zeros(shape)
-    first = kernel.first_days(cases.values)
+    first = smoothing.first_days(cases.values)
     stop = shape[1] - inside[:, ::-1].argmax(-1)
     for begin, end in {span for span in zip(first, stop, strict=True) if span[0] < span[1]}:
         part = np.flatnonzero((first == begin) & (stop == end)), slice(begin, end)
-        widths = kernel.bandwidths(end - begin)
+        widths = smoothing.bandwidths(end - begin)
         days = np.stack([usable[part], *ratios[:, *part], per_contact[part], per_active[part]])
         days[..., 0] = 0  # These are the ratios of the day before the first.
         with np.errstate(divide="ignore", invalid="ignore"):
             rates, weight[part], root_sd[part] = _smoothed(
-                days, share[part], widths, kernel, proxy=recovered is None
+                days, share[part], widths, smoothing, proxy=recovered is None
             )
         for name, values in rates.items():
             found[name][part] = values
@@ -112,7 +112,7 @@ def kernel_sird(
     # The proxy cannot tell when cases from before the series recover.
     opening = inside.argmax(-1)[:, None]
     cut_off = np.take_along_axis(cases.values, opening, -1) >= MANY_AT_THE_START
-    unseen = cut_off & (np.arange(shape[1]) < opening + kernel.recovery_delay + reach)
+    unseen = cut_off & (np.arange(shape[1]) < opening + smoothing.recovery_delay + reach)
     unsettled = stop[:, None] - 1 - np.arange(shape[1]) < reach
     notes = first_note(
         shape,
@@ -126,7 +126,7 @@ def kernel_sird(
         (Note.UNSEEN_PAST, unseen & (recovered is None)),
         (Note.GAP, guessed),
         (Note.IMPRECISE, ~infectious | is_wide(found["value"], found["sd"])),
-        (Note.PROVISIONAL, unsettled & (not kernel.one_sided)),
+        (Note.PROVISIONAL, unsettled & (not smoothing.one_sided)),
     )
     states = dict(S=susceptible, I=active, R=removed.values - deaths.values, D=deaths.values)
     found |= {name: np.where(inside, values, np.nan) for name, values in states.items()}
@@ -134,15 +134,15 @@ def kernel_sird(
 
 
 def _smoothed(
-    days: np.ndarray, share: np.ndarray, widths: np.ndarray, kernel: Kernel, proxy: bool
+    days: np.ndarray, share: np.ndarray, widths: np.ndarray, smoothing: Smoothing, proxy: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
     """The rates and Rt, the total weight behind them, and the standard error of √Rt."""
     usable, daily_beta, daily_removal, _, per_contact, per_active = days
-    weight, *sums = _kernel_sums(days[:4], widths, kernel.one_sided)
+    weight, *sums = _kernel_sums(days[:4], widths, smoothing.one_sided)
     beta, removal, death = (np.where(weight < _LEAST_WEIGHT, np.nan, x / weight) for x in sums)
-    kept, survival = 1 - kernel.shrinkage, kernel.recovery_probability
-    clinical_nu = kernel.shrinkage * kernel.recovery_rate * survival
-    clinical_mu = kernel.shrinkage * kernel.death_rate * (1 - survival)
+    kept, survival = 1 - smoothing.shrinkage, smoothing.recovery_probability
+    clinical_nu = smoothing.shrinkage * smoothing.recovery_rate * survival
+    clinical_mu = smoothing.shrinkage * smoothing.death_rate * (1 - survival)
     exit_rate = kept * removal + clinical_nu + clinical_mu
     gain = np.where(exit_rate > 0, share / exit_rate, np.nan)
 
@@ -150,7 +150,7 @@ def _smoothed(
     off_removal = usable * np.nan_to_num(daily_removal - removal)
     terms = np.stack([off_beta**2, off_beta * off_removal, off_removal**2, per_contact, per_active])
     of_beta, of_both, of_removal, by_contact, by_active = (
-        _kernel_sums(terms, widths, kernel.one_sided, power=2) / weight**2
+        _kernel_sums(terms, widths, smoothing.one_sided, power=2) / weight**2
     )
     # The delta method, over beta so that it stays finite as beta falls to 0. Few residuals can
     # understate the noise, so it is never taken to be less than that of Poisson counts.
