@@ -83,7 +83,7 @@ def test_each_group_gets_a_posterior(cli, houses):
         (f"{FIT} --prior beta=Gamma(1,1)", "needs --bayes"),
         (f"{FIT} --bayes --prior beta=Gamma(-1,1)", "not a valid Gamma(shape, rate)"),
         (f"{FIT} --bayes --prior beta=Gama(1,1)", "Did you mean 'Gamma'"),
-        (f"{FIT} --start soon", "`start` must be"),
+        (f"{FIT} --start soon", "--start must be"),
         (f"{FIT} --level 95", "between 0 and 1"),
         (f"{FIT} --report page.txt", "must end in .html"),
     ],

@@ -252,7 +252,7 @@ def test_estimating_needs_no_jax():
         ("cori", dict(window=[("2020-03-02", "2021-01-01")]), "names 2021-01-01"),
         ("cori", dict(window=[("2020-03-09", "2020-03-02")]), "Swap"),
         ("cori", dict(window=[("2020-03-02", "2020-03-09")] * 2), "Two windows end on"),
-        ("cori", dict(prior_sd=0), "`prior_sd` must be a number above 0"),
+        ("cori", dict(prior_sd=0), "`prior_sd` must be a positive number"),
         ("cori", dict(level=95), "`level`"),
         ("cori", dict(revisions="ignore"), "Unknown rule"),
         ("cori", dict(imported=[1, 2]), r"`imported` has shape \(2,\)"),
