@@ -45,6 +45,12 @@ def test_poisson_draws_fit_their_law(mean):
     assert fit_to_law(poisson(seed(mean), np.full(DRAWS, float(mean))), stats.poisson(mean)) > RARE
 
 
+@pytest.mark.parametrize("shape", [0.02, 0.5, 0.999, 1, 1.5, 40, 1e6, 1e12])
+def test_gamma_draws_fit_their_law(shape):
+    draws = jax.jit(variates.gamma)(seed(shape), np.full(DRAWS, float(shape)))
+    assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > RARE
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "p"), [*BRANCHES, (10**9, 0.3), (10**9, 1e-12), (300, 0.1)])
 def test_twenty_million_binomial_draws_fit_their_law(n, p):
