@@ -1,13 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs bench
+NEWEST := .venv-newest
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# A quick part of the suite that passes through every layer and every use of pandas and ArviZ.
+BROAD := tests/runtime tests/models tests/data tests/results tests/observation tests/test_saved.py \
+	tests/test_import.py tests/test_public_api.py tests/simulation/test_stepping.py \
+	tests/simulation/ode/test_ode_gradients.py tests/analysis/test_overview.py \
+	tests/inference/mcmc tests/reproduction/rt/test_rt_result.py tests/cli/test_r0.py
+
+.PHONY: demo test test-newest test-slow lint docs bench
 
 demo: .venv/.core
 	$(BIN)/jaxepi demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python $(PYTEST)
+
+test-newest: $(NEWEST)/.dev
+	$(NEWEST)/bin/python $(PYTEST) $(BROAD)
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -m slow
@@ -33,4 +45,12 @@ $(BIN)/python:
 
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[$*]'
+	touch $@
+
+$(NEWEST)/bin/python:
+	python3.13 -m venv $(NEWEST) 2>/dev/null || \
+		micromamba create --quiet --yes --prefix $(CURDIR)/$(NEWEST) -c conda-forge python=3.13 pip
+
+$(NEWEST)/.dev: pyproject.toml | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade -e '.[dev]' jax pandas arviz
 	touch $@
