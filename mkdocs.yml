@@ -44,6 +44,7 @@ nav:
       - guide/r0.md
       - guide/study.md
       - guide/rt.md
+      - guide/extend.md
       - guide/results.md
       - guide/scale.md
   - Methods:
