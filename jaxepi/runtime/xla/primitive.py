@@ -128,6 +128,14 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | N
     )
 
 
+def _expanded(*args: Array, program: ClosedJaxpr, **params: Any) -> list[Array]:
+    """Newer releases keep some calls, such as `custom_root`, whole until they are lowered."""
+    from jax._src.interpreters.partial_eval import lower_jaxpr2
+
+    return _map.bind(*args, program=lower_jaxpr2(program), **params)
+
+
+_map.to_lojax = _expanded  # type: ignore[attr-defined]
 mlir.register_lowering(_map, mlir.lower_fun(_on_accelerator))
 mlir.register_lowering(_map, mlir.lower_fun(_on_cpu), platform="cpu")
 batching.primitive_batchers[_map] = _vmap_rule
