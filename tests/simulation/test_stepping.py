@@ -135,6 +135,22 @@ def test_a_users_random_engine_has_its_law_and_its_replicates_do_not_depend_on_t
     np.testing.assert_array_equal(run(7)["I"], many["I"][:7])
 
 
+def test_a_users_engine_carries_its_own_memory():
+    class Delayed(jaxepi.Engine):
+        """Half of those present recover, a step late."""
+
+        def init(self, model, initial, start=0.0):
+            return super().init(model, initial, start).remembering(jnp.zeros(()))
+
+        def advance(self, key, state, until, parameters):
+            flows = dict(recovery=state.memory)
+            after = state.moved(flows, until)
+            return after.remembering(after["I"] / 2), flows
+
+    run = jaxepi.simulate(DECAY, dict(gamma=0), dict(I=16), days=3, method=Delayed())
+    assert run["I"].tolist() == [16, 16, 8, 4]
+
+
 def test_a_users_plain_engine_is_simulated_and_fitted():
     run = jaxepi.simulate(SIR, RATES, START, days=20, method=Euler())
     twin = jaxepi.simulate(SIR, RATES, START, days=20, method=jaxepi.ODE("euler", step=1))
