@@ -75,22 +75,29 @@ def _measure(row: Row, full: bool) -> dict[str, Any]:
     return found
 
 
+def _flags() -> list[str]:
+    return [word for word in sys.argv[1:] if word.startswith("--")]
+
+
 def _in_new_process(name: str, cores: int) -> dict[str, Any]:
     chosen = sorted(os.sched_getaffinity(0))[:cores]
     output = subprocess.check_output(
-        [sys.executable, sys.argv[0], "--measure", name],
+        [sys.executable, sys.argv[0], "--measure", name, *_flags()],
         preexec_fn=lambda: os.sched_setaffinity(0, chosen),
     )
     return json.loads(output.splitlines()[-1])
 
 
 def main(rows: Mapping[str, Row]) -> None:
-    """Print each row's ratios on two cores and on one. `--quick` leaves out the one-core run."""
+    """Print each row's ratios on two cores and on one.
+
+    `--quick` leaves out the one-core run, and `--unfused` turns off XLA's private switch.
+    """
     if sys.argv[1:2] == ["--measure"]:
-        jaxepi.configure(cache=False)
+        jaxepi.configure(cache=False, fuse="--unfused" not in sys.argv)
         print(json.dumps(_measure(rows[sys.argv[2]], full=len(os.sched_getaffinity(0)) > 1)))
         return
-    for name in [word for word in sys.argv[1:] if word != "--quick"] or rows:
+    for name in [word for word in sys.argv[1:] if word not in _flags()] or rows:
         two = _in_new_process(name, 2)
         one = None if "--quick" in sys.argv else _in_new_process(name, 1)["seconds"]
         print(
