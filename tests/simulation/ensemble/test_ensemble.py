@@ -134,11 +134,11 @@ def test_summaries_that_cannot_fit_or_are_traced_are_refused(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="Peak memory is read in Linux's units.")
 def test_a_million_replicates_reduce_in_under_two_gigabytes():
     script = """
-import resource, jaxepi
+import jaxepi
 jaxepi.configure(cpu_devices=2, cache=False)
 rates, start = dict(beta=0.6, sigma=1 / 3, gamma=0.2), dict(S=999_990, I=10)
 found = jaxepi.summarize(jaxepi.seir(), rates, start, days=160, method="binomial", replicates=10**6)
-print(found.kept, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(found.kept, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     kept, kilobytes = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
     assert kept == 10**6 and kilobytes * 1024 < 2e9
