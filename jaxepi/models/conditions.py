@@ -1,5 +1,6 @@
 """Hold parameters to the `proportions` and `conditions` that their model declares."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -38,7 +39,8 @@ def conditions_hold(model: Declaration, values: Mapping[str, Array]) -> Array:
     """The same rules under a trace, for one replicate's values at one time."""
     checks = [(values[name] >= 0) & (values[name] <= 1) for name in model.proportions]
     checks += [test(Named("parameter", values)) for test in model._conditions.values()]
-    return jnp.all(jnp.array([jnp.all(check) for check in checks], bool))
+    # Not an empty array: JAX 0.11.2 crashes on one that a sharded program leaves unread.
+    return functools.reduce(jnp.logical_and, map(jnp.all, checks), jnp.bool_(True))
 
 
 def _extremes(value: Any) -> Iterator[np.ndarray]:

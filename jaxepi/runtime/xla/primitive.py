@@ -135,7 +135,7 @@ def _expanded(*args: Array, program: ClosedJaxpr, **params: Any) -> list[Array]:
     return _map.bind(*args, program=lower_jaxpr2(program), **params)
 
 
-_map.to_lojax = _expanded  # type: ignore[attr-defined]
+_map.to_lojax = _expanded  # type: ignore[method-assign]
 mlir.register_lowering(_map, mlir.lower_fun(_on_accelerator))
 mlir.register_lowering(_map, mlir.lower_fun(_on_cpu), platform="cpu")
 batching.primitive_batchers[_map] = _vmap_rule
