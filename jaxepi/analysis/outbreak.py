@@ -16,6 +16,7 @@ from jaxepi.models import dynamics
 from jaxepi.models.declaration import as_tuple
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import Inputs, check_model
+from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.tracing import float_type, is_traced
@@ -70,7 +71,8 @@ def final_size(
     check_model(model)
     flows = chosen_names("of", "flow", infection_flows(model) if of is None else of, model.flows)
     settings = (flows, checked_number("days", days), checked_method(method))
-    return outcome.evaluate(outbreak_size, model, parameters, initial, start, *settings)
+    found = outcome.evaluate(outbreak_size, model, parameters, initial, start, *settings)
+    return warning_of_jumps(model, found)
 
 
 def peak(
@@ -96,7 +98,7 @@ def peak(
     found = outcome.evaluate(outbreak_peak, model, parameters, initial, start, *settings)
     if not is_traced(found) and np.any(still_rising(found, start, days)):
         warn(STILL_RISING)
-    return found
+    return warning_of_jumps(model, found)
 
 
 def widening_grid(days: float, count: int) -> np.ndarray:

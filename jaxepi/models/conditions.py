@@ -27,7 +27,7 @@ def check_conditions(model: Declaration, parameters: Mapping[str, Any]) -> None:
                     "lie between 0 and 1. Write 30% as 0.3."
                 )
     for rule, names in model._condition_reads.items():
-        if not set(names) <= set(known):
+        if not set(names) <= set(known) - set(model._examples):
             continue
         # Each value of one schedule meets the constants. Two may never take theirs together.
         varying = [known[name] for name in names if isinstance(known[name], Schedule)]

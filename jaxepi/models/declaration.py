@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
@@ -11,14 +11,17 @@ import jax
 import numpy as np
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.inspection.switches import Use, inspect_use
 from jaxepi.models.named import Named, Recording
-from jaxepi.models.time_use import inspect_time_use
+from jaxepi.models.trees import Tree, as_tree, is_example
 from jaxepi.runtime.programs import Code
 from jaxepi.runtime.tracing import float_type
+from jaxepi.runtime.variables import reading
 
 T = TypeVar("T")
 Recipe = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function and its arguments."""
+Values = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -75,14 +78,15 @@ class Declaration(Code):
     _infected: tuple[str, ...] | None
     _axes: Mapping[str, tuple[str | int, ...]]
     _condition_reads: Mapping[str, tuple[str, ...]]
-    _timed: tuple[str, ...]  # The flows whose rates read the time.
+    _examples: dict[str, Tree]  # Of the parameters that are trees.
+    _uses: Mapping[str, Use]  # Of each flow's rate.
     _memo: dict[Any, Any]  # What has been worked out from the rates. It must not hold the model.
     _recipe: Recipe | None
 
     def __init__(
         self,
         flows: Mapping[str, Flow],
-        parameters: Sequence[str] | Mapping[str, Sequence[str | int]] = (),
+        parameters: Sequence[str] | Mapping[str, Any] = (),
         *,
         compartments: Sequence[str] | None = None,
         strata: Mapping[str, Sequence[object]] | None = None,
@@ -95,6 +99,10 @@ class Declaration(Code):
         if not isinstance(strata, Mapping | None):
             raise InputError(f"`strata` maps an axis to its labels, as in dict(age={strata!r}).")
         labels = {axis: stratum_labels(axis, given) for axis, given in (strata or {}).items()}
+        declared = parameters.items() if isinstance(parameters, Mapping) else ()
+        examples = {name: as_tree(value) for name, value in declared if is_example(value)}
+        if examples:
+            parameters = dict(declared) | dict.fromkeys(examples, ())
         axes = _parameter_axes(parameters, labels)
         vars(self).update(
             compartments=_compartments(flows, compartments),
@@ -107,6 +115,7 @@ class Declaration(Code):
             _conditions=dict(conditions or {}),
             _infected=None if infected is None else as_tuple(infected),
             _axes=axes,
+            _examples=examples,
             _memo={},
             _recipe=None,
         )
@@ -120,7 +129,9 @@ class Declaration(Code):
         if set(self.outside) == set(self.compartments):
             raise InputError("`outside` lists every compartment. Leave some in the population.")
         vars(self)["_condition_reads"] = {r: self._try_condition(r) for r in self._conditions}
-        vars(self)["_timed"] = tuple(filter(self._try_rate, self.flows))
+        first_with = {id(flow.rate): name for name, flow in list(self.flows.items())[::-1]}
+        tried = functools.cache(lambda rate: self._try_rate(first_with[rate]))
+        vars(self)["_uses"] = {name: tried(id(flow.rate)) for name, flow in self.flows.items()}
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Declare a new one.")
@@ -153,7 +164,7 @@ class Declaration(Code):
 
     @property
     def _reads_time(self) -> bool:
-        return bool(self._timed)
+        return any(use.reads_time for use in self._uses.values())
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -162,6 +173,31 @@ class Declaration(Code):
     def _parameter_shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.strata[a]) if isinstance(a, str) else a for a in self._axes[name])
 
+    def _stand_in_values(self, filled: Callable[[tuple[int, ...]], Any] = np.zeros) -> Values:
+        """Parameters to trace a rate on."""
+        values = {name: filled(self._parameter_shape(name)) for name in self.parameters}
+        return values | self._examples
+
+    def _stand_in_point(self) -> tuple[float, Values, Values]:
+        counts = {name: np.zeros(self._shape) for name in (*self.compartments, "N")}
+        return 0.0, counts, self._stand_in_values()
+
+    def _rate(self, name: str, t: Any, counts: Values, values: Mapping[str, Any]) -> Any:
+        value = self.flows[name].rate(t, Named("compartment", counts), Named("parameter", values))
+        if value is None:
+            raise InputError("Its function returns nothing.")
+        return jax.numpy.asarray(value, float)
+
+    def _reading(self) -> Hashable:
+        def rates(*point: Any) -> list[Any]:
+            return [self._rate(name, *point) for name in self.flows]
+
+        functions = [flow.rate for flow in self.flows.values()]
+        found, key = reading(functions, rates, self._stand_in_point), (reading, float_type())
+        if self._memo.setdefault(key, found) != found:
+            self._memo.clear()
+        return found
+
     def _try_condition(self, rule: str) -> tuple[str, ...]:
         """Run one condition, so that mistakes show at declaration. Gives the names it reads."""
         if not callable(test := self._conditions[rule]):
@@ -169,27 +205,16 @@ class Declaration(Code):
                 f"The condition {rule!r} must be a function such as `lambda p: p.beta > 0`, "
                 f"not {test!r}."
             )
-        values = Recording({name: np.full(1, 0.5) for name in self.parameters})
+        values = Recording(self._stand_in_values(lambda _: np.full(1, 0.5)))
         with np.errstate(all="ignore"):
             test(Named("parameter", values))
         return tuple(values.read)
 
-    def _try_rate(self, name: str) -> bool:
-        """Trace one rate, so that mistakes show at declaration. Says if it reads the time."""
-
-        def rate(t: Any, state: dict[str, Any], parameters: dict[str, Any]) -> Any:
-            x, p = Named("compartment", state), Named("parameter", parameters)
-            if (value := self.flows[name].rate(t, x, p)) is None:
-                raise InputError("Its function returns nothing.")
-            return jax.numpy.asarray(value, float)
-
+    def _try_rate(self, name: str) -> Use:
+        """Trace one rate, so that mistakes show at declaration."""
         what = f"The rate of the flow {name!r}"
-        shape, reads_time = inspect_time_use(
-            what,
-            rate,
-            {c: np.zeros(self._shape) for c in (*self.compartments, "N")},
-            {p: np.zeros(self._parameter_shape(p)) for p in self.parameters},
-        )
+        use = inspect_use(what, functools.partial(self._rate, name), *self._stand_in_point()[1:])
+        shape = use.shape
         fits = len(shape) == len(self._shape) and all(
             length in (1, wanted) for length, wanted in zip(shape, self._shape, strict=True)
         )
@@ -198,7 +223,7 @@ class Declaration(Code):
                 f"{what} has shape {shape}. It must be one number or have the shape of "
                 f"`strata`, {self._shape}."
             )
-        return reads_time
+        return use
 
 
 def remembered(work: Callable[[Declaration], T]) -> Callable[[Declaration], T]:

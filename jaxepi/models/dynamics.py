@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.models.declaration import Declaration
-from jaxepi.models.named import Named
+from jaxepi.models.named import Recording
 from jaxepi.models.schedules import OPAQUE_STEP, Schedule
+from jaxepi.runtime.tracing import float_type
 
 Arrays = tuple[Array, ...]
 Parameters = Mapping[str, Any]
@@ -31,7 +32,11 @@ def sum_of(terms: Iterable[Any]) -> Any:
 def population(model: Declaration, state: Arrays) -> Array:
     """`x.N`. A vanishingly small offset makes `x.I / x.N` zero in an empty stratum."""
     counted = (x for c, x in zip(model.compartments, state, strict=True) if c not in model.outside)
-    return sum_of(counted) + (1e-100 if jnp.result_type(state[0]) == jnp.float64 else 1e-18)
+    return never_zero(sum_of(counted))
+
+
+def never_zero(size: Array) -> Array:
+    return size + (1e-100 if jnp.result_type(size) == jnp.float64 else 1e-18)
 
 
 def exits(model: Declaration) -> dict[str | None, list[int]]:
@@ -49,17 +54,62 @@ def keeps_population(model: Declaration) -> bool:
     return all(counted(flow.source) == counted(flow.target) for flow in model.flows.values())
 
 
+def least_source() -> float:
+    """A rate sees at least this many in its own source, so that it and its slope stay finite."""
+    return 1e-140 if float_type() == jnp.float64 else 1e-15
+
+
+class _Seen(Recording):
+    """The counts as one flow's rate sees them.
+
+    An empty source moves nobody whatever the rate, but `doses / x.S` must not make that NaN. Below
+    zero, where only a trial step goes, the rate sees that it is empty.
+    """
+
+    def __init__(self, counts: Parameters, source: str | None, signed: Parameters) -> None:
+        super().__init__(counts)
+        self.source, self.signed = source, signed
+
+    def __getitem__(self, name: str) -> Any:
+        count = super().__getitem__(name)
+        if name != self.source:
+            return count
+        least = jnp.where(self.signed[name] < -least_source(), 0, least_source())
+        return jnp.where(count < least_source(), least, count)
+
+
+def distinct_rates(
+    model: Declaration, t: Array, counts: Parameters, values: Parameters, signed: Parameters
+) -> tuple[list[Array], list[int]]:
+    """The rates, with those that flows share worked out once, and each flow's place among them.
+
+    `signed` are the counts before any below zero were raised to it.
+    """
+    rates: list[Array] = []
+    places: list[int] = []
+    shared: dict[int, tuple[int, Any]] = {}
+    for name, flow in model.flows.items():
+        place, read = shared.get(id(flow.rate), (None, ()))
+        if place is None or flow.source in read:
+            place, rate = (
+                len(rates),
+                model._rate(name, t, seen := _Seen(counts, flow.source, signed), values),
+            )
+            rates.append(jnp.broadcast_to(rate.astype(counts["N"].dtype), model._shape))
+            if flow.source not in seen.read:
+                shared[id(flow.rate)] = place, seen.read
+        places.append(place)
+    return rates, places
+
+
 def per_capita_rates(
     model: Declaration, t: Array, state: Arrays, values: Parameters, size: Array | None = None
 ) -> Arrays:
     """Each flow's declared rate. `size` is the population, where the caller already knows it."""
     size = population(model, state) if size is None else size
-    x = Named("compartment", dict(zip(model.compartments, state, strict=True), N=size))
-    p = Named("parameter", values)
-    return tuple(
-        jnp.broadcast_to(jnp.asarray(flow.rate(t, x, p), size.dtype), model._shape)
-        for flow in model.flows.values()
-    )
+    counts = dict(zip(model.compartments, state, strict=True), N=size)
+    rates, places = distinct_rates(model, t, counts, values, counts)
+    return tuple(rates[place] for place in places)
 
 
 def people_per_day(model: Declaration, rates: Arrays, state: Arrays) -> Arrays:
@@ -101,16 +151,21 @@ def pieces_at(parameters: Parameters, t: Array, *, inclusive: bool = True) -> Pi
 
 
 def next_break(breaks: Mapping[str, Array], pieces: Pieces, limit: Array) -> tuple[Array, Pieces]:
-    """The next break or `limit`, whichever is first, and the counts once it is reached.
+    """The next break or `limit`, whichever is first, and the counts once it is reached."""
+    upcoming = {
+        name: jnp.take(times, pieces[name], mode="fill", fill_value=jnp.inf)
+        for name, times in breaks.items()
+    }
+    return earliest(upcoming, pieces, limit)
 
-    Breaks at the same time are passed one by one, so each gets its own derivative.
-    """
+
+def earliest(upcoming: Mapping[str, Array], pieces: Pieces, limit: Array) -> tuple[Array, Pieces]:
+    """Breaks at the same time are passed one by one, so each gets its own derivative."""
     time, owner = limit, jnp.array(-1)
-    for index, (name, times) in enumerate(breaks.items()):
-        upcoming = jnp.take(times, pieces[name], mode="clip")
-        first = (pieces[name] < len(times)) & (upcoming <= time)
-        time, owner = jnp.where(first, upcoming, time), jnp.where(first, index, owner)
-    return time, {name: pieces[name] + (owner == index) for index, name in enumerate(breaks)}
+    for index, candidate in enumerate(upcoming.values()):
+        first = (candidate <= time) & (candidate < jnp.inf)
+        time, owner = jnp.where(first, candidate, time), jnp.where(first, index, owner)
+    return time, {name: pieces[name] + (owner == index) for index, name in enumerate(upcoming)}
 
 
 def values_at(
@@ -120,7 +175,10 @@ def values_at(
     values = dict(parameters)
     for name, schedule in schedules_in(parameters).items():
         values[name] = schedule.evaluate(t, pieces.get(name, jnp.int32(0)))
-    return {name: jnp.broadcast_to(v, model._parameter_shape(name)) for name, v in values.items()}
+    return {
+        name: v if name in model._examples else jnp.broadcast_to(v, model._parameter_shape(name))
+        for name, v in values.items()
+    }
 
 
 def values_on(model: Declaration, parameters: Parameters, t: Any) -> dict[str, Array]:
@@ -138,3 +196,9 @@ def longest_step(model: Declaration, parameters: Parameters) -> Array:
     limits = [schedule.longest_step() for schedule in schedules_in(parameters).values()]
     own = jnp.asarray(OPAQUE_STEP if model._reads_time else jnp.inf, float)
     return functools.reduce(jnp.minimum, limits, own)
+
+
+def has_opaque_time(model: Declaration, parameters: Parameters) -> bool:
+    """Whether a rate may change with time in a way of which nothing is known."""
+    kinds = [type(schedule) for schedule in schedules_in(parameters).values()]
+    return model._reads_time or any(kind.longest_step is Schedule.longest_step for kind in kinds)

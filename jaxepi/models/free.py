@@ -5,20 +5,34 @@ from dataclasses import dataclass
 from typing import Any
 
 
+class _Unstated(float):
+    """The default lower bound, which a tree's weights do not take."""
+
+
 @dataclass(frozen=True, eq=False)
 class Free:
     """A value for `fit` to estimate: a parameter, a schedule's field, an initial count, and so on.
 
     Args:
         start: Where the search begins: a number, an array of the value's shape, or a
-            `PerReplicate` with a row for each data set.
-        lower: The least value allowed. Pass `-math.inf` for a value that may be negative.
+            `PerReplicate` with a row for each data set. A tree starts from a tree.
+        lower: The least value allowed. Pass `-math.inf` for a value that may be negative, as a
+            tree's arrays may by default.
         upper: The greatest value allowed.
     """
 
     start: Any
-    lower: Any = 0.0
+    lower: Any = _Unstated(0)  # noqa: RUF009 (it cannot change)
     upper: Any = math.inf
+
+    def _for_weights(self, start: Any) -> "Free":
+        return Weights(
+            start, -math.inf if isinstance(self.lower, _Unstated) else self.lower, self.upper
+        )
+
+
+class Weights(Free):
+    """One array of a tree. Its entries are of size about 1, and mean nothing one by one."""
 
 
 def is_prior(value: object) -> bool:

@@ -15,6 +15,7 @@ from jaxepi.models.declaration import Declaration
 from jaxepi.models.dynamics import Arrays, breaks_in, schedules_in
 from jaxepi.models.free import is_unknown
 from jaxepi.models.schedules import Schedule, Varying
+from jaxepi.models.trees import as_tree, check_like
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_counts
 from jaxepi.runtime.tracing import float_type, is_traced
 
@@ -104,8 +105,9 @@ def check_schedules(model: Declaration, parameters: Mapping[str, Any]) -> None:
 
 def is_valid(inputs: Inputs) -> Array:
     """What `bind` checks of values, for one replicate under a trace."""
-    checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(inputs)]
-    checks += [(count >= 0).all() for count in inputs.initial]
+    counts = jnp.stack(inputs.initial)
+    checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(inputs.parameters)]
+    checks += [((counts >= 0) & (counts < jnp.inf)).all()]
     checks += [(jnp.diff(times) >= 0).all() for times in breaks_in(inputs.parameters).values()]
     return jnp.stack(checks).all()
 
@@ -140,6 +142,10 @@ def _require(what: str, array: np.ndarray, holds: np.ndarray, rule: str) -> None
 
 def _parameter(model: Declaration, name: str, value: Any, origin: np.datetime64 | None) -> Any:
     what = f"The parameter {name!r}"
+    if name in model._examples:
+        tree = as_tree(value).with_reals(lambda path, x: as_floats(f"{name}{path}", x))
+        check_like(name, tree, model._examples[name])
+        return tree
     if isinstance(value, Dated):
         value = value._as_schedule(origin, name)
     if not isinstance(value, Schedule):

@@ -24,7 +24,9 @@ class Model(Declaration):
     Args:
         flows: The flows by name. Several may leave one compartment, and then compete.
         parameters: The parameters' names, or a mapping from each name to its axes: `()` for a
-            number, `("age", "age")` for a contact matrix, `(5,)` for a plain vector.
+            number, `("age", "age")` for a contact matrix, `(5,)` for a plain vector. A parameter
+            that is a tree of arrays, such as an Equinox network or a dict, is declared by an
+            example of it.
         compartments: Their order. The default is the order in which the flows name them.
         strata: Labels for each axis of the compartments, such as `dict(age=["child", "adult"])`.
         outside: Compartments that `x.N` does not count, such as the dead.

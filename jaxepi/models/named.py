@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.errors import unknown_name
+from jaxepi.models.trees import Tree
 
 
 class Named:
@@ -16,7 +17,8 @@ class Named:
     def __getitem__(self, name: str) -> Any:
         if name not in self.__values:
             raise unknown_name(self.__kind, name, self.__values)
-        return self.__values[name]
+        value = self.__values[name]
+        return value.whole() if isinstance(value, Tree) else value
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

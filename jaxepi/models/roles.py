@@ -138,14 +138,14 @@ class _Probe:
 
     def __init__(self, model: Declaration) -> None:
         self.model, self.random = model, np.random.default_rng(0)
-        shapes = {name: model._parameter_shape(name) for name in model.parameters}
-        values = {name: self._generic(len(_TIMES), *shape) for name, shape in shapes.items()}
+        values = model._stand_in_values(lambda shape: self._generic(len(_TIMES), *shape))
+        axes = {name: None if name in model._examples else 0 for name in values}
 
         def amounts(state: Array, t: Array, values: dict[str, Array]) -> Array:
             rates = dynamics.per_capita_rates(model, t, tuple(state), values)
             return jnp.stack(dynamics.people_per_day(model, rates, tuple(state)))
 
-        every = jax.vmap(jax.vmap(amounts, (None, 0, 0)), (0, None, None))
+        every = jax.vmap(jax.vmap(amounts, (None, 0, axes)), (0, None, None))
         self.states = self._generic(len(model.compartments), *model._shape)
         given = (np.asarray(_TIMES, float_type()), values)
         closed, traced = hoisted(

@@ -6,6 +6,7 @@ passed, so the side of a jump never depends on how a time was rounded.
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -18,9 +19,9 @@ from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.free import is_unknown
-from jaxepi.models.time_use import inspect_time_use
+from jaxepi.models.inspection.switches import inspect_use
 from jaxepi.runtime.batching import is_marked
-from jaxepi.runtime.programs import Function, is_plain
+from jaxepi.runtime.programs import Function
 
 OPAQUE_STEP = 0.5
 """The longest adaptive step, in days, when nothing is known of how a rate varies with time."""
@@ -46,6 +47,8 @@ def _stacked(entries: Any) -> Array:
 
 def _at(entries: Any, index: Array) -> Array:
     """The entry at `index`; beyond either end, the nearest one."""
+    if isinstance(entries, tuple) and isinstance(index, int):
+        return entries[min(max(index, 0), len(entries) - 1)]
     entries = _stacked(entries)
     return lax.dynamic_index_in_dim(entries, jnp.clip(index, 0, len(entries) - 1), keepdims=False)
 
@@ -173,6 +176,20 @@ def is_stepwise(schedule: Schedule) -> bool:
     return held or isinstance(schedule, Steps)
 
 
+def rows_read(schedule: Any) -> tuple[int, ...]:
+    """For a table, the only rows of its fields that a piece reads, counted from its own number."""
+    if type(schedule) is Interpolated:
+        return (-1,) if schedule.kind == "hold" else (-1, 0)
+    return (0,) if type(schedule) is Steps else ()
+
+
+def as_table(schedule: Any) -> Any:
+    """A table with each field as one array. Anything else stays as it is."""
+    if not rows_read(schedule):
+        return schedule
+    return replace(schedule, times=_stacked(schedule.times), values=_stacked(schedule.values))
+
+
 class Decay(_Plain):
     """`value * exp(-rate * max(t - start, 0))`: transmission after an intervention.
 
@@ -225,8 +242,9 @@ class Varying(Schedule):
 
     def __init__(self, function: Callable[[Array], ArrayLike], jumps: Any = ()) -> None:
         self.jumps = _sequence(jumps)
-        if is_plain(function):  # As a node, so that its programs end with it.
-            self._arrays, self._rest = Function(function), None
+        if not any(map(_is_value, jax.tree.leaves(function, is_leaf=_is_value))):
+            # As a node, so that its programs end with it and its variables are watched.
+            self._arrays, self._rest = Function(function, (0.0,)), None
         else:
             self._arrays, self._rest = eqx.partition(function, _is_value, is_leaf=_is_value)
 
@@ -263,4 +281,4 @@ class Varying(Schedule):
     def _check(self, what: str) -> None:
         super()._check(what)
         declared = len(self._breaks()) > 0
-        inspect_time_use(what, lambda t, _: self._function(t), (), declared=declared)
+        inspect_use(what, lambda t, _: self._function(t), (), declared=declared)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.models.declaration import Declaration, Flow
-from jaxepi.models.dynamics import sum_of
+from jaxepi.models.dynamics import least_source, sum_of
 from jaxepi.models.named import Named
 
 
@@ -16,6 +16,7 @@ class RateByStratum:
     """The rate of one flow of `base`, in each stratum of a new last axis."""
 
     base: Declaration
+    name: str
     flow: Flow
     varying: frozenset[str]
     contacts: str | None
@@ -26,7 +27,7 @@ class RateByStratum:
         guarded = self.reads_state and self.flow.source is not None
         if guarded:
             # The rate may divide by a total of its own, which is zero in an empty stratum.
-            empty = sum_of(x[name] for name in self.base.compartments) == 0
+            empty = sum_of(x[name] for name in self.base.compartments) <= least_source()
             state = {name: jnp.where(empty, 1, count) for name, count in state.items()}
         shared = {name: p[name] for name in self.base.parameters}
 

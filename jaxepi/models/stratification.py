@@ -6,14 +6,11 @@ from functools import lru_cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import jax
-import numpy as np
-
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.declaration import Declaration, as_tuple, stratum_labels
+from jaxepi.models.declaration import as_tuple, stratum_labels
 from jaxepi.models.inputs import check_model
+from jaxepi.models.inspection.reads import reads
 from jaxepi.models.model import Model
-from jaxepi.models.named import Named, Recording
 from jaxepi.models.strata_rates import RateByStratum
 
 _MOST_CHILDREN = 32
@@ -64,6 +61,8 @@ def stratify(
     if contacts in model.parameters:
         raise InputError(f"The model already has {contacts!r}. Pass another name as `contacts`.")
     check_names("parameter", as_tuple(varying), model.parameters)
+    if trees := [name for name in as_tuple(varying) if name in model._examples]:
+        raise InputError(f"{trees[0]!r} is a tree, which every stratum shares. Vary a number.")
     if mixing is not None:
         check_names("flow", mixing := as_tuple(mixing), model.flows)
     labels = stratum_labels(axis, labels)
@@ -88,18 +87,19 @@ def _repeated(
     contacts: str,
     mixing: tuple[str, ...] | None,
 ) -> Model:
-    reads = {name: _reads(model, flow.rate) for name, flow in model.flows.items()}
-    driven = _driven_by_contact(model, reads) if mixing is None else mixing
+    driven = _driven_by_contact(model) if mixing is None else mixing
     flows = {}
     for name, flow in model.flows.items():
         matrix = contacts if name in driven else None
-        reads_state = any(kind == "x" for kind, _ in reads[name])
-        flows[name] = replace(flow, rate=RateByStratum(model, flow, varying, matrix, reads_state))
+        reads_state = bool(reads(model)[name].counts)
+        flows[name] = replace(
+            flow, rate=RateByStratum(model, name, flow, varying, matrix, reads_state)
+        )
     axes = {name: own + (axis,) * (name in varying) for name, own in model._axes.items()}
     rule = f"no entry of {contacts} may be negative"
     return Model(
         flows,
-        axes | {contacts: (axis, axis)},
+        axes | model._examples | {contacts: (axis, axis)},
         compartments=model.compartments,
         strata={**model.strata, axis: labels},
         outside=model.outside,
@@ -110,32 +110,19 @@ def _repeated(
     )._made_by(_stratified, model, axis, labels, varying, contacts, mixing)
 
 
-def _reads(model: Declaration, rate: Callable[..., Any]) -> set[tuple[str, str]]:
-    """The compartments ("x") and parameters ("p") that a rate asks for."""
-    if isinstance(rate, RateByStratum):
-        return _reads(rate.base, rate.flow.rate)
-    found: set[tuple[str, str]] = set()
-
-    def run(t: Any, state: dict[str, Any], values: dict[str, Any]) -> None:
-        x, p = Recording(state), Recording(values)
-        rate(t, Named("compartment", x), Named("parameter", p))
-        found.update([("x", name) for name in x.read], [("p", name) for name in p.read])
-
-    state = {name: np.zeros(model._shape) for name in (*model.compartments, "N")}
-    values = {name: np.zeros(model._parameter_shape(name)) for name in model.parameters}
-    jax.eval_shape(run, 0.0, state, values)
-    return found
-
-
-def _driven_by_contact(model: Model, reads: Mapping[str, set[tuple[str, str]]]) -> tuple[str, ...]:
+def _driven_by_contact(model: Model) -> tuple[str, ...]:
     infections = {n: f for n, f in model.flows.items() if f.new_infection and f.source is not None}
     if not infections:
         raise InputError(
             "No flow out of a compartment is marked `new_infection=True`, so the contact matrix "
             "would drive nothing. Mark one, or name the flows in `mixing`."
         )
+
+    def within(inner: str, outer: str) -> bool:
+        return all(map(frozenset.issubset, reads(model)[inner], reads(model)[outer]))
+
     return tuple(
         name
         for name, flow in model.flows.items()
-        if any(f.source == flow.source and reads[n] <= reads[name] for n, f in infections.items())
+        if any(f.source == flow.source and within(n, name) for n, f in infections.items())
     )

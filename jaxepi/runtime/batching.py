@@ -53,7 +53,9 @@ def choose(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def map_replicates(function: Callable[[Any], Result], tree: Any, *, lanes: int = 1) -> Result:
+def map_replicates(
+    function: Callable[[Any], Result], tree: Any, *, lanes: int | rows.Lanes = 1
+) -> Result:
     """Apply `function` to each replicate of `tree` in one loop; with no marks, apply it once.
 
     On a CPU, `lanes` replicates advance together, which pays if they take similar steps.
@@ -63,7 +65,7 @@ def map_replicates(function: Callable[[Any], Result], tree: Any, *, lanes: int =
         lambda *leaves: function(jax.tree.unflatten(structure, leaves)),
         [node.values if is_marked(node) else node for node in nodes],
         tuple(map(is_marked, nodes)),
-        lanes,
+        lanes if isinstance(lanes, rows.Lanes) else rows.Lanes(lanes),
     )
 
 

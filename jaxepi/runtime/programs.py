@@ -13,6 +13,9 @@ from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 import jax
 
+from jaxepi.errors import warn
+from jaxepi.runtime.variables import reading
+
 T = TypeVar("T")
 
 _MOST_PROGRAMS = 256  # For what cannot be watched, such as a new Optax optimiser in each call.
@@ -32,6 +35,10 @@ class Code:
         vars(other).update(vars(self))
         return other
 
+    def _reading(self) -> Hashable:
+        """See `variables.reading`."""
+        raise NotImplementedError
+
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._owner is other._owner
 
@@ -41,10 +48,13 @@ class Code:
 
 @jax.tree_util.register_static
 class Function(Code):
-    """A user's callable, as a node of a pytree. Only a plain function's end can be watched."""
+    """A user's callable, as a node of a pytree. Only a plain function's end can be watched.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    `examples` are arguments to trace it on, if there are any that always suit.
+    """
+
+    def __init__(self, function: Callable[..., Any], examples: tuple[Any, ...] = ()) -> None:
+        self.function, self.examples = function, examples
         self._belongs_to(function if is_plain(function) else _Unwatched)
 
     def __eq__(self, other: object) -> bool:
@@ -57,7 +67,12 @@ class Function(Code):
         return self.function(*args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Function, (self.function,)
+        return Function, (self.function, self.examples)
+
+    def _reading(self) -> Hashable:
+        return reading(
+            self.function, self.function if self.examples else None, lambda: self.examples
+        )
 
     def _stand_in(self) -> Self:
         other, f = super()._stand_in(), self.function
@@ -80,6 +95,7 @@ class _Program(NamedTuple):
     run: Any
     owners: list[weakref.ref[Any]]
     key: Hashable
+    readings: list[tuple[Code, Hashable]]
 
 
 _programs: dict[Hashable, _Program] = {}  # In order of last use.
@@ -91,7 +107,8 @@ def run_compiled(function: Callable[[Any, Any], T], settings: Hashable, tree: An
     leaves, structure = jax.tree.flatten(tree)
     with _lock:
         program = _programs.pop((function, settings, structure), None)
-        program = program or _new_program(function, settings, tree)
+        if program is None or any(code._reading() != then for code, then in program.readings):
+            program = _new_program(function, settings, tree)
         _programs[program.key] = program
     return program.run(*leaves)
 
@@ -112,7 +129,15 @@ def _new_program(function: Callable[[Any, Any], Any], settings: Hashable, tree: 
             del _programs[key]
     nodes, outline = jax.tree.flatten((settings, tree), is_leaf=lambda x: isinstance(x, Code))
     owners = [node._owner for node in nodes if isinstance(node, Code)]
-    stand_ins = (node._stand_in() if isinstance(node, Code) else node for node in nodes)
+    stand_ins = [node._stand_in() if isinstance(node, Code) else node for node in nodes]
+    readings = [(node, node._reading()) for node in stand_ins if isinstance(node, Code)]
+    steady = [(code, found) for code, found in readings if code._reading() == found]
+    if len(steady) < len(readings):
+        warn(
+            "A rate or a function of time gives another value each time that it runs, as "
+            "np.random does. It runs only while compiling, so such draws stay frozen. Use a "
+            "random engine, or draw the values beforehand and pass them as Interpolated."
+        )
     settings, tree = jax.tree.unflatten(outline, stand_ins)
     structure = jax.tree.structure(tree)
 
@@ -120,4 +145,4 @@ def _new_program(function: Callable[[Any, Any], Any], settings: Hashable, tree: 
         return function(settings, jax.tree.unflatten(structure, leaves))
 
     run.__name__ = function.__name__
-    return _Program(jax.jit(run), owners, (function, settings, structure))
+    return _Program(jax.jit(run), owners, (function, settings, structure), steady)

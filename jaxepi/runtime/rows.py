@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,22 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-UNFUSED_CPU_LANES = 256  # Enough to hide the dispatch of each operation, and still in cache.
 ACCELERATOR_LANES = 65_536
 
 Mapped = tuple[bool, ...]
 """For each argument, whether its first axis is the rows."""
 
 
+class Lanes(NamedTuple):
+    """How many rows advance together on a CPU."""
+
+    fused: int = 1
+    fewest: int = 16  # Fewer rows than this run one by one.
+    unfused: int = 256  # Enough to hide the dispatch of each operation, and still in cache.
+
+
 def map_rows(
-    function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: int = 1
+    function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: Lanes
 ) -> Any:
     """Call `function` for each row of the `mapped` arguments, or once if there are none."""
     args = [jnp.asarray(arg) for arg in args]
@@ -32,20 +39,20 @@ def map_rows(
     closed, captured = jax.closure_convert(function, *examples)
     size, mapped = row_count(args, mapped), mapped + (False,) * len(captured)
     structure = jax.tree.structure(jax.eval_shape(closed, *examples, *captured))
-    lanes = UNFUSED_CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+    together = lanes.unfused if jax.default_backend() == "cpu" else ACCELERATOR_LANES
 
     def flat(*row: Array) -> list[Array]:
         return jax.tree.leaves(closed(*row))
 
     @jax.custom_jvp
     def run(*args: Array) -> list[Array]:
-        return list(in_chunks(flat, args, mapped, size, lanes))
+        return list(in_chunks(flat, args, mapped, size, together))
 
     @partial(run.defjvp, symbolic_zeros=True)
     def along(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
         moving = {i: t for i, t in moving.items() if _is_real(t)}
-        results, slopes = by_jacobian(flat, args, moving, mapped, map_rows)
+        results, slopes = by_jacobian(flat, args, moving, mapped, partial(map_rows, lanes=lanes))
         pairs = zip(results, slopes, strict=True)
         return results, [np.zeros(x.shape, jax.dtypes.float0) if s is None else s for x, s in pairs]
 

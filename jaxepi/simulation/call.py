@@ -121,9 +121,8 @@ def checked_call(
                 "`replicates` out or, for several runs of each, repeat the rows with numpy.repeat."
             )
         count = int(replicates)
-    if not engine.stochastic:
-        return Call(engine, model, job, line.origin, count)
-    return Call(engine, model, job, line.origin, count, as_key(key), engine._prepare(model, job))
+    key = as_key(key) if engine.stochastic else None
+    return Call(engine, model, job, line.origin, count, key, engine._prepare(model, job))
 
 
 def engine_for(method: str | Engine) -> Engine:

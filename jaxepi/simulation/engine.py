@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError, SimulationError
 from jaxepi.models.inputs import Inputs, as_floats, bind_initial, bind_one, check_schedules
+from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.random.keys import as_key
@@ -111,7 +112,7 @@ class BuiltInEngine(Engine):
         path = run_compiled(_one_step, (self._program(), model), work)
         if not is_traced(path) and path.status:
             raise SimulationError(status.explain(int(path.status), model, path.reached))
-        outcome = status.first(state._status, path.status)
+        path, outcome = warning_of_jumps(model, path), status.first(state._status, path.status)
         state = replace(state, time=jnp.asarray(until), _counts=path.counts, _status=outcome)
         return state, dict(zip(model.flows, path.incidence, strict=True))
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi.errors import recorded_warnings
+from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
 from jaxepi.runtime.blocks import Gathered
@@ -16,7 +17,7 @@ from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.blocks import blocks, is_one_block
 from jaxepi.simulation.call import Call, checked_call
 from jaxepi.simulation.engine import Engine
-from jaxepi.simulation.failures import report_failures
+from jaxepi.simulation.failures import report_failures, report_underflow
 from jaxepi.simulation.process import Path
 from jaxepi.simulation.timing import output_times
 from jaxepi.simulation.trajectories.trajectory import Trajectory
@@ -76,6 +77,8 @@ def simulate(
         path = _in_blocks(call, progress) if _needs_blocks(call, progress) else call.run()
         if not is_traced(path):
             report_failures(call, np.asarray(path.status), path.reached)
+            report_underflow(call, path)
+        path = warning_of_jumps(model, path)
     return call.trajectory(path, warnings)
 
 

@@ -95,12 +95,22 @@ class Failure(enum.Enum):
         "The engine took more people from {compartment!r} than it held{by}. Limit the flows that "
         "its `advance` gives to those present, or take shorter steps.",
     )
+    OVERDRAWING_RATE = (
+        15,
+        "The flow {flow!r} takes people from its source however few are left, and the run "
+        "failed{near}. Bound its rate for one person, as in jnp.minimum(p.doses / x.S, 1).",
+    )
+    SOLVER_FAILED = (
+        1 + _CODES,  # The codes are used up, and `BAD_INPUT` names nothing.
+        "The solver could not take a step{near}, as when its root finder does not converge. Give "
+        "it a smaller `step` or none, another root finder, or a larger `rtol`.",
+    )
 
     def __init__(self, code: int, message: str) -> None:
         self.code, self.message = code, message
 
 
-def when(failed: Array, failure: Failure, index: int = 0) -> Array:
+def when(failed: Array, failure: Failure, index: Any = 0) -> Array:
     return jnp.where(failed, jnp.int32(failure.code + _CODES * index), jnp.int32(OK))
 
 
@@ -134,4 +144,6 @@ def explain(
     if time is not None:
         time = calendar.label(calendar.as_given(time, origin if np.isfinite(time) else None))
     words |= {word: "" if time is None else f" {word} time {time}" for word in ("at", "by", "near")}
-    return next(one for one in Failure if one.code == code).message.format(**words)
+    return next(
+        one for wanted in (status, code) for one in Failure if one.code == wanted
+    ).message.format(**words)

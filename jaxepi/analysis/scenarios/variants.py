@@ -1,6 +1,7 @@
 """Stack the inputs of several scenarios, so that one `vmap` runs them all."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxepi.models.inputs import Inputs
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Steps
+from jaxepi.models.trees import Tree
 from jaxepi.runtime.batching import PerReplicate, is_marked, replicate_count
 from jaxepi.runtime.tracing import float_type
 
@@ -73,6 +75,10 @@ def _arrays(values: Sequence[Any], shape: tuple[int, ...]) -> Any:
 
 
 def _parameter(values: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    if isinstance(values[0], Tree):
+        shapes = values[0].shapes()
+        arrays = {path: _arrays([x._arrays[path] for x in values], shapes[path]) for path in shapes}
+        return replace(values[0], _arrays=arrays)
     if not any(isinstance(value, Schedule) for value in values):
         return _arrays(values, shape)
     never = np.zeros(0, float_type())

@@ -1,6 +1,6 @@
 """The sampler behind `sample`, for any problem."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ def run_chains(
     draws: int = 1000,
     warmup: int = 500,
     target_accept: float = 0.8,
+    metric: Literal["dense", "diagonal"] | None = None,
 ) -> Sampled:
     """Draw from a problem's density by NUTS (Hoffman & Gelman 2014).
 
@@ -40,14 +41,15 @@ def run_chains(
         starts: The unknowns to begin from, with the chain first on every array.
         key: A JAX key or a seed.
         draws: The draws kept from each chain.
-        warmup: The draws before those, which tune the step size and a dense metric.
+        warmup: The draws before those, which tune the step size and the metric.
         target_accept: The mean acceptance to tune for.
+        metric: `"dense"` or `"diagonal"`. The default is dense for up to 100 unknowns.
 
     Returns:
         A named tuple of `unknowns` like `starts`, on `(chain, draw, ...)`, and the sampler's
         `statistics` by ArviZ's names.
     """
-    check_settings(draws, warmup, target_accept)
+    check_settings(draws, warmup, target_accept, metric)
     starts = as_unknowns(starts)
     if len(counts := {x.shape[:1] for x in jax.tree.leaves(starts)}) != 1 or counts == {()}:
         raise InputError("Every array in `starts` needs a row for each chain, as np.zeros(4) has.")
@@ -58,7 +60,7 @@ def run_chains(
         chain = np.argmin(np.isfinite(densities))
         raise InputError(f"The log density is not finite where chain {chain} starts. Move it.")
     start_at = Starts(positions, densities, np.ones(positions.shape[1]))
-    found = run_nuts(flat, start_at, as_key(key), warmup, draws, target_accept)
+    found = run_nuts(flat, start_at, as_key(key), warmup, draws, target_accept, metric=metric)
     statistics = {name: jnp.asarray(x) for name, x in found._asdict().items()}
     unpacked = jax.vmap(jax.vmap(lambda position: flat.unpacked(position)))
     return Sampled(unpacked(statistics.pop("position")), statistics)

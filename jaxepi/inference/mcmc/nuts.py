@@ -1,7 +1,7 @@
 """BlackJAX's NUTS as a kernel for the driver, and the adaptation of its metric between runs.
 
 Chains move in whitened coordinates. That gives a dense metric without the matrix factorisation
-that would stop the loop from fusing.
+that would stop the loop from fusing. A diagonal metric is held as a vector.
 """
 
 from collections.abc import Callable
@@ -12,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_count
+from jaxepi.errors import InputError, check_count, check_names
 from jaxepi.inference.mcmc.driver import Chains
 from jaxepi.inference.problem.base import Problem
 from jaxepi.runtime.batching import choose
 from jaxepi.runtime.blocks import Report
 from jaxepi.runtime.tracing import blackjax, float_type, is_traced, under_trace
+from jaxepi.simulation.continuous.modes import MOST_FORWARD_INPUTS
 
 MOST_DOUBLINGS = 10
 _LONGEST_BLOCK = 500
+_MOST_DENSE = 100  # Warm-up has too few draws to find a larger covariance.
 
 
 class Starts(NamedTuple):
@@ -64,11 +66,14 @@ def run_nuts(
     draws: int,
     target_accept: float,
     report: Report | None = None,
+    *,
+    metric: str | None = None,
 ) -> Transition:
     """`problem` is over a vector. Outside a trace NumPy adapts the metric, with no compiling."""
     starts, densities, scale = start_at
     xp: Any = jnp if under_trace() or is_traced((problem, start_at, key)) else np
-    real, root = float_type(), xp.diag(scale)
+    dense = len(scale) <= _MOST_DENSE if metric is None else metric == "dense"
+    real, root = float_type(), xp.diag(scale) if dense else xp.asarray(scale)
     # A low density makes sure that the first move is taken, which brings the true density and
     # slope. Evaluating them here would compile the solver a second time.
     low = densities - 10 - 1e-4 * abs(densities)
@@ -79,21 +84,26 @@ def run_nuts(
         first = np.int32(chains.done if tune else -1)
         window = _Window(problem, root.astype(real), real.type(target_accept), first)
         found = chains.run(window, count, report)
-        return found._replace(position=found.position @ root.T)
+        return found._replace(position=found.position @ root.T if dense else found.position * root)
 
     *windows, last = _windows(warmup)
     for size in windows:
         new = _metric_root(xp, run(root, size, tune=True).position[:, size // 3 :], root)
-        change = xp.linalg.solve(new, root)
         position, density, slope = chains.state.state
-        moved = (position @ change.T, density, slope @ xp.linalg.inv(change))
+        if dense:
+            change = xp.linalg.solve(new, root)
+            moved = (position @ change.T, density, slope @ xp.linalg.inv(change))
+        else:
+            moved = (position * root / new, density, slope * new / root)
         chains.state = chains.state._replace(state=_state(*moved))
         root = new
     run(root, last, tune=True)
     return run(root, draws, tune=False)
 
 
-def check_settings(draws: int, warmup: int, target_accept: float) -> None:
+def check_settings(draws: int, warmup: int, target_accept: float, metric: str | None) -> None:
+    if metric is not None:
+        check_names("metric", [metric], ("dense", "diagonal"))
     check_count("draws", draws, 4)
     check_count("warmup", warmup, 20)
     if not 0 < target_accept < 1:
@@ -109,6 +119,9 @@ def _windows(warmup: int) -> list[int]:
 def _metric_root(xp: Any, positions: Any, root: Any) -> Any:
     """From the covariance within chains, shrunk toward its diagonal if draws are few."""
     centred = (positions - positions.mean(1, keepdims=True)).reshape(-1, positions.shape[-1])
+    if root.ndim == 1:
+        spread = xp.sqrt(xp.mean(centred.astype(float) ** 2, 0))
+        return xp.where((spread > 0) & xp.isfinite(spread), spread, root / 10)
     covariance = centred.T.astype(float) @ centred / len(centred)
     variances = xp.diag(covariance)
     moved = xp.isfinite(covariance).all() & (variances > 0).all()
@@ -145,7 +158,10 @@ def _fresh_tuning(position: Array) -> Any:
 def _transition(
     _: None, window: _Window, chain: _Chain, number: Array
 ) -> tuple[_Chain, Transition]:
-    density = _by_forward_mode(lambda white: window.problem.log_density(window.root @ white))
+    whiten = jnp.matmul if window.root.ndim == 2 else jnp.multiply
+    density = _with_sound_slope(
+        lambda white: window.problem.log_density(whiten(window.root, white))
+    )
     tune, tuned_step = _step_size_tuner(window.target_accept)[1:]
     unit, tuning = jnp.ones_like(chain.state.position), window.first >= 0
     memory = choose(number == window.first, _fresh_tuning(unit), chain.tuning)
@@ -163,12 +179,13 @@ def _blank(window: _Window, chain: _Chain) -> Transition:
     return Transition(chain.state.position, real, jnp.bool_(False), real, jnp.int32(0), real, real)
 
 
-def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same function. A reverse pass through it would hold scatters, which do not fuse."""
+def _with_sound_slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same function, but minus infinity wherever it or its slope is not finite."""
 
     @jax.jit
     def with_slope(position: Array) -> tuple[Array, Array]:
-        slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(position)
+        mode: Any = jax.jacfwd if len(position) <= MOST_FORWARD_INPUTS else jax.grad
+        slope, value = mode(lambda x: (function(x),) * 2, has_aux=True)(position)
         sound = jnp.isfinite(value + slope.sum())
         return jnp.where(sound, value, -jnp.inf), jnp.where(sound, slope, 0)
 

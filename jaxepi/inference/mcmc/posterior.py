@@ -62,7 +62,7 @@ class Posterior(Estimate, Draws):
         Result.__init__(self, data, settings, warnings)
         self._setup = setup
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Any:
         return self._named(name, "value")
 
     def simulate(

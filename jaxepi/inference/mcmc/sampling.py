@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ def sample(
     draws: int = 1000,
     warmup: int = 500,
     target_accept: float = 0.8,
+    metric: Literal["dense", "diagonal"] | None = None,
     level: float = 0.95,
     key: Any = 0,
     progress: bool | None = None,
@@ -80,6 +81,7 @@ def sample(
         draws: The draws kept from each chain.
         warmup: The draws before those, which tune the sampler.
         target_accept: The mean acceptance to tune for. Raise it toward 1 against divergences.
+        metric: `"dense"` or `"diagonal"`. The default is dense for up to 100 unknowns.
         level: The level of the equal-tailed intervals.
         key: A JAX key or a seed.
         progress: Whether to show a progress bar. The default is to show it on a terminal.
@@ -89,7 +91,7 @@ def sample(
         SimulationError: If the model cannot be solved at any of those draws.
     """
     check_count("chains", chains)
-    check_settings(draws, warmup, target_accept)
+    check_settings(draws, warmup, target_accept, metric)
     check_level(level)
     if under_trace():
         raise InputError("sample cannot run under jit, vmap or grad. Use jaxepi.log_likelihood.")
@@ -98,6 +100,7 @@ def sample(
     with recorded_warnings() as warnings:
         setup = set_up(model, parameters, initial, observed, start, method)
         _check_setup(setup)
+        setup.check_smooth()
         setup = _with_fewer_steps(setup) if isinstance(method, str) else setup
         priors = Priors(setup.unknowns)
         positions = priors.positions(prior_key)
@@ -113,7 +116,9 @@ def sample(
         with progress_bar("Sampling", warmup + draws, progress) as advance:
             target = _WithPriors(setup.problem, priors)
             start_at = Starts(positions[best], densities[best], scale)
-            found = run_nuts(target, start_at, chain_key, warmup, draws, target_accept, advance)
+            found = run_nuts(
+                target, start_at, chain_key, warmup, draws, target_accept, advance, metric=metric
+            )
         flat = found.position.reshape(chains * draws, -1).astype(float_type())
         after = np.asarray(_values(priors, flat)[0])
         expected_after = predictive(setup.problem, setup.shapes, after, noise_keys[1])

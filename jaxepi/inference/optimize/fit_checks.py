@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxepi.errors import InputError, warn
+from jaxepi.errors import InputError, listed, warn
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.optimize.uncertainty import Spread
@@ -57,6 +57,8 @@ def check_estimates(
     setup: Setup, box: Box, values: np.ndarray, spread: Spread, held: np.ndarray, failed: np.ndarray
 ) -> None:
     names = np.array([*setup.names, "R0"])
+    # Nobody expects the data to fix each weight of a network.
+    named = np.pad(~setup.in_trees(), (0, values.shape[1] - held.shape[1]), constant_values=True)
     flat = np.isinf(spread.sd)
     loose = (spread.sd > values)[:, : held.shape[1]] & (box.lower >= 0) & ~flat[:, : held.shape[1]]
     remedy = "Fix one of the unknowns, add data, or give priors to jaxepi.sample."
@@ -69,11 +71,11 @@ def check_estimates(
             "or ask for a profile interval.",
         ),
     ):
-        marks = marks & ~failed[:, None]
-        _warn(setup, marks.any(1), message.format(", ".join(names[np.flatnonzero(marks.any(0))])))
+        marks = marks & ~failed[:, None] & named[: marks.shape[1]]
+        _warn(setup, marks.any(1), message.format(listed(names[np.flatnonzero(marks.any(0))], 10)))
     _warn(
         setup,
-        np.isnan(spread.unit) & ~failed,
+        np.isnan(spread.unit) & ~failed & named.any(),
         "There are no more values than unknowns, so there are no standard errors. Add data.",
     )
 

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_names
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, dataset_count
 from jaxepi.inference.problem.derived import basic_number
 from jaxepi.inference.problem.estimate import Estimate, labels
 from jaxepi.inference.problem.model_problem import Setup
+from jaxepi.models.trees import Tree
 from jaxepi.observation.observed import Observed
 from jaxepi.plotting import plots
 from jaxepi.runtime.batching import PerReplicate
@@ -30,7 +32,8 @@ class Fit(Estimate):
 
     `fit["beta"]` is an estimate. A schedule's field is named as in `beta.rate`, and an initial
     count as in `I(0)`. `R0` is there if the model has one. `to_xarray()` also holds the
-    covariance, the fitted values and the steps taken.
+    covariance, the fitted values and the steps taken. `fit["net"]` is a whole tree or, once loaded,
+    a dict of its arrays.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class Fit(Estimate):
         super().__init__(data.isel(dataset=0, drop=True) if single else data, settings, warnings)
         self._setup, self._search, self._box = setup, search, box
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Any:
         return self._named(name, "value")
 
     @property
@@ -108,7 +111,13 @@ class Fit(Estimate):
             title += f"; {self.converged.sum()} of {len(self.converged)} data sets converged"
         elif not self.converged:
             title += "; NOT converged"
-        return f"{title}\n{table.to_string(max_rows=20, float_format='{:.5g}'.format)}"
+        names, lines = table.index.get_level_values("quantity"), []
+        for name, slots in self._trees().items():
+            inside = names.str.startswith(tuple(slots))
+            lines.append(f"{name}: {names[inside].nunique():,} weights, in fit[{name!r}]")
+            table, names = table[~inside], names[~inside]
+        rows = [table.to_string(max_rows=20, float_format="{:.5g}".format)] * (len(table) > 0)
+        return "\n".join([title, *rows, *lines])
 
     @property
     def _observed(self) -> tuple[Observed, ...]:
@@ -132,3 +141,16 @@ class Fit(Estimate):
         if self._data.sizes["quantity"] > len(setup.names):
             estimates = np.column_stack([estimates, basic_number(setup, estimates)])
         return np.where(np.isfinite(best.local.loss)[:, None], estimates, np.nan), best.converged
+
+
+class TracedFit(eqx.Module):
+    """What `fit` gives under `jit`, `vmap` or `grad`: the estimates by name, and no intervals."""
+
+    _values: dict[str, Any]
+    loss: Array
+    converged: Array
+
+    def __getitem__(self, name: str) -> Any:
+        check_names("quantity", [name], self._values)
+        value = self._values[name]
+        return value.whole() if isinstance(value, Tree) else value

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
 from jaxepi.inference.optimize import fit_checks
-from jaxepi.inference.optimize.fit_result import Fit
+from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.losses import LOSSES
 from jaxepi.inference.optimize.maximum import checked_steps
 from jaxepi.inference.optimize.optimisers import Optimum
@@ -17,13 +17,13 @@ from jaxepi.inference.optimize.search import Box, Search, box_of, dataset_count,
 from jaxepi.inference.optimize.uncertainty import profile_limit, spread_of
 from jaxepi.inference.problem.derived import basic_number
 from jaxepi.inference.problem.model_problem import Initial, Setup, Values, check_noise, set_up
-from jaxepi.inference.problem.unknowns import slots_in
-from jaxepi.models.free import Free
+from jaxepi.inference.problem.unknowns import fill, slots_in
+from jaxepi.models.free import Free, Weights
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import seed_of
 from jaxepi.runtime.progress import progress_bar
-from jaxepi.runtime.tracing import under_trace
+from jaxepi.runtime.tracing import is_traced, outside_trace, under_trace
 
 
 def fit(
@@ -47,6 +47,9 @@ def fit(
 
     Put a `Free` in the place of each value to estimate. Text in the place of a value refers to
     that entry of `parameters`, which may hold names of your own, so places can share an unknown.
+
+    Under `jit`, `vmap` or `grad` it gives a light result, with `found["beta"]`, `.loss` and
+    `.converged` only, and does not warn of a poor fit. Derivatives are those of the optimum.
 
     Args:
         model: The declaration.
@@ -77,16 +80,13 @@ def fit(
     check_count("starts", starts)
     check_level(level)
     check_names("interval", [interval], ("wald", "profile"))
-    if under_trace():
-        raise InputError(
-            "fit cannot run under jit, vmap or grad. For many fits, give values of shape "
-            "(dataset, time); for your own optimiser, use jaxepi.log_likelihood."
-        )
-    seed = seed_of(key)
     with recorded_warnings() as warnings:
         setup = set_up(model, parameters, initial, observed, start, method)
-        search = _search_for(setup, loss, optimizer, max_steps)
-        box = box_of(setup)
+        search, box = _search_for(setup, loss, optimizer, max_steps), box_of(setup)
+        setup.check_smooth()
+        if under_trace() or is_traced((setup.problem, box)):
+            return _traced(setup, search, box, starts, key)  # type: ignore[return-value]
+        seed = seed_of(key)
         run = partial(search.run, setup.problem, batched=dataset_count(setup) is not None)
         profiles = 2 * len(setup.names) * (interval == "profile")
         with progress_bar("Fitting", starts + profiles, progress) as advance:
@@ -105,6 +105,20 @@ def fit(
     settings |= dict(max_steps=search.max_steps, level=level, interval=interval, seed=seed)
     settings["free"] = {name: _described(free) for name, free in setup.unknowns.items()}
     return Fit(setup, search, box, best, numbers, setup.settings() | settings, warnings)
+
+
+def _traced(setup: Setup, search: Search, box: Box, starts: int, key: Any) -> TracedFit:
+    points = [box.start]
+    if starts > 1:
+        if is_traced((box, key)):
+            raise InputError(
+                "Further `starts` need a `key`, starts and bounds that are not traced."
+            )
+        points += other_starts(box, starts - 1, np.random.default_rng(outside_trace(seed_of, key)))
+    batched = dataset_count(setup) is not None
+    values, loss, converged = search.traced(setup.problem, box, points, batched)
+    trees = {name: fill(setup.problem.parameters[name], values) for name in setup.trees()}
+    return TracedFit(values | trees, loss, converged)
 
 
 def _search_for(setup: Setup, loss: str | None, optimizer: Any, max_steps: int | None) -> Search:
@@ -169,4 +183,5 @@ def _optimizer_name(optimizer: Any) -> str:
 
 def _described(free: Free) -> dict[str, Any]:
     start = free.start if isinstance(free.start, int | float | list | np.ndarray) else "by data set"
+    start = "weights" if isinstance(free, Weights) else start
     return dict(start=start, lower=free.lower, upper=free.upper)

@@ -32,7 +32,10 @@ class Loss(Problem):
     upper: Array
 
     def log_density(self, unknowns: Array) -> Array:
-        return -self._terms(unknowns)[1][0]
+        prediction = self._predict(unknowns)
+        if self.kind == "likelihood":
+            return prediction.log_likelihood()
+        return -jnp.sum(_residuals(self.kind, prediction) ** 2) / 2
 
     def _local(self, position: Array) -> Local:
         """`extra` holds the fitted values."""

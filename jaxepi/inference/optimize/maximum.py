@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
@@ -13,6 +13,7 @@ from jaxepi.errors import InputError, check_count
 from jaxepi.inference.optimize import optimisers
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.problem.base import OnVector, Problem, as_unknowns
+from jaxepi.runtime.derivatives import without_derivative
 
 
 class Maximum(NamedTuple):
@@ -31,7 +32,7 @@ def optimize(
     optimizer: Any = None,
     max_steps: int | None = None,
 ) -> Maximum:
-    """Find where a problem's log density is greatest. It is pure, for `jit` and `vmap`.
+    """Find where a problem's log density is greatest. It is pure, for `jit`, `vmap` and `grad`.
 
     It gives no warning, so read `converged`. A step moves each unknown by at most 1, so scale
     them to suit that, as logarithms of rates do.
@@ -58,8 +59,26 @@ def optimize(
         return ravel_pytree(whole)[0]
 
     box = vector("start", start), vector("lower", lower), vector("upper", upper)
-    best = maximise(flat, *box, optimizer, steps)
-    return Maximum(flat.unpacked(best.position), -best.local.loss, best.converged, best.steps)
+    best = without_derivative(
+        lambda box: maximise(flat, box[0], box[1], box[2], optimizer, steps), box
+    )
+    position = with_derivatives(flat, best.position, *box[1:])
+    return Maximum(flat.unpacked(position), flat.log_density(position), best.converged, best.steps)
+
+
+def with_derivatives(problem: Problem, best: Array, lower: Array, upper: Array) -> Array:
+    """`best`, as the point where the slope vanishes or a bound holds (implicit differentiation)."""
+
+    def slope(position: Array) -> Array:
+        inside = jax.grad(lambda z: problem.log_density(z))(position)
+        return jnp.where(
+            best <= lower, position - lower, jnp.where(best >= upper, position - upper, inside)
+        )
+
+    def solve(linear: Any, right: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
+
+    return lax.custom_root(slope, best, lambda _, found: found, solve)
 
 
 def maximise(
@@ -71,11 +90,16 @@ def maximise(
     def local(position: Array) -> Any:
         return problem._local(position)
 
+    def loss(position: Array) -> Array:
+        return -problem.log_density(position)
+
     if optimizer is None:
         return optimisers.levenberg_marquardt(local, *where)
     if hasattr(optimizer, "update"):
-        return optimisers.with_optax(optimizer, local, *where)
-    return optimisers.with_optimistix(optimizer, local, lambda z: problem._residuals(z), *where)
+        return optimisers.with_optax(optimizer, local, loss, *where)
+    return optimisers.with_optimistix(
+        optimizer, local, loss, lambda z: problem._residuals(z), *where
+    )
 
 
 def checked_steps(optimizer: Any, max_steps: int | None, *, squares: bool) -> int:

@@ -1,4 +1,4 @@
-"""Minimise one loss inside a box. Every loop here fuses with the loop that calls it.
+"""Minimise one loss inside a box. With few unknowns, each loop here fuses with its caller's.
 
 Positions should be scaled so that a change of 1 is large, as logarithms of rates are.
 """
@@ -14,6 +14,8 @@ from jaxepi.inference.problem.base import Local
 from jaxepi.runtime.batching import choose
 
 _LONGEST_MOVE = 1.0
+_MOST_BY_HAND = 32
+_LEAST_UNCHECKED = 25
 _ROUGH = 1e-3  # In units of the loss: within 0.05 standard errors of the minimum.
 
 
@@ -30,7 +32,9 @@ Objective = Callable[[Array], Local]
 
 
 def solve_positive(matrix: Array, vector: Array) -> Array:
-    """Solve a small positive definite system. A library's solver would stop the loop fusing."""
+    """Solve a positive definite system. A library's solver stops the loop around it fusing."""
+    if len(vector) > _MOST_BY_HAND:
+        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
     rows = jnp.arange(len(vector))[:, None]
 
     def eliminate(index: Array, table: Array) -> Array:
@@ -128,31 +132,48 @@ def levenberg_marquardt(
 
 
 def with_optax(
-    optimizer: Any, objective: Objective, start: Array, lower: Array, upper: Array, max_steps: Any
+    optimizer: Any,
+    objective: Objective,
+    loss: Callable[[Array], Array],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    max_steps: Any,
 ) -> Optimum:
-    """Projected descent by any Optax optimiser. It keeps the best position that it meets."""
+    """Projected descent by an Optax optimiser. It keeps the best position that it meets.
+
+    A step costs one gradient. The test of convergence needs the curvature, so it is made only
+    after many steps for each unknown.
+    """
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def advance(state: tuple[Optimum, Array, Any]) -> tuple[Optimum, Array, Any]:
-        best, position, memory = state
-        new = objective(position)
-        better = _is_sound(new) & (new.loss < best.local.loss)
-        kept, local = choose(better, (position, new), (best.position, best.local))
-        pressed = jnp.where(new.gradient > 0, position <= lower, position >= upper)
-        slope = jnp.where(pressed, 0, new.gradient)
+    def step(_: Array, state: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+        kept, least, position, memory = state
+        value, slope = jax.value_and_grad(loss)(position)
+        better = jnp.isfinite(value + slope.sum()) & (value < least)
+        pressed = jnp.where(slope > 0, position <= lower, position >= upper)
+        slope = jnp.where(pressed, 0, slope)
 
-        def loss(z: Array) -> Array:
-            return objective(jnp.where(pressed, position, jnp.clip(z, lower, upper))).loss
+        def within(z: Array) -> Array:
+            return loss(jnp.where(pressed, position, jnp.clip(z, lower, upper)))
 
         change, memory = optimizer.update(
-            slope, memory, position, value=new.loss, grad=slope, value_fn=loss
+            slope, memory, position, value=value, grad=slope, value_fn=within
         )
-        best = Optimum(
-            kept, local, is_near_minimum(local, kept, lower, upper, 1e-7), best.steps + 1
+        kept, least = choose(better, (position, value), (kept, least))
+        return kept, least, jnp.clip(position + change, lower, upper), memory
+
+    def advance(state: tuple[Optimum, Array, Any]) -> tuple[Optimum, Array, Any]:
+        best, *going = state
+        count = jnp.minimum(max(_LEAST_UNCHECKED, 4 * len(start)), max_steps - best.steps)
+        kept, _, position, memory = lax.fori_loop(
+            0, count, step, (best.position, best.local.loss, *going)
         )
-        return best, jnp.clip(position + change, lower, upper), memory
+        local = _infinite_unless_sound(objective(kept))
+        converged = is_near_minimum(local, kept, lower, upper, 1e-7)
+        return Optimum(kept, local, converged, best.steps + count), position, memory
 
     def unfinished(state: tuple[Optimum, Array, Any]) -> Array:
         best, position, _ = state
@@ -164,9 +185,14 @@ def with_optax(
     return best._replace(converged=is_near_minimum(best.local, best.position, lower, upper))
 
 
+def _infinite_unless_sound(local: Local) -> Local:
+    return local._replace(loss=jnp.where(_is_sound(local), local.loss, jnp.inf))
+
+
 def with_optimistix(
     solver: Any,
     objective: Objective,
+    loss: Callable[[Array], Array],
     residuals: Callable[[Array], Array],
     start: Array,
     lower: Array,
@@ -188,11 +214,10 @@ def with_optimistix(
     if isinstance(solver, optimistix.AbstractLeastSquaresSolver):
         found = optimistix.least_squares(lambda z, _: residuals(boxed(z)), solver, first, **options)
     else:
-        found = optimistix.minimise(lambda z, _: objective(boxed(z)).loss, solver, first, **options)
+        found = optimistix.minimise(lambda z, _: loss(boxed(z)), solver, first, **options)
     position = boxed(found.value)
     position = jnp.where(position - lower < 1e-6, lower, position)
     position = jnp.where(upper - position < 1e-6, upper, position)
-    local = objective(position)
-    local = local._replace(loss=jnp.where(_is_sound(local), local.loss, jnp.inf))
+    local = _infinite_unless_sound(objective(position))
     steps = jnp.asarray(found.stats["num_steps"], jnp.int32)
     return Optimum(position, local, is_near_minimum(local, position, lower, upper), steps)

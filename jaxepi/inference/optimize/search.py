@@ -6,23 +6,35 @@ exponential growth, but unlike a logarithm it reaches zero.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.errors import InputError
 from jaxepi.inference.optimize.losses import Loss
-from jaxepi.inference.optimize.maximum import maximise
+from jaxepi.inference.optimize.maximum import maximise, with_derivatives
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.problem.model_problem import ModelProblem, Setup
-from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in
-from jaxepi.models.free import Free
+from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in, unpack
+from jaxepi.models.free import Free, Weights
 from jaxepi.models.inputs import as_floats
-from jaxepi.runtime.batching import PerReplicate, is_marked, map_replicates, replicate_count
+from jaxepi.runtime.batching import (
+    PerReplicate,
+    is_marked,
+    map_marked,
+    map_replicates,
+    replicate_count,
+    vmap_replicates,
+)
+from jaxepi.runtime.derivatives import without_derivative
+from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
-from jaxepi.runtime.tracing import float_type
+from jaxepi.runtime.tracing import float_type, is_traced
+from jaxepi.simulation.status import nan_unless
 
 _LANES = 32
 
@@ -35,8 +47,8 @@ class Box(NamedTuple):
     upper: Any
     scale: Any
 
-    def position(self, values: np.ndarray) -> np.ndarray:
-        return np.arcsinh(values / self.scale)
+    def position(self, values: Any) -> Any:
+        return (jnp if is_traced((values, self.scale)) else np).arcsinh(values / self.scale)
 
     def values(self, position: np.ndarray) -> np.ndarray:
         """What reached a bound lies exactly on it."""
@@ -63,25 +75,27 @@ def box_of(setup: Setup) -> Box:
 
     def columns(name: str, shape: tuple[int, ...], free: Free) -> list[np.ndarray]:
         start = as_floats(f"The start of {name}", free.start)
+        xp: Any = jnp if is_traced((start, free.lower, free.upper)) else np
         try:
             start, lower, upper = (
-                np.broadcast_to(np.asarray(x, float), (rows, *shape)).reshape(rows, -1)
+                xp.broadcast_to(xp.asarray(x, float), (rows, *shape)).reshape(rows, -1)
                 for x in (start.values if is_marked(start) else start, free.lower, free.upper)
             )
         except (TypeError, ValueError):
             raise InputError(f"The bounds of {name} must be numbers, or match its start.") from None
-        upper = np.minimum(upper, 1) if name in fractions else upper
-        if (wrong := ~((lower <= start) & (start <= upper) & (lower < upper))).any():
+        upper = xp.minimum(upper, 1) if name in fractions else upper
+        if xp is np and (wrong := ~((lower <= start) & (start <= upper) & (lower < upper))).any():
             raise InputError(
                 f"{name} starts at {start[wrong][0]:g}, with bounds {lower[wrong][0]:g} and "
                 f"{upper[wrong][0]:g}. Give Free(start, lower, upper) a start between two "
                 "different bounds."
             )
-        size = np.where(lower >= 0, 1e-3 * start, np.abs(start))
-        return [start, lower, upper, np.where(size > 0, size, np.minimum(upper - lower, 1))]
+        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (not isinstance(free, Weights))
+        return [start, lower, upper, xp.where(size > 0, size, xp.minimum(upper - lower, 1))]
 
     parts = [columns(name, shape, setup.unknowns[name]) for name, shape in setup.shapes]
-    return Box(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+    joined: Any = jnp.concatenate if is_traced(parts) else np.concatenate
+    return Box(*(joined(field, axis=1) for field in zip(*parts, strict=True)))
 
 
 def other_starts(box: Box, count: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -114,10 +128,40 @@ class Search:
         found = jax.device_get(run_sharded(_search_each, self, (problem, *rows)))
         return found if batched else jax.tree.map(lambda x: x[None], found)
 
+    def traced(self, problem: ModelProblem, box: Box, starts: list[Any], batched: bool) -> Any:
+        """The unknowns, the loss and `converged`, from the best start. They have derivatives."""
+        box = box._replace(start=jnp.stack(starts, 1), scale=lax.stop_gradient(box.scale))
+        arrays = [jnp.asarray(x, float_type()) for x in box]
+        rows = [PerReplicate(x) if batched else x[0] for x in arrays]
+        return run_compiled(_differentiable, self, (problem, *rows))
+
     def _one(self, tree: tuple[ModelProblem, Array, Array, Array, Array]) -> Optimum:
         problem, start, lower, upper, scale = tree
         loss = Loss(problem, self.loss, self.shapes, scale, upper)
         return maximise(loss, start, lower, upper, self.optimizer, self.max_steps)
+
+
+def _differentiable(search: Search, tree: Any) -> Any:
+    def one(tree: tuple[ModelProblem, Array, Array, Array, Array]) -> Any:
+        problem, starts, lower, upper, scale = tree
+        # An infinite bound has no slope, and would make that of the others NaN.
+        bounds = (
+            jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / scale))
+            for x in (lower, upper)
+        )
+        lower, upper = bounds
+        fixed = lax.stop_gradient(
+            (problem, PerReplicate(jnp.arcsinh(starts / scale)), lower, upper, scale)
+        )
+        found = without_derivative(partial(_search_each, search), fixed)
+        best = jax.tree.map(lambda x: x[jnp.argmin(found.local.loss)], found)
+        loss = Loss(problem, search.loss, search.shapes, scale, lax.stop_gradient(upper))
+        position = with_derivatives(loss, best.position, lower, upper)
+        least = -loss.log_density(position) * (1 if search.loss == "likelihood" else 2)
+        values = unpack(search.shapes, scale * jnp.sinh(position))
+        return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
+
+    return map_marked(lambda rows: rows, vmap_replicates(one, tree))
 
 
 def _search_each(search: Search, tree: Any) -> Optimum:

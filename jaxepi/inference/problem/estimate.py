@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi.errors import check_names
 from jaxepi.inference.problem.model_problem import Setup
-from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.inference.problem.unknowns import Shapes, fill, unpack
 from jaxepi.results.base import Result, live
 
 
@@ -20,12 +20,22 @@ class Estimate(Result):
     def _shapes(self) -> Shapes:
         return tuple((name, tuple(shape)) for name, shape in json.loads(self._data.attrs["shapes"]))
 
-    def _named(self, name: str, variable: str) -> np.ndarray:
+    def _trees(self) -> dict[str, list[str]]:
+        return json.loads(self._data.attrs.get("trees", "{}"))
+
+    def _named(self, name: str, variable: str) -> Any:
         """One unknown, whole or by element, from a variable whose last axis is `quantity`."""
         array, names = self._data[variable].values, self._data["quantity"].values.tolist()
         found = unpack(self._shapes(), array)
         found |= dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
-        check_names("quantity", [name], found)
+        if name in (trees := self._trees()):
+            arrays = {slot: np.array(found[slot]) for slot in trees[name]}
+            return (
+                arrays
+                if self._setup is None
+                else fill(self._setup.problem.parameters[name], arrays).whole()
+            )
+        check_names("quantity", [name], [*trees, *found])
         return np.array(found[name])[()]
 
 
@@ -37,4 +47,5 @@ def labels(setup: Setup, quantities: int) -> dict[str, Any]:
         series=("observation", names),
         time=("observation", np.concatenate([one._times for one in setup.observed])),
     )
-    return dict(coords=coords, attrs=dict(shapes=json.dumps(setup.shapes)))
+    trees = dict(trees=json.dumps(setup.trees())) if setup.trees() else {}
+    return dict(coords=coords, attrs=dict(shapes=json.dumps(setup.shapes)) | trees)

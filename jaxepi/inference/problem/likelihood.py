@@ -13,10 +13,12 @@ from jaxepi.inference.problem.model_problem import (
     check_noise,
     set_up,
 )
+from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
-from jaxepi.runtime.batching import map_replicates
+from jaxepi.runtime.batching import map_marked, map_replicates, vmap_replicates
+from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
-from jaxepi.runtime.tracing import is_traced
+from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.ode.engine import LANES
 
 
@@ -52,15 +54,24 @@ def log_likelihood(
             "jaxepi.fit or jaxepi.sample."
         )
     check_noise(setup)
-    value, ok = run_sharded(_evaluate, None, setup.problem)
+    if is_traced(setup.problem) or under_trace():
+        value, ok = run_compiled(_differentiable, None, setup.problem)
+    else:
+        value, ok = run_sharded(_evaluate, None, setup.problem)
     if not is_traced(ok) and not np.all(ok):
         setup.simulate({})  # It names the cause.
-    return value
+    return warning_of_jumps(model, value)
+
+
+def _of_one(problem: ModelProblem) -> tuple[Array, Array]:
+    prediction = problem.predict({})
+    return prediction.log_likelihood(), prediction.ok
 
 
 def _evaluate(_: None, problem: ModelProblem) -> tuple[Array, Array]:
-    def one(problem: ModelProblem) -> tuple[Array, Array]:
-        prediction = problem.predict({})
-        return prediction.log_likelihood(), prediction.ok
+    return map_replicates(_of_one, problem, lanes=LANES)
 
-    return map_replicates(one, problem, lanes=LANES)
+
+def _differentiable(_: None, problem: ModelProblem) -> tuple[Array, Array]:
+    """A loop around the solve would be differentiated in forward mode, whatever the engine says."""
+    return map_marked(lambda rows: rows, vmap_replicates(_of_one, problem))

@@ -1,6 +1,7 @@
 """A model, its inputs and its data, as a function of the unknowns."""
 
 import functools
+import math
 from collections import UserDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -15,10 +16,20 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.series import Series, place, retimed
-from jaxepi.inference.problem.unknowns import Shapes, Unknowns, element_names, fill, is_slot, unpack
-from jaxepi.models.dynamics import sum_of
+from jaxepi.inference.problem.unknowns import (
+    Shapes,
+    Unknowns,
+    element_names,
+    fill,
+    is_slot,
+    slots_in,
+    unpack,
+    with_trees,
+)
+from jaxepi.models.dynamics import has_opaque_time, sum_of
 from jaxepi.models.free import Free
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_model, check_parameter_names
+from jaxepi.models.inspection.thresholds import warn_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.models.named import Named
 from jaxepi.observation.noise import Signal
@@ -33,7 +44,7 @@ from jaxepi.runtime.batching import (
     vmap_replicates,
 )
 from jaxepi.runtime.programs import Function
-from jaxepi.runtime.tracing import float_type
+from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation import status
 from jaxepi.simulation.call import engine_for
 from jaxepi.simulation.engine import Engine, run_engine
@@ -123,6 +134,31 @@ class Setup:
         values = unpack(self.shapes, vectors.astype(float_type()))
         return {name: PerReplicate(x) if vectors.ndim > 1 else x for name, x in values.items()}
 
+    def trees(self) -> dict[str, list[str]]:
+        """For each parameter that is a tree with unknowns, their names."""
+        found = {
+            name: slots_in(self.problem.parameters[name]) for name in self.problem.model._examples
+        }
+        return {name: slots for name, slots in found.items() if slots}
+
+    def in_trees(self) -> np.ndarray:
+        """Which entries of the vector of unknowns belong to those."""
+        slots = {slot for names in self.trees().values() for slot in names}
+        return np.repeat(
+            [name in slots for name, _ in self.shapes], [math.prod(x) for _, x in self.shapes]
+        )
+
+    def check_smooth(self) -> None:
+        """Warn of what the solves of a fit would get wrong, as far as its start shows."""
+        warn_of_jumps(self.problem.model)
+        if not (under_trace() or is_traced(self.problem)):
+            values = {name: _example(name, unknown) for name, unknown in self.unknowns.items()}
+            problem = first_replicate(self.problem)
+            if has_opaque_time(problem.model, problem.parameters):
+                problem.engine._prepare(
+                    problem.model, Job(problem.inputs(values), problem.start, problem.times)
+                )
+
     def data(self, rows: int) -> np.ndarray:
         """The values in use, of every series in turn, shape `(rows, observation)`."""
         values = map_marked(np.asarray, [series.values for series in self.problem.series])
@@ -202,7 +238,7 @@ def set_up(
         )
     if not isinstance(parameters, Mapping) or not set(model.parameters) <= set(parameters):
         check_parameter_names(model, parameters)
-    unknowns = Unknowns(parameters)
+    unknowns = Unknowns(parameters := with_trees(model, parameters))
     given = {name: unknowns.take(name, value) for name, value in parameters.items()}
     rule = Function(initial) if callable(initial) else None
     counts: Any = {} if rule else initial

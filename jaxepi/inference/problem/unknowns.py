@@ -10,7 +10,9 @@ import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.free import is_unknown
+from jaxepi.models.free import Free, is_prior, is_unknown
+from jaxepi.models.model import Model
+from jaxepi.models.trees import Tree, as_tree
 from jaxepi.runtime.batching import is_marked
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -61,11 +63,27 @@ class Unknowns:
         return self.take(name, self.parameters[name])
 
 
+def with_trees(model: Model, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """One `Free` or one prior for a whole tree becomes one for each of its arrays."""
+
+    def tree(value: Any, example: Tree) -> Tree:
+        if isinstance(value, Free):
+            return as_tree(value.start).with_reals(lambda _, start: value._for_weights(start))
+        if is_prior(value):
+            return example.with_reals(lambda _, like: value.expand(np.shape(like)))
+        return as_tree(value)
+
+    return {
+        **parameters,
+        **{name: tree(parameters[name], x) for name, x in model._examples.items()},
+    }
+
+
 def _suffix(key: Any) -> str:
     if isinstance(key, SequenceKey):
         return f"[{key.idx}]"
     if isinstance(key, DictKey):
-        return f".{key.key}"
+        return key.key if str(key.key).startswith((".", "[")) else f".{key.key}"
     return f".{key.name}" if isinstance(key, GetAttrKey) and not key.name.startswith("_") else ""
 
 

@@ -74,7 +74,7 @@ def _formula(model: Declaration, rate: Callable[..., Any], name: str) -> Formula
             return within
         return node("infix", symbols.name(rate.contacts), within, label="@")
 
-    counted, read = (*model.compartments, "N"), {"t"} if name in model._timed else set()
+    counted, read = (*model.compartments, "N"), {"t"} if model._uses[name].reads_time else set()
 
     def of_arrays(t: Any, *arrays: Any) -> Any:
         x = Recording(dict(zip(counted, arrays, strict=False)))
@@ -83,10 +83,14 @@ def _formula(model: Declaration, rate: Callable[..., Any], name: str) -> Formula
         read.update(x.read, p.read)
         return jnp.asarray(value, float)
 
-    shapes = [(), *[model._shape] * len(counted), *map(model._parameter_shape, model.parameters)]
-    examples, labels = list(map(np.zeros, shapes)), ("t", *counted, *model.parameters)
+    t, counts, values = model._stand_in_point()
+    examples, labels = [t, *counts.values(), *values.values()], ("t", *counted, *model.parameters)
     try:
-        names = list(map(symbols.name, labels))
+        names = [
+            None if label in model._examples else symbols.name(label)
+            for label, example in zip(labels, examples, strict=True)
+            for _ in jax.tree.leaves(example)
+        ]
         formula = interpret(of_arrays, examples, names, _results, constant=_constant)
     except Unreadable:
         formula = None

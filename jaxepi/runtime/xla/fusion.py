@@ -20,7 +20,7 @@ from jax.interpreters import mlir
 from jaxepi.runtime.xla import support
 
 MARK = "xla_cpu_small_call"
-MAP_ROWS = "jaxepi_map_rows"
+MAP_ROWS, LINEAR = "jaxepi_map_rows", "jaxepi_linear"
 
 _ARITHMETIC = """
     abs add add_any and atan2 cbrt ceil clamp clz cos cosh digamma div eq erf erf_inv erfc exp exp2
@@ -39,7 +39,7 @@ _STRUCTURE = """
     platform_index reshard
 """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
-_FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS}".split())
+_FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split())
 _LEAST_LIBRARY_REDUCTION = 1024  # XLA hands larger sums to a library; its own limit is 4096.
 
 
@@ -98,8 +98,14 @@ def _fusable_operation(eqn: JaxprEqn) -> JaxprEqn:
         return _replaced(eqn, _reduce, name, tuple(eqn.params["axes"])) if large else eqn
     if name in ("scatter", "scatter-add") and math.prod(shapes[1][:-1]) == 1:
         return eqn  # XLA turns a write at one index into a slice update.
+    if name == "scatter-add" and not eqn.params["dimension_numbers"].operand_batching_dims:
+        return _replaced(eqn, _add_one_by_one, eqn.params["dimension_numbers"], eqn.params["mode"])
     if name not in _FUSABLE:
         raise _Unfusable(name)
+    if name == LINEAR:
+        types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]  # type: ignore[attr-defined]
+        _without_library_calls(jax.make_jaxpr(eqn.params["apply"])(*types))
+        return eqn
     if name == MAP_ROWS:
         _without_library_calls(eqn.params["program"])
         return eqn  # Only checked here: it is rewritten once its own lanes are laid out.
@@ -163,3 +169,12 @@ def _dot(left: Array, right: Array, dimensions: Any) -> Array:
     first = jnp.zeros(products.shape[1:], products.dtype)
     total = lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), first, (left, right))[0]
     return _reduce(total, "reduce_sum", tuple(range(len(summed[0]) - 1)))
+
+
+def _add_one_by_one(x: Array, indices: Array, updates: Array, axes: Any, mode: Any) -> Array:
+    windows = axes.update_window_dims
+    updates = jnp.moveaxis(updates, windows, range(updates.ndim - len(windows), updates.ndim))
+    count = math.prod(indices.shape[:-1])
+    rows = indices.reshape(count, -1), updates.reshape(count, *updates.shape[indices.ndim - 1 :])
+    single = axes._replace(update_window_dims=tuple(range(len(windows))))
+    return lax.scan(lambda x, row: (lax.scatter_add(x, *row, single, mode=mode), None), x, rows)[0]

@@ -1,5 +1,6 @@
 """Read what a JAX function does from its trace, in terms that are the same on every release."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -125,3 +126,24 @@ def hoisted(
         return jax.tree.unflatten(structure, results)
 
     return closed, list(captured.values())
+
+
+def contents(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[str, list[Any]]:
+    """The text of a new trace of `function`, and the constants in it, which the text shortens."""
+    program = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+    text = re.sub(r" at 0x\w+", "", str(program))
+    if not support.trusted():
+        return text, list(program.consts)
+    from jax.extend.core import Literal
+
+    def constants(part: Any) -> Iterator[Any]:
+        yield from getattr(part, "consts", ())
+        body = getattr(part, "jaxpr", part)
+        equations = getattr(body, "eqns", ())
+        read = [*getattr(body, "outvars", ()), *(var for one in equations for var in one.invars)]
+        yield from (var.val for var in read if isinstance(var, Literal))
+        for setting in (setting for one in equations for setting in one.params.values()):
+            for inner in setting if type(setting) is tuple else (setting,):
+                yield from constants(inner)
+
+    return text, list(constants(program))

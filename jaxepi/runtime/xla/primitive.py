@@ -17,16 +17,16 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxepi.runtime import rows
 from jaxepi.runtime.programs import run_compiled
-from jaxepi.runtime.rows import Mapped, row_count
+from jaxepi.runtime.rows import Lanes, Mapped, row_count
 from jaxepi.runtime.xla import fusion
-
-_FEWEST_CPU_LANES = 16  # Fewer run faster one by one.
 
 _map = Primitive(fusion.MAP_ROWS)
 _map.multiple_results = True
 
 
-def map_rows(function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: int) -> Any:
+def map_rows(
+    function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: Lanes
+) -> Any:
     """Call `function` for each row of the `mapped` arguments, or once if there are none."""
     args = [jnp.asarray(arg) for arg in args]
     types = rows.row_types(args, mapped)
@@ -67,15 +67,15 @@ def _in_chunks(
     return rows.in_chunks(jaxpr_as_fun(program), args, mapped, size, lanes, program.out_avals)
 
 
-def _on_cpu(*args: Array, lanes: int, **params: Any) -> Sequence[Array]:
-    lanes = lanes if (params["size"] or 0) >= _FEWEST_CPU_LANES else 1
-    fused = fusion.fused(jax.make_jaxpr(partial(_in_chunks, lanes=lanes, **params))(*args))
+def _on_cpu(*args: Array, lanes: Lanes, **params: Any) -> Sequence[Array]:
+    together = lanes.fused if (params["size"] or 0) >= lanes.fewest else 1
+    fused = fusion.fused(jax.make_jaxpr(partial(_in_chunks, lanes=together, **params))(*args))
     if fused is None:
-        return _in_chunks(*args, lanes=rows.UNFUSED_CPU_LANES, **params)
+        return _in_chunks(*args, lanes=lanes.unfused, **params)
     return fused(*args)
 
 
-def _on_accelerator(*args: Array, lanes: int, **params: Any) -> Sequence[Array]:
+def _on_accelerator(*args: Array, lanes: Lanes, **params: Any) -> Sequence[Array]:
     return _in_chunks(*args, lanes=rows.ACCELERATOR_LANES, **params)
 
 

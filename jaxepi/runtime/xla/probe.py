@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.runtime.rows import Lanes
 from jaxepi.runtime.tracing import computed_once, outside_trace
 from jaxepi.runtime.xla import support
 
@@ -26,6 +27,14 @@ def tuned_map_rows() -> Callable[..., Any] | None:
     return map_rows
 
 
+def tuned_linear_map() -> Callable[..., Any] | None:
+    if tuned_map_rows() is None:
+        return None
+    from jaxepi.runtime.xla.linear import linear_map
+
+    return linear_map
+
+
 @functools.cache
 def _fault(fusing: bool) -> str | None:
     try:
@@ -35,17 +44,23 @@ def _fault(fusing: bool) -> str | None:
 
 
 def _try(fusing: bool) -> str | None:
-    from jaxepi.runtime.xla import fusion, primitive
+    from jaxepi.runtime.xla import fusion, linear, primitive
 
     def cube(x: Array) -> tuple[Array, Array]:
         unit = jnp.eye(len(x), dtype=x.dtype)
         return lax.fori_loop(0, 3, lambda _, y: computed_once(x @ y), unit), -x
 
     def run(x: Array) -> Array:
-        return primitive.map_rows(cube, [x], (False,), 1)[0]  # The second result is dropped.
+        return primitive.map_rows(cube, [x], (False,), Lanes())[0]  # The second result is dropped.
 
     ones = np.ones((16, 16), np.float32)
     jax.eval_shape(jax.vmap(lambda x: jax.jvp(run, (x,), (x,))), ones[None])
+
+    def doubled(x: Array) -> Array:
+        twice = lambda _, vector: [2 * vector[0]]  # noqa: E731
+        return linear.linear_map(twice, twice, [], [x], [x])[0]
+
+    jax.eval_shape(jax.jacrev(doubled), ones[0])
     device = _cpu()
     with jax.default_device(device), jax.disable_jit(False):
         lowered = jax.jit(run).lower(ones)

@@ -1,8 +1,5 @@
 """Names that JAX and Equinox export without a promise, and that have no public equal."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox.internal as eqxi
 import numpy as np
 from jax import Array
@@ -11,13 +8,6 @@ from jax import Array
 def in_any_lane(mask: Array) -> Array:
     """`any`, over the lanes of a `vmap` too, so that they share one loop and its counters."""
     return eqxi.unvmap_any(mask.any())
-
-
-def reversible_while_loop(
-    going: Callable[[Any], Any], step: Callable[[Any], Any], first: Any, *, max_steps: int
-) -> Any:
-    """A `while_loop` that reverse mode can differentiate."""
-    return eqxi.while_loop(going, step, first, max_steps=max_steps, kind="bounded")
 
 
 def from_every_process(array: np.ndarray) -> np.ndarray:

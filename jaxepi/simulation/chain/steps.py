@@ -19,6 +19,7 @@ from jaxepi.simulation import status
 from jaxepi.simulation.chain.draws import draw_step
 from jaxepi.simulation.engine import BuiltInEngine
 from jaxepi.simulation.process import Job, Output, Path, Process, Trial, drive, lanes_for
+from jaxepi.simulation.resolution import check_resolution
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import MOST_STEPS, check_steps
 from jaxepi.simulation.whole_counts import (
@@ -69,6 +70,7 @@ class ChainSteps(BuiltInEngine):
             return
         check_steps(job, self.step)
         name = type(self).__name__
+        check_resolution(model, job, self.step, f"Give jaxepi.{name} a smaller `step`")
         if (off := job.times[_off_grid(np, job.times, job.start, self.step)]).size:
             raise InputError(
                 f"The output time {off[0]:g} is not a whole number of steps of {self.step:g} "

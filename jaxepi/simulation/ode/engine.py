@@ -1,33 +1,30 @@
 """The ODE engine: its settings, and how it is batched and differentiated."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
 import diffrax
-import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxepi.errors import InputError, check_count, check_names, checked_number
-from jaxepi.models import dynamics
-from jaxepi.models.conditions import conditions_hold
-from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.model import Model
-from jaxepi.runtime.batching import first_replicate, map_marked, map_replicates, vmap_replicates
+from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.tracing import float_type
-from jaxepi.runtime.xla.jaxprs import hoisted
-from jaxepi.runtime.xla.unstable import reversible_while_loop
+from jaxepi.simulation.continuous.constants import with_rates
+from jaxepi.simulation.continuous.modes import MODES, Solver, SteppingSolver
+from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP, WRITTEN_OUT
 from jaxepi.simulation.engine import BuiltInEngine
-from jaxepi.simulation.ode.integration import Integration, Rates, Settings
-from jaxepi.simulation.ode.steppers import check_solver
-from jaxepi.simulation.process import Job, Path, drive
-from jaxepi.simulation.runge_kutta import FIXED_STEP
+from jaxepi.simulation.network import Stacked, network_of
+from jaxepi.simulation.ode.by_diffrax import DiffraxSolver, check_solver
+from jaxepi.simulation.ode.equations import Settings
+from jaxepi.simulation.ode.integration import Integration
+from jaxepi.simulation.ode.overdraft import with_overdraft_named
+from jaxepi.simulation.process import Job, Path, Trial
+from jaxepi.simulation.resolution import check_resolution
 
 LANES = 64
 _FIXED_STEP_LANES = 120  # They never wait for each other, so more of them pay.
-_MOST_FORWARD_INPUTS = 512  # Beyond this a forward Jacobian costs more than a reverse pass.
 
 
 @dataclass(frozen=True)
@@ -40,11 +37,14 @@ class ODE(BuiltInEngine):
             `"kutta3"` or `"rk4"`.
         step: A fixed step in days. Without it, steps adapt to the tolerances.
         rtol: The relative error allowed in a step: by default 1e-7, or 1e-5 in float32.
-        atol: The absolute error allowed in a step, in people. The default is `rtol` times a
-            thousandth of the smallest initial count above zero, so it suits fractions too.
+        atol: The absolute error allowed in a step, in people. By default there is none: every
+            count keeps its relative accuracy, however small it gets.
         max_step: The longest adaptive step, in days. By default it is half a day if a rate or a
             parameter is an arbitrary function of time, and otherwise unlimited.
         max_steps: How many steps a run may try before it fails.
+        adjoint: How to differentiate. `"forward"` carries a Jacobian along, and `"reverse"` has a
+            cost that does not grow with the inputs. The default is the cheaper. With a Diffrax
+            adjoint, the run goes through `diffrax.diffeqsolve`.
     """
 
     solver: Any = None
@@ -54,6 +54,7 @@ class ODE(BuiltInEngine):
     atol: float | None = None
     max_step: float | None = None
     max_steps: int = 200_000
+    adjoint: Any = field(default=None, hash=False)
     stochastic: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -63,6 +64,7 @@ class ODE(BuiltInEngine):
             check_names("solver", [self.solver], FIXED_STEP)
         else:
             check_solver(self.solver)
+        self._check_adjoint()
         check_count("max_steps", self.max_steps)
         for name in ("step", "rtol", "atol", "max_step"):
             if (value := getattr(self, name)) is not None:
@@ -79,53 +81,41 @@ class ODE(BuiltInEngine):
             raise InputError(f"rtol={self.rtol:g} needs float64. Call jaxepi.configure() first.")
         return self.rtol or 1e-5
 
+    def _check_adjoint(self) -> None:
+        theirs = isinstance(self.adjoint, diffrax.AbstractAdjoint)
+        if isinstance(self.adjoint, diffrax.ImplicitAdjoint) or not (
+            theirs or self.adjoint in (None, *MODES)
+        ):
+            raise InputError(
+                "`adjoint` must be 'forward', 'reverse', or a Diffrax adjoint for whole paths such "
+                f"as diffrax.RecursiveCheckpointAdjoint(), not {self.adjoint!r}."
+            )
+        if theirs and isinstance(self.solver, str):
+            raise InputError(
+                f"A Diffrax adjoint needs a Diffrax solver, not {self.solver!r}. Give one such as "
+                "diffrax.Heun(), or adjoint='reverse'."
+            )
+
+    @property
+    def _written_out(self) -> bool:
+        ours = isinstance(self.solver, str) or type(self.solver) in WRITTEN_OUT
+        return ours and not isinstance(self.adjoint, diffrax.AbstractAdjoint)
+
+    def _prepare(self, model: Model, job: Job) -> None:
+        if self.step is not None:
+            check_resolution(model, job, self.step, "Give jaxepi.ODE a smaller `step`, or none")
+        elif self.max_step is not None or not self._written_out:
+            longest = self.max_step or OPAQUE_STEP
+            check_resolution(model, job, longest, "Give jaxepi.ODE a smaller `max_step`")
+
     def _run(self, model: Model, job: Job) -> Path:
-        def rates(t: Array, pieces: Pieces, state: Arrays, size: Any, parameters: Any) -> Any:
-            values = dynamics.values_at(model, parameters, t, pieces)
-            found = dynamics.per_capita_rates(model, t, state, values, size)
-            return found, conditions_hold(model, values)
-
-        # A user's function may close over a value that is being differentiated. A custom
-        # derivative would treat it as a constant, unless it is made an argument.
-        (parameters, state), start, _ = first_replicate(job)
-        pieces = dynamics.pieces_at(parameters, start)
-        closed, captured = hoisted(rates, start, pieces, state, state[0], parameters)
-        rtol = self._relative_tolerance()
+        rtol, network = self._relative_tolerance(), network_of(model)
         settings = Settings(self.solver, self.step, rtol, self.atol, self.max_step, self.max_steps)
-        return _solve(settings, model, closed, (job, captured))
-
-
-def _solve_each(settings: Settings, model: Model, rates: Rates, tree: Any, **options: Any) -> Any:
-    def solve_one(tree: Any) -> Path:
-        return drive(Integration(settings, model, rates, *tree, **options), tree[0].times)
-
-    if "loop" in options:
-        return map_marked(lambda rows: rows, vmap_replicates(solve_one, tree))
-    return map_replicates(solve_one, tree, lanes=_FIXED_STEP_LANES if settings.step else LANES)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _solve(settings: Settings, model: Model, rates: Rates, tree: Any) -> Path:
-    return _solve_each(settings, model, rates, tree)
-
-
-@partial(_solve.defjvp, symbolic_zeros=True)
-def _differentiate(
-    settings: Settings, model: Model, rates: Rates, primals: Any, tangents: Any
-) -> Any:
-    leaves, structure = jax.tree.flatten(primals[0])
-    slopes = jax.tree.leaves(tangents[0])
-    moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
-    options: dict[str, Any] = dict(moving=moving)
-    sizes = [leaf.size for leaf in jax.tree.leaves(first_replicate(primals[0]))]
-    if sum(sizes[i] for i in moving) > _MOST_FORWARD_INPUTS:
-        options["loop"] = partial(reversible_while_loop, max_steps=settings.max_steps)
-
-    def of_moving(*values: Array) -> Path:
-        changed = dict(zip(moving, values, strict=True))
-        tree = jax.tree.unflatten(
-            structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        return _solve_each(settings, model, rates, tree, **options)
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [slopes[i] for i in moving])
+        rates, work = with_rates(network, Trial(job, None, None, None))
+        solver: Solver = DiffraxSolver(settings, network, rates, self.adjoint)
+        if self._written_out:
+            lanes = 1 if isinstance(network, Stacked) else _FIXED_STEP_LANES if self.step else LANES
+            solver = SteppingSolver(
+                partial(Integration, settings, network, rates), network, lanes, self.adjoint
+            )
+        return with_overdraft_named(model, job, solver.run(work))

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,16 +19,21 @@ from jaxepi.runtime.batching import (
     first_replicate,
     is_marked,
     map_marked,
-    map_replicates,
     vmap_replicates,
 )
 from jaxepi.runtime.programs import run_compiled
-from jaxepi.runtime.tracing import is_traced, under_trace
+from jaxepi.runtime.tracing import float_type, is_traced, under_trace
+from jaxepi.simulation.continuous.constants import with_rates
+from jaxepi.simulation.continuous.modes import MODES, SteppingSolver
+from jaxepi.simulation.continuous.runge_kutta import tableau_of
 from jaxepi.simulation.engine import BuiltInEngine
-from jaxepi.simulation.process import Job, Path, Trial, drive, lanes_for
-from jaxepi.simulation.runge_kutta import tableau_of
+from jaxepi.simulation.network import Stacked, network_of
+from jaxepi.simulation.process import Job, Path, Trial, lanes_for
+from jaxepi.simulation.resolution import check_resolution
 from jaxepi.simulation.sde.steps import Diffusion
 from jaxepi.simulation.timing import check_steps
+
+_MOST_IN_FLOAT32 = 2**17  # Beyond this, counts are rounded to over a hundredth of a person.
 
 
 @dataclass(frozen=True)
@@ -43,12 +50,14 @@ class SDE(BuiltInEngine):
         noise: `"demographic"` gives each flow a variance equal to its mean. A mapping such as
             `dict(I=2.0)` adds `a dW` to those compartments instead, with `a` in people per
             square root of a day, as one number or one for each stratum.
+        adjoint: `"forward"` or `"reverse"`, as for `ODE`. The default is the cheaper.
     """
 
     solver: Any = None
     _: KW_ONLY
     step: float = 0.1
     noise: str | Mapping[str, Any] = field(default="demographic", hash=False)
+    adjoint: str | None = None
 
     def __post_init__(self) -> None:
         if self.solver is None:
@@ -61,6 +70,8 @@ class SDE(BuiltInEngine):
         object.__setattr__(
             self, "step", checked_number("step", self.step, "a positive number of days")
         )
+        if self.adjoint is not None:
+            check_names("adjoint", [self.adjoint], MODES)
         if not (isinstance(self.noise, Mapping) or str(self.noise) == "demographic"):
             raise InputError(
                 "`noise` must be 'demographic', or map compartments to amplitudes as in "
@@ -72,6 +83,8 @@ class SDE(BuiltInEngine):
 
     def _prepare(self, model: Model, job: Job) -> dict[str, Any] | None:
         check_steps(job, self.step)
+        check_resolution(model, job, self.step, "Give jaxepi.SDE a smaller `step`")
+        _check_precision(job)
         if not (under_trace() or is_traced(job)):
             self._check_step(model, job)
         if isinstance(self.noise, Mapping):
@@ -96,12 +109,21 @@ class SDE(BuiltInEngine):
             )
 
     def _run(self, model: Model, trial: Trial) -> Path:
-        def one(trial: Trial) -> Path:
-            return drive(
-                Diffusion(model, trial, tableau_of(self.solver), self.step), trial.job.times
-            )
+        network = network_of(model)
+        rates, work = with_rates(network, trial)
+        process_of = partial(Diffusion, tableau_of(self.solver), self.step, network, rates)
+        lanes = 1 if isinstance(network, Stacked) else lanes_for(model)
+        return SteppingSolver(process_of, network, lanes, self.adjoint).run(work)
 
-        return map_replicates(one, trial, lanes=lanes_for(model))
+
+def _check_precision(job: Job) -> None:
+    if float_type() == np.float64 or is_traced(job.inputs.initial):
+        return
+    if (largest := max(map(np.max, jax.tree.leaves(job.inputs.initial)))) > _MOST_IN_FLOAT32:
+        warn(
+            f"In float32, rounding loses the small flows into and out of {largest:.3g} people. "
+            "The SDE needs float64 for that: call jaxepi.configure() first."
+        )
 
 
 def _amplitude(model: Model, name: str, value: Any) -> Any:

@@ -4,136 +4,112 @@ A Runge-Kutta step moves the amounts along each flow. The noise's size is held a
 step's start, so that any tableau converges to the Itô solution.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, Pieces, sum_of
-from jaxepi.models.model import Model
+from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.random import streams
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.simulation import status
-from jaxepi.simulation.process import Output, Process, Trial, check_start
-from jaxepi.simulation.runge_kutta import Tableau
+from jaxepi.simulation.continuous.constants import Constants, Rates, Work, local, step_end
+from jaxepi.simulation.continuous.runge_kutta import Tableau
+from jaxepi.simulation.continuous.stepping import Attempt, Point, Stepping, Taken, on_grid
+from jaxepi.simulation.network import Network
+from jaxepi.simulation.process import Output
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import MOST_STEPS
 
 _CREDIT_PASSES = 2
 
 
-class _Progress(NamedTuple):
-    """The latest step, which ran from `begin` to `end`."""
+class Diffusion(Stepping):
+    """Its memory is the number of whole steps completed."""
 
-    begin: Array
-    end: Array
-    before: Arrays
-    after: Arrays
-    amounts: Arrays
-    unreported: Arrays  # What flowed from the last output until `begin`; negative if it is later.
-    pieces: Pieces
-    grid: Array  # The whole steps completed.
-    stream: streams.Stream
-    status: Array
-    sound_until: Array
+    even = True
 
+    def __init__(
+        self, tableau: Tableau, step: float, network: Network, rates: Rates, work: Work, _: Any
+    ) -> None:
+        super().__init__(network, rates, work)
+        self.tableau, self.step = tableau, step
+        self.reachable = self.job.times.max() - self.job.start <= MOST_STEPS * step
+        self.max_steps = 2 * MOST_STEPS  # Breaks add some.
 
-@dataclass(frozen=True)
-class Diffusion(Process[_Progress]):
-    model: Model
-    trial: Trial
-    tableau: Tableau
-    step: float
-
-    def init(self) -> _Progress:
-        job = self.trial.job
-        initial, start = job.inputs.initial, job.start
-        none = (jnp.zeros_like(initial[0]),) * len(self.model.flows)
-        pieces = dynamics.pieces_at(job.inputs.parameters, start)
-        endless = status.when(~self._reachable, Failure.BAD_INPUT)
-        outcome = status.first(check_start(self.model, job), endless)
-        return _Progress(
-            *(start, start, initial, initial, none, none, pieces),
-            *(jnp.int32(0), self.trial.stream(), outcome, start),
+    def first(self) -> tuple[Point, Array]:
+        start, pieces = (
+            self.job.start,
+            dynamics.pieces_at(self.job.inputs.parameters, self.job.start),
         )
+        # A run that would never end fails, and begins at its end.
+        time = jnp.where(self.reachable, start, jnp.inf)
+        return Point(
+            time, self.initial, pieces, start + self.step, self.work.trial.stream()
+        ), jnp.int32(0)
 
-    def advance(self, progress: _Progress, until: Array) -> tuple[_Progress, Output]:
-        reachable = self._reachable
-        # Steps go on after a failure, so that lanes keep a common clock.
-        p = lax.while_loop(lambda p: reachable & (p.end < until), self._step, progress)
-        share = (until - p.begin) / jnp.where(p.end > p.begin, p.end - p.begin, 1)
-        counts = tuple((1 - share) * a + share * b for a, b in zip(p.before, p.after, strict=True))
-        flows = tuple(x + share * y for x, y in zip(p.unreported, p.amounts, strict=True))
-        output = status.nan_unless(p.status == status.OK, Output(counts, flows))
-        return p._replace(unreported=tuple(-share * x for x in p.amounts)), output
+    def check(self) -> Array:
+        return status.first(super().check(), status.when(~self.reachable, Failure.BAD_INPUT))
 
-    def ending(self, progress: _Progress) -> tuple[Array, Array]:
-        return progress.status, progress.sound_until
+    def attempt(self, point: Point, memory: Array) -> Attempt:
+        taken, pieces, fault = self._taken(local(self.constants, point.pieces), point)
+        grid = memory + (taken.time >= point.limit)
+        draws = len(self.network.model.flows) + len(self.constants.settings or ())
+        limit, stream = self.job.start + (grid + 1) * self.step, streams.skip(point.stream, draws)
+        after = Point(taken.time, taken.state, pieces, limit, stream)
+        return Attempt(after, grid, taken.amounts, taken.dense, fault)
 
-    @cached_property
-    def _reachable(self) -> Array:
-        """First read by `init`, and so outside the loop over outputs."""
-        return self.trial.job.times.max() - self.trial.job.start <= MOST_STEPS * self.step
+    def retake(self, near: Constants, point: Point) -> Taken:
+        return self._taken(near, point)[0]
 
-    def _step(self, p: _Progress) -> _Progress:
-        job = self.trial.job
-        grid_point = job.start + (p.grid + 1) * self.step
-        breaks = dynamics.breaks_in(job.inputs.parameters)
-        end, pieces = dynamics.next_break(breaks, p.pieces, grid_point)
-        amounts, kicks, fault = self._solved(p, end - p.end)
-        lost = status.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
-        amounts = _affordable(self.model, p.after, amounts)
-        after = self._kicked(_settled(self.model, p.after, amounts), kicks)
-        return _Progress(
-            begin=p.end,
-            end=end,
-            before=p.after,
-            after=after,
-            amounts=amounts,
-            unreported=tuple(map(jnp.add, p.unreported, p.amounts)),
-            pieces=pieces,
-            grid=p.grid + (end >= grid_point),
-            stream=streams.skip(p.stream, len(amounts) + len(kicks)),
-            status=status.first(p.status, fault, lost),
-            sound_until=jnp.where(p.status == status.OK, p.end, p.sound_until),
-        )
+    def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:
+        before, amounts = dense
+        counts = tuple(share * a + (1 - share) * b for a, b in zip(before, state, strict=True))
+        return Output(counts, tuple(share * x for x in amounts))
 
-    def _solved(self, p: _Progress, h: Array) -> tuple[Arrays, Arrays, Array]:
+    def _taken(self, near: Constants, point: Point) -> tuple[Taken, Pieces, Array]:
+        network = self.network
+        end, pieces = step_end(near, point.pieces, on_grid(near, point.limit))
+        amounts, kicks, fault = self._solved(near, point, end - point.time)
+        lost = network.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
+        amounts = _affordable(network, point.state, amounts)
+        after = self._kicked(_settled(network, point.state, amounts), kicks)
+        return Taken(end, after, amounts, (point.state, amounts)), pieces, status.first(fault, lost)
+
+    def _solved(self, near: Constants, point: Point, h: Array) -> tuple[Arrays, Arrays, Array]:
         """One step's amounts along the flows, and its additive kicks."""
-        model, count = self.model, len(self.model.flows)
+        network, model = self.network, self.network.model
 
         def flows(t: Array, state: Arrays) -> tuple[Arrays, Arrays]:
-            values = dynamics.values_at(model, self.trial.job.inputs.parameters, t, p.pieces)
-            rates = dynamics.per_capita_rates(model, t, state, values)
-            return dynamics.people_per_day(model, rates, state), rates
+            size = network.population(state)  # Kicks change it.
+            rates, _ = self.rates(t, point.pieces, state, size, near.parameters, *near.captured)
+            return network.people_per_day(rates, state), rates
 
-        people, rates = flows(p.end, p.after)
-        zero, additive = jnp.zeros_like(people[0]), self.trial.settings
-        if additive is None:
-            sizes = tuple(_root(h * x) for x in people)
+        people, rates = flows(point.time, point.state)
+        count, stream = len(people), streams.several(point.stream, model._shape)
+        if near.settings is None:
+            pairs = zip(people, network.streams(stream), strict=True)
+            noise = computed_once(tuple(_root(h * x) * streams.normal(own) for x, own in pairs))
         else:
-            sizes = (zero,) * count + tuple(zero + a * _root(h) for a in additive.values())
-        stream = streams.several(p.stream, model._shape)
-        noise = computed_once(tuple(x * streams.normal(stream, i) for i, x in enumerate(sizes)))
+            sizes = enumerate(near.settings.values(), len(model.flows))
+            kicks = tuple(size * _root(h) * streams.normal(stream, draw) for draw, size in sizes)
+            noise = tuple(map(jnp.zeros_like, people)) + computed_once(kicks)
 
         def with_noise(people: Arrays) -> Arrays:
             return (*(h * x + dx for x, dx in zip(people, noise, strict=False)), *noise[count:])
 
         def field(s: Any, y: Arrays) -> Arrays:
-            state = self._kicked(dynamics.moved(model, p.after, y[:count]), y[count:])
-            return with_noise(flows(p.end + s * h, state)[0])
+            state = self._kicked(network.moved(point.state, y[:count]), y[count:])
+            return with_noise(flows(point.time + s * h, state)[0])
 
         y = computed_once(self.tableau.step(field, with_noise(people), 1.0).amounts)
-        return y[:count], y[count:], status.check_rates(rates)
+        return y[:count], y[count:], network.check_rates(rates)
 
     def _kicked(self, state: Arrays, kicks: Arrays) -> Arrays:
-        named = dict(zip(self.trial.settings or (), kicks, strict=True))
-        pairs = zip(self.model.compartments, state, strict=True)
-        kicked = (x + named[name] if name in named else x for name, x in pairs)
-        return tuple(jnp.where(x < 0, 0, x) for x in kicked)
+        named = dict(zip(self.constants.settings or (), kicks, strict=True))
+        return tuple(jnp.where(x < 0, 0, x) for x in self.network.added(state, named))
 
 
 def _root(x: Array) -> Array:
@@ -141,49 +117,39 @@ def _root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-def _traffic(model: Model, amounts: Arrays) -> tuple[list[Array], list[Array]]:
-    """Those who leave each compartment and those who enter it, whichever way flows have run."""
-
-    def along(end: str, name: str, sign: int) -> list[Array]:
-        flows = zip(model.flows.values(), amounts, strict=True)
-        return [jnp.maximum(sign * x, 0) for flow, x in flows if getattr(flow, end) == name]
-
-    leave, enter = (
-        [sum_of(along("source", c, sign) + along("target", c, -sign)) for c in model.compartments]
-        for sign in (1, -1)
-    )
-    return leave, enter
+def _leaving(network: Network, amounts: Arrays) -> Arrays:
+    """Those who leave each compartment, whichever way flows have run."""
+    ahead, back = (tuple(jnp.maximum(sign * x, 0) for x in amounts) for sign in (1, -1))
+    return tuple(map(jnp.add, network.summed("source", ahead), network.summed("target", back)))
 
 
-def _affordable(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
+def _affordable(network: Network, state: Arrays, amounts: Arrays) -> Arrays:
     """Cut the amounts that would overdraw a compartment, which keeps every total."""
 
+    def share(x: Array, leave: Array, enter: Array, credit: Any) -> Array:
+        held = x + credit * enter
+        return jnp.where(leave > held, held / jnp.where(leave > held, leave, 1), 1)
+
     def cut(amounts: Arrays, credit: Any) -> Arrays:
-        shares: dict[str | None, Any] = {None: 1.0}
-        for name, x, leave, enter in zip(
-            model.compartments, state, *_traffic(model, amounts), strict=True
-        ):
-            held = x + credit * enter
-            shares[name] = jnp.where(leave > held, held / jnp.where(leave > held, leave, 1), 1)
-        flows = zip(model.flows.values(), amounts, strict=True)
-        return computed_once(
-            tuple(x * jnp.where(x > 0, shares[f.source], shares[f.target]) for f, x in flows)
-        )
+        traffic = _leaving(network, amounts), _leaving(network, tuple(-x for x in amounts))
+        shares = computed_once(tuple(map(partial(share, credit=credit), state, *traffic)))
+        ends = (network.at(end, shares, [1.0] * len(amounts)) for end in ("source", "target"))
+        pairs = zip(amounts, *ends, strict=True)
+        return computed_once(tuple(x * jnp.where(x > 0, ahead, back) for x, ahead, back in pairs))
 
     for _ in range(_CREDIT_PASSES):
         amounts = cut(amounts, 1)
     # One cut can starve the next compartment. Where that goes on, arrivals no longer count.
-    counts, margins = dynamics.moved(model, state, amounts), _rounding(model, state, amounts)
-    short = sum_of(jnp.where(x < -m, 1.0, 0.0) for x, m in zip(counts, margins, strict=True))
-    return cut(amounts, computed_once(jnp.where(short > 0, 0, jnp.ones_like(counts[0]))))
+    pairs = zip(network.moved(state, amounts), _rounding(network, amounts), strict=True)
+    short = network.total([jnp.where(x < -margin, 1.0, 0.0) for x, margin in pairs])
+    return cut(amounts, computed_once(jnp.where(short > 0, 0.0, 1.0).astype(state[0].dtype)))
 
 
-def _rounding(model: Model, state: Arrays, amounts: Arrays) -> list[Array]:
-    eps = jnp.finfo(state[0].dtype).eps
-    return [8 * eps * leave for leave in _traffic(model, amounts)[0]]
+def _rounding(network: Network, amounts: Arrays) -> list[Array]:
+    return [8 * jnp.finfo(amounts[0].dtype).eps * leave for leave in _leaving(network, amounts)]
 
 
-def _settled(model: Model, state: Arrays, amounts: Arrays) -> Arrays:
+def _settled(network: Network, state: Arrays, amounts: Arrays) -> Arrays:
     """A drained compartment is exactly empty, or noise would revive it from a rounding error."""
-    counts, margins = dynamics.moved(model, state, amounts), _rounding(model, state, amounts)
-    return tuple(jnp.where(x < m, 0, x) for x, m in zip(counts, margins, strict=True))
+    pairs = zip(network.moved(state, amounts), _rounding(network, amounts), strict=True)
+    return tuple(jnp.where(x < margin, 0, x) for x, margin in pairs)

@@ -2,15 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxepi.models import dynamics
-from jaxepi.models.declaration import Declaration, remembered
+from jaxepi.models.inspection.reads import reads
 from jaxepi.models.model import Model
-from jaxepi.models.named import Named, Recording
 
 
 def exits(model: Model) -> dict[int, list[int]]:
@@ -32,19 +28,9 @@ def stoichiometry(model: Model) -> np.ndarray:
     )
 
 
-@remembered
-def compartments_read(model: Declaration) -> tuple[frozenset[str], ...]:
+def compartments_read(model: Model) -> tuple[frozenset[str], ...]:
     """For each flow, the names that its rate reads from the state, which may include `N`."""
-    found = []
-
-    def rates(t: Array, values: dict[str, Array]) -> None:
-        for flow in model.flows.values():
-            state = Recording({name: jnp.ones(()) for name in (*model.compartments, "N")})
-            flow.rate(t, Named("compartment", state), Named("parameter", values))
-            found.append(frozenset(state.read))
-
-    jax.eval_shape(rates, 0.0, {p: np.zeros(model._parameter_shape(p)) for p in model.parameters})
-    return tuple(found)
+    return tuple(one.counts for one in reads(model).values())
 
 
 def exits_beside(model: Model, flow: int) -> tuple[int | None, list[int]]:

@@ -11,7 +11,7 @@ from jaxepi.inference.problem.base import Local
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.model import Model
-from jaxepi.simulation.runge_kutta import FIXED_STEP
+from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP
 
 _MOST_SLOPES_APART = 2
 

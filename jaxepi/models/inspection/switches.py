@@ -1,7 +1,7 @@
-"""Find out how a user's function depends on time, by reading its trace."""
+"""Find out whether a user's function reads the time, and what it switches on, from its trace."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,19 @@ import numpy as np
 from jaxepi.errors import InputError, warn
 from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
-_JUMPING = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
+JUMPING = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
 
 
-def inspect_time_use(
+class Use(NamedTuple):
+    shape: tuple[int, ...]
+    reads_time: bool
+    compares_state: bool
+
+
+def inspect_use(
     what: str, function: Callable[..., Any], state: Any, *others: Any, declared: bool = False
-) -> tuple[tuple[int, ...], bool]:
-    """The shape of `function(t, state, *others)`, and whether it reads `t`.
-
-    Warns if it switches at a time, unless its jumps are `declared`.
-    """
+) -> Use:
+    """Of `function(t, state, *others)`. Warns if it switches at a time that is not `declared`."""
     try:
         shape = jax.eval_shape(function, 0.0, state, *others).shape
     except InputError as error:
@@ -30,12 +33,12 @@ def inspect_time_use(
             "Use jax.numpy in place of NumPy or math, and jnp.where in place of `if`."
         ) from error
 
-    switches: list[Operation] = []
+    switches: list[set[str]] = []
 
     def sources(operation: Operation, given: list[set[str]]) -> list[set[str]]:
         read = set().union(*given)
-        if read == {"time"} and _JUMPING.intersection(operation.names_within()):
-            switches.append(operation)
+        if JUMPING.intersection(operation.names_within()):
+            switches.append(read)
         return [read] * len(operation.results)
 
     marks = [{"time"}, *({"state"} for _ in jax.tree.leaves(state))]
@@ -46,14 +49,15 @@ def inspect_time_use(
             function, examples, marks, sources, constant=lambda _: set(), enter_calls=False
         )
     except Unreadable:
-        return shape, _varies(lambda t: function(t, *jax.tree.map(jnp.asarray, (state, *others))))
-    if switches and not declared:
+        rest = jax.tree.map(jnp.asarray, (state, *others))
+        return Use(shape, _varies(lambda t: function(t, *rest)), False)
+    if {"time"} in switches and not declared:
         warn(
             f"{what} switches with time, but the solver is not told when. It may miss a pulse "
             "shorter than its step, and gradients with respect to the time of a switch are lost. "
             "Give the parameter as Steps(times, values) or as Varying(function, jumps=times)."
         )
-    return shape, "time" in read
+    return Use(shape, "time" in read, any("state" in one for one in switches))
 
 
 def _varies(function: Callable[[Any], Any]) -> bool:

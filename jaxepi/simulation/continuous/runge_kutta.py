@@ -7,16 +7,19 @@ totals are conserved and incidence is never a difference of large numbers.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi.models.dynamics import Arrays, sum_of
-from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.tracing import computed_once, outside_trace
 
 Field = Callable[[Any, Arrays], Arrays]
 Weights = tuple[float, ...]
@@ -25,7 +28,7 @@ Weights = tuple[float, ...]
 class Step(NamedTuple):
     amounts: Arrays
     error: Arrays  # Empty if the solver has no estimate.
-    dense: Any  # What `between` needs to give the amounts part-way through.
+    dense: Any  # What `remaining` needs.
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Tableau:
     order: int
     stages: tuple[Weights, ...]
     weights: Weights
-    polynomial: tuple[Weights, ...]  # The stages' weights in the terms s, s², ... of the amounts.
+    polynomial: tuple[Weights, ...]  # The stages' weights in the terms s, s², ... of `remaining`.
     error: Weights | None = None
 
     def step(self, field: Field, first: Arrays, h: Any) -> Step:
@@ -65,7 +68,9 @@ class Tableau:
         dense = slopes if self.error is None else map(combined, self.polynomial)
         return Step(amounts, error, tuple(dense))
 
-    def between(self, dense: Any, s: Array) -> Arrays:
+    def remaining(self, dense: Any, s: Array) -> Arrays:
+        """The amounts that flow in the last share `s` of the step."""
+
         def at_s(terms: Any) -> Array:
             return s * functools.reduce(lambda higher, term: term + s * higher, reversed(terms))
 
@@ -77,9 +82,19 @@ class Tableau:
         return tuple(sum_of(map(jnp.multiply, weights, flow)) for flow in flows)
 
 
+def _from_the_end(polynomial: Any) -> tuple[Weights, ...]:
+    """From the terms of the amounts in a step's first share, those in its last."""
+    rows = np.array(list(itertools.zip_longest(*polynomial, fillvalue=0.0))).T
+    powers = np.arange(1, len(rows) + 1)
+    rows = [[-((-1) ** j) * math.comb(k, j) for k in powers] for j in powers] @ rows
+    return tuple(
+        tuple(row.tolist()) for row in np.where(np.abs(rows) < 1e-10, 0, rows) if row.any()
+    )
+
+
 def _with_parabola(order: int, stages: tuple[Weights, ...], weights: Weights) -> Tableau:
     """Interpolate by the parabola with the first slope, which keeps orders up to three."""
-    return Tableau(order, stages, weights, ((1.0,), (weights[0] - 1, *weights[1:])))
+    return Tableau(order, stages, weights, _from_the_end([(1.0,), (weights[0] - 1, *weights[1:])]))
 
 
 FIXED_STEP = dict(
@@ -92,7 +107,7 @@ FIXED_STEP = dict(
         4,
         ((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)),
         (1 / 6, 1 / 3, 1 / 3, 1 / 6),
-        ((1.0,), (-3 / 2, 1.0, 1.0, -1 / 2), (2 / 3, -2 / 3, -2 / 3, 2 / 3)),
+        _from_the_end([(1.0,), (-3 / 2, 1.0, 1.0, -1 / 2), (2 / 3, -2 / 3, -2 / 3, 2 / 3)]),
     ),
 )
 
@@ -108,3 +123,28 @@ def tableau_of(solver: diffrax.Euler | diffrax.AbstractERK) -> Tableau:
 
 def order_of(solver: diffrax.AbstractSolver) -> int:
     return solver.order(diffrax.ODETerm(lambda t, y, _: y)) or 1
+
+
+WRITTEN_OUT = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)
+
+
+@functools.cache
+def adaptive_tableau(kind: type[diffrax.AbstractERK]) -> Tableau:
+    solver: Any = kind()
+    polynomial = _from_the_end(outside_trace(_interpolation_weights, solver))
+    return replace(
+        tableau_of(solver), polynomial=polynomial, error=tuple(solver.tableau.b_error.tolist())
+    )
+
+
+def _interpolation_weights(solver: Any) -> np.ndarray:
+    """Read the coefficients off Diffrax's interpolation, a quartic that is linear in the slopes."""
+    weights, points = solver.tableau.b_sol, np.arange(1, 5) / 4
+
+    def basis(s: Array) -> Array:
+        unit = dict(y0=jnp.zeros(len(weights)), y1=jnp.asarray(weights), k=jnp.eye(len(weights)))
+        return solver.interpolation_cls(t0=0.0, t1=1.0, **unit).evaluate(s)
+
+    with jax.enable_x64(True):
+        values = np.asarray(jax.jit(jax.vmap(basis))(points))
+    return np.linalg.solve(points[:, None] ** np.arange(1, 5), values)

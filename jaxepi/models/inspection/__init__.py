@@ -1,0 +1,1 @@
+"""Find out what a user's functions read, and where they jump."""

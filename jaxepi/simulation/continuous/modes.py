@@ -1,0 +1,160 @@
+"""Run every replicate, and choose how the runs are differentiated.
+
+In forward mode the whole Jacobian is carried along with the solve, which is cheapest for a few
+inputs. In reverse mode the derivative is a linear map whose transpose is the adjoint. A tangent
+then costs one more solve, and so does a gradient, however many inputs there are.
+"""
+
+import abc
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.runtime.batching import (
+    PerReplicate,
+    first_replicate,
+    is_marked,
+    map_replicates,
+    replicate_count,
+)
+from jaxepi.runtime.derivatives import Moving, along, moving_in, picked
+from jaxepi.runtime.rows import Lanes
+from jaxepi.runtime.xla.probe import tuned_linear_map
+from jaxepi.simulation import status
+from jaxepi.simulation.continuous.adjoint import pulled_back
+from jaxepi.simulation.continuous.constants import Work
+from jaxepi.simulation.continuous.stepping import Stepping
+from jaxepi.simulation.network import Network
+from jaxepi.simulation.process import Output, Path, drive
+
+MODES = ("forward", "reverse")
+MOST_FORWARD_INPUTS = 8
+_MOST_FORWARD_WITH_STRATA = 3  # Strata leave no room in a vector for the Jacobian's columns.
+_MOST_FORWARD_IN_LANES = 16  # The adjoint takes replicates one by one.
+_MOST_FORWARD_ON_PUBLIC_JAX = 512  # There, reverse mode gives up `jvp`.
+_ONE_BY_ONE = Lanes(unfused=1)
+
+
+class Solver(abc.ABC):
+    """How to run one replicate. `moving` are the leaves of `work` that are being differentiated."""
+
+    def __init__(self, network: Network, lanes: int, mode: str | None) -> None:
+        self.network, self.lanes, self.mode = network, lanes, mode
+
+    @abc.abstractmethod
+    def path(self, work: Work, moving: Moving = ()) -> Path:
+        """Packed as the network has it. Forward mode must work on this."""
+
+    @abc.abstractmethod
+    def gradient(self, work: Work, moving: Moving, weights: Output) -> list[Array]:
+        """Of the outputs' sum with these weights, of which some are `None`."""
+
+    def run(self, work: Work) -> Path:
+        path = _solve(self, work)
+        unpacked = self.network.unpacked
+        return path._replace(counts=unpacked(path.counts), incidence=unpacked(path.incidence))
+
+
+class SteppingSolver(Solver):
+    def __init__(self, process_of: Any, network: Network, lanes: int, mode: str | None) -> None:
+        super().__init__(network, lanes, mode)
+        self.process_of = process_of
+
+    def path(self, work: Work, moving: Moving = ()) -> Path:
+        process: Stepping = self.process_of(work, moving)
+        return drive(process, work.trial.job.times)
+
+    def gradient(self, work: Work, moving: Moving, weights: Output) -> list[Array]:
+        return pulled_back(self.process_of, work, moving, weights)
+
+
+def _each(solver: Solver, work: Work, moving: Moving = ()) -> Path:
+    return map_replicates(partial(solver.path, moving=moving), work, lanes=solver.lanes)
+
+
+_solve = jax.custom_jvp(lambda solver, work: _each(solver, work), nondiff_argnums=(0,))
+
+
+@partial(_solve.defjvp, symbolic_zeros=True)
+def _differentiate(solver: Solver, primals: tuple[Work], tangents: Any) -> tuple[Path, Path]:
+    work, moving = primals[0], moving_in(tangents)
+    vector, linear_map = picked(tangents, moving), tuned_linear_map()
+    if (solver.mode or _cheaper(solver, work, moving, linear_map is not None)) == "forward":
+        return along(partial(_each, solver, moving=moving), work, moving, vector)
+    path = _solve(solver, work)
+    constants, structure = jax.tree.flatten((work, path.status == status.OK))
+    outputs, outline = jax.tree.flatten(Output(path.counts, path.incidence))
+
+    def forward(constants: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
+        return _tangents(solver, jax.tree.unflatten(structure, constants)[0], moving, vector)
+
+    def backward(constants: Sequence[Array], weights: Sequence[Any]) -> list[Array]:
+        work, sound = jax.tree.unflatten(structure, constants)
+        return _gradients(solver, work, moving, sound, jax.tree.unflatten(outline, weights))
+
+    if linear_map is None:
+        slopes = _reverse_only(backward, constants, vector, outputs)
+    else:
+        slopes = linear_map(forward, backward, constants, vector, outputs)
+    none: Any = np.zeros(path.status.shape, jax.dtypes.float0)
+    counts, flows = jax.tree.unflatten(outline, slopes)
+    return path, Path(counts, flows, none, jnp.zeros_like(path.reached))
+
+
+def _cheaper(solver: Solver, work: Work, moving: Moving, tuned: bool) -> str:
+    inputs = sum(leaf.size for leaf in picked(first_replicate(work), moving))
+    if not tuned:
+        most = _MOST_FORWARD_ON_PUBLIC_JAX
+    elif solver.network.width >= 8:
+        most = _MOST_FORWARD_WITH_STRATA
+    else:
+        most = _MOST_FORWARD_IN_LANES if (replicate_count(work) or 0) >= 16 else MOST_FORWARD_INPUTS
+    return "forward" if inputs <= most else "reverse"
+
+
+def _marks(work: Work, moving: Moving) -> list[bool]:
+    nodes = jax.tree.leaves(work, is_leaf=is_marked)
+    return [is_marked(nodes[i]) for i in moving]
+
+
+def _tangents(solver: Solver, work: Work, moving: Moving, vector: Sequence[Array]) -> list[Array]:
+    def one(tree: tuple[Work, list[Array]]) -> list[Array]:
+        slopes = along(partial(solver.path, moving=moving), tree[0], moving, tree[1])[1]
+        return [*slopes.counts, *slopes.incidence]
+
+    marked = [
+        PerReplicate(x) if mark else x for x, mark in zip(vector, _marks(work, moving), strict=True)
+    ]
+    # Directions share their solve only in lanes, so even two go together.
+    return map_replicates(one, (work, marked), lanes=Lanes(max(solver.lanes, 16), fewest=2))
+
+
+def _gradients(
+    solver: Solver, work: Work, moving: Moving, sound: Array, weights: Output
+) -> list[Array]:
+    def one(tree: tuple[Work, Array, Output]) -> list[Array]:
+        return status.nan_unless(tree[1], solver.gradient(tree[0], moving, tree[2]))
+
+    if replicate_count(work) is None:
+        return map_replicates(one, (work, sound, weights), lanes=_ONE_BY_ONE)
+    rows = map_replicates(
+        one, (work, *jax.tree.map(PerReplicate, (sound, weights))), lanes=_ONE_BY_ONE
+    )
+    return [x if mark else x.sum(0) for x, mark in zip(rows, _marks(work, moving), strict=True)]
+
+
+def _reverse_only(backward: Any, constants: Any, vector: Any, outputs: Any) -> list[Array]:
+    """In public JAX, the linear map is the derivative of a function that has only a transpose."""
+
+    @jax.custom_vjp
+    def blank(constants: Any, vector: Any) -> list[Array]:
+        return [jnp.zeros(x.shape, x.dtype) for x in outputs]
+
+    blank.defvjp(lambda c, v: (blank(c, v), c), lambda c, weights: (None, backward(c, weights)))
+    at = [jnp.zeros(x.shape, x.dtype) for x in vector]
+    return jax.jvp(partial(blank, constants), (at,), (vector,))[1]

@@ -1,0 +1,157 @@
+"""A process whose steps do not depend on the output times, which are read off inside a step."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, Pieces
+from jaxepi.runtime.tracing import computed_once
+from jaxepi.simulation import status
+from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
+from jaxepi.simulation.network import Network
+from jaxepi.simulation.process import Output, Process, check_job
+from jaxepi.simulation.status import Failure
+
+
+class Point(NamedTuple):
+    """All that fixes the next step. It ends at `limit`, or at a break before that."""
+
+    time: Array
+    state: Arrays
+    pieces: Pieces
+    limit: Array
+    stream: Any = None
+
+
+class Taken(NamedTuple):
+    """A step, by where it ends."""
+
+    time: Array
+    state: Arrays
+    amounts: Arrays
+    dense: Any  # What `earlier` needs.
+
+
+class Attempt(NamedTuple):
+    point: Point
+    memory: Any  # What plans later steps. It has no derivative.
+    amounts: Arrays
+    dense: Any
+    fault: Array
+    accepted: Any = True
+
+
+class Progress(NamedTuple):
+    point: Point
+    memory: Any
+    begin: Array  # Of the latest step.
+    dense: Any
+    unreported: Arrays  # What flowed between the last output and `point`.
+    tries: Array
+    status: Array
+    sound_until: Array
+
+
+class Stepping(Process[Progress]):
+    """Counts and amounts are packed as the network has them."""
+
+    max_steps: int
+    even: bool  # Whether all replicates take the same steps. Those go on after a failure, together.
+
+    def __init__(self, network: Network, rates: Rates, work: Work) -> None:
+        self.network, self.rates, self.work, self.job = network, rates, work, work.trial.job
+        self.constants = constants_of(network, work)
+        self.initial = network.packed(self.job.inputs.initial)
+
+    @abc.abstractmethod
+    def first(self) -> tuple[Point, Any]:
+        """The point and the memory at the start."""
+
+    @abc.abstractmethod
+    def attempt(self, point: Point, memory: Any) -> Attempt: ...
+
+    @abc.abstractmethod
+    def retake(self, near: Constants, point: Point) -> Taken:
+        """An accepted step again, as a pure function of the constants that it reads."""
+
+    @abc.abstractmethod
+    def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:
+        """The counts this share of a step before its end, and what is still to flow then."""
+
+    def init(self) -> Progress:
+        point, memory = self.first()
+        shapes = jax.eval_shape(self.attempt, point, memory)
+        dense, none = jax.tree.map(
+            lambda x: jnp.zeros(x.shape, x.dtype), (shapes.dense, shapes.amounts)
+        )
+        return Progress(
+            point, memory, point.time, dense, none, jnp.int32(0), self.check(), point.time
+        )
+
+    def check(self) -> Array:
+        """The status of the inputs."""
+        start, pieces = (
+            self.job.start,
+            dynamics.pieces_at(self.job.inputs.parameters, self.job.start),
+        )
+        near = local(self.constants, pieces)
+        allowed = self.rates(
+            start, pieces, self.initial, near.size, near.parameters, *near.captured
+        )[1]
+        return status.first(check_job(self.job), status.when(~allowed, Failure.BAD_INPUT))
+
+    def advance(self, progress: Progress, until: Array) -> tuple[Progress, Output]:
+        def short(p: Progress) -> Array:
+            going = (p.point.time < until) & (p.tries < self.max_steps)
+            return going if self.even else going & (p.status == status.OK)
+
+        p = lax.while_loop(short, self._stepped, progress)
+        counts, remaining = self.at(p.begin, p.point.time, p.point.state, p.dense, until)
+        reached, flows = p.point.time >= until, tuple(map(jnp.subtract, p.unreported, remaining))
+        output, fault = self.reported(Output(counts, flows))
+        outcome = status.first(p.status, jnp.where(reached, fault, status.OK))
+        sound_until = jnp.where(outcome != p.status, until, p.sound_until)
+        p = p._replace(unreported=remaining, status=outcome, sound_until=sound_until)
+        return p, status.nan_unless((outcome == status.OK) & reached, output)
+
+    def ending(self, progress: Progress) -> tuple[Array, Array]:
+        unfinished = status.when(progress.point.time < self.job.times[-1], Failure.OUT_OF_STEPS)
+        return status.first(progress.status, unfinished), progress.sound_until
+
+    def at(self, begin: Array, end: Array, state: Arrays, dense: Any, time: Array) -> Output:
+        share = (end - time) / jnp.where(end > begin, end - begin, 1)
+        return self.earlier(state[: len(self.initial)], dense, share)
+
+    def reported(self, output: Output) -> tuple[Output, Any]:
+        """An output as it is handed over, and its status."""
+        return output, jnp.int32(status.OK)
+
+    def _stepped(self, p: Progress) -> Progress:
+        found = self.attempt(p.point, p.memory)
+        return Progress(
+            point=found.point,
+            memory=found.memory,
+            begin=p.point.time,
+            dense=found.dense,
+            unreported=tuple(map(jnp.add, p.unreported, found.amounts)),
+            tries=p.tries + 1,
+            status=status.first(p.status, found.fault),
+            sound_until=jnp.where(p.status == status.OK, p.point.time, p.sound_until),
+        )
+
+
+def on_grid(near: Constants, limit: Array) -> Array:
+    """A fixed step's limit, which moves with the start."""
+    return lax.stop_gradient(limit) + (near.clock.start - lax.stop_gradient(near.clock.start))
+
+
+def with_rounding(state: Arrays, change: Arrays, lost: Arrays) -> tuple[Arrays, Arrays]:
+    """Add the change and what rounding has dropped so far, and give what it drops now (Kahan)."""
+    change = computed_once(tuple(map(jnp.add, change, lost)))
+    after = computed_once(tuple(map(jnp.add, state, change)))
+    dropped = (wanted - (new - old) for wanted, new, old in zip(change, after, state, strict=True))
+    return after, lax.stop_gradient(tuple(dropped))

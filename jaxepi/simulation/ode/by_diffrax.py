@@ -1,0 +1,278 @@
+"""One ODE replicate by `diffrax.diffeqsolve`, for the solvers and adjoints that are Diffrax's.
+
+It is called once for each stretch between outputs and breaks, on a time that runs from 0 to 1. So
+every adjoint gives the derivative in a break's time, and incidence is no difference of totals.
+"""
+
+import copy
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax import Array, lax
+
+from jaxepi.errors import InputError
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, Pieces
+from jaxepi.runtime.batching import choose
+from jaxepi.runtime.derivatives import Moving, picked, replaced
+from jaxepi.simulation import status
+from jaxepi.simulation.continuous.constants import (
+    Constants,
+    Rates,
+    Work,
+    constants_of,
+    local,
+    step_end,
+)
+from jaxepi.simulation.continuous.modes import Solver
+from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP
+from jaxepi.simulation.network import Network, not_below_zero
+from jaxepi.simulation.ode.equations import Equations, Settings
+from jaxepi.simulation.ode.integration import FIRST_STEP
+from jaxepi.simulation.process import Output, Path, check_start
+from jaxepi.simulation.status import Failure
+
+_CHECKPOINTS = 32
+_LOCATED = 1e-6  # The share of a stretch to within which an invalid rate is found.
+
+
+def check_solver(solver: object) -> None:
+    # These keep a history or need a second-order system, and neither survives a break.
+    unsuited = (diffrax.LeapfrogMidpoint, diffrax.SemiImplicitEuler, diffrax.AbstractSRK)
+    if not isinstance(solver, diffrax.AbstractSolver) or isinstance(solver, unsuited):
+        raise InputError(
+            f"`solver` must be one of {', '.join(FIXED_STEP)}, or a one-step Diffrax ODE solver "
+            f"such as diffrax.Kvaerno5(), not {solver!r}."
+        )
+
+
+class DiffraxSolver(Solver):
+    def __init__(self, settings: Settings, network: Network, rates: Rates, adjoint: Any) -> None:
+        if isinstance(adjoint, diffrax.ForwardMode):
+            adjoint = "forward"
+        theirs = isinstance(adjoint, diffrax.AbstractAdjoint)
+        super().__init__(network, 1, "reverse" if theirs else adjoint)
+        self.settings, self.rates = settings, rates
+        self.adjoint = adjoint if theirs else diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+
+    def path(self, work: Work, moving: Moving = ()) -> Path:
+        return _Stretches(self, work, moving, diffrax.ForwardMode()).path()
+
+    def gradient(self, work: Work, moving: Moving, weights: Output) -> list[Array]:
+        def weighed(values: list[Array]) -> Array:
+            path = _Stretches(self, replaced(work, moving, values), moving, self.adjoint).path()
+            pairs = zip(path.counts + path.incidence, weights.counts + weights.flows, strict=True)
+            return sum(((x * w).sum() for x, w in pairs if w is not None), jnp.zeros(()))
+
+        return jax.grad(weighed)(picked(work, moving))
+
+
+class _Progress(NamedTuple):
+    time: Array
+    state: Arrays
+    pieces: Pieces
+    output: Array  # The next one.
+    flowed: Arrays  # Since the last.
+    tolerances: Arrays
+    step: Array  # To begin the next stretch with.
+    tries: Array
+    status: Array
+    sound_until: Array
+
+
+class _Stretches:
+    def __init__(self, solver: DiffraxSolver, work: Work, moving: Moving, adjoint: Any) -> None:
+        self.settings, self.network, self.adjoint = solver.settings, solver.network, adjoint
+        self.job, self.constants = work.trial.job, constants_of(solver.network, work)
+        self.equations = Equations(solver.settings, solver.network, solver.rates, work, moving)
+
+    def path(self) -> Path:
+        job, equations = self.job, self.equations
+        none = self.network.packed(
+            [jnp.zeros_like(job.inputs.initial[0])] * len(self.network.model.flows)
+        )
+        first = _Progress(
+            time=job.start,
+            state=equations.initial,
+            pieces=dynamics.pieces_at(job.inputs.parameters, job.start, inclusive=False),
+            output=jnp.int32(0),
+            flowed=none,
+            tolerances=equations.first_tolerances(),
+            step=jnp.asarray(FIRST_STEP, job.start.dtype),
+            tries=jnp.int32(0),
+            status=check_start(self.network.model, job),
+            sound_until=job.start,
+        )
+        events = len(job.times) + sum(len(x) - 1 for x in self.constants.clock.breaks.values())
+        last, (due, outputs) = lax.scan(jax.checkpoint(self._advance), first, length=events)
+        if events > len(job.times):
+            rows = jnp.searchsorted(jnp.cumsum(due), jnp.arange(1, len(job.times) + 1))
+            outputs = jax.tree.map(lambda x: x[rows], outputs)
+        return Path(outputs.counts, outputs.flows, last.status, lax.stop_gradient(last.sound_until))
+
+    def _advance(self, p: _Progress, _: None) -> tuple[_Progress, tuple[Array, Output]]:
+        """To the next break or output. At a tie the output comes first."""
+        equations, near = self.equations, local(self.constants, p.pieces)
+        until = jnp.take(self.job.times, p.output, mode="clip")
+        end, pieces = step_end(near, p.pieces, until)
+        due = end >= until
+        end, pieces = choose(due, (until, p.pieces), (end, pieces))
+        length = jnp.where(p.status == status.OK, end - p.time, 0)
+        state, amounts, steps, tries, fault, share = self._solved(near, p, length)
+        spent = status.when(p.tries + tries > self.settings.max_steps, Failure.OUT_OF_STEPS)
+        outcome = status.first(p.status, fault, equations.check_counts(state), spent)
+        flowed = tuple(map(jnp.add, p.flowed, amounts))
+        output = jax.tree.map(not_below_zero, Output(state[: equations.n], flowed))
+        step = jnp.where(steps > 1, 1.5 * length / steps, jnp.maximum(p.step, 2 * length))
+        after = _Progress(
+            time=end,
+            state=choose(outcome == status.OK, state, p.state),
+            pieces=pieces,
+            output=p.output + due,
+            flowed=tuple(jnp.where(due, 0, x) for x in flowed),
+            tolerances=equations.tolerances(p.tolerances, equations.sizes(state)),
+            step=lax.stop_gradient(step),
+            tries=p.tries + tries,
+            status=outcome,
+            sound_until=jnp.where(p.status == status.OK, p.time + share * length, p.sound_until),
+        )
+        return after, (due, status.nan_unless(outcome == status.OK, output))
+
+    def _solved(self, near: Constants, p: _Progress, length: Array) -> tuple[Any, ...]:
+        """The state and amounts; the steps accepted and tried; the fault, and how far it got.
+
+        Diffrax raises on a NaN under an implicit solver. So a flow whose rate is invalid stops,
+        and the share of the stretch for which it does is solved for with the rest.
+        """
+        equations, count, copies = self.equations, len(p.state), len(p.state) // self.equations.n
+        parts = (*p.state, *map(jnp.zeros_like, p.flowed * (copies + 1)))
+
+        def split(y: Array) -> Arrays:
+            rows = jnp.split(y, list(itertools.accumulate(x.size for x in parts))[:-1])
+            return tuple(row.reshape(x.shape) for row, x in zip(rows, parts, strict=True))
+
+        def field(s: Array, y: Array, args: Any) -> Array:
+            own, state = copy.copy(equations), split(y)[:count]
+            near, begin, length, pieces, own.probe = args
+            people, rates = own.flows(near, begin + s * length, pieces, state)
+            invalid = tuple(~((rate >= 0) & (rate < jnp.inf)) for rate in rates)
+            people = tuple(
+                jnp.where(bad, 0, length * x)
+                for bad, x in zip(invalid * copies, people, strict=True)
+            )
+            return _joined(
+                equations.moved(tuple(map(jnp.zeros_like, state)), people) + people + invalid
+            )
+
+        first, controller = self._control(p, lax.stop_gradient(length))
+        solver = _prepared(self.settings.solver, equations)
+        found = diffrax.diffeqsolve(
+            _terms(solver, field),
+            solver,
+            *(0.0, 1.0, first, _joined(parts), (near, p.time, length, p.pieces, equations.probe)),
+            stepsize_controller=controller,
+            adjoint=_for_any_state(self.adjoint, controller, equations),
+            max_steps=self.settings.max_steps,
+            throw=False,
+        )
+        ends = split(found.ys[0])  # type: ignore[index]
+        amounts, invalid = (
+            ends[count : count + equations.m],
+            lax.stop_gradient(ends[-equations.m :]),
+        )
+        fault = status.first(
+            self.network.blame([abs(x) > _LOCATED for x in invalid], Failure.BAD_RATE),
+            status.when(found.result == diffrax.RESULTS.max_steps_reached, Failure.OUT_OF_STEPS),
+            status.when(found.result != diffrax.RESULTS.successful, Failure.SOLVER_FAILED),
+            self.network.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE),
+        )
+        share = lax.stop_gradient(jnp.clip(found.ts[0] - _joined(invalid).max(), 0, 1))  # type: ignore[index]
+        tries = jnp.where(length > 0, found.stats["num_steps"], 0).astype(jnp.int32)
+        return ends[:count], amounts, found.stats["num_accepted_steps"], tries, fault, share
+
+    def _control(self, p: _Progress, length: Array) -> tuple[Array, Any]:
+        """The first step and the controller, in units of the stretch."""
+        equations, settings = self.equations, self.settings
+        if settings.step:
+            return 1 / jnp.maximum(
+                jnp.ceil(length / settings.step - 1e-6), 1
+            ), diffrax.ConstantStepSize()
+        pairs = zip(p.tolerances, equations.sizes(p.state), strict=True)
+        loose = tuple(atol + settings.rtol * size for atol, size in pairs)
+        probed = len(p.state) > equations.n
+        atol = _joined(
+            p.tolerances
+            + loose * probed
+            + equations.at_ends(loose) * (1 + probed)
+            + tuple(jnp.full_like(x, _LOCATED) for x in p.flowed)
+        )
+        longest, least = (
+            lax.stop_gradient(jnp.minimum(equations.longest / length, 1)),
+            8 * jnp.finfo(length.dtype).eps,
+        )
+        controller = diffrax.PIDController(settings.rtol, atol, dtmax=longest, dtmin=least)  # type: ignore[arg-type]
+        return jnp.clip(p.step / length, least, longest), controller
+
+
+def _joined(arrays: Arrays) -> Array:
+    return jnp.concatenate([x.ravel() for x in arrays])
+
+
+def _terms(solver: Any, field: Any) -> Any:
+    """A solver with an explicit and an implicit part gets all of it as the second."""
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
+        nothing: Any = diffrax.ODETerm(lambda s, y, _: jnp.zeros_like(y))
+        return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
+    return diffrax.ODETerm(field)
+
+
+def _plain_atol(equations: Equations) -> Any:
+    return equations.settings.atol or 1e-3 * equations.settings.rtol * equations.smallest
+
+
+def _prepared(solver: Any, equations: Equations) -> Any:
+    """Fill in what an implicit solver's root finder leaves to the step-size control."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        inner = _prepared(solver.solver, equations)
+        if isinstance(inner, diffrax.AbstractRungeKutta):
+            inner = eqx.tree_at(
+                lambda s: s.scan_kind, inner, "bounded", is_leaf=lambda x: x is None
+            )
+        wrapped: Any = object.__new__(_with_scan_kind(type(solver)))
+        vars(wrapped).update(vars(solver), solver=inner)
+        return wrapped
+    if not isinstance(solver, diffrax.AbstractImplicitSolver) or isinstance(
+        solver.root_finder.rtol, float
+    ):
+        return solver
+    tolerances = equations.settings.rtol, _plain_atol(equations), optimistix.max_norm
+    if type(solver.root_finder) is diffrax.VeryChord:  # Under KenCarp it refuses sound steps.
+        chord = optimistix.Chord(*tolerances, solver.root_finder.linear_solver)
+        return eqx.tree_at(lambda s: s.root_finder, solver, chord)
+    return eqx.tree_at(
+        lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, tolerances
+    )
+
+
+@functools.cache
+def _with_scan_kind(kind: type) -> type:
+    """Diffrax's adjoints take a wrapped Runge-Kutta solver for a plain one, and ask it for this."""
+    return type(kind)(kind.__name__, (kind,), dict(scan_kind=property(lambda _: "bounded")))
+
+
+def _for_any_state(adjoint: Any, controller: Any, equations: Equations) -> Any:
+    """The solve backward in time has a state of its own, which our tolerances do not fit."""
+    if not isinstance(adjoint, diffrax.BacksolveAdjoint) or equations.settings.step:
+        return adjoint
+    plain = diffrax.PIDController(
+        equations.settings.rtol, _plain_atol(equations), dtmax=controller.dtmax
+    )
+    return diffrax.BacksolveAdjoint(**dict(stepsize_controller=plain) | adjoint.kwargs)

@@ -1,0 +1,169 @@
+"""One replicate's equations, and how closely a solver must follow them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, Pieces, sum_of
+from jaxepi.models.schedules import rows_read
+from jaxepi.models.trees import Tree
+from jaxepi.runtime.derivatives import Moving, moved_by
+from jaxepi.runtime.tracing import float_type
+from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
+from jaxepi.simulation.network import Network
+from jaxepi.simulation.status import Failure
+
+
+class Settings(NamedTuple):
+    """The settings of an `ODE`, with `rtol` filled in."""
+
+    solver: Any
+    step: float | None
+    rtol: float
+    atol: float | None
+    max_step: float | None
+    max_steps: int
+
+
+class Equations:
+    """The flows, and the tolerances that steps are held to.
+
+    Error control that watches the state alone takes huge steps where nothing happens, as at I = 0,
+    though derivatives may be growing fast there. So when the leaves `moving` are differentiated, it
+    also watches a probe: the derivative along one mixture of them. The probe follows the state in
+    every tuple of compartments or flows.
+    """
+
+    def __init__(
+        self, settings: Settings, network: Network, rates: Rates, work: Work, moving: Moving
+    ) -> None:
+        self.settings, self.network, self.rates = settings, network, rates
+        inputs = work.trial.job.inputs
+        self.initial = network.packed(inputs.initial)
+        self.n, self.m = (
+            len(self.initial),
+            len(network.packed(inputs.initial[:1] * len(network.model.flows))),
+        )
+        self.longest = settings.max_step or dynamics.longest_step(network.model, inputs.parameters)
+        counts = lax.stop_gradient(jnp.stack(self.initial))
+        scale = jnp.where(counts.any(), counts.sum(), 1)
+        self.smallest = jnp.maximum(jnp.where(counts > 0, counts, scale).min(), 1e-20 * scale)
+        wide = counts.dtype == jnp.float64
+        self.negligible = jnp.minimum(1e-3 * self.smallest, (1e-15 if wide else 1e-12) * scale)
+        self.least = least_followed()
+        self.floor = -100 * ((settings.atol or 0) + settings.rtol * scale)
+        self.probe = None
+        if moving and settings.step is None:
+            probed = _probed(work, moving)
+            direction = _mixture(work, probed)
+            self.probe = _only(
+                moved_by(partial(constants_of, network), work, probed),
+                constants_of(network, direction),
+            )
+            self.initial += network.packed(direction.trial.job.inputs.initial)
+
+    def flows(
+        self, near: Constants, t: Array, pieces: Pieces, state: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        """People per day along each flow, and the rates."""
+
+        def flows(t: Array, size: Array, state: Arrays, inputs: Any) -> tuple[Arrays, Arrays]:
+            rates, _ = self.rates(t, pieces, state, size, inputs[0], *inputs[1])
+            return self.network.people_per_day(rates, state), rates
+
+        point = (t, near.size, state[: self.n], (near.parameters, near.captured))
+        people, rates = flows(*point)
+        if self.probe is not None:
+            probe, (t, size, counts, inputs) = local(self.probe, pieces), lax.stop_gradient(point)
+            along = lax.stop_gradient(state[self.n :]), (probe.parameters, probe.captured)
+            moving = jax.tree.map(
+                lambda d, x: None if d is None else x, along[1], inputs, is_leaf=_is_none
+            )
+
+            def changed(counts: Arrays, moving: Any) -> Arrays:
+                return flows(t, size, counts, eqx.combine(moving, inputs))[0]
+
+            # A derivative that does not exist must not stop the solve itself.
+            probed = jax.jvp(changed, (counts, moving), along)[1]
+            people += tuple(jnp.where(jnp.isfinite(x), x, 0) for x in probed)
+        return people, rates
+
+    def moved(self, state: Arrays, amounts: Arrays) -> Arrays:
+        n, m, moved = self.n, self.m, self.network.moved
+        return moved(state[:n], amounts[:m]) + (moved(state[n:], amounts[m:]) if state[n:] else ())
+
+    def sizes(self, *states: Arrays) -> Arrays:
+        """The probe has the state's units, and shares its scale so that it may cross zero."""
+        largest = [
+            abs(x[0]) if len(x) == 1 else jnp.maximum(*map(abs, x))
+            for x in zip(*states, strict=True)
+        ]
+        return lax.stop_gradient(tuple(sum_of(largest[i :: self.n]) for i in range(self.n)))
+
+    def first_tolerances(self) -> Arrays:
+        """The absolute errors allowed in each compartment.
+
+        An empty one cannot be filled to a relative accuracy. But once it has held more than a
+        negligible count, it is followed however far it falls, since it may grow again from there.
+        """
+        if self.settings.atol is not None:
+            return tuple(jnp.full_like(x, self.settings.atol) for x in self.initial[: self.n])
+        loose = jnp.maximum(self.settings.rtol * self.negligible, self.least)
+        return tuple(jnp.where(x > 0, self.least, loose) for x in self.sizes(self.initial))
+
+    def tolerances(self, before: Arrays, sizes: Arrays) -> Arrays:
+        if self.settings.atol is not None:
+            return before
+        pairs = zip(before, sizes, strict=True)
+        return tuple(jnp.where(size > self.negligible, self.least, old) for old, size in pairs)
+
+    def at_ends(self, values: Arrays) -> Arrays:
+        """For each flow, the value of its source, or of its target if it has no source."""
+        return self.network.at("source", values, self.network.at("target", values, [0] * self.m))
+
+    def check_counts(self, counts: Arrays) -> Array:
+        return self.network.blame(
+            [x < self.floor for x in counts[: self.n]], Failure.NEGATIVE_COUNT
+        )
+
+
+def least_followed() -> float:
+    return 1e-290 if float_type() == jnp.float64 else 1e-33
+
+
+def _is_none(node: object) -> bool:
+    return node is None
+
+
+def _only(kept: Moving, tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [x if i in kept else None for i, x in enumerate(leaves)])
+
+
+def _probed(work: Work, moving: Moving) -> Moving:
+    """Matrices are dear to probe along. The initial counts excite the same modes in their place."""
+    numbered = jax.tree.unflatten(jax.tree.structure(work), range(len(jax.tree.leaves(work))))
+    leaves, (parameters, initial) = jax.tree.leaves(work), numbered.trial.job.inputs
+    trees = jax.tree.leaves([x for x in parameters.values() if isinstance(x, Tree)])
+    tables = jax.tree.leaves([x for x in parameters.values() if rows_read(x)])
+    dear = {i for i in moving if i in trees or (leaves[i].ndim > 1 and i not in tables)}
+    return tuple(sorted({*moving, *(initial if dear else ())} - (dear - set(initial))))
+
+
+def _mixture(work: Work, moving: Moving) -> Work:
+    """A direction that changes each moving leaf by about its own size, in unlike proportions."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(work))
+    return jax.tree.unflatten(
+        structure,
+        (
+            jnp.where(x == 0, 1, jnp.abs(x)) / (1 + 0.618 * i % 1)
+            if i in moving
+            else jnp.zeros_like(x)
+            for i, x in enumerate(leaves)
+        ),
+    )
