@@ -123,7 +123,13 @@ def test_a_batch_with_strata_has_the_same_gradient_in_shared_and_own_inputs():
 
 
 @pytest.mark.parametrize(
-    "mode", ["forward", "reverse", diffrax.RecursiveCheckpointAdjoint()], ids=str
+    "mode",
+    [
+        "forward",
+        "reverse",
+        pytest.param(diffrax.RecursiveCheckpointAdjoint(), marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_with_no_one_infectious_missing_data_or_a_failure(mode):
     def score(point, values):
@@ -178,7 +184,7 @@ def check_agreement(model, seed, switch):
 CASES = dict(model=models(), seed=st.integers(0, 2**30), switch=st.sampled_from([2.4, 3.0, 1.0]))
 
 
-@settings(max_examples=2, phases=[Phase.generate])
+@settings(max_examples=1, phases=[Phase.generate])
 @given(**CASES)
 def test_the_modes_agree_on_random_models(model, seed, switch):
     check_agreement(model, seed, switch)

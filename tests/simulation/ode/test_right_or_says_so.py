@@ -16,7 +16,7 @@ SIR = jaxepi.sir()
 DRAIN = Model(dict(exit=Flow("A", "B", lambda t, x, p: p.rate)), ["rate"])
 SOLVERS = pytest.mark.parametrize(
     "method",
-    [ODE(), ODE(diffrax.Dopri8()), ODE(diffrax.Kvaerno5())],
+    [ODE(), ODE(diffrax.Dopri8()), pytest.param(ODE(diffrax.Kvaerno5()), marks=pytest.mark.slow)],
     ids=["own", "dopri8", "stiff"],
 )
 
