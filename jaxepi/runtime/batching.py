@@ -61,11 +61,16 @@ def map_replicates(
     On a CPU, `lanes` replicates advance together, which pays if they take similar steps.
     """
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_marked)
+
+    def of_leaves(function: Any) -> Any:
+        return function and (lambda *leaves: function(jax.tree.unflatten(structure, leaves)))
+
+    lanes = lanes if isinstance(lanes, rows.Lanes) else rows.Lanes(lanes)
     return (tuned_map_rows() or rows.map_rows)(
-        lambda *leaves: function(jax.tree.unflatten(structure, leaves)),
+        of_leaves(function),
         [node.values if is_marked(node) else node for node in nodes],
         tuple(map(is_marked, nodes)),
-        lanes if isinstance(lanes, rows.Lanes) else rows.Lanes(lanes),
+        lanes._replace(twin=of_leaves(lanes.twin)),
     )
 
 

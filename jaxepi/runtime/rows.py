@@ -28,13 +28,15 @@ class Lanes(NamedTuple):
     fused: int = 1
     fewest: int = 16  # Fewer rows than this run one by one.
     unfused: int = 256  # Enough to hide the dispatch of each operation, and still in cache.
+    twin: Callable[..., Any] | None = None  # The same function, in a form that suits lanes better.
 
 
 def map_rows(
     function: Callable[..., Any], args: Sequence[Any], mapped: Mapped, lanes: Lanes
 ) -> Any:
     """Call `function` for each row of the `mapped` arguments, or once if there are none."""
-    args = [jnp.asarray(arg) for arg in args]
+    args, function = [jnp.asarray(arg) for arg in args], lanes.twin or function
+    lanes = lanes._replace(twin=None)
     examples = [arg[0] if m else arg for arg, m in zip(args, mapped, strict=True)]
     closed, captured = jax.closure_convert(function, *examples)
     size, mapped = row_count(args, mapped), mapped + (False,) * len(captured)
@@ -52,7 +54,7 @@ def map_rows(
     def along(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
         moving = {i: t for i, t in moving.items() if _is_real(t)}
-        results, slopes = by_jacobian(flat, args, moving, mapped, partial(map_rows, lanes=lanes))
+        results, slopes = by_jacobian(flat, args, moving, mapped, lanes, map_rows)
         pairs = zip(results, slopes, strict=True)
         return results, [np.zeros(x.shape, jax.dtypes.float0) if s is None else s for x, s in pairs]
 
@@ -107,6 +109,7 @@ def by_jacobian(
     args: Sequence[Array],
     tangents: Mapping[int, Array],
     mapped: Mapped,
+    lanes: Lanes,
     map_rows: Callable[..., Any],
 ) -> tuple[list[Array], list[Array | None]]:
     """The results of `map_rows`, and their slopes along the `tangents` of some arguments.
@@ -116,7 +119,7 @@ def by_jacobian(
     shapes = [args[i].shape[mapped[i] :] for i in tangents]
     ends = list(itertools.accumulate(map(math.prod, shapes)))
 
-    def with_jacobian(*row: Array) -> tuple[list[Array], list[Array]]:
+    def with_jacobian(function: Any, *row: Array) -> tuple[list[Array], list[Array]]:
         def of_moving(*values: Array) -> tuple[list[Array], list[Array]]:
             changed = dict(zip(tangents, values, strict=True))
             results = list(function(*(changed.get(i, x) for i, x in enumerate(row))))
@@ -131,7 +134,8 @@ def by_jacobian(
 
         return jax.vmap(along, out_axes=(None, -1))(jnp.eye(ends[-1]))
 
-    results, jacobians = map_rows(with_jacobian, args, mapped)
+    lanes = lanes._replace(twin=lanes.twin and partial(with_jacobian, lanes.twin))
+    results, jacobians = map_rows(partial(with_jacobian, function), args, mapped, lanes)
     lead = () if (size := row_count(args, mapped)) is None else (size,)
     direction = jnp.concatenate(
         [

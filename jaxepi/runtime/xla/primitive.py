@@ -4,6 +4,7 @@ As a primitive it survives `jit`, `vmap` and `grad` intact, so the choice to fus
 on the final program and for the platform it is lowered to. Import this only through `probe.py`.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -29,11 +30,16 @@ def map_rows(
 ) -> Any:
     """Call `function` for each row of the `mapped` arguments, or once if there are none."""
     args = [jnp.asarray(arg) for arg in args]
+    if lanes.twin and (row_count(args, mapped) or 0) >= lanes.fewest:
+        function, lanes = lanes.twin, lanes._replace(twin=None)
     types = rows.row_types(args, mapped)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
     body = traced.jaxpr
     # Values that `function` closed over become arguments, so that they can be differentiated.
     closed = jax.make_jaxpr(partial(jax.core.eval_jaxpr, body))(traced.consts, *types)
+    if twin := lanes.twin:
+        skipped = len(traced.consts)
+        lanes = lanes._replace(twin=lambda *row: jax.tree.leaves(twin(*row[skipped:])))
     results = _map.bind(
         *traced.consts,
         *args,
@@ -84,7 +90,10 @@ def _vmap_rule(
 ) -> tuple[Sequence[Array], list[int]]:
     pairs = zip(args, axes, strict=True)
     args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in pairs]
-    mapped = tuple(axis is not None for axis in axes)
+    mapped, lanes = tuple(axis is not None for axis in axes), params["lanes"]
+    if lanes.twin and (row_count(args, mapped) or 0) * (params["size"] or 1) >= lanes.fewest:
+        twin = jax.make_jaxpr(lanes.twin)(*params["program"].in_avals)
+        params |= dict(program=_keeping(twin, True), lanes=lanes._replace(twin=None))
     if params["size"] is None:
         results = _map.bind(*args, **params | dict(mapped=mapped, size=row_count(args, mapped)))
         return results, [0] * len(results)
@@ -107,12 +116,19 @@ def _jvp_rule(
     args: Sequence[Array], tangents: Sequence[Any], **params: Any
 ) -> tuple[Sequence[Array], list[Any]]:
     moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
-    function, again = jaxpr_as_fun(params["program"]), partial(map_rows, lanes=params["lanes"])
-    results, slopes = rows.by_jacobian(function, args, moving, params["mapped"], again)
+    function, lanes = jaxpr_as_fun(params["program"]), params["lanes"]
+    results, slopes = rows.by_jacobian(function, args, moving, params["mapped"], lanes, map_rows)
     return results, [
         ad.Zero(jax.typeof(result).to_tangent_aval()) if slope is None else slope
         for result, slope in zip(results, slopes, strict=True)
     ]
+
+
+def _keeping(program: ClosedJaxpr, used: list[bool] | bool) -> ClosedJaxpr:
+    used = [used] * len(program.out_avals) if isinstance(used, bool) else used
+    return ClosedJaxpr(
+        partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=True)[0], program.consts
+    )
 
 
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
@@ -120,11 +136,12 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | N
     eqn = rest[-1]  # Newer releases pass the live inputs before it.
     if not any(used):
         return [False] * len(eqn.invars), None
-    program = eqn.params["program"]
-    body, _ = partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=True)
+    lanes = eqn.params["lanes"]
+    if twin := lanes.twin:
+        lanes = lanes._replace(twin=lambda *row: list(itertools.compress(twin(*row), used)))
     return [True] * len(eqn.invars), eqn.replace(
         outvars=[var for var, keep in zip(eqn.outvars, used, strict=True) if keep],
-        params=eqn.params | dict(program=ClosedJaxpr(body, program.consts)),
+        params=eqn.params | dict(program=_keeping(eqn.params["program"], used), lanes=lanes),
     )
 
 

@@ -17,6 +17,7 @@ from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.schedules import as_table, rows_read
 from jaxepi.runtime.batching import first_replicate
+from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.jaxprs import hoisted
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Trial
@@ -134,3 +135,13 @@ def with_rates(network: Network, trial: Trial) -> tuple[Rates, Work]:
 
     closed, captured = hoisted(rates, *example(first_replicate(trial)))
     return closed, Work(trial, captured)
+
+
+def restacked(network: Network, rates: Rates) -> Rates:
+    """Rates that take and give an array for each name, on this network's arrays."""
+
+    def packed(t: Array, pieces: Pieces, state: Arrays, *rest: Any) -> tuple[Arrays, Array]:
+        found, allowed = rates(t, pieces, network.unpacked(state), *rest)
+        return computed_once(network.packed(computed_once(found))), allowed
+
+    return packed

@@ -41,7 +41,13 @@ _ONE_BY_ONE = Lanes(unfused=1)
 
 
 class Solver(abc.ABC):
-    """How to run one replicate. `moving` are the leaves of `work` that are being differentiated."""
+    """How to run one replicate. `moving` are the leaves of `work` that are being differentiated.
+
+    Attributes:
+        alone: The same on stacked arrays, which fill the vectors when no other replicate does.
+    """
+
+    alone: "Solver | None" = None
 
     def __init__(self, network: Network, lanes: int, mode: str | None) -> None:
         self.network, self.lanes, self.mode = network, lanes, mode
@@ -55,7 +61,9 @@ class Solver(abc.ABC):
         """Of the outputs' sum with these weights, of which some are `None`."""
 
     def run(self, work: Work) -> Path:
-        path = _solve(self, work)
+        return self.unpacked(_solve(self, work))
+
+    def unpacked(self, path: Path) -> Path:
         unpacked = self.network.unpacked
         return path._replace(counts=unpacked(path.counts), incidence=unpacked(path.incidence))
 
@@ -74,7 +82,11 @@ class SteppingSolver(Solver):
 
 
 def _each(solver: Solver, work: Work, moving: Moving = ()) -> Path:
-    return map_replicates(partial(solver.path, moving=moving), work, lanes=solver.lanes)
+    in_lanes, alone = partial(solver.path, moving=moving), solver.alone
+    if alone is None or not moving:
+        return map_replicates(in_lanes, work, lanes=solver.lanes)
+    lanes = Lanes(solver.lanes, twin=in_lanes)
+    return map_replicates(lambda work: alone.unpacked(alone.path(work, moving)), work, lanes=lanes)
 
 
 _solve = jax.custom_jvp(lambda solver, work: _each(solver, work), nondiff_argnums=(0,))
