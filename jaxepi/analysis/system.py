@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
-from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.dynamics import Arrays, sum_of, with_some_of_each
 from jaxepi.models.model import Model
 from jaxepi.models.roles import Roles, roles
 from jaxepi.simulation import status
@@ -78,7 +78,6 @@ class System:
 
     def check(self, state: Arrays) -> Array:
         """The status of the parameters, and of the rates with a little of every compartment."""
-        little = 1e-3 * sum_of(state)
-        rates = self.rates(tuple(count + little for count in state))
+        rates = self.rates(with_some_of_each(state))
         broken = status.when(~conditions_hold(self.model, self.values), Failure.BAD_INPUT)
         return status.first(broken, status.check_rates(rates))

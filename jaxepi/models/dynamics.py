@@ -39,6 +39,11 @@ def never_zero(size: Array) -> Array:
     return size + (1e-100 if jnp.result_type(size) == jnp.float64 else 1e-18)
 
 
+def with_some_of_each(state: Arrays) -> Arrays:
+    """A state at which to try the rates, since many vanish while a compartment is empty."""
+    return tuple(count + 1e-3 * sum_of(state) for count in state)
+
+
 def exits(model: Declaration) -> dict[str | None, list[int]]:
     """The numbers of the flows out of each compartment, and under `None` those with no source."""
     found: dict[str | None, list[int]] = {}

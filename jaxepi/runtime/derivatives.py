@@ -1,6 +1,6 @@
 """Ask which leaves of a tree are being differentiated, and differentiate along only those."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -8,6 +8,7 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxepi.runtime.trees import picked, replaced
 from jaxepi.runtime.xla.jaxprs import hoisted
 
 T = TypeVar("T")
@@ -22,17 +23,6 @@ def moving_in(tangents: Any) -> Moving:
         for i, x in enumerate(jax.tree.leaves(tangents))
         if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
     )
-
-
-def picked(tree: Any, moving: Moving) -> list[Any]:
-    leaves = jax.tree.leaves(tree)
-    return [leaves[i] for i in moving]
-
-
-def replaced(tree: T, moving: Moving, values: Sequence[Any]) -> T:
-    leaves, structure = jax.tree.flatten(tree)
-    changed = dict(zip(moving, values, strict=True))
-    return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
 
 
 def along(function: Callable[[Any], T], tree: Any, moving: Moving, tangents: Any) -> tuple[T, T]:

@@ -13,7 +13,7 @@ from jaxepi.errors import InputError
 
 _ALIGNMENT = 64
 _ALWAYS_FITS = 2**26
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # From glibc's malloc.h.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -46,6 +46,7 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**27)
+        libc.mallopt(_M_TOP_PAD, 2**26 - 2**16)  # A thread keeps one spare heap of 64 MB, no more.
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxepi.runtime.trees import with_items
+
 ACCELERATOR_LANES = 65_536
 
 Mapped = tuple[bool, ...]
@@ -121,8 +123,7 @@ def by_jacobian(
 
     def with_jacobian(function: Any, *row: Array) -> tuple[list[Array], list[Array]]:
         def of_moving(*values: Array) -> tuple[list[Array], list[Array]]:
-            changed = dict(zip(tangents, values, strict=True))
-            results = list(function(*(changed.get(i, x) for i, x in enumerate(row))))
+            results = list(function(*with_items(row, tangents, values)))
             return list(filter(_is_real, results)), results
 
         def along(direction: Array) -> tuple[list[Array], list[Array]]:

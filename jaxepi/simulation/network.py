@@ -25,6 +25,7 @@ from jaxepi.simulation.status import Failure
 End = Literal["source", "target"]
 MOST_FLOWS_APART = 12
 _MOST_HUBS, _MOST_RUNS = 3, 4
+_VECTOR = 8
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,14 @@ class Network:
     def width(self) -> int:
         """The entries in each array of one replicate."""
         return math.prod(self.model._shape)
+
+    @property
+    def flow_arrays(self) -> int:
+        return len(self.model.flows)
+
+    @property
+    def fills_vectors(self) -> bool:
+        return self.width >= _VECTOR
 
     def packed(self, arrays: Sequence[Array]) -> Arrays:
         return tuple(arrays)
@@ -86,7 +95,7 @@ class Network:
         return status.blame(faults, failure)
 
     def check_rates(self, rates: Arrays) -> Array:
-        return self.blame([~((rate >= 0) & (rate < jnp.inf)) for rate in rates], Failure.BAD_RATE)
+        return self.blame([~status.is_rate(rate) for rate in rates], Failure.BAD_RATE)
 
     def _rows_of(self, state: Arrays) -> Parameters:
         return dict(zip(self.model.compartments, state, strict=True))
@@ -113,6 +122,10 @@ class Stacked(Network):
     @property
     def width(self) -> int:
         return super().width * len(self.model.flows)
+
+    @property
+    def flow_arrays(self) -> int:
+        return 1
 
     def packed(self, arrays: Sequence[Array]) -> Arrays:
         return (jnp.stack(arrays),)

@@ -48,7 +48,7 @@ def _hidden(settings: tuple[Model, int], tree: tuple[Job, Array]) -> tuple[Array
     """For each flow, whether it strays far from its values at a step's ends, and where most."""
     (model, samples), (((parameters, initial), start, last), step) = settings, tree
     check_schedules(model, parameters)
-    state = tuple(x + 1e-3 * dynamics.sum_of(initial) for x in initial)
+    state = dynamics.with_some_of_each(initial)
 
     def rates(t: Array) -> Array:
         return jnp.stack([x.mean() for x in dynamics.rates_at(model, t, state, parameters)])

@@ -121,11 +121,18 @@ def first(*statuses: Array) -> Array:
 
 def blame(faults: Sequence[Array], failure: Failure) -> Array:
     """A failure that names the first flow or compartment with a fault in any stratum."""
-    return first(*(when(fault.any(), failure, index) for index, fault in enumerate(faults)))
+    found = jnp.int32(OK)
+    for index, fault in reversed(list(enumerate(faults))):
+        found = jnp.where(fault.any(), jnp.int32(failure.code + _CODES * index), found)
+    return found
+
+
+def is_rate(x: Array) -> Array:
+    return (x >= 0) & (x <= jnp.finfo(x.dtype).max)  # With infinity, this compiles to slower code.
 
 
 def check_rates(rates: Sequence[Array]) -> Array:
-    return blame([~((rate >= 0) & (rate < jnp.inf)) for rate in rates], Failure.BAD_RATE)
+    return blame([~is_rate(rate) for rate in rates], Failure.BAD_RATE)
 
 
 def nan_unless(sound: Any, tree: T) -> T:

@@ -23,10 +23,11 @@ MARK = "xla_cpu_small_call"
 MAP_ROWS, LINEAR = "jaxepi_map_rows", "jaxepi_linear"
 
 _ARITHMETIC = """
-    abs add add_any and atan2 cbrt ceil clamp clz cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul
-    ne neg nextafter not or population_count pow rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz cos cosh digamma
+    div eq erf erf_inv erfc exp exp2 expm1 floor fma fmuladd ge gt integer_pow is_finite le le_to
+    lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not one_minus_square or
+    polynomial population_count pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square sub tan tanh xor
 """
 _ARRAYS = """
     argmax argmin bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy
@@ -41,6 +42,7 @@ _STRUCTURE = """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
 _FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split())
 _LEAST_LIBRARY_REDUCTION = 1024  # XLA hands larger sums to a library; its own limit is 4096.
+_LEAST_TILED = 8
 
 
 class _Unfusable(Exception):
@@ -59,15 +61,20 @@ def fused(program: ClosedJaxpr) -> Callable[..., Sequence[Array]] | None:
     # XLA aborts the process if such a call leaves an argument unread. So each one is read, none is
     # empty, and a barrier keeps XLA from copying in those that it knows to be constant.
     @jax.jit
-    def reading_all(*full: Array) -> tuple[Any, list[Array]]:
+    def reading_all(*full: Array) -> tuple[Any, Any]:
         given = iter(full)
         args = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in program.in_avals]
-        return function(*args), [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in full]
+        return function(*args), sum(map(_is_first_zero, full))
 
     def call(*args: Array) -> Sequence[Array]:
         return _as_one_call(reading_all(*lax.optimization_barrier([x for x in args if x.size])))[0]
 
     return call
+
+
+def _is_first_zero(x: Array) -> Array:
+    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    return (x[(0,) * x.ndim] == 0).astype(jnp.int32)
 
 
 def _as_one_call(results: Any) -> Any:
@@ -152,8 +159,16 @@ def _reduce(x: Array, name: str, axes: tuple[int, ...]) -> Array:
     return x
 
 
+def _is_matrix_by_vector(left: Array, right: Array, dimensions: Any) -> bool:
+    plain = len(dimensions[0][0]) == 1 and not dimensions[1][0] and left.ndim * right.ndim == 2
+    floats = left.dtype == right.dtype and left.dtype in (jnp.float32, jnp.float64)
+    return plain and floats and min(left.shape + right.shape) >= _LEAST_TILED
+
+
 def _dot(left: Array, right: Array, dimensions: Any) -> Array:
     summed, batch = dimensions
+    if _is_matrix_by_vector(left, right, dimensions):
+        return lax.dot_general(left, right, dimensions)  # XLA writes this one out itself.
 
     def arranged(x: Array, side: int) -> Array:
         named = (*summed[side], *batch[side])

@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxepi.runtime.derivatives import along
 from jaxepi.runtime.xla import fusion
 
 Map = Callable[[Sequence[Array], Sequence[Any]], Sequence[Array]]
@@ -70,15 +71,10 @@ def _transpose_rule(
 def _jvp_rule(args: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
     """Along the constants, `apply` itself is differentiated."""
     count, apply = params["count"], params["apply"]
-    moving = [i for i in range(count) if type(tangents[i]) is not ad.Zero]
-
-    def of_moving(*values: Array) -> list[Array]:
-        changed = dict(zip(moving, values, strict=True))
-        return apply(*(changed.get(i, x) for i, x in enumerate(args)))
-
+    moving = tuple(i for i in range(count) if type(tangents[i]) is not ad.Zero)
     parts = []
     if moving:
-        results, part = jax.jvp(of_moving, [args[i] for i in moving], [tangents[i] for i in moving])
+        results, part = along(lambda x: apply(*x), args, moving, [tangents[i] for i in moving])
         parts.append(part)
     else:
         results = _linear.bind(*args, **params)

@@ -19,7 +19,11 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxepi.runtime import rows
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.rows import Lanes, Mapped, row_count
+from jaxepi.runtime.tracing import is_traced
+from jaxepi.runtime.trees import with_items
 from jaxepi.runtime.xla import fusion
+
+_MOST_BUILT_IN = 64  # The entries of a constant. As an argument, each costs time in every call.
 
 _map = Primitive(fusion.MAP_ROWS)
 _map.multiple_results = True
@@ -34,17 +38,21 @@ def map_rows(
         function, lanes = lanes.twin, lanes._replace(twin=None)
     types = rows.row_types(args, mapped)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-    body = traced.jaxpr
     # Values that `function` closed over become arguments, so that they can be differentiated.
-    closed = jax.make_jaxpr(partial(jax.core.eval_jaxpr, body))(traced.consts, *types)
+    places = [i for i, x in enumerate(traced.consts) if is_traced(x) or x.size > _MOST_BUILT_IN]
+    captured = [traced.consts[i] for i in places]
+
+    def closed(captured: list[Array], *row: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, with_items(traced.consts, places, captured), *row)
+
     if twin := lanes.twin:
-        skipped = len(traced.consts)
+        skipped = len(captured)
         lanes = lanes._replace(twin=lambda *row: jax.tree.leaves(twin(*row[skipped:])))
     results = _map.bind(
-        *traced.consts,
+        *captured,
         *args,
-        program=closed,
-        mapped=(False,) * len(traced.consts) + mapped,
+        program=jax.make_jaxpr(closed)(captured, *types),
+        mapped=(False,) * len(captured) + mapped,
         size=row_count(args, mapped),
         lanes=lanes,
     )

@@ -1,7 +1,7 @@
 """The discrete adjoint: the exact transpose of the derivative of the steps that were taken.
 
-A forward pass notes where each step begins. A backward pass takes each step again under `jax.vjp`.
-A long run is cut into blocks, of which only the first points are kept, so memory is bounded.
+The solve notes where each step begins. A backward pass takes each step again under `jax.vjp`. A run
+with too many steps to note is solved again in blocks, of which only the first points are kept.
 """
 
 import math
@@ -15,13 +15,16 @@ from jax import Array, lax
 
 from jaxepi.models.dynamics import Arrays
 from jaxepi.runtime.batching import choose
-from jaxepi.runtime.derivatives import Moving, moved_by, picked, replaced
+from jaxepi.runtime.buffers import blank_rows, read_row, write_row
+from jaxepi.runtime.derivatives import Moving, moved_by
+from jaxepi.runtime.trees import picked, replaced, with_items
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rows, Work, rows_of
-from jaxepi.simulation.continuous.stepping import Point, Stepping
-from jaxepi.simulation.process import Output
+from jaxepi.simulation.continuous.stepping import Point, Stepping, Trail
+from jaxepi.simulation.process import Output, Path
 
 _BLOCK_BYTES = 2**16
+_SPARE_STEPS = 128
 _MOST_CHECKPOINTS = 256  # Past these, a block is reached by stepping on from the last.
 
 
@@ -30,6 +33,7 @@ class _Cotangents(NamedTuple):
 
     time: Any
     state: Arrays
+    ahead: Arrays
     output: Array  # The last one that is yet to be met.
     constants: list[Array]
     times: Any
@@ -41,8 +45,25 @@ class _Place(NamedTuple):
     tries: Array
 
 
+def with_trail(planner: Stepping) -> tuple[Path, Trail | None]:
+    """The path, and its steps if they take about as much memory as it does."""
+    breaks = sum(map(len, planner.constants.clock.breaks.values()))
+    room = min(breaks + len(planner.job.times) + _SPARE_STEPS, _block(planner))
+    return planner.alone(room)
+
+
+def _block(planner: Stepping) -> int:
+    point = jax.eval_shape(lambda: planner.bare(planner.first()[0]))
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(point))
+    return max(_BLOCK_BYTES // size, min(math.isqrt(planner.max_steps), 512))
+
+
 def pulled_back(
-    process_of: Callable[[Work, Moving], Stepping], work: Work, moving: Moving, weights: Output
+    process_of: Callable[[Work, Moving], Stepping],
+    work: Work,
+    moving: Moving,
+    weights: Output,
+    trail: Trail | None,
 ) -> list[Array]:
     """The gradient, in the moving leaves, of the outputs' sum with these weights (or `None`)."""
 
@@ -53,16 +74,16 @@ def pulled_back(
     plain, reached = process_of(work, ()), moved_by(given, work, moving)
     wanted = tuple(i for i in reached if i < len(jax.tree.leaves(plain.constants)))
     timed = bool(moved_by(lambda work: (given(work)[0].clock, given(work)[2]), work, moving))
-    found, sound = _Adjoint(process_of(work, moving), plain, wanted, timed, weights).run()
+    found, sound = _Adjoint(process_of(work, moving), plain, wanted, timed, weights).run(trail)
 
     def of_moving(*values: Array) -> tuple[Any, ...]:
-        constants, initial, times = given(replaced(work, moving, values))
-        clock = (constants.clock.start, times) if timed else (None, None)
-        return picked(constants, wanted), initial, *clock
+        process = process_of(replaced(work, moving, values), ())
+        clock = (process.job.start, process.job.times) if timed else (None, None)
+        return picked(process.constants, wanted), process.initial, process.first()[0].ahead, *clock
 
     back = jax.vjp(of_moving, *picked(work, moving))[1]
     return status.nan_unless(
-        sound, list(back((found.constants, found.state, found.time, found.times)))
+        sound, list(back((found.constants, found.state, found.ahead, found.time, found.times)))
     )
 
 
@@ -75,30 +96,29 @@ class _Adjoint:
         self.planner, self.process, self.wanted = planner, process, wanted
         self.timed, self.weights, self.times = timed, weights, process.job.times
         self.first = _Place(*planner.first(), jnp.int32(0))
-        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self._bare(self.first.point)))
-        self.block = max(_BLOCK_BYTES // size, min(math.isqrt(process.max_steps), 512))
+        self.block = _block(planner)
         self.kept = min(process.max_steps // self.block + 1, _MOST_CHECKPOINTS)
 
-    def run(self) -> tuple[_Cotangents, Array]:
+    def run(self, trail: Trail | None) -> tuple[_Cotangents, Array]:
         """Go forward block by block to the end, and then back, going over each block again."""
 
         def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            number, target, place, checkpoints, record, found, sound = carry
-            checkpoints = _written(checkpoints, jnp.minimum(number, self.kept), place)
-            place, record, count, fault = self._recorded(place, record)
+            number, target, place, checkpoints, trail, found, sound = carry
+            checkpoints = write_row(checkpoints, jnp.minimum(number, self.kept), place)
+            place, (record, count), fault = self._through_block(place, trail)
             ended = place.point.time >= self.times[-1]
             sound &= (fault == status.OK) & (ended | (count == self.block))
             due = ended | (number == target)
             found = lax.fori_loop(
                 0,
                 jnp.where(due & sound, count, 0),
-                lambda i, found: self._back(_read(record, count - 1 - i), found),
+                lambda i, found: self._back(read_row(record, count - 1 - i), found),
                 found,
             )
             target = jnp.where(due, number - 1, target)
             number = jnp.where(due, jnp.clip(target, 0, self.kept - 1), number + 1)
-            place = choose(due, _read(checkpoints, number), place)
-            return number, target, place, checkpoints, record, found, sound
+            place = choose(due, read_row(checkpoints, number), place)
+            return number, target, place, checkpoints, Trail(record, jnp.int32(0)), found, sound
 
         zeros = jax.tree.map(jnp.zeros_like, picked(self.process.constants, self.wanted))
         time, times = (
@@ -106,10 +126,21 @@ class _Adjoint:
             if self.timed
             else (None, None)
         )
-        state = tuple(map(jnp.zeros_like, self.process.initial))
-        found = _Cotangents(time, state, jnp.int32(len(self.times) - 1), zeros, times)
-        buffers = _rows(self.first, self.kept + 1), _rows(self._bare(self.first.point), self.block)
-        first = (jnp.int32(0), jnp.int32(2**31 - 1), self.first, *buffers, found, jnp.array(True))
+        none = jax.tree.map(jnp.zeros_like, self.process.bare(self.first.point))
+        found = _Cotangents(
+            time, none.state, none.ahead, jnp.int32(len(self.times) - 1), zeros, times
+        )
+        checkpoints = blank_rows(self.first, self.kept + 1)
+        place, trail = self._resumed(trail)
+        first = (
+            jnp.int32(0),
+            jnp.int32(2**31 - 1),
+            place,
+            checkpoints,
+            trail,
+            found,
+            jnp.array(True),
+        )
         *_, found, sound = lax.while_loop(lambda carry: (carry[1] >= 0) & carry[-1], turn, first)
         # An output at the start is the initial state.
         pairs = zip(found.state, self.weights.counts, strict=True)
@@ -118,27 +149,30 @@ class _Adjoint:
         )
         return found._replace(state=state), sound
 
-    def _bare(self, point: Point) -> Point:
-        return point._replace(state=point.state[: len(self.process.initial)])
+    def _resumed(self, trail: Trail | None) -> tuple[_Place, Trail]:
+        """A trail that holds the whole run is a first block with no step left to take."""
+        point = self.first.point
+        rows = blank_rows(self.process.bare(point), self.block)
+        if trail is None:
+            return self.first, Trail(rows, jnp.int32(0))
+        whole = trail.steps <= len(trail.points.time)
+        rows = jax.tree.map(lambda x, y: jnp.concatenate([y, x[len(y) :]]), rows, trail.points)
+        point = point._replace(time=jnp.where(whole, jnp.inf, point.time))
+        return self.first._replace(point=point), Trail(rows, jnp.where(whole, trail.steps, 0))
 
-    def _recorded(self, place: _Place, record: Point) -> tuple[_Place, Point, Array, Array]:
-        def going(carry: tuple[_Place, Point, Array, Array]) -> Array:
-            place, _, count, fault = carry
-            room = (count < self.block) & (place.tries < self.process.max_steps)
+    def _through_block(self, place: _Place, trail: Trail) -> tuple[_Place, Trail, Array]:
+        def going(carry: tuple[_Place, Trail, Array]) -> Array:
+            place, trail, fault = carry
+            room = (trail.steps < self.block) & (place.tries < self.process.max_steps)
             return (place.point.time < self.times[-1]) & room & (fault == status.OK)
 
-        def step(carry: tuple[_Place, Point, Array, Array]) -> tuple[_Place, Point, Array, Array]:
-            (point, memory, tries), record, count, _ = carry
+        def step(carry: tuple[_Place, Trail, Array]) -> tuple[_Place, Trail, Array]:
+            (point, memory, tries), trail, _ = carry
             found = self.planner.attempt(point, memory)
-            record = _written(record, count, self._bare(point))
-            return (
-                _Place(found.point, found.memory, tries + 1),
-                record,
-                count + found.accepted,
-                found.fault,
-            )
+            trail = trail.after(self.process.bare(point), found.accepted)
+            return _Place(found.point, found.memory, tries + 1), trail, found.fault
 
-        return lax.while_loop(going, step, (place, record, jnp.int32(0), jnp.int32(status.OK)))
+        return lax.while_loop(going, step, (place, trail, jnp.int32(status.OK)))
 
     def _back(self, point: Point, found: _Cotangents) -> _Cotangents:
         constants, timed = self.process.constants, self.timed
@@ -146,13 +180,13 @@ class _Adjoint:
         leaves, structure = jax.tree.flatten(constants)
         near = list(map(Rows.read, rows, leaves))
 
-        def step(begin: Any, state: Arrays, values: list[Any]) -> Any:
-            changed = dict(zip(self.wanted, values, strict=True))
-            local = jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(near)])
+        def step(begin: Any, state: Arrays, ahead: Arrays, values: list[Any]) -> Any:
+            local = jax.tree.unflatten(structure, with_items(near, self.wanted, values))
             begin = begin if timed else point.time
-            taken = self.process.retake(local, point._replace(time=begin, state=state))
+            taken = self.process.retake(local, point._replace(time=begin, state=state, ahead=ahead))
             clock = (begin, taken.time)
-            return ((clock if timed else None, taken.state, taken.dense), taken.amounts), clock
+            span = (clock if timed else None, taken.state, taken.dense)
+            return (span, taken.amounts, taken.ahead), clock
 
         def output(fixed: Array, span: Any, time: Any) -> Output:
             (begin, end), time = (span[0], time) if timed else (clock, fixed)
@@ -161,45 +195,32 @@ class _Adjoint:
         def meet(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
             """A flow's output is the amounts up to its step, less what remains, less the last."""
             index, total, times = carry
-            time = _read(self.times, index)
+            time = read_row(self.times, index)
             shown, back = jax.vjp(partial(output, time), span, time if timed else None)
             counts = _weights(self.weights.counts, index, shown.counts)
             now, next_ = (_weights(self.weights.flows, i, shown.flows) for i in (index, index + 1))
             change, late = back(Output(counts, tuple(map(jnp.subtract, next_, now))))
-            times = _written(times, index, late)
+            times = write_row(times, index, late)
             return index - 1, jax.tree.map(jnp.add, total, change), times
 
         def within(carry: tuple[Array, Any, Any]) -> Array:
-            return (carry[0] >= 0) & (_read(self.times, carry[0]) > point.time)
+            return (carry[0] >= 0) & (read_row(self.times, carry[0]) > point.time)
 
-        given = point.time if timed else None, point.state, [near[i] for i in self.wanted]
-        (span, amounts), back, clock = jax.vjp(step, *given, has_aux=True)
+        given = point.time if timed else None, point.state, point.ahead
+        values = [near[i] for i in self.wanted]
+        (span, amounts, _), back, clock = jax.vjp(step, *given, values, has_aux=True)
         ends = (jnp.zeros_like(found.time), found.time) if timed else None
         total = (ends, found.state, jax.tree.map(jnp.zeros_like, span[2]))
         index, total, times = lax.while_loop(within, meet, (found.output, total, found.times))
-        time, state, changes = back((total, _weights(self.weights.flows, index + 1, amounts)))
+        flows = _weights(self.weights.flows, index + 1, amounts)
+        time, state, ahead, changes = back((total, flows, found.ahead))
         sums = map(Rows.added, (rows[i] for i in self.wanted), found.constants, changes)
-        return _Cotangents(time, state, index, list(sums), times)
+        return _Cotangents(time, state, ahead, index, list(sums), times)
 
 
 def _weights(weights: Any, index: Array, like: Arrays) -> Arrays:
     """Of the output `index`. There are none past the last."""
     return tuple(
-        jnp.zeros_like(x) if w is None else jnp.where(index < len(w), _read(w, index), 0)
+        jnp.zeros_like(x) if w is None else jnp.where(index < len(w), read_row(w, index), 0)
         for w, x in zip(weights, like, strict=True)
     )
-
-
-def _rows(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: jnp.zeros((count, *jnp.shape(x)), jnp.result_type(x)), tree)
-
-
-def _read(rows: Any, index: Array) -> Any:
-    return jax.tree.map(lambda x: Rows((index,)).read(x)[0], rows)
-
-
-def _written(rows: Any, index: Array, tree: Any) -> Any:
-    def write(x: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(x, row, index, 0, allow_negative_indices=False)
-
-    return jax.tree.map(write, rows, tree)

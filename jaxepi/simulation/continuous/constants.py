@@ -6,19 +6,20 @@ pass add to their gradient at a cost that does not grow with the table.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.schedules import as_table, rows_read
 from jaxepi.runtime.batching import first_replicate
-from jaxepi.runtime.tracing import computed_once
-from jaxepi.runtime.xla.jaxprs import hoisted
+from jaxepi.runtime.buffers import read_row, write_row
+from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, hoisted, interpret
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Trial
 
@@ -56,21 +57,14 @@ class Rows:
     indices: tuple[Array, ...] = ()
 
     def read(self, leaf: Array) -> Any:
-        rows = (
-            lax.dynamic_index_in_dim(leaf, i, 0, False, allow_negative_indices=False)
-            for i in self.indices
-        )
-        return tuple(rows) or leaf
+        return tuple(read_row(leaf, index) for index in self.indices) or leaf
 
     def added(self, total: Array, change: Any) -> Array:
         """The transpose of `read`, added to `total`."""
         if not self.indices:
             return total + change
         for index, row in zip(self.indices, change, strict=True):
-            row += Rows((index,)).read(total)[0]
-            total = lax.dynamic_update_index_in_dim(
-                total, row, index, 0, allow_negative_indices=False
-            )
+            total = write_row(total, index, read_row(total, index) + row)
         return total
 
 
@@ -124,8 +118,11 @@ def with_rates(network: Network, trial: Trial) -> tuple[Rates, Work]:
     def rates(t: Array, pieces: Pieces, state: Arrays, size: Any, parameters: Any) -> Any:
         within: Any = {name: -rows_read(x)[0] for name, x in parameters.items() if rows_read(x)}
         values = dynamics.values_at(network.model, parameters, t, pieces | within)
-        size = size if dynamics.keeps_population(network.model) else None
-        return network.rates(t, state, values, size), conditions_hold(network.model, values)
+        found = partial(network.rates, t, state, values)
+        fixed = dynamics.keeps_population(network.model)
+        return _by_reciprocal(found, size) if fixed else found(), conditions_hold(
+            network.model, values
+        )
 
     def example(trial: Trial) -> Any:
         job, constants = trial.job, constants_of(network, Work(trial, []))
@@ -137,11 +134,15 @@ def with_rates(network: Network, trial: Trial) -> tuple[Rates, Work]:
     return closed, Work(trial, captured)
 
 
-def restacked(network: Network, rates: Rates) -> Rates:
-    """Rates that take and give an array for each name, on this network's arrays."""
+def _by_reciprocal(function: Callable[[Array], Arrays], size: Array) -> Arrays:
+    """`function(size)`, in which no stage waits for a division by `size`."""
 
-    def packed(t: Array, pieces: Pieces, state: Arrays, *rest: Any) -> tuple[Arrays, Array]:
-        found, allowed = rates(t, pieces, network.unpacked(state), *rest)
-        return computed_once(network.packed(computed_once(found))), allowed
+    def rule(operation: Operation, args: list[Any]) -> list[Any]:
+        if operation.name == "div" and args[1] is size:
+            return [args[0] * (1 / size)]
+        return operation(*args)
 
-    return packed
+    try:
+        return interpret(function, [size], [size], rule, enter_calls=False)
+    except Unreadable:
+        return function(size)

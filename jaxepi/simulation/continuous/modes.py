@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.runtime.batching import (
     PerReplicate,
@@ -22,14 +22,15 @@ from jaxepi.runtime.batching import (
     map_replicates,
     replicate_count,
 )
-from jaxepi.runtime.derivatives import Moving, along, moving_in, picked
+from jaxepi.runtime.derivatives import Moving, along, moving_in
 from jaxepi.runtime.rows import Lanes
+from jaxepi.runtime.trees import picked
 from jaxepi.runtime.xla.probe import tuned_linear_map
 from jaxepi.simulation import status
-from jaxepi.simulation.continuous.adjoint import pulled_back
+from jaxepi.simulation.continuous.adjoint import pulled_back, with_trail
 from jaxepi.simulation.continuous.constants import Work
 from jaxepi.simulation.continuous.stepping import Stepping
-from jaxepi.simulation.network import Network
+from jaxepi.simulation.network import Network, Stacked
 from jaxepi.simulation.process import Output, Path, drive
 
 MODES = ("forward", "reverse")
@@ -41,13 +42,7 @@ _ONE_BY_ONE = Lanes(unfused=1)
 
 
 class Solver(abc.ABC):
-    """How to run one replicate. `moving` are the leaves of `work` that are being differentiated.
-
-    Attributes:
-        alone: The same on stacked arrays, which fill the vectors when no other replicate does.
-    """
-
-    alone: "Solver | None" = None
+    """How to run one replicate. `moving` are the leaves of `work` that are being differentiated."""
 
     def __init__(self, network: Network, lanes: int, mode: str | None) -> None:
         self.network, self.lanes, self.mode = network, lanes, mode
@@ -57,36 +52,44 @@ class Solver(abc.ABC):
         """Packed as the network has it. Forward mode must work on this."""
 
     @abc.abstractmethod
-    def gradient(self, work: Work, moving: Moving, weights: Output) -> list[Array]:
-        """Of the outputs' sum with these weights, of which some are `None`."""
+    def gradient(self, work: Work, moving: Moving, weights: Output, trail: Any) -> list[Array]:
+        """Of the outputs' sum with these weights. Some of those, and the trail, may be `None`."""
+
+    def alone(self, work: Work, moving: Moving) -> Path:
+        """`path`, for a replicate that shares its vectors with no other."""
+        return self.path(work, moving)
+
+    def with_trail(self, work: Work, moving: Moving) -> tuple[Path, Any]:
+        """The path, and whatever spares `gradient` a solve."""
+        return self.path(work), None
 
     def run(self, work: Work) -> Path:
-        return self.unpacked(_solve(self, work))
-
-    def unpacked(self, path: Path) -> Path:
-        unpacked = self.network.unpacked
+        path, unpacked = _solve(self, work), self.network.unpacked
         return path._replace(counts=unpacked(path.counts), incidence=unpacked(path.incidence))
 
 
 class SteppingSolver(Solver):
     def __init__(self, process_of: Any, network: Network, lanes: int, mode: str | None) -> None:
-        super().__init__(network, lanes, mode)
+        super().__init__(network, 1 if isinstance(network, Stacked) else lanes, mode)
         self.process_of = process_of
+
+    def alone(self, work: Work, moving: Moving) -> Path:
+        return self.process_of(work, moving).alone()[0]
 
     def path(self, work: Work, moving: Moving = ()) -> Path:
         process: Stepping = self.process_of(work, moving)
         return drive(process, work.trial.job.times)
 
-    def gradient(self, work: Work, moving: Moving, weights: Output) -> list[Array]:
-        return pulled_back(self.process_of, work, moving, weights)
+    def gradient(self, work: Work, moving: Moving, weights: Output, trail: Any) -> list[Array]:
+        return pulled_back(self.process_of, work, moving, weights, trail)
+
+    def with_trail(self, work: Work, moving: Moving) -> tuple[Path, Any]:
+        return with_trail(self.process_of(work, moving))
 
 
 def _each(solver: Solver, work: Work, moving: Moving = ()) -> Path:
-    in_lanes, alone = partial(solver.path, moving=moving), solver.alone
-    if alone is None or not moving:
-        return map_replicates(in_lanes, work, lanes=solver.lanes)
-    lanes = Lanes(solver.lanes, twin=in_lanes)
-    return map_replicates(lambda work: alone.unpacked(alone.path(work, moving)), work, lanes=lanes)
+    lanes = Lanes(solver.lanes, twin=partial(solver.path, moving=moving))
+    return map_replicates(partial(solver.alone, moving=moving), work, lanes=lanes)
 
 
 _solve = jax.custom_jvp(lambda solver, work: _each(solver, work), nondiff_argnums=(0,))
@@ -98,16 +101,20 @@ def _differentiate(solver: Solver, primals: tuple[Work], tangents: Any) -> tuple
     vector, linear_map = picked(tangents, moving), tuned_linear_map()
     if (solver.mode or _cheaper(solver, work, moving, linear_map is not None)) == "forward":
         return along(partial(_each, solver, moving=moving), work, moving, vector)
-    path = _solve(solver, work)
-    constants, structure = jax.tree.flatten((work, path.status == status.OK))
+    path, trail = _solve_with_trail(solver, moving, work)
+    constants, structure = jax.tree.flatten(
+        (work, path.status == status.OK, lax.stop_gradient(trail))
+    )
     outputs, outline = jax.tree.flatten(Output(path.counts, path.incidence))
 
     def forward(constants: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
         return _tangents(solver, jax.tree.unflatten(structure, constants)[0], moving, vector)
 
     def backward(constants: Sequence[Array], weights: Sequence[Any]) -> list[Array]:
-        work, sound = jax.tree.unflatten(structure, constants)
-        return _gradients(solver, work, moving, sound, jax.tree.unflatten(outline, weights))
+        work, sound, trail = jax.tree.unflatten(structure, constants)
+        return _gradients(
+            solver, moving, (work, sound, jax.tree.unflatten(outline, weights)), trail
+        )
 
     if linear_map is None:
         slopes = _reverse_only(backward, constants, vector, outputs)
@@ -118,14 +125,30 @@ def _differentiate(solver: Solver, primals: tuple[Work], tangents: Any) -> tuple
     return path, Path(counts, flows, none, jnp.zeros_like(path.reached))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve_with_trail(solver: Solver, moving: Moving, work: Work) -> tuple[Path, Any]:
+    return map_replicates(partial(solver.with_trail, moving=moving), work, lanes=_ONE_BY_ONE)
+
+
+@partial(_solve_with_trail.defjvp, symbolic_zeros=True)
+def _differentiate_again(solver: Solver, moving: Moving, primals: Any, tangents: Any) -> Any:
+    path, slopes = _differentiate(solver, primals, tangents)
+    trail = _solve_with_trail(solver, moving, lax.stop_gradient(primals[0]))[1]
+    return (path, trail), (slopes, jax.custom_derivatives.zero_from_primal(trail))
+
+
 def _cheaper(solver: Solver, work: Work, moving: Moving, tuned: bool) -> str:
     inputs = sum(leaf.size for leaf in picked(first_replicate(work), moving))
     if not tuned:
         most = _MOST_FORWARD_ON_PUBLIC_JAX
-    elif solver.network.width >= 8:
+    elif solver.network.fills_vectors:
         most = _MOST_FORWARD_WITH_STRATA
     else:
-        most = _MOST_FORWARD_IN_LANES if (replicate_count(work) or 0) >= 16 else MOST_FORWARD_INPUTS
+        most = (
+            _MOST_FORWARD_IN_LANES
+            if (replicate_count(work) or 0) >= Lanes().fewest
+            else MOST_FORWARD_INPUTS
+        )
     return "forward" if inputs <= most else "reverse"
 
 
@@ -143,21 +166,32 @@ def _tangents(solver: Solver, work: Work, moving: Moving, vector: Sequence[Array
         PerReplicate(x) if mark else x for x, mark in zip(vector, _marks(work, moving), strict=True)
     ]
     # Directions share their solve only in lanes, so even two go together.
-    return map_replicates(one, (work, marked), lanes=Lanes(max(solver.lanes, 16), fewest=2))
-
-
-def _gradients(
-    solver: Solver, work: Work, moving: Moving, sound: Array, weights: Output
-) -> list[Array]:
-    def one(tree: tuple[Work, Array, Output]) -> list[Array]:
-        return status.nan_unless(tree[1], solver.gradient(tree[0], moving, tree[2]))
-
-    if replicate_count(work) is None:
-        return map_replicates(one, (work, sound, weights), lanes=_ONE_BY_ONE)
-    rows = map_replicates(
-        one, (work, *jax.tree.map(PerReplicate, (sound, weights))), lanes=_ONE_BY_ONE
+    return map_replicates(
+        one, (work, marked), lanes=Lanes(max(solver.lanes, Lanes().fewest), fewest=2)
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _gradients(solver: Solver, moving: Moving, given: Any, trail: Any) -> list[Array]:
+    """`given` holds the work, whether each run is sound, and the weights."""
+
+    def one(tree: tuple[Work, Array, Output, Any]) -> list[Array]:
+        work, sound, weights, trail = tree
+        return status.nan_unless(sound, solver.gradient(work, moving, weights, trail))
+
+    work, rest = given[0], (*given[1:], trail)
+    if replicate_count(work) is None:
+        return map_replicates(one, (work, *rest), lanes=_ONE_BY_ONE)
+    rows = map_replicates(one, (work, *jax.tree.map(PerReplicate, rest)), lanes=_ONE_BY_ONE)
     return [x if mark else x.sum(0) for x, mark in zip(rows, _marks(work, moving), strict=True)]
+
+
+@partial(_gradients.defjvp, symbolic_zeros=True)
+def _without_the_trail(solver: Solver, moving: Moving, primals: Any, tangents: Any) -> Any:
+    """The steps' points move too, so a second derivative must work them out again."""
+    again = moving_in(tangents[0])
+    plain = partial(_gradients.fun, solver, moving, trail=None)
+    return along(plain, primals[0], again, picked(tangents[0], again))
 
 
 def _reverse_only(backward: Any, constants: Any, vector: Any, outputs: Any) -> list[Array]:

@@ -44,6 +44,10 @@ class Tableau:
     polynomial: tuple[Weights, ...]  # The stages' weights in the terms s, s², ... of `remaining`.
     error: Weights | None = None
 
+    @property
+    def ends_on_a_stage(self) -> bool:
+        return bool(self.stages) and self.weights == (*self.stages[-1], 0)
+
     def step(self, field: Field, first: Arrays, h: Any) -> Step:
         def over_step(flows: Arrays) -> Arrays:
             return computed_once(tuple(h * flow for flow in flows))
@@ -61,9 +65,11 @@ class Tableau:
             return amounts if self.error is None else computed_once(amounts)
 
         for row in self.stages:
-            slopes.append(over_step(field(sum(row), shared(combined(row)))))
+            amounts = shared(combined(row))
+            slopes.append(over_step(field(sum(row), amounts)))
         error = () if self.error is None else combined(self.error)
-        amounts = shared(combined(self.weights))
+        if not self.ends_on_a_stage:
+            amounts = computed_once(combined(self.weights))
         # Fixed steps outnumber the outputs, so their polynomial is only made where it is read.
         dense = slopes if self.error is None else map(combined, self.polynomial)
         return Step(amounts, error, tuple(dense))

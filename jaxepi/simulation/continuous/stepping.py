@@ -1,6 +1,7 @@
 """A process whose steps do not depend on the output times, which are read off inside a step."""
 
 import abc
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ from jax import Array, lax
 
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces
+from jaxepi.runtime.buffers import blank_rows, read_row, write_row
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
 from jaxepi.simulation.network import Network
-from jaxepi.simulation.process import Output, Process, check_job
+from jaxepi.simulation.process import Output, Path, Process, check_job
 from jaxepi.simulation.status import Failure
 
 
@@ -25,6 +27,7 @@ class Point(NamedTuple):
     pieces: Pieces
     limit: Array
     stream: Any = None
+    ahead: Arrays = ()  # The flows here, if the last step's last stage gave them.
 
 
 class Taken(NamedTuple):
@@ -34,6 +37,7 @@ class Taken(NamedTuple):
     state: Arrays
     amounts: Arrays
     dense: Any  # What `earlier` needs.
+    ahead: Arrays = ()
 
 
 class Attempt(NamedTuple):
@@ -45,6 +49,14 @@ class Attempt(NamedTuple):
     accepted: Any = True
 
 
+class Trail(NamedTuple):
+    points: Point  # A row for each step, with where it began.
+    steps: Array  # They exceed the rows if they were too few.
+
+    def after(self, point: Point, accepted: Any) -> "Trail":
+        return Trail(write_row(self.points, self.steps, point), self.steps + accepted)
+
+
 class Progress(NamedTuple):
     point: Point
     memory: Any
@@ -54,6 +66,7 @@ class Progress(NamedTuple):
     tries: Array
     status: Array
     sound_until: Array
+    trail: Trail | None = None
 
 
 class Stepping(Process[Progress]):
@@ -105,22 +118,48 @@ class Stepping(Process[Progress]):
         return status.first(check_job(self.job), status.when(~allowed, Failure.BAD_INPUT))
 
     def advance(self, progress: Progress, until: Array) -> tuple[Progress, Output]:
-        def short(p: Progress) -> Array:
-            going = (p.point.time < until) & (p.tries < self.max_steps)
-            return going if self.even else going & (p.status == status.OK)
+        progress = lax.while_loop(partial(self._short_of, until), self._stepped, progress)
+        return self._output(progress, until)
 
-        p = lax.while_loop(short, self._stepped, progress)
-        counts, remaining = self.at(p.begin, p.point.time, p.point.state, p.dense, until)
-        reached, flows = p.point.time >= until, tuple(map(jnp.subtract, p.unreported, remaining))
-        output, fault = self.reported(Output(counts, flows))
-        outcome = status.first(p.status, jnp.where(reached, fault, status.OK))
-        sound_until = jnp.where(outcome != p.status, until, p.sound_until)
-        p = p._replace(unreported=remaining, status=outcome, sound_until=sound_until)
-        return p, status.nan_unless((outcome == status.OK) & reached, output)
+    def alone(self, room: int | None = None) -> tuple[Path, Trail | None]:
+        """The path that `drive` gives, and a trail with this many rows.
+
+        Here the loop over outputs lies within that over steps, which is faster for one replicate.
+        """
+        times, first = self.job.times, self.init()
+
+        def due(carry: tuple[Progress, Array, Output]) -> Array:
+            p, index, _ = carry
+            return (index < len(times)) & (read_row(times, index) <= p.point.time)
+
+        def show(carry: tuple[Progress, Array, Output]) -> tuple[Progress, Array, Output]:
+            p, output = self._output(carry[0], read_row(times, carry[1]))
+            return p, carry[1] + 1, write_row(carry[2], carry[1], output)
+
+        def turn(carry: tuple[Progress, Array, Output]) -> tuple[Progress, Array, Output]:
+            p, index, outputs = lax.while_loop(due, show, (self._stepped(carry[0]), *carry[1:]))
+            return p._replace(dense=None), index, outputs
+
+        blank = blank_rows(Output(self.initial, first.unreported), len(times))
+        carry = first, jnp.int32(0), status.nan_unless(False, blank)
+        p, index, outputs = lax.cond(due(carry), show, lambda carry: carry, carry)
+        if room is not None:
+            p = p._replace(trail=Trail(blank_rows(self.bare(p.point), room), jnp.int32(0)))
+        last, _, outputs = lax.while_loop(
+            lambda carry: self._short_of(times[-1], carry[0]),
+            turn,
+            (p._replace(dense=None), index, outputs),
+        )
+        return Path(outputs.counts, outputs.flows, *self.ending(last)), last.trail
 
     def ending(self, progress: Progress) -> tuple[Array, Array]:
         unfinished = status.when(progress.point.time < self.job.times[-1], Failure.OUT_OF_STEPS)
         return status.first(progress.status, unfinished), progress.sound_until
+
+    def bare(self, point: Point) -> Point:
+        """Without what follows the compartments and the flows, which only plans the steps."""
+        state = point.state[: len(self.initial)]
+        return point._replace(state=state, ahead=point.ahead[: self.network.flow_arrays])
 
     def at(self, begin: Array, end: Array, state: Arrays, dense: Any, time: Array) -> Output:
         share = (end - time) / jnp.where(end > begin, end - begin, 1)
@@ -129,6 +168,19 @@ class Stepping(Process[Progress]):
     def reported(self, output: Output) -> tuple[Output, Any]:
         """An output as it is handed over, and its status."""
         return output, jnp.int32(status.OK)
+
+    def _short_of(self, until: Array, p: Progress) -> Array:
+        going = (p.point.time < until) & (p.tries < self.max_steps)
+        return going if self.even else computed_once(going & (p.status == status.OK))
+
+    def _output(self, p: Progress, until: Array) -> tuple[Progress, Output]:
+        counts, remaining = self.at(p.begin, p.point.time, p.point.state, p.dense, until)
+        reached, flows = p.point.time >= until, tuple(map(jnp.subtract, p.unreported, remaining))
+        output, fault = self.reported(Output(counts, flows))
+        outcome = status.first(p.status, jnp.where(reached, fault, status.OK))
+        sound_until = jnp.where(outcome != p.status, until, p.sound_until)
+        p = p._replace(unreported=remaining, status=outcome, sound_until=sound_until)
+        return p, status.nan_unless((outcome == status.OK) & reached, output)
 
     def _stepped(self, p: Progress) -> Progress:
         found = self.attempt(p.point, p.memory)
@@ -141,6 +193,7 @@ class Stepping(Process[Progress]):
             tries=p.tries + 1,
             status=status.first(p.status, found.fault),
             sound_until=jnp.where(p.status == status.OK, p.point.time, p.sound_until),
+            trail=p.trail and p.trail.after(self.bare(p.point), found.accepted),
         )
 
 

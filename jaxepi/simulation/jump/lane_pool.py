@@ -19,6 +19,7 @@ from jaxepi.runtime.batching import (
     map_replicates,
     replicate_count,
 )
+from jaxepi.runtime.buffers import read_row
 from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, Window, is_due
 from jaxepi.simulation.process import Output, Path, Trial
 from jaxepi.simulation.status import Failure
@@ -78,7 +79,7 @@ class _Pool:
         return lax.while_loop(busy, round_, first)[1].path
 
     def _process(self, row: Array) -> JumpProcess:
-        return JumpProcess(self.model, map_marked(lambda rows: _at(rows, row), self.trial))
+        return JumpProcess(self.model, map_marked(lambda rows: read_row(rows, row), self.trial))
 
     def _fresh(self, row: Array) -> _Lane:
         run = self._process(row).init()
@@ -121,7 +122,7 @@ class _Pool:
 
         def serve(index: Array, carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
             def lane_of(lanes: _Lane) -> _Lane:
-                return jax.tree.map(lambda x: _at(x, index), lanes)
+                return jax.tree.map(lambda x: read_row(x, index), lanes)
 
             def once(carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
                 lane, shared = self._onward(lane_of(carry[0]), carry[1])
@@ -137,7 +138,7 @@ class _Pool:
 
         def ready(carry: tuple[Run, Array, Any]) -> Array:
             run, slot, _ = carry
-            return (slot < len(self.times)) & run.known_at(_at(self.times, slot))
+            return (slot < len(self.times)) & run.known_at(read_row(self.times, slot))
 
         def write(carry: tuple[Run, Array, Any]) -> tuple[Run, Array, Any]:
             run, slot, series = carry
@@ -148,13 +149,9 @@ class _Pool:
         run, slot, series = lax.while_loop(ready, write, (run, lane.slot, Output(*path[:2])))
         ends = (_put(x, end, row) for x, end in zip(path[2:], process.ending(run), strict=True))
         over = slot == len(self.times)
-        lane = _Lane(run, row, slot, _at(self.times, slot))
+        lane = _Lane(run, row, slot, read_row(self.times, slot))
         lane = lax.cond(over, lambda: self._fresh(shared.queue), lambda: lane)
         return lane, _Shared(shared.queue + over, Path(*series, *ends))
-
-
-def _at(rows: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def _put(rows: Array, value: Array, *index: Array) -> Array:

@@ -20,7 +20,8 @@ from jaxepi.errors import InputError
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.runtime.batching import choose
-from jaxepi.runtime.derivatives import Moving, picked, replaced
+from jaxepi.runtime.derivatives import Moving
+from jaxepi.runtime.trees import picked, replaced
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import (
     Constants,
@@ -64,7 +65,7 @@ class DiffraxSolver(Solver):
     def path(self, work: Work, moving: Moving = ()) -> Path:
         return _Stretches(self, work, moving, diffrax.ForwardMode()).path()
 
-    def gradient(self, work: Work, moving: Moving, weights: Output) -> list[Array]:
+    def gradient(self, work: Work, moving: Moving, weights: Output, trail: None) -> list[Array]:
         def weighed(values: list[Array]) -> Array:
             path = _Stretches(self, replaced(work, moving, values), moving, self.adjoint).path()
             pairs = zip(path.counts + path.incidence, weights.counts + weights.flows, strict=True)
@@ -161,10 +162,10 @@ class _Stretches:
             own, state = copy.copy(equations), split(y)[:count]
             near, begin, length, pieces, own.probe = args
             people, rates = own.flows(near, begin + s * length, pieces, state)
-            invalid = tuple(~((rate >= 0) & (rate < jnp.inf)) for rate in rates)
+            invalid = tuple(~status.is_rate(rate) for rate in rates)
             people = tuple(
                 jnp.where(bad, 0, length * x)
-                for bad, x in zip(invalid * copies, people, strict=True)
+                for bad, x in zip(invalid * copies, equations.mended(people), strict=True)
             )
             return _joined(
                 equations.moved(tuple(map(jnp.zeros_like, state)), people) + people + invalid

@@ -11,11 +11,11 @@ from jaxepi.errors import InputError, check_count, check_names, checked_number
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.tracing import float_type
-from jaxepi.simulation.continuous.constants import restacked, with_rates
+from jaxepi.simulation.continuous.constants import with_rates
 from jaxepi.simulation.continuous.modes import MODES, Solver, SteppingSolver
 from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP, WRITTEN_OUT
 from jaxepi.simulation.engine import BuiltInEngine
-from jaxepi.simulation.network import Stacked, network_of
+from jaxepi.simulation.network import network_of
 from jaxepi.simulation.ode.by_diffrax import DiffraxSolver, check_solver
 from jaxepi.simulation.ode.equations import Settings
 from jaxepi.simulation.ode.integration import Integration
@@ -114,12 +114,8 @@ class ODE(BuiltInEngine):
         rates, work = with_rates(network, Trial(job, None, None, None))
         solver: Solver = DiffraxSolver(settings, network, rates, self.adjoint)
         if self._written_out:
-            lanes = 1 if isinstance(network, Stacked) else _FIXED_STEP_LANES if self.step else LANES
+            lanes = _FIXED_STEP_LANES if self.step else LANES
             solver = SteppingSolver(
                 partial(Integration, settings, network, rates), network, lanes, self.adjoint
             )
-            if network.width < 8 and not isinstance(network, Stacked):
-                stacked = Stacked(model)
-                process_of = partial(Integration, settings, stacked, restacked(stacked, rates))
-                solver.alone = SteppingSolver(process_of, stacked, 1, self.adjoint)
         return with_overdraft_named(model, job, solver.run(work))

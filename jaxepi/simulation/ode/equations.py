@@ -7,13 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces, sum_of
 from jaxepi.models.schedules import rows_read
 from jaxepi.models.trees import Tree
-from jaxepi.runtime.derivatives import Moving, moved_by
+from jaxepi.runtime.derivatives import Moving, along, moved_by, moving_in
 from jaxepi.runtime.tracing import float_type
+from jaxepi.runtime.trees import picked
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
@@ -45,10 +47,7 @@ class Equations:
         self.settings, self.network, self.rates = settings, network, rates
         inputs = work.trial.job.inputs
         self.initial = network.packed(inputs.initial)
-        self.n, self.m = (
-            len(self.initial),
-            len(network.packed(inputs.initial[:1] * len(network.model.flows))),
-        )
+        self.n, self.m = len(self.initial), network.flow_arrays
         self.longest = settings.max_step or dynamics.longest_step(network.model, inputs.parameters)
         counts = lax.stop_gradient(jnp.stack(self.initial))
         scale = jnp.where(counts.any(), counts.sum(), 1)
@@ -72,26 +71,17 @@ class Equations:
     ) -> tuple[Arrays, Arrays]:
         """People per day along each flow, and the rates."""
 
-        def flows(t: Array, size: Array, state: Arrays, inputs: Any) -> tuple[Arrays, Arrays]:
-            rates, _ = self.rates(t, pieces, state, size, inputs[0], *inputs[1])
-            return self.network.people_per_day(rates, state), rates
+        at = _At(t, pieces, near.size, (state[: self.n], near.parameters, near.captured))
+        if self.probe is None:
+            return _flows(self.network, self.rates, at)
+        probe = local(self.probe, pieces)
+        direction = lax.stop_gradient((state[self.n :], probe.parameters, probe.captured))
+        (people, rates), probed = _with_probe(self.network, self.rates, at, direction)
+        return people + probed, rates
 
-        point = (t, near.size, state[: self.n], (near.parameters, near.captured))
-        people, rates = flows(*point)
-        if self.probe is not None:
-            probe, (t, size, counts, inputs) = local(self.probe, pieces), lax.stop_gradient(point)
-            along = lax.stop_gradient(state[self.n :]), (probe.parameters, probe.captured)
-            moving = jax.tree.map(
-                lambda d, x: None if d is None else x, along[1], inputs, is_leaf=_is_none
-            )
-
-            def changed(counts: Arrays, moving: Any) -> Arrays:
-                return flows(t, size, counts, eqx.combine(moving, inputs))[0]
-
-            # A derivative that does not exist must not stop the solve itself.
-            probed = jax.jvp(changed, (counts, moving), along)[1]
-            people += tuple(jnp.where(jnp.isfinite(x), x, 0) for x in probed)
-        return people, rates
+    def mended(self, flows: Arrays) -> Arrays:
+        """A derivative that does not exist must not stop the solve itself."""
+        return flows[: self.m] + tuple(jnp.where(jnp.isfinite(x), x, 0) for x in flows[self.m :])
 
     def moved(self, state: Arrays, amounts: Arrays) -> Arrays:
         n, m, moved = self.n, self.m, self.network.moved
@@ -130,6 +120,45 @@ class Equations:
         return self.network.blame(
             [x < self.floor for x in counts[: self.n]], Failure.NEGATIVE_COUNT
         )
+
+
+class _At(NamedTuple):
+    time: Array
+    pieces: Pieces
+    size: Array
+    inputs: tuple[Arrays, Any, list[Array]]  # The counts, the parameters and captured values.
+
+
+def _flows(network: Network, rates: Rates, at: _At) -> tuple[Arrays, Arrays]:
+    state, parameters, captured = at.inputs
+    found, _ = rates(at.time, at.pieces, state, at.size, parameters, *captured)
+    return network.people_per_day(found, state), found
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_probe(network: Network, rates: Rates, at: _At, direction: Any) -> Any:
+    """`_flows`, and the change in the flows along `direction`, which has `None` for zeros."""
+
+    def changed(moving: Any) -> Any:
+        found = _flows(network, rates, at._replace(inputs=eqx.combine(moving, at.inputs)))
+        return found[0], found
+
+    moving = jax.tree.map(
+        lambda d, x: None if d is None else x, direction, at.inputs, is_leaf=_is_none
+    )
+    _, probed, found = jax.jvp(changed, (moving,), (direction,), has_aux=True)
+    return found, probed
+
+
+@partial(_with_probe.defjvp, symbolic_zeros=True)
+def _not_the_probe(network: Network, rates: Rates, primals: Any, tangents: Any) -> Any:
+    """The probe only steers, so rates need no second derivative."""
+    moving = moving_in(tangents[0])
+    found, slopes = along(
+        partial(_flows, network, rates), primals[0], moving, picked(tangents[0], moving)
+    )
+    probed = _with_probe(network, rates, *lax.stop_gradient(primals))[1]
+    return (found, probed), (slopes, zero_from_primal(probed, symbolic_zeros=True))
 
 
 def least_followed() -> float:

@@ -1,7 +1,7 @@
 """One ODE replicate as a process, by a Runge-Kutta method that is written out."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.runtime.batching import choose
 from jaxepi.runtime.derivatives import Moving
+from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, local, step_end
@@ -38,6 +39,10 @@ class _Memory(NamedTuple):
     control: Array  # The adaptive step that is wanted, or the fixed steps completed.
     tolerances: Arrays
     lost: Arrays  # In float32, what rounding has dropped from each count.
+    rates: Arrays  # At the point, if it has its flows.
+
+
+_Place = tuple[Point, _Memory]
 
 
 class _Tried(NamedTuple):
@@ -45,6 +50,7 @@ class _Tried(NamedTuple):
     pieces: Pieces
     step: Step
     rates: list[Arrays]  # At each stage.
+    ahead: Arrays
 
 
 class Integration(Stepping):
@@ -63,40 +69,43 @@ class Integration(Stepping):
         pieces = dynamics.pieces_at(self.job.inputs.parameters, start, inclusive=False)
         control = jnp.asarray(0 if self.even else FIRST_STEP, start.dtype)
         lost = () if start.dtype == jnp.float64 else tuple(map(jnp.zeros_like, state))
-        memory = _Memory(control, () if self.even else self.equations.first_tolerances(), lost)
-        return Point(start, state, pieces, self._limit(start, control)), memory
+        tolerances = () if self.even else self.equations.first_tolerances()
+        ahead, rates = cast(tuple[Arrays, Arrays], ((), ()))
+        if self.tableau.ends_on_a_stage and not pieces and not lost:
+            ahead, rates = self.equations.flows(local(self.constants, pieces), start, pieces, state)
+        point = Point(start, state, pieces, self._limit(start, control), ahead=ahead)
+        return point, _Memory(control, tolerances, lost, lax.stop_gradient(rates))
 
     def attempt(self, point: Point, memory: _Memory) -> Attempt:
         near, equations = local(self.constants, point.pieces), self.equations
-        tried = self._tried(near, point)
-        amounts, (state, lost) = (
-            tried.step.amounts,
-            self._after(point.state, tried.step.amounts, memory.lost),
+        tried = self._tried(near, point, memory.rates)
+        state, lost = self._after(point.state, tried.step.amounts, memory.lost)
+        amounts = tried.step.amounts[: equations.m]
+        after = Point(tried.end, state, tried.pieces, point.limit, ahead=tried.ahead)
+        later = memory._replace(
+            lost=lost, rates=memory.rates and lax.stop_gradient(tried.rates[-1])
         )
-        broken = [~jnp.isfinite(x) for x in amounts[: equations.m]]
+        broken = self.network.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
+        accepted: Any = True
         if self.even:
-            accepted: Any = True
-            memory = _Memory(memory.control + (tried.end >= point.limit), (), lost)
-            after = Point(tried.end, state, tried.pieces, point.limit)
+            later = later._replace(control=memory.control + (tried.end >= point.limit))
         else:
-            at_shortest = memory.control <= _shortest(point.time)
-            accepted, control, tolerances = self._judged(near, point, memory, tried, state)
-            broken = [at_shortest & x for x in broken]
-            after = choose(accepted, Point(tried.end, state, tried.pieces, point.limit), point)
-            memory = _Memory(control, *choose(accepted, (tolerances, lost), memory[1:]))
+            sizes = equations.sizes(point.state, state)
+            later = later._replace(tolerances=equations.tolerances(memory.tolerances, sizes))
+            error = self._error(near, point, tried, sizes, memory.tolerances)
+            broken = jnp.where(memory.control <= _shortest(point.time), broken, status.OK)
+            accepted, (after, later) = self._judged(error, (point, memory), (after, later))
             amounts = tuple(jnp.where(accepted, x, 0) for x in amounts)
         fault = status.first(
-            equations.check_counts(point.state),
-            self.network.check_rates(tried.rates[0]),
-            self.network.blame(broken, Failure.BAD_RATE),
+            equations.check_counts(point.state), self.network.check_rates(tried.rates[0]), broken
         )
-        after = after._replace(limit=self._limit(after.time, memory.control))
-        return Attempt(after, memory, amounts[: equations.m], self._dense(tried), fault, accepted)
+        after = after._replace(limit=self._limit(after.time, later.control))
+        return Attempt(after, later, amounts, self._dense(tried), fault, accepted)
 
     def retake(self, near: Constants, point: Point) -> Taken:
         tried = self._tried(near, point)
         state = self.equations.moved(point.state, tried.step.amounts)
-        return Taken(tried.end, state, tried.step.amounts, self._dense(tried))
+        return Taken(tried.end, state, tried.step.amounts, self._dense(tried), tried.ahead)
 
     def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:
         remaining = self.tableau.remaining(dense, share)
@@ -114,21 +123,23 @@ class Integration(Stepping):
         wanted = jnp.clip(control, _shortest(time), self.equations.longest)
         return lax.stop_gradient(jnp.minimum(time + wanted, self.job.times[-1]))
 
-    def _tried(self, near: Constants, point: Point) -> _Tried:
+    def _tried(self, near: Constants, point: Point, rates: Arrays = ()) -> _Tried:
         limit = on_grid(near, point.limit) if self.even else point.limit
         end, pieces = step_end(near, point.pieces, limit)
-        h, rates = end - point.time, []
-
-        def flows(t: Array, state: Arrays) -> Arrays:
-            people, found = self.equations.flows(near, t, point.pieces, state)
-            rates.append(found)
-            return people
+        h, flows = end - point.time, functools.partial(self.equations.flows, near)
+        stages = [
+            (point.ahead, rates) if point.ahead else flows(point.time, point.pieces, point.state)
+        ]
 
         def field(s: Any, amounts: Arrays) -> Arrays:
-            return flows(point.time + s * h, self.equations.moved(point.state, amounts))
+            state = self.equations.moved(point.state, amounts)
+            stages.append(flows(point.time + s * h, point.pieces, state))
+            return stages[-1][0]
 
-        step = self.tableau.step(field, flows(point.time, point.state), h)
-        return _Tried(end, pieces, step, rates)
+        step, mended = self.tableau.step(field, stages[0][0], h), self.equations.mended
+        step = step._replace(amounts=mended(step.amounts), error=mended(step.error))
+        ahead = point.ahead and mended(stages[-1][0])
+        return _Tried(end, pieces, step, [rates for _, rates in stages], ahead)
 
     def _after(self, state: Arrays, amounts: Arrays, lost: Arrays) -> tuple[Arrays, Arrays]:
         if not lost:
@@ -136,31 +147,38 @@ class Integration(Stepping):
         change = self.equations.moved(tuple(map(jnp.zeros_like, state)), amounts)
         return with_rounding(state, change, lost)
 
-    def _judged(
-        self, near: Constants, point: Point, memory: _Memory, tried: _Tried, state: Arrays
-    ) -> tuple[Array, Array, Arrays]:
-        """Whether to accept the step, the length of the next, and the tolerances afterwards."""
-        h, sizes = (
-            lax.stop_gradient(tried.end - point.time),
-            self.equations.sizes(point.state, state),
+    def _judged(self, error: Array, before: _Place, after: _Place) -> tuple[Array, _Place]:
+        """Whether to accept the step, and where to go on from, with the next step's length."""
+        (point, memory), end, error = before, after[0].time, computed_once(error)
+
+        def adapted() -> tuple[Array, _Place]:
+            at_shortest = memory.control <= _shortest(point.time)
+            accepted = computed_once((error <= 1) | (at_shortest & (error < jnp.inf)))
+            known = jnp.where(jnp.isnan(error), jnp.inf, error).astype(jnp.float32)
+            ideal = _SAFETY * jnp.exp(jnp.log(known) * (-0.5 / self.tableau.order))
+            control = (end - point.time) * jnp.clip(ideal, _MOST_SHRINK, _MOST_GROWTH)
+            reached, later = choose(accepted, after, before)
+            return accepted, (reached, later._replace(control=lax.stop_gradient(control)))
+
+        if not point.pieces:
+            return adapted()
+        # A step that a break cut short says nothing against the length we wanted. As this is a
+        # branch, the processor begins the next step without waiting for the error.
+        return lax.cond(
+            (error <= 1) & (end < point.limit), lambda: (jnp.array(True), after), adapted
         )
-        error = self._squared_error(sizes, memory.tolerances, lax.stop_gradient(tried.step.error))
-        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    def _error(
+        self, near: Constants, point: Point, tried: _Tried, sizes: Arrays, tolerances: Arrays
+    ) -> Array:
+        """Above 1 if the step is too long."""
+        error = self._squared_error(sizes, tolerances, lax.stop_gradient(tried.step.error))
         parameters = self.job.inputs.parameters
-        if not self.settings.max_step and dynamics.has_opaque_time(self.network.model, parameters):
-            hides = self._hides_a_pulse(*lax.stop_gradient((near, point, tried.end, tried.rates)))
-            error = jnp.maximum(error, jnp.where(hides & (h > _NARROWEST_SEARCH), 1e3, 0))
-        accepted = (error <= 1) | ((memory.control <= _shortest(point.time)) & (error < jnp.inf))
-        ideal = jnp.exp(jnp.log(error.astype(jnp.float32)) * (-0.5 / self.tableau.order))
-        control = h * jnp.clip(_SAFETY * ideal, _MOST_SHRINK, _MOST_GROWTH)
-        # A step that a break cut short says nothing against the length we wanted.
-        cut = accepted & (tried.end < point.limit)
-        control = jnp.where(cut, jnp.maximum(control, point.limit - point.time), control)
-        return (
-            accepted,
-            lax.stop_gradient(control),
-            self.equations.tolerances(memory.tolerances, sizes),
-        )
+        if self.settings.max_step or not dynamics.has_opaque_time(self.network.model, parameters):
+            return error
+        hides = self._hides_a_pulse(*lax.stop_gradient((near, point, tried.end, tried.rates)))
+        hides &= tried.end - point.time > _NARROWEST_SEARCH
+        return jnp.maximum(error, jnp.where(hides, 1e3, 0))
 
     def _squared_error(self, sizes: Arrays, tolerances: Arrays, error: Arrays) -> Array:
         """The mean squared error of compartments and flows, in units of the tolerance."""

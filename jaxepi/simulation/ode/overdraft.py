@@ -25,7 +25,7 @@ def with_overdraft_named(model: Model, job: Job, path: Path) -> Path:
 
     def cause(tree: tuple[Job, Array, Array]) -> Array:
         job, outcome, time = tree
-        state = tuple(x + 1e-3 * dynamics.sum_of(job.inputs.initial) for x in job.inputs.initial)
+        state = dynamics.with_some_of_each(job.inputs.initial)
         counts = dict(
             zip(model.compartments, state, strict=True), N=dynamics.population(model, state)
         )

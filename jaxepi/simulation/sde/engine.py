@@ -27,7 +27,7 @@ from jaxepi.simulation.continuous.constants import with_rates
 from jaxepi.simulation.continuous.modes import MODES, SteppingSolver
 from jaxepi.simulation.continuous.runge_kutta import tableau_of
 from jaxepi.simulation.engine import BuiltInEngine
-from jaxepi.simulation.network import Stacked, network_of
+from jaxepi.simulation.network import network_of
 from jaxepi.simulation.process import Job, Path, Trial, lanes_for
 from jaxepi.simulation.resolution import check_resolution
 from jaxepi.simulation.sde.steps import Diffusion
@@ -112,8 +112,7 @@ class SDE(BuiltInEngine):
         network = network_of(model)
         rates, work = with_rates(network, trial)
         process_of = partial(Diffusion, tableau_of(self.solver), self.step, network, rates)
-        lanes = 1 if isinstance(network, Stacked) else lanes_for(model)
-        return SteppingSolver(process_of, network, lanes, self.adjoint).run(work)
+        return SteppingSolver(process_of, network, lanes_for(model), self.adjoint).run(work)
 
 
 def _check_precision(job: Job) -> None:

@@ -94,3 +94,39 @@ def test_a_kernel_may_take_constant_and_empty_arguments_inside_a_callers_loop():
         return map_replicates(one, (value, jnp.zeros(6), jnp.arange(6.0), jnp.ones((2, 0)))), None
 
     assert jax.jit(lambda value: lax.scan(step, value, length=4)[0])(1.0) == 13
+
+
+def test_the_functions_of_a_rate_are_fused_with_their_derivatives():
+    """A new release of JAX may write a derivative with an operation that is new too."""
+    plain = "arccos arcsin arcsinh arctan arctanh cos exp exp2 expm1 log log2 log10 log1p sin sqrt"
+    neural = "celu elu gelu leaky_relu log_sigmoid mish relu selu sigmoid silu softplus tanh"
+    functions = [getattr(jnp, name) for name in plain.split()]
+    functions += [getattr(jax.nn, name) for name in neural.split()]
+    functions += [lambda x: jnp.arccosh(1 + x), lambda x: x**x, jax.scipy.stats.norm.cdf]
+
+    def one(x):
+        return jnp.array([jax.value_and_grad(function)(x) for function in functions])
+
+    def run(rows):
+        return map_replicates(one, PerReplicate(rows), lanes=8)
+
+    rows = np.linspace(0.1, 0.9, 16)
+    assert "xla_cpu_small_call" in lowered(run, rows)
+    np.testing.assert_allclose(jax.jit(run)(rows), jax.jit(jax.vmap(one))(rows), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [8, 33, 1024])
+def test_a_matrix_times_a_vector_compiles_inside_a_kernel(size, kind):
+    matrix = np.random.default_rng(0).random((size, size)).astype(kind) / size
+
+    def once(matrix, x):
+        return matrix @ x + (x * x) @ matrix + matrix.T @ x
+
+    def run(matrix):
+        twice = lambda m: lax.fori_loop(0, 2, lambda _, x: once(m, x), m[0])  # noqa: E731
+        return map_replicates(twice, matrix)
+
+    assert "xla_cpu_small_call" in lowered(run, matrix)
+    exact = once(matrix, once(matrix, matrix[0]))
+    np.testing.assert_allclose(jax.jit(run)(matrix), exact, rtol=300 * np.finfo(kind).eps)

@@ -77,6 +77,18 @@ def test_blocks_and_checkpoints_change_nothing(monkeypatch):
     np.testing.assert_allclose(in_blocks_of_eleven, whole, rtol=1e-13)
 
 
+@pytest.mark.parametrize("spare", [0, 128], ids=["solved again", "noted"])
+def test_an_adaptive_gradient_is_right_whether_or_not_its_steps_fit_the_trail(spare, monkeypatch):
+    monkeypatch.setattr(adjoint, "_SPARE_STEPS", spare)
+    method = ODE(adjoint="reverse", rtol=1e-9, max_steps=1000 + spare)
+
+    def left(rate, count):
+        return simulate(DRAIN, dict(rate=rate), dict(A=count), times=[0, 9], method=method)["A"][1]
+
+    found = jax.jit(jax.grad(left, (0, 1)))(0.3, 2.0)
+    np.testing.assert_allclose(found, np.array([-18, 1]) * np.exp(-2.7), rtol=1e-8)
+
+
 def test_a_run_of_a_hundred_thousand_steps_has_its_closed_form_in_little_memory():
     def left(rates):
         rate, method = Interpolated(np.arange(20.0) * 500, rates, "hold"), ODE("rk4", step=0.1)
