@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def blank_rows(row: T, count: int) -> T:
-    return jax.tree.map(lambda x: jnp.zeros((count, *jnp.shape(x)), jnp.result_type(x)), row)
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), row)
 
 
 def read_row(rows: T, index: Any) -> T:

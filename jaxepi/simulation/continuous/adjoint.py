@@ -4,13 +4,13 @@ The solve notes where each step begins. A backward pass takes each step again un
 with too many steps to note is solved again in blocks, of which only the first points are kept.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.dynamics import Arrays
@@ -23,9 +23,9 @@ from jaxepi.simulation.continuous.constants import Constants, Rows, Work, rows_o
 from jaxepi.simulation.continuous.stepping import Point, Stepping, Trail
 from jaxepi.simulation.process import Output, Path
 
-_BLOCK_BYTES = 2**16
-_SPARE_STEPS = 128
-_MOST_CHECKPOINTS = 256  # Past these, a block is reached by stepping on from the last.
+_BLOCK_BYTES, _CHECKPOINT_BYTES = 2**16, 2**20
+_SPARE_STEPS, _LONGEST_LARGE_BLOCK = 128, 512
+_FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS, _LAST_CHECKPOINT = 64, 256, 2000
 
 
 class _Cotangents(NamedTuple):
@@ -47,15 +47,26 @@ class _Place(NamedTuple):
 
 def with_trail(planner: Stepping) -> tuple[Path, Trail | None]:
     """The path, and its steps if they take about as much memory as it does."""
+    return planner.alone(_lengths(planner)[0])
+
+
+def _lengths(planner: Stepping) -> tuple[int, int]:
+    """The steps in a solve's own trail, and in a block."""
     breaks = sum(map(len, planner.constants.clock.breaks.values()))
-    room = min(breaks + len(planner.job.times) + _SPARE_STEPS, _block(planner))
-    return planner.alone(room)
+    cheap = _BLOCK_BYTES // _bytes(jax.eval_shape(partial(planner.blank_trail, 1)).rows)
+    room = min(breaks + len(planner.job.times) + _SPARE_STEPS, max(cheap, _LONGEST_LARGE_BLOCK))
+    return room, max(room, cheap)
 
 
-def _block(planner: Stepping) -> int:
-    point = jax.eval_shape(lambda: planner.bare(planner.first()[0]))
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(point))
-    return max(_BLOCK_BYTES // size, min(math.isqrt(planner.max_steps), 512))
+def _checkpoints(place: _Place, blocks: int) -> np.ndarray:
+    """The blocks whose first place is kept. Others are reached by stepping on from one of these."""
+    count = np.clip(_CHECKPOINT_BYTES // _bytes(place), _FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS)
+    kept = np.maximum(np.arange(count), np.geomspace(1, _LAST_CHECKPOINT, count) - 1)
+    return kept[kept <= blocks].astype(np.int32)
+
+
+def _bytes(tree: Any) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
 def pulled_back(
@@ -96,15 +107,17 @@ class _Adjoint:
         self.planner, self.process, self.wanted = planner, process, wanted
         self.timed, self.weights, self.times = timed, weights, process.job.times
         self.first = _Place(*planner.first(), jnp.int32(0))
-        self.block = _block(planner)
-        self.kept = min(process.max_steps // self.block + 1, _MOST_CHECKPOINTS)
+        self.block = _lengths(planner)[1]
+        self.kept = _checkpoints(self.first, process.max_steps // self.block)
 
     def run(self, trail: Trail | None) -> tuple[_Cotangents, Array]:
         """Go forward block by block to the end, and then back, going over each block again."""
 
         def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             number, target, place, checkpoints, trail, found, sound = carry
-            checkpoints = write_row(checkpoints, jnp.minimum(number, self.kept), place)
+            slot, start = self._checkpoint_before(number)
+            spare = len(self.kept)
+            checkpoints = write_row(checkpoints, jnp.where(start == number, slot, spare), place)
             place, (record, count), fault = self._through_block(place, trail)
             ended = place.point.time >= self.times[-1]
             sound &= (fault == status.OK) & (ended | (count == self.block))
@@ -112,12 +125,12 @@ class _Adjoint:
             found = lax.fori_loop(
                 0,
                 jnp.where(due & sound, count, 0),
-                lambda i, found: self._back(read_row(record, count - 1 - i), found),
+                lambda i, found: self._back(*read_row(record, count - 1 - i), found),
                 found,
             )
             target = jnp.where(due, number - 1, target)
-            number = jnp.where(due, jnp.clip(target, 0, self.kept - 1), number + 1)
-            place = choose(due, read_row(checkpoints, number), place)
+            slot, start = self._checkpoint_before(target)
+            number, place = choose(due, (start, read_row(checkpoints, slot)), (number + 1, place))
             return number, target, place, checkpoints, Trail(record, jnp.int32(0)), found, sound
 
         zeros = jax.tree.map(jnp.zeros_like, picked(self.process.constants, self.wanted))
@@ -130,7 +143,7 @@ class _Adjoint:
         found = _Cotangents(
             time, none.state, none.ahead, jnp.int32(len(self.times) - 1), zeros, times
         )
-        checkpoints = blank_rows(self.first, self.kept + 1)
+        checkpoints = blank_rows(self.first, len(self.kept) + 1)
         place, trail = self._resumed(trail)
         first = (
             jnp.int32(0),
@@ -149,14 +162,18 @@ class _Adjoint:
         )
         return found._replace(state=state), sound
 
+    def _checkpoint_before(self, block: Array) -> tuple[Array, Array]:
+        """Its row and its block."""
+        slot = jnp.sum(self.kept[1:] <= block, dtype=jnp.int32)
+        return slot, read_row(jnp.asarray(self.kept), slot)
+
     def _resumed(self, trail: Trail | None) -> tuple[_Place, Trail]:
         """A trail that holds the whole run is a first block with no step left to take."""
-        point = self.first.point
-        rows = blank_rows(self.process.bare(point), self.block)
+        point, blank = self.first.point, self.planner.blank_trail(self.block)
         if trail is None:
-            return self.first, Trail(rows, jnp.int32(0))
-        whole = trail.steps <= len(trail.points.time)
-        rows = jax.tree.map(lambda x, y: jnp.concatenate([y, x[len(y) :]]), rows, trail.points)
+            return self.first, blank
+        whole = trail.steps <= len(trail.rows[0].time)
+        rows = jax.tree.map(lambda x, y: jnp.concatenate([y, x[len(y) :]]), blank.rows, trail.rows)
         point = point._replace(time=jnp.where(whole, jnp.inf, point.time))
         return self.first._replace(point=point), Trail(rows, jnp.where(whole, trail.steps, 0))
 
@@ -169,12 +186,12 @@ class _Adjoint:
         def step(carry: tuple[_Place, Trail, Array]) -> tuple[_Place, Trail, Array]:
             (point, memory, tries), trail, _ = carry
             found = self.planner.attempt(point, memory)
-            trail = trail.after(self.process.bare(point), found.accepted)
+            trail = self.planner.noted(trail, point, found)
             return _Place(found.point, found.memory, tries + 1), trail, found.fault
 
         return lax.while_loop(going, step, (place, trail, jnp.int32(status.OK)))
 
-    def _back(self, point: Point, found: _Cotangents) -> _Cotangents:
+    def _back(self, point: Point, known: Any, found: _Cotangents) -> _Cotangents:
         constants, timed = self.process.constants, self.timed
         rows = jax.tree.leaves(rows_of(constants, point.pieces))
         leaves, structure = jax.tree.flatten(constants)
@@ -183,7 +200,9 @@ class _Adjoint:
         def step(begin: Any, state: Arrays, ahead: Arrays, values: list[Any]) -> Any:
             local = jax.tree.unflatten(structure, with_items(near, self.wanted, values))
             begin = begin if timed else point.time
-            taken = self.process.retake(local, point._replace(time=begin, state=state, ahead=ahead))
+            taken = self.process.retake(
+                local, point._replace(time=begin, state=state, ahead=ahead), known
+            )
             clock = (begin, taken.time)
             span = (clock if timed else None, taken.state, taken.dense)
             return (span, taken.amounts, taken.ahead), clock

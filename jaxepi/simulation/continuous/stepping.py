@@ -1,7 +1,7 @@
 """A process whose steps do not depend on the output times, which are read off inside a step."""
 
 import abc
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -47,14 +47,12 @@ class Attempt(NamedTuple):
     dense: Any
     fault: Array
     accepted: Any = True
+    known: Any = ()  # What spares `retake` work.
 
 
 class Trail(NamedTuple):
-    points: Point  # A row for each step, with where it began.
+    rows: tuple[Point, Any]  # For each step, where it began and what is `known` of it.
     steps: Array  # They exceed the rows if they were too few.
-
-    def after(self, point: Point, accepted: Any) -> "Trail":
-        return Trail(write_row(self.points, self.steps, point), self.steps + accepted)
 
 
 class Progress(NamedTuple):
@@ -88,7 +86,7 @@ class Stepping(Process[Progress]):
     def attempt(self, point: Point, memory: Any) -> Attempt: ...
 
     @abc.abstractmethod
-    def retake(self, near: Constants, point: Point) -> Taken:
+    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
         """An accepted step again, as a pure function of the constants that it reads."""
 
     @abc.abstractmethod
@@ -96,8 +94,7 @@ class Stepping(Process[Progress]):
         """The counts this share of a step before its end, and what is still to flow then."""
 
     def init(self) -> Progress:
-        point, memory = self.first()
-        shapes = jax.eval_shape(self.attempt, point, memory)
+        (point, memory), shapes = self.first(), self.outline[1]
         dense, none = jax.tree.map(
             lambda x: jnp.zeros(x.shape, x.dtype), (shapes.dense, shapes.amounts)
         )
@@ -144,7 +141,7 @@ class Stepping(Process[Progress]):
         carry = first, jnp.int32(0), status.nan_unless(False, blank)
         p, index, outputs = lax.cond(due(carry), show, lambda carry: carry, carry)
         if room is not None:
-            p = p._replace(trail=Trail(blank_rows(self.bare(p.point), room), jnp.int32(0)))
+            p = p._replace(trail=self.blank_trail(room))
         last, _, outputs = lax.while_loop(
             lambda carry: self._short_of(times[-1], carry[0]),
             turn,
@@ -160,6 +157,19 @@ class Stepping(Process[Progress]):
         """Without what follows the compartments and the flows, which only plans the steps."""
         state = point.state[: len(self.initial)]
         return point._replace(state=state, ahead=point.ahead[: self.network.flow_arrays])
+
+    @cached_property
+    def outline(self) -> tuple[Point, Attempt]:
+        """The shapes of a bare point and of an attempt."""
+        point, memory = jax.eval_shape(self.first)
+        return self.bare(point), jax.eval_shape(self.attempt, point, memory)
+
+    def blank_trail(self, room: int) -> Trail:
+        return Trail(blank_rows((self.outline[0], self.outline[1].known), room), jnp.int32(0))
+
+    def noted(self, trail: Trail, point: Point, found: Attempt) -> Trail:
+        rows = write_row(trail.rows, trail.steps, (self.bare(point), found.known))
+        return Trail(rows, trail.steps + found.accepted)
 
     def at(self, begin: Array, end: Array, state: Arrays, dense: Any, time: Array) -> Output:
         share = (end - time) / jnp.where(end > begin, end - begin, 1)
@@ -193,7 +203,7 @@ class Stepping(Process[Progress]):
             tries=p.tries + 1,
             status=status.first(p.status, found.fault),
             sound_until=jnp.where(p.status == status.OK, p.point.time, p.sound_until),
-            trail=p.trail and p.trail.after(self.bare(p.point), found.accepted),
+            trail=p.trail and self.noted(p.trail, p.point, found),
         )
 
 

@@ -161,7 +161,7 @@ class _Stretches:
         def field(s: Array, y: Array, args: Any) -> Array:
             own, state = copy.copy(equations), split(y)[:count]
             near, begin, length, pieces, own.probe = args
-            people, rates = own.flows(near, begin + s * length, pieces, state)
+            people, rates, _ = own.flows(near, begin + s * length, pieces, state)
             invalid = tuple(~status.is_rate(rate) for rate in rates)
             people = tuple(
                 jnp.where(bad, 0, length * x)

@@ -16,6 +16,7 @@ from jaxepi.models.trees import Tree
 from jaxepi.runtime.derivatives import Moving, along, moved_by, moving_in
 from jaxepi.runtime.tracing import float_type
 from jaxepi.runtime.trees import picked
+from jaxepi.runtime.xla.products import with_products
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
@@ -30,6 +31,12 @@ class Settings(NamedTuple):
     atol: float | None
     max_step: float | None
     max_steps: int
+
+
+class Stage(NamedTuple):
+    people: Arrays  # A day, along each flow.
+    rates: Arrays
+    products: Arrays = ()  # Given back as `known` at the same point, they spare work.
 
 
 class Equations:
@@ -67,17 +74,15 @@ class Equations:
             self.initial += network.packed(direction.trial.job.inputs.initial)
 
     def flows(
-        self, near: Constants, t: Array, pieces: Pieces, state: Arrays
-    ) -> tuple[Arrays, Arrays]:
-        """People per day along each flow, and the rates."""
-
+        self, near: Constants, t: Array, pieces: Pieces, state: Arrays, known: Arrays = ()
+    ) -> Stage:
         at = _At(t, pieces, near.size, (state[: self.n], near.parameters, near.captured))
         if self.probe is None:
-            return _flows(self.network, self.rates, at)
+            return _flows(self.network, self.rates, at, known)
         probe = local(self.probe, pieces)
         direction = lax.stop_gradient((state[self.n :], probe.parameters, probe.captured))
-        (people, rates), probed = _with_probe(self.network, self.rates, at, direction)
-        return people + probed, rates
+        found, probed = _with_probe(self.network, self.rates, at, direction)
+        return found._replace(people=found.people + probed)
 
     def mended(self, flows: Arrays) -> Arrays:
         """A derivative that does not exist must not stop the solve itself."""
@@ -129,10 +134,13 @@ class _At(NamedTuple):
     inputs: tuple[Arrays, Any, list[Array]]  # The counts, the parameters and captured values.
 
 
-def _flows(network: Network, rates: Rates, at: _At) -> tuple[Arrays, Arrays]:
-    state, parameters, captured = at.inputs
-    found, _ = rates(at.time, at.pieces, state, at.size, parameters, *captured)
-    return network.people_per_day(found, state), found
+def _flows(network: Network, rates: Rates, at: _At, known: Arrays = ()) -> Stage:
+    def rates_at(at: _At) -> Arrays:
+        state, parameters, captured = at.inputs
+        return rates(at.time, at.pieces, state, at.size, parameters, *captured)[0]
+
+    found, products = with_products(rates_at, at, known)
+    return Stage(network.people_per_day(found, at.inputs[0]), found, products)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

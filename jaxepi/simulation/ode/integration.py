@@ -25,7 +25,7 @@ from jaxepi.simulation.continuous.stepping import (
     with_rounding,
 )
 from jaxepi.simulation.network import Network, not_below_zero
-from jaxepi.simulation.ode.equations import Equations, Settings
+from jaxepi.simulation.ode.equations import Equations, Settings, Stage
 from jaxepi.simulation.process import Output
 from jaxepi.simulation.status import Failure
 
@@ -51,6 +51,7 @@ class _Tried(NamedTuple):
     step: Step
     rates: list[Arrays]  # At each stage.
     ahead: Arrays
+    products: tuple[Arrays, ...]
 
 
 class Integration(Stepping):
@@ -72,7 +73,8 @@ class Integration(Stepping):
         tolerances = () if self.even else self.equations.first_tolerances()
         ahead, rates = cast(tuple[Arrays, Arrays], ((), ()))
         if self.tableau.ends_on_a_stage and not pieces and not lost:
-            ahead, rates = self.equations.flows(local(self.constants, pieces), start, pieces, state)
+            near = local(self.constants, pieces)
+            ahead, rates, _ = self.equations.flows(near, start, pieces, state)
         point = Point(start, state, pieces, self._limit(start, control), ahead=ahead)
         return point, _Memory(control, tolerances, lost, lax.stop_gradient(rates))
 
@@ -100,10 +102,10 @@ class Integration(Stepping):
             equations.check_counts(point.state), self.network.check_rates(tried.rates[0]), broken
         )
         after = after._replace(limit=self._limit(after.time, later.control))
-        return Attempt(after, later, amounts, self._dense(tried), fault, accepted)
+        return Attempt(after, later, amounts, self._dense(tried), fault, accepted, tried.products)
 
-    def retake(self, near: Constants, point: Point) -> Taken:
-        tried = self._tried(near, point)
+    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
+        tried = self._tried(near, point, known=known)
         state = self.equations.moved(point.state, tried.step.amounts)
         return Taken(tried.end, state, tried.step.amounts, self._dense(tried), tried.ahead)
 
@@ -123,23 +125,24 @@ class Integration(Stepping):
         wanted = jnp.clip(control, _shortest(time), self.equations.longest)
         return lax.stop_gradient(jnp.minimum(time + wanted, self.job.times[-1]))
 
-    def _tried(self, near: Constants, point: Point, rates: Arrays = ()) -> _Tried:
+    def _tried(self, near: Constants, point: Point, rates: Arrays = (), known: Any = ()) -> _Tried:
         limit = on_grid(near, point.limit) if self.even else point.limit
         end, pieces = step_end(near, point.pieces, limit)
-        h, flows = end - point.time, functools.partial(self.equations.flows, near)
-        stages = [
-            (point.ahead, rates) if point.ahead else flows(point.time, point.pieces, point.state)
-        ]
+        h, stages = end - point.time, [Stage(point.ahead, rates)] if point.ahead else []
+
+        def flows(t: Array, state: Arrays) -> Arrays:
+            products = known[len(stages)] if known else ()
+            stages.append(self.equations.flows(near, t, point.pieces, state, products))
+            return stages[-1].people
 
         def field(s: Any, amounts: Arrays) -> Arrays:
-            state = self.equations.moved(point.state, amounts)
-            stages.append(flows(point.time + s * h, point.pieces, state))
-            return stages[-1][0]
+            return flows(point.time + s * h, self.equations.moved(point.state, amounts))
 
-        step, mended = self.tableau.step(field, stages[0][0], h), self.equations.mended
+        step = self.tableau.step(field, point.ahead or flows(point.time, point.state), h)
+        people, seen, products = zip(*stages, strict=True)
+        mended = self.equations.mended
         step = step._replace(amounts=mended(step.amounts), error=mended(step.error))
-        ahead = point.ahead and mended(stages[-1][0])
-        return _Tried(end, pieces, step, [rates for _, rates in stages], ahead)
+        return _Tried(end, pieces, step, list(seen), point.ahead and mended(people[-1]), products)
 
     def _after(self, state: Arrays, amounts: Arrays, lost: Arrays) -> tuple[Arrays, Arrays]:
         if not lost:

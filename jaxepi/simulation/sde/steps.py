@@ -61,7 +61,7 @@ class Diffusion(Stepping):
         after = Point(taken.time, taken.state, pieces, limit, stream)
         return Attempt(after, grid, taken.amounts, taken.dense, fault)
 
-    def retake(self, near: Constants, point: Point) -> Taken:
+    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
         return self._taken(near, point)[0]
 
     def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:

@@ -73,6 +73,8 @@ def test_blocks_and_checkpoints_change_nothing(monkeypatch):
     whole = gradient(ODE("euler", step=0.2, adjoint="reverse"))
     monkeypatch.setattr(adjoint, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(adjoint, "_MOST_CHECKPOINTS", 3)
+    monkeypatch.setattr(adjoint, "_LAST_CHECKPOINT", 7)  # They are at blocks 0, 1 and 6 of nine.
+    monkeypatch.setattr(adjoint, "_LONGEST_LARGE_BLOCK", 11)
     in_blocks_of_eleven = gradient(ODE("euler", step=0.2, adjoint="reverse", max_steps=121))
     np.testing.assert_allclose(in_blocks_of_eleven, whole, rtol=1e-13)
 
@@ -115,6 +117,26 @@ def test_tangents_hessians_and_vmap_work_in_reverse_mode():
     np.testing.assert_allclose(twice, curvature @ values, rtol=1e-7)
     slopes = jax.jit(jax.vmap(jax.grad(left)))(np.array([values, 2 * values]))
     np.testing.assert_allclose(slopes, [-weights * exact, -weights * exact**2], rtol=1e-8)
+
+
+def test_products_that_the_solve_kept_give_the_closed_form_gradient():
+    count, random = 40, np.random.default_rng(0)
+    arrival = Flow(None, "A", lambda t, x, p: p.scale * (p.links @ x.A))
+    axes = dict(scale=("patch",), links=("patch", "patch"))
+    model = Model(dict(arrival=arrival), axes, strata=dict(patch=range(count)))
+    first, weights = random.random((2, count))
+
+    def ours(scale, links):
+        rates, method = dict(scale=scale, links=links), ODE(rtol=1e-10)
+        return weights @ simulate(model, rates, dict(A=first), days=3, method=method)["A"][-1]
+
+    def exact(scale, links):
+        return weights @ jax.scipy.linalg.expm(3 * scale[:, None] * links) @ first
+
+    given = random.random(count), random.random((count, count)) / count
+    found, wanted = (jax.jit(jax.grad(total, (0, 1)))(*given) for total in (ours, exact))
+    for one, other in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-8)
 
 
 def test_a_batch_with_strata_has_the_same_gradient_in_shared_and_own_inputs():
