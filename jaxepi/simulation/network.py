@@ -5,6 +5,7 @@ array for each name, since those stay in registers. A large one has a single arr
 first, since its program would otherwise take minutes to compile.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Parameters, sum_of
 from jaxepi.models.model import Model
 from jaxepi.random import streams
-from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.tracing import computed_once, float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.status import Failure
 
@@ -47,6 +48,9 @@ class Network:
     def fills_vectors(self) -> bool:
         return self.width >= _VECTOR
 
+    def no_flows(self) -> Arrays:
+        return self.packed([jnp.zeros(self.model._shape, float_type())] * len(self.model.flows))
+
     def packed(self, arrays: Sequence[Array]) -> Arrays:
         return tuple(arrays)
 
@@ -54,15 +58,45 @@ class Network:
         """It may have further axes first, such as time."""
         return packed
 
+    def apart(self, packed: Arrays) -> Arrays:
+        """`unpacked`, at one time."""
+        return packed
+
+    def joined(self, *parts: Arrays) -> Arrays:
+        return tuple(itertools.chain(*parts))
+
+    def taken(self, arrays: Arrays, places: Sequence[int | None], otherwise: Any = 0.0) -> Arrays:
+        """The rows at these places, of compartments, flows or anything else that is packed."""
+        return tuple(otherwise if place is None else arrays[place] for place in places)
+
+    def as_rows(self, arrays: Arrays) -> Array:
+        return jnp.stack(arrays)
+
+    def from_rows(self, rows: Array) -> Arrays:
+        return tuple(rows)
+
+    def each_flow(self, values: Any) -> Arrays:
+        """A number for each flow, the same in every stratum."""
+        return tuple(values)
+
+    def running_sums(self, arrays: Arrays) -> Arrays:
+        return tuple(itertools.accumulate(arrays))
+
     def population(self, state: Arrays) -> Array:
         return dynamics.population(self.model, state)
 
-    def rates(self, t: Array, state: Arrays, values: Parameters, size: Any = None) -> Arrays:
-        """A count that rounding or a trial step took below zero does not make a rate negative."""
+    def rates(
+        self, t: Array, state: Arrays, values: Parameters, size: Any = None, *, whole: bool = False
+    ) -> Arrays:
+        """Unless counts are `whole`, rounding or a trial step may have taken one below zero."""
+        return self.for_each_flow(*self.distinct_rates(t, state, values, size, whole))
+
+    def distinct_rates(
+        self, t: Array, state: Arrays, values: Parameters, size: Any, whole: bool
+    ) -> tuple[list[Array], list[int]]:
         size = self.population(state) if size is None else size
-        counts = dict(self._rows_of(tuple(map(not_below_zero, state))), N=size)
-        found = dynamics.distinct_rates(self.model, t, counts, values, self._rows_of(state))
-        return self._for_each_flow(*found)
+        counts = dict(self._rows_of(state if whole else tuple(map(not_below_zero, state))), N=size)
+        return dynamics.distinct_rates(self.model, t, counts, values, self._rows_of(state))
 
     def people_per_day(self, rates: Arrays, state: Arrays) -> Arrays:
         return dynamics.people_per_day(self.model, rates, state)
@@ -98,9 +132,9 @@ class Network:
         return self.blame([~status.is_rate(rate) for rate in rates], Failure.BAD_RATE)
 
     def _rows_of(self, state: Arrays) -> Parameters:
-        return dict(zip(self.model.compartments, state, strict=True))
+        return dict(zip(self.model.compartments, self.apart(state), strict=True))
 
-    def _for_each_flow(self, rates: list[Array], places: list[int]) -> Arrays:
+    def for_each_flow(self, rates: list[Array], places: list[int]) -> Arrays:
         return tuple(rates[place] for place in places)
 
     def _ends(self, end: End) -> list[int | None]:
@@ -131,17 +165,35 @@ class Stacked(Network):
         return (jnp.stack(arrays),)
 
     def unpacked(self, packed: Arrays) -> Arrays:
-        return tuple(jnp.unstack(packed[0], axis=-1 - len(self.model.strata)))
+        # Slices of whole rows compile far faster than slices with a stride.
+        return tuple(computed_once(jnp.moveaxis(packed[0], -1 - len(self.model.strata), 0)))
+
+    def apart(self, packed: Arrays) -> Arrays:
+        return tuple(packed[0])
+
+    def joined(self, *parts: Arrays) -> Arrays:
+        return (jnp.concatenate(super().joined(*parts)),) if any(parts) else ()
+
+    def taken(self, arrays: Arrays, places: Sequence[int | None], otherwise: Any = 0.0) -> Arrays:
+        return (self._rows(arrays[0], places, otherwise),) if places else ()
+
+    def as_rows(self, arrays: Arrays) -> Array:
+        return arrays[0]
+
+    def from_rows(self, rows: Array) -> Arrays:
+        return (rows,)
+
+    def each_flow(self, values: Any) -> Arrays:
+        return (jnp.asarray(self._column(values)),)
+
+    def running_sums(self, arrays: Arrays) -> Arrays:
+        return (running_sum(arrays[0]),)
 
     def population(self, state: Arrays) -> Array:
         counted = [name not in self.model.outside for name in self.model.compartments]
         return dynamics.never_zero(jnp.where(self._column(counted), state[0], 0).sum(0))
 
-    def _rows_of(self, state: Arrays) -> Parameters:
-        places = {name: place for place, name in enumerate(self.model.compartments)}
-        return {name: lax.index_in_dim(state[0], i, keepdims=False) for name, i in places.items()}
-
-    def _for_each_flow(self, rates: list[Array], places: list[int]) -> Arrays:
+    def for_each_flow(self, rates: list[Array], places: list[int]) -> Arrays:
         return computed_once((self._rows(jnp.stack(computed_once(rates)), places, 0),))
 
     def people_per_day(self, rates: Arrays, state: Arrays) -> Arrays:
@@ -216,6 +268,15 @@ def _continues(run: list[Any], place: int | None) -> bool:
 def _run(array: Array, run: list[Any]) -> Array:
     rows = array[run[0] or 0 : (run[-1] or 0) + 1]
     return jnp.broadcast_to(rows, (len(run), *array.shape[1:]))
+
+
+def running_sum(rows: Array) -> Array:
+    """Added strictly in order, so that an entry of zero repeats the sum before it."""
+
+    def add(so_far: Array, row: Array) -> tuple[Array, Array]:
+        return so_far + row, so_far + row
+
+    return lax.scan(add, jnp.zeros_like(rows[0]), rows)[1]
 
 
 def not_below_zero(x: Array) -> Array:

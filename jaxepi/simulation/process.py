@@ -13,6 +13,7 @@ from jaxepi.models.inputs import Inputs, is_valid
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.simulation import status
+from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
 
 Progress = TypeVar("Progress")
@@ -71,6 +72,11 @@ class Process(abc.ABC, Generic[Progress]):
     @abc.abstractmethod
     def ending(self, progress: Progress) -> tuple[Array, Array]:
         """The status, and the time at which a failed run stopped."""
+
+
+def unpacked(network: Network, path: Path) -> Path:
+    counts, flows = map(network.unpacked, (path.counts, path.incidence))
+    return path._replace(counts=counts, incidence=flows)
 
 
 def drive(process: Process[Any], times: Array) -> Path:

@@ -19,7 +19,9 @@ from jaxepi.models.model import Model
 T = TypeVar("T")
 
 OK = 0
-_CODES = 16  # A status is a code, plus this times the index of the flow or compartment at fault.
+# A status is a code, plus a stride times the index of the flow or compartment at fault. The codes
+# below the short stride are used up, so later ones are its multiples and have the long stride.
+_SHORT_STRIDE, _LONG_STRIDE = 16, 1024
 
 
 class Failure(enum.Enum):
@@ -101,7 +103,7 @@ class Failure(enum.Enum):
         "failed{near}. Bound its rate for one person, as in jnp.minimum(p.doses / x.S, 1).",
     )
     SOLVER_FAILED = (
-        1 + _CODES,  # The codes are used up, and `BAD_INPUT` names nothing.
+        16,
         "The solver could not take a step{near}, as when its root finder does not converge. Give "
         "it a smaller `step` or none, another root finder, or a larger `rtol`.",
     )
@@ -109,9 +111,16 @@ class Failure(enum.Enum):
     def __init__(self, code: int, message: str) -> None:
         self.code, self.message = code, message
 
+    def at(self, index: Any) -> Array:
+        return jnp.int32(self.code + _stride(self.code) * index)
+
+
+def _stride(status: int) -> int:
+    return _SHORT_STRIDE if status % _SHORT_STRIDE else _LONG_STRIDE
+
 
 def when(failed: Array, failure: Failure, index: Any = 0) -> Array:
-    return jnp.where(failed, jnp.int32(failure.code + _CODES * index), jnp.int32(OK))
+    return jnp.where(failed, failure.at(index), jnp.int32(OK))
 
 
 def first(*statuses: Array) -> Array:
@@ -123,7 +132,7 @@ def blame(faults: Sequence[Array], failure: Failure) -> Array:
     """A failure that names the first flow or compartment with a fault in any stratum."""
     found = jnp.int32(OK)
     for index, fault in reversed(list(enumerate(faults))):
-        found = jnp.where(fault.any(), jnp.int32(failure.code + _CODES * index), found)
+        found = jnp.where(fault.any(), failure.at(index), found)
     return found
 
 
@@ -145,12 +154,10 @@ def explain(
     status: int, model: Model, time: Any = None, origin: np.datetime64 | None = None
 ) -> str:
     """The cause and the mend. `time` is in days after `origin`."""
-    index, code = divmod(status, _CODES)
+    index, code = divmod(status, _stride(status))
     words = dict(flow=dict(enumerate(model.flows)).get(index))
     words["compartment"] = dict(enumerate(model.compartments)).get(index)
     if time is not None:
         time = calendar.label(calendar.as_given(time, origin if np.isfinite(time) else None))
     words |= {word: "" if time is None else f" {word} time {time}" for word in ("at", "by", "near")}
-    return next(
-        one for wanted in (status, code) for one in Failure if one.code == wanted
-    ).message.format(**words)
+    return next(one for one in Failure if one.code == code).message.format(**words)

@@ -1,5 +1,6 @@
 """What the engines that count people one by one ask of their inputs and outputs."""
 
+import functools
 from typing import Any
 
 import jax
@@ -60,14 +61,12 @@ def check_whole_start(model: Model, job: Job) -> Array:
     """The status of one replicate's inputs, under a trace."""
     counts = jnp.stack(job.inputs.initial)
     fractional = status.when((counts != jnp.floor(counts)).any(), Failure.BAD_INPUT)
-    return status.first(check_start(model, job), fractional, check_size(job.inputs.initial))
+    return status.first(check_start(model, job), fractional, check_size((counts,)))
 
 
 def check_size(counts: Arrays) -> Array:
-    largest = counts[0]
-    for count in counts[1:]:
-        largest = jnp.maximum(largest, count)
-    return status.when(~(largest < exact_limit()).all(), Failure.TOO_LARGE)
+    largest = functools.reduce(jnp.maximum, (count.max() for count in counts))
+    return status.when(~(largest < exact_limit()), Failure.TOO_LARGE)
 
 
 def nan_if_failed(outcome: Array, output: Output) -> Output:

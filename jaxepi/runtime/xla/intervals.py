@@ -16,8 +16,9 @@ _SAMPLED_MARGIN = 0.05
 
 _RISING = """
     add add_any and asinh atan broadcast_in_dim cbrt ceil clamp concatenate copy cumsum erf exp exp2
-    expm1 floor logistic max min or pad reduce_and reduce_max reduce_min reduce_or reduce_sum
-    reshape rev round sign sinh slice squeeze stack stop_gradient tanh tile transpose
+    expm1 floor logistic max min optimization_barrier or pad reduce_and reduce_max reduce_min
+    reduce_or reduce_sum reshape rev round sign sinh slice squeeze stack stop_gradient tanh tile
+    transpose
 """
 _DOMAIN_STARTS = dict(log=0.0, log1p=-1.0, sqrt=0.0)
 
@@ -84,7 +85,7 @@ def _bound(operation: Operation, inputs: list[Any]) -> _Range:
     x, y = ranges[0], ranges[-1]
     fixed_rest = not any(isinstance(other, _Range) for other in inputs[1:])
     bitwise = name in ("and", "or", "not") and operation.results[0].dtype != bool
-    if bitwise:
+    if bitwise or len(operation.results) > 1:
         raise _NoRule(name)
     if (
         name in _RISING.split()

@@ -6,12 +6,10 @@ from typing import Any
 from jax import Array
 
 from jaxepi.errors import InputError, checked_number
-from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays
-from jaxepi.models.model import Model
-from jaxepi.simulation import status
 from jaxepi.simulation.chain.engine import Chain
 from jaxepi.simulation.chain.steps import Hazards
+from jaxepi.simulation.network import Network
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +40,6 @@ class ChainBinomial(Chain):
     def _poisson_leavers(self) -> bool:
         return self.poisson
 
-    def _hazards(self, model: Model, t: Array, counts: Arrays, values: Any) -> Hazards:
-        rates = dynamics.per_capita_rates(model, t, counts, values)
-        return Hazards(tuple(self.step * rate for rate in rates), status.check_rates(rates))
+    def _hazards(self, network: Network, t: Array, counts: Arrays, values: Any) -> Hazards:
+        rates = network.rates(t, counts, values, whole=True)
+        return Hazards(tuple(self.step * rate for rate in rates), network.check_rates(rates))

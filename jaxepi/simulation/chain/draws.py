@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.models.dynamics import Arrays, exits, sum_of
-from jaxepi.models.model import Model
+from jaxepi.models.dynamics import Arrays, exits
 from jaxepi.random import streams, variates
 from jaxepi.random.elementary import chance
 from jaxepi.runtime.tracing import computed_once
+from jaxepi.simulation.network import Network
 
 _AFRESH, _OF_THOSE, _OF_THE_REST = range(3)
 
 
 def draw_step(
-    model: Model,
+    network: Network,
     stream: streams.Stream,
     counts: Arrays,
     hazards: Arrays,
@@ -27,52 +27,86 @@ def draw_step(
 ) -> Arrays:
     """The people who pass along each flow in one step.
 
-    For each compartment, draw those who leave, and then those of the rest who take each exit.
+    For each compartment, draw those who leave, and then those of the rest who take each exit. The
+    draw of those who leave has the number of the last exit, which gets whoever remains.
     """
-    amounts, ways = computed_once(hazards), exits(model)
-    means = {i: amounts[i] for i in ways.pop(None, [])}
-    present = {source: counts[model.compartments.index(str(source))] for source in ways}
-    leaving = {
-        source: computed_once(chance(sum_of(amounts[i] for i in flows)))
-        for source, flows in ways.items()
-        if source not in emptied
-    }
-    if poisson:
-        means |= {ways[source][-1]: present[source] * p for source, p in leaving.items()}
-    drawn = _poissons(stream, means)
+    model, taken, joined = network.model, network.taken, network.joined
+    hazards, by_source = computed_once(hazards), exits(model)
+    arrivals = by_source.pop(None, [])
+    ways = {model.compartments.index(str(source)): flows for source, flows in by_source.items()}
+    partly = [place for place in ways if model.compartments[place] not in emptied]
+    onward = _onward(network, hazards, list(ways.values()))
+    chances = computed_once(tuple(map(chance, taken(onward, [ways[place][0] for place in partly]))))
+    shares = tuple(
+        jnp.where(x == rest, 1, x / rest) for x, rest in zip(hazards, onward, strict=True)
+    )
 
-    draws: dict[int, _Binomial] = {}
-    for source, (*first, last) in ways.items():
-        pool, rule = present[source], _AFRESH
-        if last in drawn:
-            pool = jnp.minimum(drawn[last], pool)
-        elif source in leaving:
-            draws[last], rule = _Binomial(_AFRESH, pool, leaving[source]), _OF_THOSE
-        drawn[last] = pool
-        # Sums from the far end, since subtracting from the whole would lose a small remainder.
-        onward = list(itertools.accumulate(amounts[i] for i in reversed(ways[source])))[::-1]
-        for i, rest in zip(first, onward, strict=False):
-            draws[i] = _Binomial(rule, pool, jnp.where(amounts[i] == rest, 1, amounts[i] / rest))
+    flows, means = arrivals, taken(hazards, arrivals)
+    if poisson:
+        flows = flows + [ways[place][-1] for place in partly]
+        means = joined(means, tuple(map(jnp.multiply, taken(counts, partly), chances)))
+    drawn, pools = _poissons(network, stream, flows, means), counts
+    if poisson and partly:
+        rows = [_place_in(partly, place, len(arrivals)) for place in range(len(model.compartments))]
+        pools = tuple(map(jnp.minimum, counts, taken(drawn, rows, jnp.inf)))
+
+    draws: list[_Binomial] = []
+    for place, (*first, last) in ways.items():
+        rule = _AFRESH
+        if place in partly and not poisson:
+            draws.append(_Binomial(last, rule, place, len(model.flows) + partly.index(place)))
+            rule = _OF_THOSE
+        for flow in first:
+            draws.append(_Binomial(flow, rule, place, flow))
             rule = _OF_THE_REST
-    drawn |= _binomials(stream, draws)
-    for *first, last in ways.values():
-        drawn[last] = drawn[last] - sum_of(drawn[i] for i in first)
-    return tuple(drawn[i] for i in range(len(amounts)))
+    table = joined(pools, drawn, _binomials(network, stream, draws, pools, joined(shares, chances)))
+
+    rows_of = {exits_[-1]: place for place, exits_ in ways.items()}
+    rows_of |= {flow: len(model.compartments) + i for i, flow in enumerate(arrivals)}
+    rows_of |= {one.flow: len(model.compartments) + len(flows) + i for i, one in enumerate(draws)}
+    return _less_earlier_exits(network, taken(table, [rows_of[i] for i in sorted(rows_of)]), ways)
+
+
+def _place_in(items: list[int], item: int, offset: int) -> int | None:
+    return offset + items.index(item) if item in items else None
+
+
+def _onward(network: Network, hazards: Arrays, ways: list[list[int]]) -> Arrays:
+    """Each exit's hazard and those after it. Taking from the whole would lose a small remainder."""
+    following = {a: b for flows in ways for a, b in itertools.pairwise(flows)}
+    onward, places = hazards, [following.get(i) for i in range(len(network.model.flows))]
+    for _ in range(max(map(len, ways), default=1) - 1):
+        onward = tuple(map(jnp.add, hazards, network.taken(onward, places)))
+    return onward
+
+
+def _less_earlier_exits(network: Network, drawn: Arrays, ways: dict[int, list[int]]) -> Arrays:
+    flows = range(len(network.model.flows))
+    lasts = {exits_[-1]: place for place, exits_ in ways.items() if len(exits_) > 1}
+    if not lasts:
+        return drawn
+    earlier = network.summed(
+        "source", network.taken(drawn, [None if i in lasts else i for i in flows])
+    )
+    return tuple(map(jnp.subtract, drawn, network.taken(earlier, list(map(lasts.get, flows)))))
 
 
 class _Binomial(NamedTuple):
-    """The trials are `pool`, or the successes or the failures of the draw before, by `rule`."""
+    """The trials are a pool, or the successes or the failures of the draw before, by `rule`."""
 
-    rule: Any
-    pool: Array
-    chance: Array
+    flow: int
+    rule: int
+    pool: int  # A row, as is the next.
+    chance: int
 
 
-def _binomials(stream: streams.Stream, draws: dict[int, _Binomial]) -> dict[int, Array]:
+def _binomials(
+    network: Network, stream: streams.Stream, draws: list[_Binomial], pools: Arrays, chances: Arrays
+) -> Arrays:
     """In a loop, so that the sampler is compiled once however many flows there are."""
 
     def draw(before: Any, row: Any) -> tuple[Any, Array]:
-        flow, (rule, pool, p) = row
+        flow, rule, pool, p = row
         trials = jnp.where(
             rule == _AFRESH, pool, jnp.where(rule == _OF_THOSE, before[0], before[1])
         )
@@ -80,19 +114,17 @@ def _binomials(stream: streams.Stream, draws: dict[int, _Binomial]) -> dict[int,
         return (count, trials - count), count
 
     if not draws:
-        return {}
-    rows = _Binomial(*map(jnp.array, zip(*draws.values(), strict=True)))
-    none = jnp.zeros_like(rows.pool[0])
-    return dict(
-        zip(draws, lax.scan(draw, (none, none), (np.array([*draws]), rows))[1], strict=True)
-    )
+        return ()
+    flows, rules, *places = zip(*draws, strict=True)
+    pool, p = map(network.as_rows, map(network.taken, (pools, chances), places))
+    none, rows = jnp.zeros_like(pool[0]), (np.array(flows), np.array(rules), pool, p)
+    return network.from_rows(lax.scan(draw, (none, none), rows)[1])
 
 
-def _poissons(stream: streams.Stream, means: dict[int, Array]) -> dict[int, Array]:
+def _poissons(network: Network, stream: streams.Stream, flows: list[int], means: Arrays) -> Arrays:
     def draw(row: Arrays) -> Array:
         return variates.poisson(streams.child(stream, row[0]), row[1])
 
-    if not means:
-        return {}
-    rows = (np.array([*means]), jnp.array([*means.values()]))
-    return dict(zip(means, lax.map(draw, rows), strict=True))
+    if not flows:
+        return ()
+    return network.from_rows(lax.map(draw, (np.array(flows), network.as_rows(means))))

@@ -28,6 +28,7 @@ from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.chain.density import exit_chances, log_ordered, log_ways
 from jaxepi.simulation.chain.steps import ChainSteps
+from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.timing import as_time, output_times
 from jaxepi.simulation.trajectories.trajectory import Trajectory
@@ -128,7 +129,7 @@ def _of_one(engine: ChainSteps, model: Model, job: Job, events: Any) -> tuple[Ar
         return after, (counts, amounts)
 
     def score(number: Array, counts: Arrays, amounts: Arrays) -> tuple[Array, Array]:
-        hazards = engine._hazards_of_step(model, job, number, counts)
+        hazards = engine._hazards_of_step(Network(model), job, number, counts)
         terms = []
         for source, flows in exits(model).items():
             moves = [(amounts[i], hazards.amounts[i]) for i in flows]

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 
 from jaxepi.errors import InputError, checked_number
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, exits, sum_of
+from jaxepi.models.dynamics import Arrays, exits
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
@@ -21,6 +21,7 @@ from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.chain.engine import Chain
 from jaxepi.simulation.chain.steps import Hazards
+from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.whole_counts import check_initial
@@ -78,7 +79,7 @@ class ReedFrost(Chain):
             counts, many = list(inputs.initial), max(infectious + susceptible - left, 1)
             counts[source], counts[target] = left, many
             state = tuple(jnp.asarray(x, float_type()) for x in counts)
-            hazards = self._hazards(model, jnp.zeros(()), state, inputs.parameters)
+            hazards = self._hazards(Network(model), jnp.zeros(()), state, inputs.parameters)
             return hazards.amounts[flow] / many, hazards.status
 
         (early, outcome), (late, _) = (exposure(min(susceptible, n)) for n in (susceptible, 1))
@@ -111,23 +112,24 @@ class ReedFrost(Chain):
             )
         super()._prepare(model, job)
 
-    def _hazards(self, model: Model, t: Array, counts: Arrays, values: Any) -> Hazards:
-        rates = dynamics.per_capita_rates(model, t, counts, values)
+    def _hazards(self, network: Network, t: Array, counts: Arrays, values: Any) -> Hazards:
+        model, rates = network.model, network.rates(t, counts, values, whole=True)
         infected, infectious = roles(model).infected, roles(model).infectious
-        leaving = {name: sum_of(rates[i] for i in exits(model)[name]) for name in infected}
-        stay = {name: 1 / jnp.where(rate > 0, rate, 1) for name, rate in leaving.items()}
-        named = dict(zip(model.compartments, counts, strict=True))
+        places = [i if name in infected else None for i, name in enumerate(model.compartments)]
+        leaving = network.taken(network.summed("source", rates), places, 1.0)
+        stays = tuple(1 / jnp.where(rate > 0, rate, 1) for rate in leaving)
         if len(infectious) == 1 and not model.strata:
-            exposure = tuple(rate * stay[infectious[0]] for rate in rates)
+            stay = network.taken(stays, [model.compartments.index(infectious[0])])[0]
+            exposure = tuple(rate * stay for rate in rates)
         else:  # Stays differ, so each infective is weighed by their own.
-            weighed = tuple(x * stay.get(name, 1) for name, x in named.items())
-            size = dynamics.population(model, counts)
-            exposure = dynamics.per_capita_rates(model, t, weighed, values, size)
-        flows = zip(model.flows.values(), rates, exposure, strict=True)
-        amounts = tuple(rate if flow.source in infected else dose for flow, rate, dose in flows)
-        endless = [(x > 0) & (leaving.get(name, 1) == 0) for name, x in named.items()]
-        faults = status.check_rates(rates), status.check_rates(amounts)
-        return Hazards(amounts, status.first(*faults, status.blame(endless, Failure.ENDLESS_STAY)))
+            weighed, size = tuple(map(jnp.multiply, counts, stays)), network.population(counts)
+            exposure = network.rates(t, weighed, values, size, whole=True)
+        flows = enumerate(model.flows.values())
+        rows = [i + len(model.flows) * (flow.source not in infected) for i, flow in flows]
+        amounts = network.taken(network.joined(rates, exposure), rows)
+        endless = [(x > 0) & (rate == 0) for x, rate in zip(counts, leaving, strict=True)]
+        faults = network.check_rates(rates), network.check_rates(amounts)
+        return Hazards(amounts, status.first(*faults, network.blame(endless, Failure.ENDLESS_STAY)))
 
 
 def _single_infection(model: Model) -> tuple[int, int, int]:

@@ -18,7 +18,8 @@ from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.chain.draws import draw_step
 from jaxepi.simulation.engine import BuiltInEngine
-from jaxepi.simulation.process import Job, Output, Path, Process, Trial, drive, lanes_for
+from jaxepi.simulation.network import Network, network_of
+from jaxepi.simulation.process import Job, Output, Path, Process, Trial, drive, lanes_for, unpacked
 from jaxepi.simulation.resolution import check_resolution
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import MOST_STEPS, check_steps
@@ -52,17 +53,20 @@ class ChainSteps(BuiltInEngine):
         return ()
 
     @abc.abstractmethod
-    def _hazards(self, model: Model, t: Array, counts: Arrays, values: Any) -> Hazards: ...
+    def _hazards(self, network: Network, t: Array, counts: Arrays, values: Any) -> Hazards: ...
 
     @property
     def _poisson_leavers(self) -> bool:
         return False
 
-    def _hazards_of_step(self, model: Model, job: Job, number: Array, counts: Arrays) -> Hazards:
+    def _hazards_of_step(
+        self, network: Network, job: Job, number: Array, counts: Arrays
+    ) -> Hazards:
         t, parameters = job.start + number * self.step, job.inputs.parameters
         # A jump that rounding puts just after the step's start belongs to this step.
         pieces = dynamics.pieces_at(parameters, t + _slack(t, self.step))
-        return self._hazards(model, t, counts, dynamics.values_at(model, parameters, t, pieces))
+        values = dynamics.values_at(network.model, parameters, t, pieces)
+        return self._hazards(network, t, counts, values)
 
     def _prepare(self, model: Model, job: Job) -> None:
         check_initial(model, job.inputs.initial)
@@ -91,9 +95,10 @@ class ChainSteps(BuiltInEngine):
 
     def _run(self, model: Model, trial: Trial) -> Path:
         trial = trial._replace(job=without_gradient(trial.job))
+        network = network_of(model)
 
         def one(trial: Trial) -> Path:
-            return drive(_ChainProcess(self, model, trial), trial.job.times)
+            return unpacked(network, drive(_ChainProcess(self, network, trial), trial.job.times))
 
         return map_replicates(one, trial, lanes=lanes_for(model))
 
@@ -116,16 +121,17 @@ class _Progress(NamedTuple):
 
 
 class _ChainProcess(Process[_Progress]):
-    def __init__(self, engine: ChainSteps, model: Model, trial: Trial) -> None:
-        self.engine, self.model, self.job, self.stream = engine, model, trial.job, trial.stream()
+    def __init__(self, engine: ChainSteps, network: Network, trial: Trial) -> None:
+        self.engine, self.network, self.job = engine, network, trial.job
+        self.stream, self.none = trial.stream(), network.no_flows()
         off_grid = _off_grid(jnp, self.job.times, self.job.start, engine.step).any()
         self.possible = ~off_grid & (jnp.abs(self._due(self.job.times)) <= MOST_STEPS).all()
-        self.none = (jnp.zeros_like(self.job.inputs.initial[0]),) * len(model.flows)
 
     def init(self) -> _Progress:
         impossible = status.when(~self.possible, Failure.BAD_INPUT)
-        outcome = status.first(check_whole_start(self.model, self.job), impossible)
-        return _Progress(jnp.int32(0), self.job.inputs.initial, self.none, outcome, jnp.int32(0))
+        outcome = status.first(check_whole_start(self.network.model, self.job), impossible)
+        counts = self.network.packed(self.job.inputs.initial)
+        return _Progress(jnp.int32(0), counts, self.none, outcome, jnp.int32(0))
 
     def advance(self, progress: _Progress, until: Array) -> tuple[_Progress, Output]:
         steps = jnp.where(self.possible, self._due(until), 0).astype(jnp.int32)
@@ -140,17 +146,17 @@ class _ChainProcess(Process[_Progress]):
         return jnp.round((times - self.job.start) / self.engine.step)
 
     def _step(self, p: _Progress) -> _Progress:
-        engine, model = self.engine, self.model
-        hazards = engine._hazards_of_step(model, self.job, p.steps, p.counts)
+        engine, network = self.engine, self.network
+        hazards = engine._hazards_of_step(network, self.job, p.steps, p.counts)
         amounts = draw_step(
-            model,
+            network,
             streams.child(self.stream, p.steps),
             p.counts,
             hazards.amounts,
-            emptied=engine._emptied(model),
+            emptied=engine._emptied(network.model),
             poisson=engine._poisson_leavers,
         )
-        counts = dynamics.moved(model, p.counts, amounts)
+        counts = network.moved(p.counts, amounts)
         tallies = tuple(map(jnp.add, p.tallies, amounts))
         outcome = status.first(p.status, hazards.status, check_size(counts + tallies))
         sound_steps = p.sound_steps + (outcome == status.OK)

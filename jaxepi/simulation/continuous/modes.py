@@ -31,7 +31,7 @@ from jaxepi.simulation.continuous.adjoint import pulled_back, with_trail
 from jaxepi.simulation.continuous.constants import Work
 from jaxepi.simulation.continuous.stepping import Stepping
 from jaxepi.simulation.network import Network, Stacked
-from jaxepi.simulation.process import Output, Path, drive
+from jaxepi.simulation.process import Output, Path, drive, unpacked
 
 MODES = ("forward", "reverse")
 MOST_FORWARD_INPUTS = 8
@@ -64,8 +64,7 @@ class Solver(abc.ABC):
         return self.path(work), None
 
     def run(self, work: Work) -> Path:
-        path, unpacked = _solve(self, work), self.network.unpacked
-        return path._replace(counts=unpacked(path.counts), incidence=unpacked(path.incidence))
+        return unpacked(self.network, _solve(self, work))
 
 
 class SteppingSolver(Solver):

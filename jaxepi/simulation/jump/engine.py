@@ -15,7 +15,8 @@ from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.engine import BuiltInEngine
 from jaxepi.simulation.jump.events import JumpProcess, Limits
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, run_pooled
-from jaxepi.simulation.process import Job, Path, Trial, drive
+from jaxepi.simulation.network import Network, network_of
+from jaxepi.simulation.process import Job, Path, Trial, drive, unpacked
 from jaxepi.simulation.timing import as_count
 from jaxepi.simulation.whole_counts import check_initial, without_gradient
 
@@ -58,12 +59,13 @@ class Gillespie(BuiltInEngine):
 
     def _run(self, model: Model, trial: Trial) -> Path:
         trial = trial._replace(job=without_gradient(trial.job))
-        each = partial(map_replicates, partial(run_alone, model))
+        network = network_of(model)
+        each = partial(map_replicates, partial(run_alone, network))
         # Lanes gain nothing with strata, and an accelerator has a lane for every run.
         if model.strata or (replicate_count(trial) or 0) < FEWEST_BUSY:
             return each(trial)
-        return lax.platform_dependent(trial, cpu=partial(run_pooled, model), default=each)
+        return lax.platform_dependent(trial, cpu=partial(run_pooled, network), default=each)
 
 
-def run_alone(model: Model, trial: Trial) -> Path:
-    return drive(JumpProcess(model, trial), trial.job.times)
+def run_alone(network: Network, trial: Trial) -> Path:
+    return unpacked(network, drive(JumpProcess(network, trial), trial.job.times))

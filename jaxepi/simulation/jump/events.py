@@ -4,7 +4,7 @@ Within a window the parameters are constant or, if they vary smoothly, have know
 events are proposed at a rate above the true one and thinned (Lewis & Shedler 1979).
 """
 
-import itertools
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, Pieces, sum_of
+from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import is_stepwise
 from jaxepi.random import streams
@@ -22,6 +22,7 @@ from jaxepi.runtime.batching import choose
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import status
+from jaxepi.simulation.network import Network, running_sum
 from jaxepi.simulation.process import Output, Process, Trial
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.whole_counts import check_size, check_whole_start, nan_if_failed
@@ -84,15 +85,19 @@ def is_due(walk: Walk, limit: Array) -> Array:
 
 @dataclass(frozen=True)
 class JumpProcess(Process[Run]):
-    model: Model
+    network: Network
     trial: Trial
+
+    @property
+    def model(self) -> Model:
+        return self.network.model
 
     def init(self) -> Run:
         """A run whose first window is yet to open."""
         job, stream = self.trial.job, self.trial.stream()
         walk = Walk(
-            counts=job.inputs.initial,
-            tallies=(jnp.zeros_like(job.inputs.initial[0]),) * len(self.model.flows),
+            counts=self.network.packed(job.inputs.initial),
+            tallies=self.network.no_flows(),
             stream=stream,
             time=job.start,
             lag=None if job.start.dtype == jnp.float64 else jnp.zeros_like(job.start),
@@ -101,7 +106,7 @@ class JumpProcess(Process[Run]):
         )
         pieces = dynamics.pieces_at(self._parameters, job.start)
         values = self._scheduled(job.start, pieces)
-        size = dynamics.population(self.model, walk.counts)
+        size = self.network.population(walk.counts)
         last = streams.skip(stream, _DRAWS_AN_EVENT, times=self.trial.settings.events)
         window = Window(job.start, pieces, pieces, values, values, size, last)
         skipped = status.when(self.trial.index < 0, Failure.SKIPPED)
@@ -119,13 +124,15 @@ class JumpProcess(Process[Run]):
         flow = walk.flow if due is True else computed_once(jnp.where(due, walk.flow, _REJECTED))
         here: Any = True
         if walk.stratum is not None:
-            here = (jnp.arange(walk.counts[0].size) == walk.stratum).reshape(self.model._shape)
+            here = (jnp.arange(math.prod(self.model._shape)) == walk.stratum).reshape(
+                self.model._shape
+            )
         amounts = tuple(
             jnp.where((flow == i) & here, 1.0, 0.0).astype(flow.dtype)
-            for i in range(len(self.model.flows))
+            for i in self.network.each_flow(range(len(self.model.flows)))
         )
         walk = walk._replace(
-            counts=computed_once(dynamics.moved(self.model, walk.counts, amounts)),
+            counts=computed_once(self.network.moved(walk.counts, amounts)),
             tallies=tuple(map(jnp.add, walk.tallies, amounts)),
         )
         drawn = self._drawn(walk, window)
@@ -156,7 +163,7 @@ class JumpProcess(Process[Run]):
         if self._thinned:
             pace = computed_once(self._pace_bounds(walk, window)[1])
         else:
-            people, running, pace = self._hazards(walk.time, walk.counts, window.low, window.size)
+            edges, running, pace = self._hazards(walk.time, walk.counts, window.low, window.size)
         sound = pace < jnp.inf
         wait = jnp.where(sound, streams.exponential(walk.stream) / jnp.abs(pace), 0)
         wait = wait if walk.lag is None else wait + walk.lag
@@ -165,16 +172,16 @@ class JumpProcess(Process[Run]):
         if self._thinned:
             within = jnp.minimum(time, window.end)
             values = self._scheduled(within, window.pieces)
-            people, running, actual = self._hazards(within, walk.counts, values, window.size)
+            edges, running, actual = self._hazards(within, walk.counts, values, window.size)
             sound &= actual <= pace
-        stratum = None
+        stratum, share = None, target
         if self.model.strata:
             stratum = computed_once(jnp.sum(running[:-1] < target, dtype=jnp.int32))
-            people = tuple(lax.dynamic_index_in_dim(x.ravel(), stratum, 0, False) for x in people)
-        share = streams.uniform(walk.stream, 2) * sum_of(people) if self.model.strata else target
-        flow = sum_of(
-            jnp.where(edge < share, 1.0, 0.0) for edge in itertools.accumulate(people[:-1])
-        )
+            flat = (x.reshape(*x.shape[: -len(self.model.strata)], -1) for x in edges)
+            edges = tuple(lax.dynamic_index_in_dim(x, stratum, -1, False) for x in flat)
+            share = streams.uniform(walk.stream, 2) * self._last(edges)
+        inner = self.network.taken(edges, range(len(self.model.flows) - 1))
+        flow = self.network.total([jnp.where(edge < share, 1.0, 0.0) for edge in inner])
         if self._thinned:
             flow = jnp.where(target <= actual, flow, _REJECTED)
         sound &= ~streams.same(walk.stream, window.last_stream)
@@ -198,25 +205,31 @@ class JumpProcess(Process[Run]):
     def _scheduled(self, time: Array, pieces: Pieces) -> dict[str, Array]:
         return dynamics.values_at(self.model, dynamics.schedules_in(self._parameters), time, pieces)
 
-    def _rates(self, time: Array, counts: Arrays, scheduled: Any, size: Array) -> Arrays:
+    def _inputs(self, time: Array, scheduled: Any, size: Array) -> tuple[Any, Array | None]:
+        """The parameters' values, and the population if it is constant."""
         values = dynamics.values_at(self.model, self._parameters | scheduled, time, {})
-        known = size if dynamics.keeps_population(self.model) else None
-        return dynamics.per_capita_rates(self.model, time, counts, values, known)
+        return values, size if dynamics.keeps_population(self.model) else None
+
+    def _rates(self, time: Array, counts: Arrays, scheduled: Any, size: Array) -> Arrays:
+        return self.network.rates(time, counts, *self._inputs(time, scheduled, size), whole=True)
 
     def _hazards(
         self, time: Array, counts: Arrays, scheduled: Any, size: Array
     ) -> tuple[Arrays, Array, Array]:
-        """Events a day by flow, their running sum over strata, and the whole (NaN if invalid)."""
+        """Events a day, summed up to each flow and each stratum, and in all (NaN if invalid)."""
         rates = self._rates(time, counts, scheduled, size)
-        people = dynamics.people_per_day(self.model, rates, counts)
+        people = self.network.people_per_day(rates, counts)
         # Later sums must round alike wherever they are repeated, or an empty flow could fire.
         people = computed_once(
             tuple(jnp.where(r >= 0, x, jnp.nan) for r, x in zip(rates, people, strict=True))
         )
-        running = (
-            _running_sum(sum_of(people).ravel()) if self.model.strata else sum_of(people)[None]
-        )
-        return people, running, running[-1]
+        edges = self.network.running_sums(people)
+        whole = self._last(edges)
+        running = running_sum(whole.ravel()) if self.model.strata else whole[None]
+        return edges, running, running[-1]
+
+    def _last(self, edges: Arrays) -> Array:
+        return self.network.as_rows(edges[-1:])[-1]
 
     def _pace_bounds(self, walk: Walk, window: Window) -> tuple[Array, Array]:
         """The least and most events a day in the rest of the window, while the state holds."""
@@ -226,7 +239,7 @@ class JumpProcess(Process[Run]):
 
         def whole(bounds: Arrays) -> Array:
             bounds = tuple(jnp.maximum(bound, 0) for bound in bounds)
-            return sum_of(dynamics.people_per_day(self.model, bounds, walk.counts)).sum()
+            return self.network.total(self.network.people_per_day(bounds, walk.counts)).sum()
 
         low, high = map(whole, enclose(rates, (walk.time, window.low), (window.end, window.high)))
         rounding = 1 + jnp.finfo(high.dtype).eps ** 0.5
@@ -256,7 +269,7 @@ class JumpProcess(Process[Run]):
             shortest = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), 1e-3)
             first = (jnp.maximum(self.trial.settings.window, shortest), run.window, jnp.array(True))
             window = lax.while_loop(lambda carry: carry[2], halved, first)[1]
-            outcome = status.check_rates(self._rates(time, walk.counts, values, window.size))
+            outcome = self.network.check_rates(self._rates(time, walk.counts, values, window.size))
         else:
             window = window_to(jnp.full_like(time, jnp.inf))
         outcome = status.first(outcome, self._spent(run))
@@ -270,18 +283,10 @@ class JumpProcess(Process[Run]):
     def _diagnosis(self, run: Run) -> Array:
         def rates_at(time: Array) -> Array:
             values = self._scheduled(time, run.window.pieces)
-            return status.check_rates(self._rates(time, run.walk.counts, values, run.window.size))
+            rates = self._rates(time, run.walk.counts, values, run.window.size)
+            return self.network.check_rates(rates)
 
         now = status.first(rates_at(run.walk.time), self._spent(run))
         if not self._thinned:  # What is left is a sum of rates that overflows.
             return status.first(now, jnp.int32(Failure.OUT_OF_EVENTS.code))
         return status.first(now, rates_at(run.window.end), jnp.int32(Failure.UNBOUNDED_RATE.code))
-
-
-def _running_sum(values: Array) -> Array:
-    """Added strictly in order, so that an entry of zero repeats the sum before it."""
-
-    def add(so_far: Array, value: Array) -> tuple[Array, Array]:
-        return so_far + value, so_far + value
-
-    return lax.scan(add, jnp.zeros((), values.dtype), values)[1]

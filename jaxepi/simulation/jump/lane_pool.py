@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.models.model import Model
 from jaxepi.runtime.batching import (
     PerReplicate,
     is_marked,
@@ -20,8 +19,10 @@ from jaxepi.runtime.batching import (
     replicate_count,
 )
 from jaxepi.runtime.buffers import read_row
-from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, Window, is_due
-from jaxepi.simulation.process import Output, Path, Trial
+from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, is_due
+from jaxepi.simulation.jump.together import lanes_last, step_together
+from jaxepi.simulation.network import Network
+from jaxepi.simulation.process import Output, Path, Trial, unpacked
 from jaxepi.simulation.status import Failure
 
 LANES = 64  # The compiler unrolls shorter loops in place of vectorising them.
@@ -42,21 +43,21 @@ class _Shared(NamedTuple):
     path: Path
 
 
-def run_pooled(model: Model, trial: Trial) -> Path:
+def run_pooled(network: Network, trial: Trial) -> Path:
     nodes, structure = jax.tree.flatten(trial, is_leaf=is_marked)
 
     def run(leaves: list[Array]) -> Path:
         pairs = zip(leaves, map(is_marked, nodes), strict=True)
         marked = (PerReplicate(x) if has_rows else x for x, has_rows in pairs)
-        return _Pool(model, jax.tree.unflatten(structure, marked)).run()
+        return unpacked(network, _Pool(network, jax.tree.unflatten(structure, marked)).run())
 
     # With no marks, the whole pool is one compiled loop.
     return map_replicates(run, [node.values if is_marked(node) else node for node in nodes])
 
 
 class _Pool:
-    def __init__(self, model: Model, trial: Trial) -> None:
-        self.model, self.trial, self.times = model, trial, trial.job.times
+    def __init__(self, network: Network, trial: Trial) -> None:
+        self.network, self.trial, self.times = network, trial, trial.job.times
         self.count = replicate_count(trial) or 0
 
     def run(self) -> Path:
@@ -67,19 +68,18 @@ class _Pool:
             lanes, shared = self._served(*carry)
             return self._advanced(lanes), shared
 
-        model, dtype = self.model, self.times.dtype
+        def series(row: Array) -> Array:
+            return lax.empty((self.count, len(self.times), *row.shape), row.dtype)
 
-        def series(names: Any) -> tuple[Array, ...]:
-            return tuple(lax.empty((self.count, len(self.times)), dtype) for _ in names)
-
-        ends = (jnp.zeros(self.count, jnp.int32), jnp.zeros(self.count, dtype))
-        path = Path(series(model.compartments), series(model.flows), *ends)
+        walk = jax.eval_shape(self._fresh, jnp.int32(0)).run.walk
+        ends = (jnp.zeros(self.count, jnp.int32), jnp.zeros(self.count, self.times.dtype))
+        path = Path(tuple(map(series, walk.counts)), tuple(map(series, walk.tallies)), *ends)
         rows = jnp.arange(LANES, dtype=jnp.int32)
         first = (jax.vmap(self._fresh)(rows), _Shared(jnp.int32(LANES), path))
         return lax.while_loop(busy, round_, first)[1].path
 
     def _process(self, row: Array) -> JumpProcess:
-        return JumpProcess(self.model, map_marked(lambda rows: read_row(rows, row), self.trial))
+        return JumpProcess(self.network, map_marked(lambda rows: read_row(rows, row), self.trial))
 
     def _fresh(self, row: Array) -> _Lane:
         run = self._process(row).init()
@@ -90,26 +90,20 @@ class _Pool:
 
     def _advanced(self, lanes: _Lane) -> _Lane:
         """Take events in all lanes together, until too many turns have been spent waiting."""
-
-        def step(trial: Trial, walk: Walk, window: Window, limit: Array) -> Walk:
-            return JumpProcess(self.model, trial).step(walk, window, is_due(walk, limit))
-
-        trials = map_marked(lambda x: x.take(lanes.row, 0, mode="clip"), self.trial)
-        axes = jax.tree.map(lambda x: 0 if is_marked(x) else None, self.trial, is_leaf=is_marked)
-        together = jax.vmap(step, (axes, 0, 0, 0))
-        walk, window = lanes.run.walk, lanes.run.window
+        together = step_together(self.network, self.trial, lanes.row)
+        walk, window = lanes_last(lanes.run.walk), lanes.run.window
         limit, alive = lanes.run.limit(lanes.until), (lanes.row < self.count).sum(dtype=jnp.int32)
 
         def turns(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
             walk = lax.fori_loop(
-                0, _TURNS_UNWATCHED, lambda _, walk: together(trials, walk, window, limit), carry[0]
+                0, _TURNS_UNWATCHED, lambda _, walk: together(walk, window, limit), carry[0]
             )
             idle = alive - is_due(walk, limit).sum(dtype=jnp.int32)
             return walk, carry[1] + idle * _TURNS_UNWATCHED
 
         first = (walk, jnp.where(alive > 0, jnp.int32(0), _PATIENCE))
         walk = lax.while_loop(lambda carry: carry[1] < _PATIENCE, turns, first)[0]
-        return lanes._replace(run=lanes.run._replace(walk=walk))
+        return lanes._replace(run=lanes.run._replace(walk=lanes_last(walk)))
 
     def _served(self, lanes: _Lane, shared: _Shared) -> tuple[_Lane, _Shared]:
         """Bring every lane that has stopped to its next event, or to retirement."""

@@ -95,15 +95,12 @@ class _Stretches:
 
     def path(self) -> Path:
         job, equations = self.job, self.equations
-        none = self.network.packed(
-            [jnp.zeros_like(job.inputs.initial[0])] * len(self.network.model.flows)
-        )
         first = _Progress(
             time=job.start,
             state=equations.initial,
             pieces=dynamics.pieces_at(job.inputs.parameters, job.start, inclusive=False),
             output=jnp.int32(0),
-            flowed=none,
+            flowed=self.network.no_flows(),
             tolerances=equations.first_tolerances(),
             step=jnp.asarray(FIRST_STEP, job.start.dtype),
             tries=jnp.int32(0),
