@@ -89,6 +89,18 @@ def test_a_network_is_fitted_and_handed_back_whole(optimizer, tmp_path):
     np.testing.assert_array_equal(loaded["net.layers[1].bias"], found["net"].layers[1].bias)
 
 
+def test_thousands_of_weights_are_fitted_without_their_curvature():
+    waves = np.arange(4000) / 400
+    arrival = Flow(None, "A", lambda t, x, p: 50 + p.sum["terms"] @ jnp.cos(waves * t) / 100)
+    start = dict(terms=np.zeros(4000))
+    seen = Observed([51.0, 99, 153], [1, 2, 3], prevalence="A", noise=jaxepi.Gaussian(1.0))
+    model = Model(dict(arrival=arrival), dict(sum=start))
+    found = jaxepi.fit(model, dict(sum=Free(start)), {}, seen, start=0, max_steps=30)
+    np.testing.assert_allclose(found.simulate()["A"], [51, 99, 153], atol=1e-3)
+    assert found.converged and "covariance" not in found.to_xarray()
+    assert "sum: 4,000 weights" in repr(found)
+
+
 @pytest.mark.parametrize("metric", ["dense", "diagonal"])
 def test_one_prior_for_a_whole_tree_gives_the_posterior_of_a_regression(metric):
     days = np.arange(1.0, 5)

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
+from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
 from jaxepi.inference.optimize import fit_checks
 from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.losses import LOSSES
-from jaxepi.inference.optimize.maximum import checked_steps
+from jaxepi.inference.optimize.maximum import MOST_CURVED, checked_steps
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, box_of, dataset_count, other_starts
 from jaxepi.inference.optimize.uncertainty import profile_limit, spread_of
@@ -64,6 +64,7 @@ def fit(
         method: `"ode"`, an `ODE` with its settings, or an `Engine` that is not stochastic.
         optimizer: An Optax optimiser or an Optimistix solver, in place of the default
             Levenberg-Marquardt. It moves on a logarithmic scale, where 0.05 is a fair Adam step.
+            With over 3,000 unknowns the default is L-BFGS, and there are no standard errors.
         max_steps: The most steps from each start: by default 200, or 5,000 with an `optimizer`.
         starts: How many starts to try. Those after the first are spread between finite bounds, or
             within a factor of ten of the first.
@@ -101,7 +102,7 @@ def fit(
             numbers = _estimates(
                 setup, search, box, best, level, run if profiles else None, advance
             )
-    settings = dict(loss=search.loss, optimizer=_optimizer_name(optimizer), starts=starts)
+    settings = dict(loss=search.loss, optimizer=_optimizer_name(optimizer, best), starts=starts)
     settings |= dict(max_steps=search.max_steps, level=level, interval=interval, seed=seed)
     settings["free"] = {name: _described(free) for name, free in setup.unknowns.items()}
     return Fit(setup, search, box, best, numbers, setup.settings() | settings, warnings)
@@ -149,6 +150,8 @@ def _estimates(
 ) -> dict[str, np.ndarray]:
     """The value, interval and covariance of each unknown, and then of R0 if there is one."""
     unknowns = values = box.values(best.position)
+    if best.local.curvature is None:
+        return _without_errors(setup, best, values)
     stretch, lowest, highest = box.stretch(values), box.lower, box.upper
     slopes = stretch[:, None] * np.eye(values.shape[1])
     if (derived := basic_number(setup, values, slopes=True)) is not None:
@@ -175,9 +178,23 @@ def _estimates(
     return {name: np.where(failed, np.nan, x.T).T for name, x in numbers.items()}
 
 
-def _optimizer_name(optimizer: Any) -> str:
+def _without_errors(setup: Setup, best: Optimum, values: np.ndarray) -> dict[str, np.ndarray]:
+    if not setup.in_trees().all():
+        warn(
+            f"With over {MOST_CURVED:,} unknowns there are no standard errors or intervals. Fit "
+            "fewer, or use jaxepi.sample."
+        )
+    if (derived := basic_number(setup, values)) is not None:
+        values = np.column_stack([values, derived])
+    failed = ~np.isfinite(best.local.loss) | (setup.seen(len(values)) == 0)
+    numbers = dict(value=values, fitted=best.local.extra)
+    numbers |= {name: np.full_like(values, np.nan) for name in ("lower", "upper", "sd")}
+    return {name: np.where(failed, np.nan, x.T).T for name, x in numbers.items()}
+
+
+def _optimizer_name(optimizer: Any, best: Optimum) -> str:
     if optimizer is None:
-        return "Levenberg-Marquardt"
+        return "L-BFGS" if best.local.curvature is None else "Levenberg-Marquardt"
     return "Optax" if hasattr(optimizer, "update") else f"Optimistix {type(optimizer).__name__}"
 
 

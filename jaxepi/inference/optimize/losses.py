@@ -17,6 +17,7 @@ from jaxepi.simulation.status import nan_unless
 
 LOSSES = ("squares", "pearson", "likelihood")
 _SIMULATED_VALUES, _LEAST_SIMULATED_SERIES = 20_000, 200  # Standard errors good to about 2%.
+_INPUTS_AN_ADJOINT = 6  # A reverse pass costs about as much as this many forward ones in lanes.
 
 
 class Loss(Problem):
@@ -39,8 +40,21 @@ class Loss(Problem):
 
     def _local(self, position: Array) -> Local:
         """`extra` holds the fitted values."""
-        (gradient, slopes), (value, unit, fitted) = jax.jacfwd(self._terms, has_aux=True)(position)
+        jacobian: Any = jax.jacfwd
+        if len(position) > _INPUTS_AN_ADJOINT**2:
+            scores = jax.eval_shape(lambda x: self._terms(x), position)[0][1]
+            if len(position) > _INPUTS_AN_ADJOINT * (scores.size + 1):
+                jacobian = jax.jacrev
+        (gradient, slopes), (value, unit, fitted) = jacobian(self._terms, has_aux=True)(position)
         return Local(value, gradient, slopes.T @ slopes, unit, fitted)
+
+    def _slope(self, position: Array) -> Local:
+        def loss(position: Array) -> tuple[Array, Any]:
+            (value, _), known = self._terms(position)
+            return value, known
+
+        gradient, (value, unit, fitted) = jax.grad(loss, has_aux=True)(position)
+        return Local(value, gradient, None, unit, fitted)
 
     def _residuals(self, position: Array) -> Array:
         return _residuals(self.kind, self._predict(position))

@@ -15,6 +15,8 @@ from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.problem.base import OnVector, Problem, as_unknowns
 from jaxepi.runtime.derivatives import without_derivative
 
+MOST_CURVED = 3000  # With more unknowns, their curvature takes gigabytes and minutes.
+
 
 class Maximum(NamedTuple):
     unknowns: PyTree
@@ -42,7 +44,8 @@ def optimize(
         start: The unknowns to begin from: any pytree of numbers or arrays.
         lower: The least values allowed: one number, or a pytree like `start`.
         upper: The greatest, likewise.
-        optimizer: An Optax optimiser or an Optimistix minimiser, in place of damped Newton steps.
+        optimizer: An Optax optimiser or an Optimistix minimiser, in place of damped Newton steps
+            (or of L-BFGS, with over 3,000 unknowns).
         max_steps: The most steps: by default 200, or 5,000 with an `optimizer`.
 
     Returns:
@@ -88,11 +91,15 @@ def maximise(
     where = (start, lower, upper, max_steps)
 
     def local(position: Array) -> Any:
-        return problem._local(position)
+        return problem._local(position) if len(start) <= MOST_CURVED else problem._slope(position)
 
     def loss(position: Array) -> Array:
         return -problem.log_density(position)
 
+    if optimizer is None and len(start) > MOST_CURVED:
+        import optax
+
+        optimizer = optax.lbfgs()
     if optimizer is None:
         return optimisers.levenberg_marquardt(local, *where)
     if hasattr(optimizer, "update"):

@@ -48,8 +48,11 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
 
 def _move(local: Local, position: Array, lower: Array, upper: Array, damping: Any) -> Array:
     """The damped Newton step, in which whatever is pressed against a bound stays there."""
-    slope, eye = local.gradient, jnp.eye(len(position), dtype=bool)
+    slope = local.gradient
     free = ~(((position <= lower) & (slope >= 0)) | ((position >= upper) & (slope <= 0)))
+    if local.curvature is None:  # As if each standard error were 1, which is large.
+        return jnp.where(free, -slope / jnp.maximum(local.unit, 1e-30), 0)
+    eye = jnp.eye(len(position), dtype=bool)
     diagonal = jnp.where(eye, local.curvature, 0).sum(0)
     ridge = 100 * jnp.finfo(position.dtype).eps
     # The slope's term keeps a step short along a coordinate that has almost no curvature.
@@ -71,7 +74,7 @@ def is_near_minimum(
 
 
 def _is_sound(local: Local) -> Array:
-    return jnp.isfinite(local.loss + local.gradient.sum() + local.curvature.sum())
+    return jnp.isfinite(sum(x.sum() for x in jax.tree.leaves(local[:3])))
 
 
 def _unevaluated(objective: Objective, start: Array) -> Optimum:

@@ -18,6 +18,7 @@ class Local(NamedTuple):
 
     Attributes:
         curvature: A positive semi-definite stand-in for the Hessian: Gauss-Newton's or Fisher's.
+            It is `None` with too many unknowns.
         unit: Twice the rise in the loss at one standard error from its minimum.
         extra: Whatever else the caller wants from the best position.
     """
@@ -52,6 +53,11 @@ class Problem(eqx.Module):
         hessian, (loss, gradient) = jax.jacfwd(slope, has_aux=True)(position)
         sizes, axes = jnp.linalg.eigh(hessian)
         return Local(loss, gradient, (axes * jnp.abs(sizes)) @ axes.T, jnp.ones_like(loss))
+
+    def _slope(self, position: Array) -> Local:
+        """`_local`, without the curvature."""
+        loss, gradient = jax.value_and_grad(lambda x: -self.log_density(x))(position)
+        return Local(loss, gradient, None, jnp.ones_like(loss))
 
     def _residuals(self, position: Array) -> Array:
         raise InputError("This is no least-squares problem. Give a minimiser as `optimizer`.")
