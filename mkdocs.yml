@@ -40,6 +40,7 @@ nav:
       - guide/datasets.md
       - guide/fit.md
       - guide/posterior.md
+      - guide/gradients.md
       - guide/reconstruct.md
       - guide/r0.md
       - guide/study.md
