@@ -10,7 +10,7 @@ from jax import Array
 from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
 T = TypeVar("T")
-_LEAST_TERMS = 32  # A shorter sum is worked out again about as fast as it is stored and read.
+_LEAST_TERMS = 8  # A shorter sum is worked out again about as fast as it is stored and read.
 
 
 def with_products(
