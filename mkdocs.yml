@@ -65,6 +65,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/core.md
+      - benchmarks/gradients.md
       - benchmarks/stochastic.md
       - benchmarks/kikwit.md
       - benchmarks/r0.md
