@@ -268,7 +268,7 @@ def test_no_new_cases_repeats_a_running_total(parse):
 
 def test_a_sum_of_running_totals_that_loses_a_part_gives_a_warning(parse):
     content = LONG.replace("2020-03-14,MG,2\n", "")
-    assert "2020-03-14 has fewer rows" in parse(content, cumulative=True, sum_rows=True).warned
+    assert "from 2020-03-14, some" in parse(content, cumulative=True, sum_rows=True).warned
 
 
 @pytest.mark.parametrize("name", ["SE", "ID", "age 0-9"])

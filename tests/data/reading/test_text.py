@@ -144,7 +144,7 @@ def test_an_open_quote_cannot_swallow_the_rows_after_it(refusal):
 
 
 def test_lines_are_counted_as_an_editor_counts_them(refusal):
-    assert "line 5" in refusal('day,cases,note\n1,5,"two\nlines"\n\n2,x,\n3,4,\n')
+    assert "line 5" in refusal('day,cases,note\n1,5,"two\nlines"\n\n2,q,\n3,4,\n')
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_lines_are_counted_as_an_editor_counts_them(refusal):
         (b"\xd0\xcf\x11\xe0\xa1", "xls"),
         (bytes(range(256)), "neither text nor xlsx"),
         ("<!DOCTYPE html><p>Sign in", "web page"),
-        ('[{"date": "2020-03-01"}]', "JSON"),
+        ('{"date": "2020-03-01"}', "no table"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
     ],
@@ -197,8 +197,8 @@ def test_a_wrong_option_names_its_mend(refusal, options, mend):
 
 def test_lines_are_still_counted_deep_in_a_long_file(refusal):
     rows = [f"{day},5,\n" for day in range(9000)]
-    rows[300], rows[8500] = '300,5,"two\nlines"\n', "8500,x,\n"
-    assert "'x' (line 8503" in refusal("day,cases,note\n" + "".join(rows))
+    rows[300], rows[8500] = '300,5,"two\nlines"\n', "8500,q,\n"
+    assert "'q' (line 8503" in refusal("day,cases,note\n" + "".join(rows))
 
 
 def test_thousands_that_a_spreadsheet_made_into_fractions_give_a_warning(parse):

@@ -191,15 +191,20 @@ def test_an_odd_spacing_gives_a_warning(parse):
 @pytest.mark.parametrize(
     "content",
     [
-        rows("date", "2020-01-01", "2020-02-01", "2020-03-01"),
-        rows("date", "2020-01", "2020-02", "2020-03"),
-        rows("month", "Jan", "Feb", "Mar"),
         rows("year", 2018, 2019, 2020),
         "region,2017,2018,2019,2020\nA,1,2,3,4\n",
     ],
 )
-def test_months_and_years_are_not_taken_for_days(refusal, content):
+def test_years_are_not_taken_for_days(refusal, content):
     assert "week" in refusal(content)
+
+
+def test_months_are_not_taken_for_days(parse, refusal):
+    firsts = ["2020-01-01", "2020-02-01", "2020-03-01"]
+    assert parse(rows("date", *firsts)).days == firsts
+    assert parse(rows("date", "2020-01", "2020-02", "2020-03")).days == firsts
+    assert "no year" in refusal(rows("month", "Jan", "Feb", "Mar"))
+    assert "first day" in refusal(rows("date", "2020-01-31", "2020-02-29", "2020-03-31"))
 
 
 def test_a_mistyped_year_is_pointed_out(parse):

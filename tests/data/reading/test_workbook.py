@@ -76,7 +76,7 @@ def test_a_merged_name_holds_for_each_of_its_rows(parse):
 
 
 def test_a_fault_is_placed_by_the_sheets_own_row(refusal):
-    assert "'x' (row 7" in refusal(workbook(A=[[], [], *ROWS, ["2020-03-04", "x"]]))
+    assert "'q' (row 7" in refusal(workbook(A=[[], [], *ROWS, ["2020-03-04", "q"]]))
 
 
 def test_a_damaged_workbook_and_a_plain_archive_are_refused(refusal):
