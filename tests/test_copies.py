@@ -50,6 +50,7 @@ def test_a_model_with_lambdas_passes_through_cloudpickle_and_stays_frozen():
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
+@pytest.mark.slow
 def test_every_kind_of_result_is_copied_whole_and_still_simulates():
     for result in small_results():
         for other in (pickled(result), copy.deepcopy(result)):

@@ -89,6 +89,7 @@ def test_a_network_is_fitted_and_handed_back_whole(optimizer, tmp_path):
     np.testing.assert_array_equal(loaded["net.layers[1].bias"], found["net"].layers[1].bias)
 
 
+@pytest.mark.slow
 def test_thousands_of_weights_are_fitted_without_their_curvature():
     waves = np.arange(4000) / 400
     arrival = Flow(None, "A", lambda t, x, p: 50 + p.sum["terms"] @ jnp.cos(waves * t) / 100)

@@ -21,12 +21,15 @@ import json, warnings, jax, numpy as np
 import jaxepi
 jaxepi.configure(cache=False)
 sir, rates, start = jaxepi.sir(), dict(beta=0.9, gamma=0.3), dict(S=990, I=10)
-def infectious(beta):
-    return jaxepi.simulate(sir, rates | dict(beta=beta), start, days=5)["I"][..., -1]
+daily = jaxepi.ChainBinomial(step=1)
+def infectious(beta, **options):
+    return jaxepi.simulate(sir, rates | dict(beta=beta), start, days=5, **options)["I"][..., -1]
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    runs = jaxepi.simulate(sir, rates, start, days=5, method="binomial", replicates=3)
+    runs = jaxepi.simulate(sir, rates, start, days=5, method=daily, replicates=3)
     numbers = [*runs["I"][:, -1], *jax.vmap(jax.grad(infectious))(np.array([0.5, 0.9]))]
+    by_adjoint = jax.grad(lambda beta: infectious(beta, method=jaxepi.ODE(adjoint="reverse")))
+    numbers.append(by_adjoint(0.9))
     text = jax.jit(infectious).lower(0.9).as_text()
 print(json.dumps([list(map(float, numbers)), [str(w.message) for w in caught], "xla_cpu" in text]))
 """
@@ -96,7 +99,10 @@ def test_every_loop_of_inference_is_fused(refused):
 
 @pytest.mark.parametrize(
     ("before", "cause"),
-    [(UNTESTED, "was not tested with JAX 9.0.0"), (CHANGED, "failed on JAX")],
+    [
+        (UNTESTED, "was not tested with JAX 9.0.0"),
+        pytest.param(CHANGED, "failed on JAX", marks=pytest.mark.slow),
+    ],
     ids=["untested", "changed"],
 )
 def test_on_another_jax_the_public_path_gives_the_same_numbers_and_says_so_once(before, cause):
@@ -111,4 +117,4 @@ def test_on_another_jax_the_public_path_gives_the_same_numbers_and_says_so_once(
 
     runs = jaxepi.simulate(jaxepi.sir(), RATES, START, days=5, method="binomial", replicates=3)
     slopes = jax.vmap(jax.grad(infectious))(np.array([0.5, 0.9]))
-    np.testing.assert_allclose(numbers, [*runs["I"][:, -1], *slopes], rtol=1e-9)
+    np.testing.assert_allclose(numbers, [*runs["I"][:, -1], *slopes, slopes[1]], rtol=1e-9)
