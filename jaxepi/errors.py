@@ -9,6 +9,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+INTERRUPTED = 130
+"""The exit status after Ctrl-C."""
+
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
@@ -86,6 +89,7 @@ def checked_number(
     """
     try:
         single = not isinstance(value, bool | str) and getattr(value, "shape", ()) == ()
+        single = single and getattr(getattr(value, "dtype", None), "kind", "f") not in "mM"
         number = float(value) if single else math.nan
     except (TypeError, ValueError):
         number = math.nan
@@ -99,6 +103,10 @@ def checked_number(
         rule = rule or f"a number from {least or 0:g} to {most:g}"
     rule = rule or ("a positive number" if least is None else f"a number of at least {least:g}")
     raise InputError(f"`{name}` must be {rule}, not {value!r}.")
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
 
 
 def listed(items: Iterable[str], most: int = 5) -> str:

@@ -4,13 +4,18 @@ Time is in days. With dates, time 0 is the date of the initial state.
 """
 
 import datetime
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError
 
+MONTH = 30.4375
+"""The spacing of monthly counts: the mean length of a month, in days."""
+
 _DAY = np.timedelta64(86_400, "s")
+_ZONE = re.compile(r"([T ]\d\d:\d\d[\d:.]*) ?(?:Z|UTC|[+-]\d\d:?(?:\d\d)?)$")
 
 
 class Timeline(NamedTuple):
@@ -22,7 +27,7 @@ class Timeline(NamedTuple):
 
 
 def is_date(value: Any) -> bool:
-    if isinstance(value, str | datetime.date | np.datetime64):
+    if isinstance(value, str | datetime.date | np.datetime64) or _is_period(value):
         return True
     if isinstance(value, list | tuple):
         return len(value) > 0 and is_date(value[0])
@@ -30,18 +35,83 @@ def is_date(value: Any) -> bool:
     return kind in "MU" or (kind == "O" and is_date(list(np.ravel(value)[:1])))
 
 
+def is_duration(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_duration, value))
+    kind = getattr(getattr(value, "dtype", None), "kind", "f")
+    mixed = kind == "O" and is_duration(list(np.ravel(value)[:1]))
+    return isinstance(value, datetime.timedelta) or kind == "m" or mixed
+
+
 def read_times(name: str, values: Any) -> np.ndarray:
-    """Days as floats, or dates as `datetime64`."""
+    """Days as floats, or dates as `datetime64`. Every time that a user gives is read here.
+
+    A duration becomes days. A date with a time zone keeps the day and hour on its own clock, and a
+    pandas period is dated by its start.
+    """
     try:
+        if is_duration(values):
+            return _days(values)
         if not is_date(values):
             return np.asarray(values, float)
-        dates = np.asarray(values).astype("datetime64[s]")
+        if isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind == "M":
+            return np.asarray(values).astype("datetime64[s]")
+        given = np.asarray(values, object)
+        dates = np.array(list(map(_on_its_clock, given.flat)), "datetime64[s]")
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be days, or dates such as '2020-03-01': {error}") from None
-    texts = [value for value in np.ravel(np.asarray(values, object)) if isinstance(value, str)]
-    if partial := [text for text in texts if text.count("-") < 2]:
+    if partial := [x for x in given.flat if isinstance(x, str) and x.count("-") < 2]:
         raise InputError(f"`{name}` has the text {partial[0]!r}. Give a number, or YYYY-MM-DD.")
-    return dates
+    return dates.reshape(given.shape)
+
+
+def in_days(name: str, value: Any) -> Any:
+    """A duration as days. Anything else stays as it is."""
+    return read_times(name, value)[()] if is_duration(value) else value
+
+
+def _days(values: Any) -> np.ndarray:
+    if isinstance(values, list | tuple):
+        return np.array([_days(x) if is_duration(x) else x for x in values], float)
+    if isinstance(values, datetime.timedelta):
+        return np.asarray(values / datetime.timedelta(days=1))
+    if (array := np.asarray(values)).dtype.kind == "O":
+        return _days(array.tolist())
+    if np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
+        raise ValueError(f"a {array.dtype} has no fixed length in days")
+    return np.asarray(array / _DAY)
+
+
+def _is_period(value: Any) -> bool:
+    return type(value).__name__ == "Period"
+
+
+def _on_its_clock(value: Any) -> Any:
+    value = value.start_time if _is_period(value) else value
+    if isinstance(value, str):
+        return _ZONE.sub(r"\1", value)
+    if isinstance(value, datetime.datetime):
+        return "NaT" if value != value else value.replace(tzinfo=None)
+    if isinstance(value, int | float):
+        raise TypeError(f"{value!r} stands among dates")
+    return value
+
+
+def are_months(times: np.ndarray) -> bool:
+    """Whether they are the first days of months in a row."""
+    if not is_date(times) or len(times) < 2:
+        return False
+    months = times.astype("datetime64[M]")
+    return bool((months == times).all() and (np.diff(months).astype(int) == 1).all())
+
+
+def period_ends(times: np.ndarray, period: float) -> np.ndarray:
+    """Of the periods that begin at these times."""
+    if not is_date(times):
+        return times + period
+    if period == MONTH:
+        return (times.astype("datetime64[M]") + 1).astype(times.dtype)
+    return times + np.timedelta64(round(period * 86_400), "s")
 
 
 def check_increasing(name: str, times: np.ndarray) -> None:

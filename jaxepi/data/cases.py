@@ -4,13 +4,21 @@ import copy
 import json
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from jaxepi.data.calendar import check_increasing, is_date, label, read_times
+from jaxepi.data.calendar import (
+    MONTH,
+    are_months,
+    check_increasing,
+    in_days,
+    is_date,
+    label,
+    read_times,
+)
 from jaxepi.data.revisions import new_counts
-from jaxepi.errors import InputError, check_names, checked_number
+from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.plotting import plots
 from jaxepi.results.base import Saveable
 
@@ -18,6 +26,11 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+NOT_WHOLE = (
+    "Some counts are not whole numbers. The intervals assume counts of people, and are wrong for "
+    "percentages, rates or smoothed counts."
+)
 
 
 class Cases(Saveable):
@@ -33,11 +46,13 @@ class Cases(Saveable):
         groups: A name for each row of `counts`. The default is "0", "1", ...
         name: What was counted.
         cumulative: Whether the counts are running totals.
+        dated_by: Whether a count's time is the `"first"` or the `"last"` day that it covers.
+            The default is the last, except for months.
 
     Attributes:
         counts: Floats, as given: running totals stay totals until `incidence` is called.
         times: `datetime64[s]` or float days. A week is dated as in its file, or by its first day.
-        spacing: In days: 1 for daily counts and 7 for weekly ones.
+        spacing: In days: 1 for daily counts, 7 for weekly and 30.4375 for monthly ones.
         groups: The names, or None for a single series.
         notes: What the reader understood and left out, or a data set's credit.
         population: The size of a data set's population, if it is known.
@@ -53,12 +68,15 @@ class Cases(Saveable):
         groups: Iterable[object] | None = None,
         name: str = "cases",
         cumulative: bool = False,
+        dated_by: Literal["first", "last"] | None = None,
     ) -> None:
         self.counts = _checked_counts(counts)
         self.times, self.spacing = _checked_times(times, spacing, self.counts.shape[-1])
         self.groups = _checked_groups(groups, self.counts.shape)
         self.name = str(name)
         self.cumulative = bool(cumulative)
+        self.dated_by: str = dated_by or ("first" if self.spacing == MONTH else "last")
+        check_names("`dated_by`", [self.dated_by], ("first", "last"))
         self.notes: tuple[str, ...] = ()
         self.population: float | None = None
         self.serial_interval: np.ndarray | None = None
@@ -117,6 +135,7 @@ class Cases(Saveable):
             name=self.name,
             spacing=self.spacing,
             cumulative=int(self.cumulative),
+            dated_by=self.dated_by,
             notes=json.dumps(self.notes),
             population=math.nan if self.population is None else self.population,
         )
@@ -131,6 +150,7 @@ class Cases(Saveable):
             groups=data["group"].values if "group" in data.coords else None,
             name=about["name"],
             cumulative=about["cumulative"],
+            dated_by=about.get("dated_by"),
         )._with(
             notes=tuple(json.loads(about["notes"])),
             population=None if math.isnan(about["population"]) else float(about["population"]),
@@ -174,7 +194,7 @@ class Cases(Saveable):
         return rows[np.arange(len(rows)), -1 - last]
 
     def _summary(self) -> str:
-        unit = {1: "day", 7: "week"}.get(self.spacing, "time")  # type: ignore[call-overload]
+        unit = {1: "day", 7: "week", MONTH: "month"}.get(self.spacing, "time")  # type: ignore[call-overload]
         parts = [f"{len(self):,} {unit}{'s' * (len(self) != 1)} {self._span()}"]
         if self.groups is not None:
             parts.append(f"{len(self.groups):,} group{'s' * (len(self.groups) != 1)}")
@@ -190,8 +210,21 @@ class Cases(Saveable):
         return changed
 
 
+def warn_if_monthly(cases: Cases) -> None:
+    """For the estimators that take every row to be equally long."""
+    if cases.spacing == MONTH:
+        warn(
+            "The counts are monthly, and each month is taken to be 30.4 days long, which is up to "
+            "9% off. Give counts by day or week if you have them."
+        )
+
+
 def on_shared_times(series: list[Cases]) -> list[Cases]:
     """Counts of events, each padded with zeros to the times and groups of all."""
+    if all(
+        np.array_equal(x.times, series[0].times) and x.groups == series[0].groups for x in series
+    ):
+        return series
     if len({(cases.spacing, cases._axis) for cases in series}) > 1:
         raise InputError("The columns must all be dates, or all weeks, or all day numbers.")
     first = min(cases.times[0] for cases in series)
@@ -207,6 +240,8 @@ def on_shared_times(series: list[Cases]) -> list[Cases]:
         own = [rows[name] for name in cases.groups] if cases.groups else [0]
         counts[own, start : start + len(cases)] = cases.counts
         times = first + np.arange(length) * step
+        if cases.spacing == MONTH:
+            times = (first.astype("datetime64[M]") + np.arange(length)).astype(first.dtype)
         padded.append(
             cases._with(counts=counts if groups else counts[0], times=times, groups=groups or None)
         )
@@ -236,7 +271,9 @@ def _checked_counts(counts: Any) -> np.ndarray:
 
 def _checked_times(times: Any, spacing: Any, length: int) -> tuple[np.ndarray, float]:
     if spacing is not None:
-        checked_number("spacing", spacing, "days above 0, such as 1 or 7")
+        spacing = checked_number(
+            "spacing", in_days("spacing", spacing), "days above 0, such as 1 or 7"
+        )
     if times is None:
         return np.arange(length) * float(spacing or 1), float(spacing or 1)
     times = np.array(read_times("times", times))
@@ -245,6 +282,8 @@ def _checked_times(times: Any, spacing: Any, length: int) -> tuple[np.ndarray, f
         raise InputError(
             f"There are {len(times)} times for {length} counts. Time is the last axis of `counts`."
         )
+    if spacing in (None, MONTH) and are_months(times) and (spacing or len(times) > 2):
+        return times, MONTH
     steps = np.diff(times) / (np.timedelta64(1, "D") if is_date(times) else 1)
     step = float(spacing or (steps.min() if len(steps) else 1))
     if (uneven := ~np.isclose(steps, step, rtol=1e-4, atol=0)).any():

@@ -83,6 +83,7 @@ class _Entry:
     columns: tuple[str, ...] = ("cases",)
     table: Callable[[str], _Table] = _bundled
     population: float | None = None
+    dated_by: str = "last"
 
 
 DATASETS = {
@@ -128,6 +129,7 @@ DATASETS = {
         _MPOX_CREDIT,
         ("cases", "deaths"),
         _mpox_weekly,
+        dated_by="first",
     ),
 }
 
@@ -164,6 +166,7 @@ def dataset(name: str, *, column: str | None = None) -> Cases:
     has_interval = (_BUNDLED / f"{name}_si.csv").is_file()
     return Cases(counts, times, name=column, cumulative=column.startswith("total_"))._with(
         notes=(entry.content, f"Source: {entry.credit}"),
+        dated_by=entry.dated_by,
         population=entry.population,
         serial_interval=_bundled(f"{name}_si")[1][0] if has_interval else None,
     )

@@ -26,8 +26,12 @@ class Counts(Protocol):
     cumulative: bool
 
 
-def new_counts(cases: Counts, rule: str) -> np.ndarray:
-    """See `Cases.incidence`. The shape is that of `cases.counts`."""
+def new_counts(cases: Counts, rule: str, longest_shared: int = 0) -> np.ndarray:
+    """See `Cases.incidence`. The shape is that of `cases.counts`.
+
+    Where a quarter of the totals are unknown, a rise over at most `longest_shared` rows is shared
+    evenly among them.
+    """
     check_names("rule for revisions", [rule], _RULES)
     given = np.atleast_2d(cases.counts)
     known = ~np.isnan(given)
@@ -37,6 +41,8 @@ def new_counts(cases: Counts, rule: str) -> np.ndarray:
     if (falls := rises < 0).any():
         new = np.where(falls.any(axis=1, keepdims=True), _revised(totals, rises, rule), rises)
         _report_falls(cases, rises, rule, changed=int((known & (new != rises)).sum()))
+    if cases.cumulative and longest_shared and not known.all():
+        new, known = _with_rises_shared(cases, new, known, longest_shared)
     new = _without_backlogs(cases, new, known) if cases.cumulative else np.where(known, new, np.nan)
     return new.reshape(cases.counts.shape)
 
@@ -45,6 +51,36 @@ def carried(totals: np.ndarray) -> np.ndarray:
     """Each unknown total replaced by the last known one, or by 0 before the first."""
     last = np.maximum.accumulate(np.where(np.isnan(totals), 0, np.arange(totals.shape[1])), axis=1)
     return np.nan_to_num(np.take_along_axis(totals, last, axis=1))
+
+
+def shared_out(new: np.ndarray, reported: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each report as even shares of the rows since the last, and how many rows those are.
+
+    Up to the first report and after the last, the shares are NaN.
+    """
+    rows, length = np.arange(new.shape[1]), new.shape[1]
+    after = np.minimum.accumulate(np.where(reported, rows, length)[:, ::-1], axis=1)[:, ::-1]
+    before = np.maximum.accumulate(np.where(reported, rows, -1), axis=1)
+    before = np.pad(before[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    sizes = np.take_along_axis(new, np.minimum(after, length - 1), axis=1)
+    return np.where(
+        (before >= 0) & (after < length), sizes / (after - before), np.nan
+    ), after - before
+
+
+def _with_rises_shared(
+    cases: Counts, new: np.ndarray, known: np.ndarray, longest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    shares, rows = shared_out(new, known)
+    inside = ~np.isnan(shares)
+    usual = 4 * (inside & ~known).sum(axis=1) >= inside.sum(axis=1)
+    shared = usual[:, None] & (rows > 1) & (rows <= longest) & (shares > 0)
+    if shared.any():
+        warn(
+            f"The running total of {cases.name!r} has gaps, so each of these rises was shared "
+            f"evenly among the times since the last total: {_listed(cases, shared & known, new)}."
+        )
+    return np.where(shared, shares, new), known | shared
 
 
 def _revised(totals: np.ndarray, rises: np.ndarray, rule: str) -> np.ndarray:

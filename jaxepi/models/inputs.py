@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.conditions import check_conditions
 from jaxepi.models.dated import Dated
@@ -112,23 +113,31 @@ def is_valid(inputs: Inputs) -> Array:
     return jnp.stack(checks).all()
 
 
-def as_floats(what: str, value: Any) -> Any:
-    """A float array: NumPy's if the value is concrete, and then checked to be finite."""
+def as_floats(what: str, value: Any, origin: np.datetime64 | None = None) -> Any:
+    """A float array: NumPy's if the value is concrete, and then checked to be finite.
+
+    Durations become days, and so do dates if there is an `origin`.
+    """
     if is_unknown(value):
         raise InputError(f"{what} is an unknown, which only a fit takes. Give a value here.")
     if is_marked(value):
-        values = as_floats(what, value.values)
+        values = as_floats(what, value.values, origin)
         if values.ndim == 0 or len(values) == 0:
             raise InputError(f"{what} has no replicates. Give an array with at least one row.")
         return PerReplicate(values)
     if not isinstance(value, np.ndarray | float) and is_traced(value):
         return jnp.asarray(value, float_type())
+    value = calendar.in_days(what.strip("`"), value)
+    if origin is not None and calendar.is_date(value):
+        value = calendar.days_since(origin, calendar.read_times(what, value))
     try:
-        if value is None or isinstance(value, str):
+        if value is None or calendar.is_date(value):
             raise TypeError
         array = np.asarray(value, float_type())
     except (TypeError, ValueError):
-        raise InputError(f"{what} must be a number or an array, not {value!r}.") from None
+        dated = calendar.is_date(value) and np.asarray(value).dtype.kind != "U"
+        mend = " A schedule takes dates only if `start` is a date." * dated
+        raise InputError(f"{what} must be a number or an array, not {value!r}.{mend}") from None
     _require(what, array, np.isfinite(array), "be a finite number")
     return array
 
@@ -153,7 +162,7 @@ def _parameter(model: Declaration, name: str, value: Any, origin: np.datetime64 
             return _shaped(what, as_floats(what, value), model, name)
         value = Varying(value)
     what = f"A value in the schedule for {name!r}"
-    schedule = value._with_floats(lambda leaf: as_floats(what, leaf))
+    schedule = value._with_floats(lambda leaf: as_floats(what, leaf, origin))
     _check_order(name, schedule.break_times())
     return schedule
 

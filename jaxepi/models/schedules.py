@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.free import is_unknown
 from jaxepi.models.inspection.switches import inspect_use
@@ -29,6 +30,7 @@ OPAQUE_STEP = 0.5
 
 def _sequence(entries: Any) -> Any:
     """Plain numbers become one array. Other entries stay apart, so that each can be fitted."""
+    entries = calendar.in_days("times", entries)
     if isinstance(entries, list | tuple | range):
         plain = all(isinstance(entry, Real) for entry in entries)
         return np.asarray(entries, float) if plain else tuple(map(_entry, entries))
@@ -36,6 +38,7 @@ def _sequence(entries: Any) -> Any:
 
 
 def _entry(value: Any) -> Any:
+    value = calendar.in_days("times", value)
     return np.asarray(value, float) if isinstance(value, list | tuple) else value
 
 
@@ -64,7 +67,7 @@ class Schedule(eqx.Module):
         def at(t: Array) -> Array:
             return jnp.asarray(self.evaluate(t, jnp.sum(self._breaks() <= t)))
 
-        t = jnp.asarray(t, float)
+        t = jnp.asarray(calendar.in_days("t", t), float)
         values = jax.vmap(at)(t.ravel())
         return values.reshape(t.shape + values.shape[1:])
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, checked_number, warn
 from jaxepi.models.declaration import as_tuple
 from jaxepi.observation.noise import Binomial, Noise
 from jaxepi.runtime.tracing import is_traced
@@ -34,8 +34,9 @@ class Observed:
         noise: `Gaussian`, `Poisson`, `NegativeBinomial`, `Binomial` or a `Noise` of your own.
             Least squares needs none.
         reporting: The fraction that is reported: one number, or one for each time.
-        period: The days that each count of new cases covers. The default is the gap since the time
-            before; the first count covers as long as the second.
+        period: The days that each count of new cases covers. The default is the spacing of `Cases`,
+            and otherwise `"gap"`: the time since the count before, and for the first count as long
+            as the second. A Series that lacks a few of its rows keeps its spacing, with a warning.
         baseline: The running total at the start. The default is the value observed then, or 0.
         stratum: The label or labels to count on each axis, such as `dict(age="child")`. The
             default is the sum over all strata.
@@ -52,7 +53,7 @@ class Observed:
         cumulative: Names = None,
         noise: Noise | None = None,
         reporting: Any = 1.0,
-        period: float | None = None,
+        period: float | Literal["gap"] | None = None,
         baseline: Any = None,
         stratum: Mapping[str, Any] | None = None,
         name: str | None = None,
@@ -70,10 +71,14 @@ class Observed:
         total = ["total"] * (self._kind == "cumulative")
         self._name = name or " ".join(["+".join(map(str, self._parts)), *within, *total])
         self._noise, self._reporting, self._baseline = noise, reporting, baseline
-        self._period = period
+        self._period: Any = calendar.in_days("period", period)
+        self._from_its_time = False  # Whether a count's period begins at its time.
         self._groups: tuple[str, ...] | None = None
         self._values, self._times = self._read(values, times)
         self._check_settings()
+        if self._period is None and self._kind == "incidence":
+            self._settle_gaps(own_times=times is None)
+        self._period = None if self._period == "gap" else self._period
         if not is_traced(self._values):
             self._check_values()
 
@@ -93,7 +98,13 @@ class Observed:
         if hasattr(values, "columns"):
             values = as_cases(values)
         if isinstance(values, Cases):
-            own, self._groups, values = values.times, values.groups, self._counts_in(values)
+            own, self._groups, values = (
+                self._times_of(values),
+                values.groups,
+                self._counts_in(values),
+            )
+        elif hasattr(values, "iloc") and times is None and self._is_by_period(values.index):
+            return self._read(as_cases(values), None)
         elif hasattr(values, "iloc"):
             own, values = values.index, values.to_numpy(na_value=np.nan)
         try:
@@ -119,6 +130,38 @@ class Observed:
             )
         return values, times
 
+    def _is_by_period(self, index: Any) -> bool:
+        if self._kind == "prevalence" or self._period is not None or not calendar.is_date(index):
+            return False
+        weeks = type(index).__name__ == "PeriodIndex" and not index.freqstr.endswith("D")
+        return weeks or calendar.are_months(calendar.read_times("times", index))
+
+    def _times_of(self, cases: Cases) -> np.ndarray:
+        """A total is known at the end of its period."""
+        opening = cases.dated_by == "first" and cases.spacing > 1
+        self._from_its_time = opening and self._kind == "incidence" and self._period != "gap"
+        if opening and self._kind != "prevalence" and not self._from_its_time:
+            return calendar.period_ends(cases.times, cases.spacing)
+        return cases.times
+
+    def _settle_gaps(self, own_times: bool) -> None:
+        """A few longer gaps among even ones are more likely absent rows than longer periods."""
+        origin = self._times[0] if calendar.is_date(self._times) else None
+        gaps = np.diff(calendar.days_since(origin, self._times))
+        steps = gaps / gaps.min(initial=np.inf)
+        longer = steps > 1.5
+        if not (longer.any() and longer.mean() <= 0.15 and np.allclose(steps, steps.round())):
+            return
+        step, first = float(gaps.min()), int(longer.argmax())
+        self._period = step if own_times else None
+        taken = f"{step:g} day(s), like the others" if own_times else "the whole gap"
+        warn(
+            f"{self._name!r} has a count every {step:g} day(s), but none between "
+            f"{calendar.label(self._times[first])} and {calendar.label(self._times[first + 1])}. "
+            f"The count after a gap was taken to cover {taken}. Settle it with period={step:g} if "
+            "rows are absent, or period='gap' if that count holds their cases."
+        )
+
     def _counts_in(self, cases: Cases) -> np.ndarray:
         if self._kind == "incidence":
             self._period = self._period or cases.spacing
@@ -132,8 +175,10 @@ class Observed:
     def _check_settings(self) -> None:
         if self._noise is not None and not isinstance(self._noise, Noise):
             raise InputError(f"`noise` must be such as jaxepi.Poisson(), not {self._noise!r}.")
-        if self._period is not None and not (self._kind == "incidence" and self._period > 0):
-            raise InputError("`period` is for `incidence` only, and is a positive number of days.")
+        if self._period is not None and self._kind != "incidence":
+            raise InputError("`period` is for `incidence` only. Leave it out.")
+        if self._period not in (None, "gap"):
+            checked_number("period", self._period, "a positive number of days, or 'gap'")
         if self._baseline is not None and self._kind != "cumulative":
             raise InputError("`baseline` is for `cumulative` only. Leave it out.")
         thinned = isinstance(self._noise, Binomial) and self._noise.tested is None

@@ -18,17 +18,30 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def available_bytes() -> float:
-    """The least of what the system and the container allow, or infinity if neither says."""
+    """The least of what the system, the container and the process allow, or else infinity."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(OSError, ValueError, IndexError):
         free = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
         limits.append(1024 * int(free.split()[0]))
+    with contextlib.suppress(ImportError, OSError, ValueError):
+        limits.append(_address_space_left())
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _address_space_left() -> float:
+    """Under `ulimit -v`."""
+    import resource
+
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if cap == resource.RLIM_INFINITY:
+        return math.inf
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    return max(cap - used, 1)
 
 
 def check_fits(needed: float, what: str, mend: str) -> None:
@@ -37,6 +50,11 @@ def check_fits(needed: float, what: str, mend: str) -> None:
             f"{what} would take {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
             f"is available. {mend}"
         )
+
+
+def check_room(name: str, count: int, bytes_each: float) -> None:
+    """For an argument that says how many things to make."""
+    check_fits(count * bytes_each, f"`{name}` of {count:,}", "Ask for fewer.")
 
 
 def keep_freed_memory() -> None:

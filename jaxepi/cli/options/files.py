@@ -20,9 +20,11 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class FileOptions:
     file: Annotated[
-        Path, typer.Argument(help="A CSV, TSV or xlsx file of counts, or a data set's name.")
+        Path, typer.Argument(help="A file of counts, such as CSV or xlsx, or a data set's name.")
     ]
-    column: Annotated[str | None, described("The column of counts.", "NAME")] = None
+    column: Annotated[
+        list[str] | None, described("The column of counts. Repeat it to add several.", "NAME")
+    ] = None
     date_column: Annotated[str | None, described("The column of dates, weeks or days.", "NAME")] = (
         None
     )
@@ -45,6 +47,9 @@ class FileOptions:
     weeks: Annotated[
         str | None, described("Weeks from Monday (iso) or from Sunday (epi).", "iso|epi")
     ] = None
+    dated_by: Annotated[
+        str | None, described("Which of its days a week is dated by.", "first|last")
+    ] = None
     year: Annotated[int | None, described("The earliest year, if the times lack it.", "YYYY")] = (
         None
     )
@@ -66,15 +71,15 @@ class FileOptions:
         All columns have the same times, except in a list of cases: see `read_together`.
         """
         from jaxepi.data.datasets import DATASETS, dataset
-        from jaxepi.data.reading.reader import understood
+        from jaxepi.data.reading.reader import added, understood
 
-        column = column or self.column
+        columns: Any = [column] if column else self.column or [None]
         if str(self.file) in DATASETS and not self.file.exists():
-            return understood(
-                dataset(str(self.file), column=column), self._read_options(column=None)
-            )
+            series = [dataset(str(self.file), column=name) for name in columns]
+            whole = added(series) if series[1:] else series[0]
+            return understood(whole, self._read_options(column=None))
         source, options = self._opened
-        return understood(source, dataclasses.replace(options, column=column, preview=preview))
+        return understood(source, dataclasses.replace(options, column=columns, preview=preview))
 
     def read_together(self, *columns: str | None) -> "list[Cases]":
         """Several columns on the same times, even if they are the dates of a list of cases."""
@@ -87,6 +92,8 @@ class FileOptions:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         given = {name: getattr(self, name) for name in defaults}
         changed = {name: value for name, value in given.items() if value != defaults[name]}
+        if self.column and len(self.column) == 1:
+            changed["column"] = self.column[0]
         return changed | dict(file=str(self.file))
 
     @cached_property

@@ -38,7 +38,8 @@ class ObservationOptions:
             check_names("compartment or flow", name.split("+"), (*model.compartments, *model.flows))
         if any(len(set(side)) < len(columns) for side in zip(*columns, strict=True)):
             raise InputError("Give each series its own name and column: --observe NAME=COLUMN.")
-        return {name: file.read(column or None) for name, column in columns}
+        series = file.read_together(*(column or None for _, column in columns))
+        return {name: cases for (name, _), cases in zip(columns, series, strict=True)}
 
     def noise_for(self, counts: "dict[str, Cases]", likelihood: bool) -> NoiseName | None:
         if self.noise or not likelihood:

@@ -1,15 +1,20 @@
 """Lay records on an even grid of times, and settle the times that have no row."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells.times import Times
-from jaxepi.data.reading.layouts.grouping import grouped
+from jaxepi.data.reading.layouts.grouping import Parts, grouped, parts_of
+from jaxepi.data.reading.layouts.measures import check_measure
+from jaxepi.data.reading.layouts.overlaps import without_total_group
 from jaxepi.data.reading.layouts.records import Records
 from jaxepi.data.reading.layouts.totals import is_cumulative
 from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
+from jaxepi.data.reading.spacing import grid_of, unevenness
 from jaxepi.data.reading.table import Table
 from jaxepi.data.revisions import carried
 from jaxepi.errors import InputError
@@ -25,27 +30,32 @@ def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
         twice = times.days[pd.Index(times.days).duplicated()][0]
         raise InputError(f"Two columns are headed {times.label(twice)}. Correct or remove one.")
     _check_span(table, records, days, options)
-    spacing = _spacing(days, records, options)
-    shape = len(names or [""]), round((days[-1] - days[0]) / spacing) + 1
+    axis, spacing = grid_of(days, records, options)
+    shape = len(names or [""]), len(axis.days)
     limits.check_size("The table of groups by times", shape[0] * shape[1], limits.COUNTS, "counts")
-    slots = np.rint((times.days - days[0]) / spacing).astype(int)
-    places = np.broadcast_to(series * shape[1] + slots, records.values.shape).ravel()
-
-    def added(weights: np.ndarray | None) -> np.ndarray:
-        return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
-
-    values, rows = records.values.ravel(), added(None)
-    counts = np.where(rows > 0, added(values), np.nan)
-    unwritten = added((values == 0) & np.signbit(values)) > 0
-    axis = Times(days[0] + np.arange(shape[1]) * spacing, times.dated, spacing == 7)
+    slots = np.searchsorted(axis.days, times.days - spacing / 4)
+    counts, rows, unwritten = _laid_out(records.values, series, slots, shape)
+    parts = parts_of(table, records, series, slots, shape[1]) if rows.max() > 1 else None
+    each, _, blank = (
+        (counts, rows, unwritten)
+        if parts is None
+        else _laid_out(records.values, parts.of_rows, slots, (len(parts.series), shape[1]))
+    )
     cumulative = not records.line_list and is_cumulative(
-        np.where(unwritten, np.nan, counts), records.name, options, by_look=not table.grid.framed
+        np.where(blank, np.nan, each), records.name, options, by_look=not table.grid.in_memory
     )
     if np.isnan(counts).all():
         raise InputError(f"Every count of {quoted(records.name)} is unknown. Choose other counts.")
-    if cumulative:
-        _check_parts(rows, axis, options)
-    elif records.stated and not np.isclose(records.stated[0], np.nansum(counts)):
+    if not (cumulative or records.line_list):
+        check_measure(counts, records.name, spacing, options)
+        _check_spacing(days, axis, options)
+    if records.groups:
+        counts, kept = without_total_group(counts, records.groups, options)
+        rows, unwritten = (x[np.isin(records.groups, kept)] for x in (rows, unwritten))
+        names, records.stated = kept, records.stated if kept == records.groups else None
+    elif names and not records.line_list:
+        without_total_group(counts, names, options, may_drop=False)
+    if not cumulative and records.stated and not np.isclose(records.stated[0], np.nansum(counts)):
         options.caution(
             f"The counts add up to {np.nansum(counts):,.12g}, but the total on {records.stated[1]} "
             f"leads one to expect {records.stated[0]:,.12g}. Check that no row is lost."
@@ -53,11 +63,20 @@ def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
     if records.line_list and options.absent is None:
         options.absent = "zero"
     _report_absent(rows == 0, axis, names, cumulative, options)
+    if cumulative and parts is not None:
+        counts = np.where(rows > 0, _sum_of_totals(records, parts, slots, axis, options), np.nan)
+    elif cumulative:
+        _check_parts(rows, axis, options)
     if cumulative:
         idle = (unwritten & (rows == 1)) | ((rows == 0) & (options.absent == "zero"))
         counts = np.where(idle, carried(np.where(idle, np.nan, counts)), counts)
     elif options.absent == "zero":
         counts[rows == 0] = 0
+    dated_by: Any = options.dated_by or ("first" if axis.opening else "last")
+    if axis.weekly and axis.dated and not times.weekly:
+        options.note(
+            f"A week's date is taken as its {dated_by} day. See {options.option('dated_by')}."
+        )
     return Cases(
         counts if names else counts[0],
         axis.days.astype(int).astype("datetime64[D]") if axis.dated else axis.days,
@@ -65,7 +84,63 @@ def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
         groups=names,
         name=records.name,
         cumulative=cumulative,
+        dated_by=dated_by,
     )
+
+
+def _laid_out(
+    values: np.ndarray, series: np.ndarray, slots: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums, NaN with no row; the number of rows; and whether one says only "nothing new"."""
+    places = np.broadcast_to(series * shape[1] + slots, values.shape).ravel()
+
+    def added(weights: np.ndarray | None) -> np.ndarray:
+        return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
+
+    values, rows = values.ravel(), added(None)
+    return (
+        np.where(rows > 0, added(values), np.nan),
+        rows,
+        added((values == 0) & np.signbit(values)) > 0,
+    )
+
+
+def _sum_of_totals(
+    records: Records, parts: Parts, slots: np.ndarray, axis: Times, options: ReadOptions
+) -> np.ndarray:
+    """A part with no row still has its total, which is the last one or is unknown."""
+    shape = len(parts.series), len(axis.days)
+    totals, rows, unwritten = _laid_out(records.values, parts.of_rows, slots, shape)
+    begun = np.logical_or.accumulate(rows > 0, axis=1)
+    reported = np.zeros((parts.series.max() + 1, shape[1]), bool)
+    np.logical_or.at(reported, parts.series, rows > 0)
+    absent = begun & (rows == 0)
+    if (lacking := (absent & reported[parts.series]).any(axis=0)).any():
+        zero = options.option("absent", "zero")
+        (options.note if options.absent else options.caution)(
+            f"At {counted(lacking.sum(), 'time')}, from {axis.label(axis.days[lacking.argmax()])}, "
+            "some of the running totals that are added up have no row. "
+            + (
+                "Each keeps its last total."
+                if options.absent == "zero"
+                else f"Those sums are unknown; {zero} repeats the last total."
+            )
+        )
+    idle = unwritten | (absent & (options.absent == "zero"))
+    totals = np.where(idle, carried(np.where(idle, np.nan, totals)), np.where(begun, totals, 0))
+    np.add.at(sums := np.zeros(reported.shape), parts.series, totals)
+    return sums
+
+
+def _check_spacing(days: np.ndarray, axis: Times, options: ReadOptions) -> None:
+    if not (problem := unevenness(days, axis, options)):
+        return
+    stray = " but for " in problem
+    if (options.absent is None and (stray or not options.preview)) or (
+        stray and options.absent == "zero"
+    ):
+        raise InputError(problem)
+    options.caution(problem)
 
 
 def _check_span(table: Table, records: Records, days: np.ndarray, options: ReadOptions) -> None:
@@ -90,36 +165,6 @@ def _check_span(table: Table, records: Records, days: np.ndarray, options: ReadO
         )
 
 
-def _spacing(days: np.ndarray, records: Records, options: ReadOptions) -> float:
-    gaps = np.diff(days)
-    if records.times.weekly:
-        return 7
-    if not len(gaps):
-        return 1
-    if (gaps % 1 == 0).all():
-        step = int(np.gcd.reduce(gaps.astype(int)))
-        if records.line_list:
-            return 7 if step == 7 and len(gaps) > 2 else 1
-        if step not in (1, 7) and (options.absent == "zero" or len(gaps) == 1):
-            return 1 if step % 7 else 7
-        if step not in (1, 7) and records.times.dated:
-            options.caution(
-                f"The rows are {step} days apart, so each count covers {step} days. If they are "
-                f"daily, and the days between had none, give {options.option('absent', 'zero')}."
-            )
-        return step
-    span = days[-1] - days[0]
-    if span / gaps.min() < 10**6:
-        steps = (days - days[0]) / span * round(span / gaps.min())
-        if np.allclose(steps, np.rint(steps), rtol=0, atol=0.02):
-            return span / round(steps[-1])
-    at = gaps.argmin()
-    raise InputError(
-        f"The times are not multiples of one step: the closest are {days[at]:.12g} and "
-        f"{days[at + 1]:.12g}. Round them to whole days, or to one part of a day."
-    )
-
-
 def _check_parts(rows: np.ndarray, axis: Times, options: ReadOptions) -> None:
     fewer = (rows > 0) & (rows < np.maximum.accumulate(rows, axis=1))
     if fewer.any():
@@ -135,6 +180,7 @@ def _report_absent(
     if not absent.any():
         return
     unit = "week" if axis.weekly else "day" if axis.days[1] - axis.days[0] == 1 else "time"
+    unit = "month" if axis.monthly else unit
 
     def described(marked: np.ndarray) -> str:
         firsts = [divmod(place, marked.shape[1]) for place in np.flatnonzero(marked)[:3]]
@@ -163,9 +209,9 @@ def _report_absent(
         options.caution(f"{described(inside)} Those totals are unknown; {zero} repeats the last.")
         return
     gaps = np.diff(axis.days[~absent.all(axis=0)])
-    if ((gaps >= 28) & (gaps <= 31)).all():
+    if ((gaps >= 28) & (gaps <= 31)).all() and not axis.monthly:
         raise InputError(
-            "The rows are a month apart, and months differ in length. Give counts by day or week. "
+            "The rows are a month apart. If they are monthly counts, date each by its first day. "
             f"If each is a value on its one day, give {options.option('absent', 'unknown')}."
         )
     question = (

@@ -44,6 +44,7 @@ class Grid:
         lengths: How many cells each line of a text file has, empty ones included.
         separator: What a text file has between its cells.
         framed: Whether this is a data frame, whose header is known to be the first row.
+        in_memory: Whether the user made that frame, and so knows what it holds.
     """
 
     def __init__(
@@ -53,12 +54,14 @@ class Grid:
         lines: np.ndarray,
         unit: str,
         framed: bool = False,
+        in_memory: bool = False,
     ) -> None:
         tidy = new_codes()
         recoded = np.array([tidy[_tidied(cell)] for cell in cells], np.int32)
         self.cells: list[Cell] = list(tidy)
         self.codes = codes if len(tidy) == len(cells) else recoded[codes]
         self.lines, self.unit, self.framed = lines, unit, framed
+        self.in_memory = in_memory
         self.lengths: np.ndarray | None = None
         self.separator: str | None = None
         self._kinds = np.full(len(tidy), -1, np.int8)

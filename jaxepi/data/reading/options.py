@@ -13,6 +13,7 @@ _CHOICES: dict[str, tuple[str, ...]] = dict(
     date_order=("dmy", "mdy", "ymd"),
     decimal=("point", "comma"),
     weeks=("iso", "epi"),
+    dated_by=("first", "last"),
 )
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -28,7 +29,7 @@ class ReadOptions:
         cautions: Warnings, held back until the reading has succeeded.
     """
 
-    column: str | None = None
+    column: Any = None  # One name, or several until `understood` takes them in turn.
     date_column: str | None = None
     by: str | None = None
     where: Mapping[str, Any] | None = None
@@ -37,6 +38,7 @@ class ReadOptions:
     date_order: str | None = None
     decimal: str | None = None
     weeks: str | None = None
+    dated_by: str | None = None
     year: int | None = None
     line_list: bool = False
     sum_rows: bool = False
@@ -49,6 +51,8 @@ class ReadOptions:
     cautions: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        if isinstance(self.column, list | tuple) and len(self.column) < 2:
+            self.column = next(iter(self.column), None)
         self.decimal = {".": "point", ",": "comma"}.get(str(self.decimal), self.decimal)
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:

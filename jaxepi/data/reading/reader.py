@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
-from jaxepi.data.cases import Cases
+from jaxepi.data.cases import Cases, on_shared_times
 from jaxepi.data.reading.assembly import assembled
 from jaxepi.data.reading.formats.files import open_file
 from jaxepi.data.reading.formats.frames import frame_grid
@@ -16,15 +17,15 @@ from jaxepi.data.reading.layouts.long import long_records
 from jaxepi.data.reading.layouts.wide import wide_records
 from jaxepi.data.reading.options import ReadOptions
 from jaxepi.data.reading.table import find_table
-from jaxepi.errors import InputError, warn
+from jaxepi.errors import InputError, listed, warn
 
-_FOR_ANY_SOURCE = ("cumulative", "flags", "preview", "notes", "cautions")
+_FOR_ANY_SOURCE = ("cumulative", "dated_by", "flags", "preview", "notes", "cautions")
 
 
 def read(
     source: Any,
     *,
-    column: str | None = None,
+    column: str | Sequence[str] | None = None,
     date_column: str | None = None,
     by: str | None = None,
     where: Mapping[str, Any] | None = None,
@@ -33,6 +34,7 @@ def read(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
     weeks: Literal["iso", "epi"] | None = None,
+    dated_by: Literal["first", "last"] | None = None,
     year: int | None = None,
     line_list: bool = False,
     sum_rows: bool = False,
@@ -40,7 +42,7 @@ def read(
     encoding: str | None = None,
     separator: str | None = None,
 ) -> Cases:
-    """Read counts from a CSV, TSV or xlsx file, a DataFrame, a Series or an array.
+    """Read counts from a file (CSV, TSV, xlsx, Parquet, JSON, RData, RDS), pandas or an array.
 
     The table may be long, wide or one row a case, with titles, footnotes and totals. No option is
     needed where the file shows the answer. Where it does not, the error names the option. The
@@ -50,7 +52,7 @@ def read(
         source: A path, an open file, a DataFrame or a dict of columns, a Series indexed by time,
             or an array of shape `(time,)` or `(group, time)`.
         column: The column of counts or, in a wide table, the name of a row. Letter case and
-            accents do not matter. Columns with no header are named "1", "2", ...
+            accents do not matter. Columns with no header are named "1", "2", ... Several are added.
         date_column: The column of dates, weeks or day numbers.
         by: A column with one series for each of its values, or "columns" for one series from
             each column of counts.
@@ -60,10 +62,12 @@ def read(
         date_order: The order of day, month and year in dates such as 01/02/2020.
         decimal: The decimal mark, for numbers such as 1.234.
         weeks: "iso" weeks start on Monday, and "epi" (MMWR) weeks on Sunday.
+        dated_by: Whether a week's date is its "first" or its "last" day. Numbered weeks, months and
+            a heading such as `week_start` mean the first, and otherwise the default is the last.
         year: The earliest year, for times that have no year or only two digits of it.
         line_list: Whether each row is one case.
         sum_rows: Whether to add up rows of the same time and group.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of a table in a JSON or R file.
         encoding: A text file's encoding, such as "cp1250".
         separator: The character between cells, or "tab" or "space".
 
@@ -93,6 +97,9 @@ def opened(source: Any, options: ReadOptions) -> Grid | Cases:
 
 
 def understood(source: Grid | Cases, options: ReadOptions) -> Cases:
+    if isinstance(options.column, list | tuple):
+        each = (dataclasses.replace(options, column=name) for name in options.column)
+        return added([understood(source, one) for one in each])
     if isinstance(source, Cases):
         return _as_it_is(source, options)
     options = dataclasses.replace(options, notes=[*options.notes], cautions=[*options.cautions])
@@ -104,6 +111,23 @@ def understood(source: Grid | Cases, options: ReadOptions) -> Cases:
     return cases._with(notes=(*options.notes, *options.cautions))
 
 
+def added(series: list[Cases]) -> Cases:
+    names = [cases.name for cases in series]
+    first, *others = on_shared_times(series)
+    if any(cases.cumulative != first.cumulative for cases in others):
+        raise InputError(
+            f"Only some of {listed(names)} are running totals, so they cannot be added."
+        )
+    if any(np.array_equal(x.counts, first.counts) and x.name == first.name for x in others):
+        raise InputError(f"The column {first.name!r} is named twice. Name it once.")
+    notes = (note for cases in series for note in cases.notes if not note.startswith("Columns not"))
+    return first._with(
+        counts=first.counts + sum(cases.counts for cases in others),
+        name="+".join(dict.fromkeys(names)),
+        notes=(*dict.fromkeys(notes), f"{len(series)} columns were added up."),
+    )
+
+
 def _as_it_is(cases: Cases, options: ReadOptions) -> Cases:
     for name, value in vars(options).items():
         met = (name, value) == ("column", cases.name) or (name == "by" and cases.groups)
@@ -112,6 +136,7 @@ def _as_it_is(cases: Cases, options: ReadOptions) -> Cases:
                 f"{options.option(name)} is for files and tables, and these counts are already a "
                 "series. Leave it out."
             )
+    cases = cases._with(dated_by=options.dated_by) if options.dated_by else cases
     if options.cumulative is None:
         return cases
     return cases._with(cumulative=bool(options.cumulative))

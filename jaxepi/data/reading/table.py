@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.names import find, matching, unknown
 from jaxepi.data.reading.cells.numbers import number
+from jaxepi.data.reading.cells.spellings import are_months, month_of
 from jaxepi.data.reading.cells.words import Cell, folded, text_of
 from jaxepi.data.reading.grid import Grid, Kind
 from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
@@ -123,6 +124,8 @@ def _wide_header(grid: Grid, top: np.ndarray, kinds: np.ndarray) -> tuple[int | 
     widths = (kinds != Kind.EMPTY).sum(axis=1)
     for at in range(1 if grid.framed else len(top) - 1):
         columns = np.flatnonzero(kinds[at] == Kind.TIME)
+        if not len(columns) and Kind.TIME not in kinds[at + 1 : at + 3]:
+            columns = _month_columns(grid, top[at], kinds[at])
         if len(columns) < 2:
             if widths[at] <= widths[:at].max(initial=0) or len(columns):
                 continue
@@ -139,6 +142,14 @@ def _wide_header(grid: Grid, top: np.ndarray, kinds: np.ndarray) -> tuple[int | 
         if not headed and not (under[: counts.argmax() + 1] == Kind.TIME).any():
             return at, columns.tolist()
     return None, []
+
+
+def _month_columns(grid: Grid, row: int, kinds: np.ndarray) -> np.ndarray:
+    columns = np.flatnonzero(kinds == Kind.TEXT)
+    if len(columns) < 3 or not are_months([grid.cell(row, column) for column in columns[:100]]):
+        return columns[:0]
+    columns = columns[grid.matches(month_of, grid.codes[row, columns])]
+    return columns if len(columns) > 2 else columns[:0]
 
 
 def _numbered_columns(grid: Grid, row: int, kinds: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxepi.errors import InputError, check_count
 from jaxepi.models.declaration import Flow
 from jaxepi.models.dynamics import sum_of
 from jaxepi.models.model import Model
+from jaxepi.runtime.memory import check_room
 
 Exit = tuple[str, str, str]
 """A way out of I: the flow's name, its target and its rate."""
@@ -32,6 +33,7 @@ class Options:
         for name, value in vars(self).items():
             if name.endswith("_stages"):
                 check_count(name, value)
+                check_room(name, value, 10**6)
             elif value not in (True, False):
                 raise InputError(
                     f"`{name}` is True or False, not {value!r}. It only shapes the model: give "

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxepi.data.accepting import as_cases
+from jaxepi.data.cases import warn_if_monthly
 from jaxepi.errors import InputError, check_level, listed, recorded_warnings, warn
 from jaxepi.inference.optimize.resampling import TOO_NARROW
 from jaxepi.models.model import Model
@@ -98,6 +99,7 @@ def estimate_r0(
         )
     with recorded_warnings() as warnings:
         series = as_cases(cases, cumulative).incidence().between(start)
+        warn_if_monthly(series)
         options: dict[str, Any] = dict(
             infectious_period=infectious_period, latent_period=latent_period
         )

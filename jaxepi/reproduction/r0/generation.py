@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxepi.analysis.outcome import evaluate
 from jaxepi.analysis.steady import disease_free
-from jaxepi.analysis.system import System
-from jaxepi.analysis.threshold.linearization import linearize
 from jaxepi.errors import InputError, warn
 from jaxepi.models.inputs import Inputs
 from jaxepi.models.model import Model
 from jaxepi.reproduction.serial_interval import as_serial_interval
+from jaxepi.simulation.linear.linearization import linearize
+from jaxepi.simulation.linear.system import System
 
 
 def of_interval(interval: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxepi.reproduction.r0 import generation
 from jaxepi.reproduction.r0.curves import extended
 from jaxepi.reproduction.r0.likelihood import sequential
 from jaxepi.reproduction.r0.likelihood.branching import Process
+from jaxepi.runtime.memory import check_room
 
 RULES = ("growth", "curve", "extended")
 METHODS = ("calibrated", *RULES, "sequential")
@@ -108,6 +109,7 @@ def plan_of(spacing: float, method: str, key: Any, **options: Any) -> Plan:
         check_names("bootstrap", [scheme], SCHEMES)
         resamples = given.get("resamples", 200 if "extended" in (method, window) else 1000)
         check_count("resamples", resamples, 0)
+        check_room("resamples", resamples, 1000)
         fields |= dict(bootstrap=scheme, resamples=int(resamples))
     if method == "sequential":
         largest = checked_number("max_r0", given.get("max_r0", 4.0), least=1, most=100)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.data.cases import NOT_WHOLE
 from jaxepi.reproduction.r0.plan import RULES, Plan
 
 BOUNDLESS = 1e18  # A population that no outbreak depletes.
@@ -93,7 +94,6 @@ def screened(
         gap.format(", so only the counts before it are used"): chosen & (usable < length),
         f"The series has fewer than the {plan.min_window} rows of `min_window`, so all are used "
         "and the estimate is rough.": chosen & (usable < plan.min_window),
-        "Some counts are not whole numbers. The intervals assume counts of people, and are wrong "
-        "for rates or smoothed counts.": (np.abs(held - np.round(held)) > 1e-6).any(1),
+        NOT_WHOLE: (np.abs(held - np.round(held)) > 1e-6).any(1),
     }
     return Screened(outbreaks, refusals, cautions)

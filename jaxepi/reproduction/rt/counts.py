@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.data.cases import Cases
+from jaxepi.data.revisions import carried, new_counts, shared_out
 from jaxepi.reproduction.rt.estimators.kernel_sird import Totals
 from jaxepi.reproduction.rt.running_sums import Filled
 
@@ -19,22 +20,28 @@ class Mended(NamedTuple):
     Attributes:
         falls: The negative counts that were given, and 0 elsewhere; `None` if there were none.
         changed: Where the rule for revisions changed a count; likewise `None`.
+        bridge: Where a count is unknown, its share of a known rise in the total, or NaN.
     """
 
     new: np.ndarray
     falls: np.ndarray | None
     changed: np.ndarray | None
+    bridge: np.ndarray | None
 
     @classmethod
     def of(cls, cases: Cases, revisions: str) -> "Mended":
-        new = np.atleast_2d(cases.incidence(revisions=revisions).counts)
-        rises = np.atleast_2d(cases.counts)
+        """Totals that come every few days have each rise shared among its days."""
+        new = np.atleast_2d(new_counts(cases, revisions, int((_WEEK - 1) / cases.spacing)))
+        rises, bridge = np.atleast_2d(cases.counts), None
         if cases.cumulative:
-            rises = np.diff(_carried(rises), prepend=0)
+            known, rises = ~np.isnan(rises), np.diff(carried(rises), prepend=0)
+            if not known.all():
+                bridge = shared_out(np.maximum(rises, 0), known)[0]
         if not (falling := rises < 0).any():
-            return cls(new, None, None)
-        changed = falling | (np.abs(new - rises) > 1e-9 * np.abs(rises))
-        return cls(new, np.where(falling, rises, 0), changed)
+            return cls(new, None, None, bridge)
+        expected = rises if bridge is None else np.where(np.isnan(bridge), rises, bridge)
+        changed = falling | (np.abs(new - expected) > 1e-9 * np.abs(expected))
+        return cls(new, np.where(falling, rises, 0), changed, bridge)
 
 
 def spans(rows: np.ndarray) -> np.ndarray:
@@ -56,7 +63,7 @@ def running_totals(cases: Cases, new: np.ndarray, inside: np.ndarray, revisions:
     elif revisions == "forward":
         steady = np.fmax.accumulate(given, -1)
     steady = np.where(np.isnan(given), np.nan, np.maximum(steady, 0))
-    return Totals(np.where(spans(given), Filled.of(steady).values, _carried(steady)), guessed)
+    return Totals(np.where(spans(given), Filled.of(steady).values, carried(steady)), guessed)
 
 
 def weekly_totals(new: np.ndarray) -> np.ndarray:
@@ -84,9 +91,16 @@ def weekly_totals(new: np.ndarray) -> np.ndarray:
     return marked
 
 
-def _carried(totals: np.ndarray) -> np.ndarray:
-    """Each unknown total replaced by the last known one, or by 0 before the first."""
-    if not (unknown := np.isnan(totals)).any():
-        return totals
-    last = np.maximum.accumulate(np.where(unknown, 0, np.arange(totals.shape[-1])), -1)
-    return np.nan_to_num(np.take_along_axis(totals, last, -1))
+def among_batches(new: np.ndarray) -> np.ndarray:
+    """A line between the weeks' means, over each gap among reports in batches. Elsewhere NaN.
+
+    A line between the gap's two ends would be far off, and so would a window with part of a batch.
+    """
+    found, gaps = np.full(new.shape, np.nan), np.isnan(new) & spans(new)
+    for row in np.flatnonzero(gaps.any(axis=1) & (new == 0).any(axis=1)):
+        for first, stop in np.flatnonzero(np.diff(gaps[row], prepend=0, append=0)).reshape(-1, 2):
+            weeks = new[row, max(first - _WEEK, 0) : first], new[row, stop : stop + _WEEK]
+            if any((x == 0).sum() > 2 and np.nansum(x) >= _TOO_MANY_FOR_CHANCE for x in weeks):
+                ends = [np.nanmean(x) for x in weeks]
+                found[row, first:stop] = np.linspace(ends[0], ends[1], stop - first + 2)[1:-1]
+    return found

@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.data.cases import Cases
+from jaxepi.data.cases import NOT_WHOLE, Cases, warn_if_monthly
 from jaxepi.errors import InputError, check_count, checked_number, warn
 from jaxepi.reproduction.rt.batches import Arrays, in_pieces
-from jaxepi.reproduction.rt.counts import Mended, running_totals, spans, weekly_totals
+from jaxepi.reproduction.rt.counts import (
+    Mended,
+    among_batches,
+    running_totals,
+    spans,
+    weekly_totals,
+)
 from jaxepi.reproduction.rt.estimators.cori import cori
 from jaxepi.reproduction.rt.estimators.kernel_sird import Smoothing, Totals, kernel_sird
-from jaxepi.reproduction.rt.estimators.renewal import Renewal
+from jaxepi.reproduction.rt.estimators.renewal import Counts, Renewal
 from jaxepi.reproduction.rt.estimators.wallinga_teunis import wallinga_teunis
 from jaxepi.reproduction.rt.inputs import beside, finite_populations, windows_for
 from jaxepi.reproduction.rt.notes import Note
@@ -52,14 +58,26 @@ def by_renewal(
         mean_lag -= 1e-9
     method: Any = partial(cori, mean_lag=mean_lag, **prior) if prior else wallinga_teunis
     series = dict(cases=Mended.of(cases, inputs.revisions))
+    warn_if_monthly(cases)
+    if (np.abs(cases.counts - np.round(cases.counts)) > 1e-6).any():
+        warn(NOT_WHOLE)
     if imported is not None:
         series["imported"] = Mended.of(inputs.companion("imported", imported), inputs.revisions)
 
     def work(rows: np.ndarray) -> Arrays:
         local = series["cases"].new[rows]
         weekly = weekly_totals(local) if cases.spacing == 1 else np.zeros(local.shape, bool)
+        stand_ins, torn = None, np.zeros((), bool)
+        if weekly.any() or np.isnan(local).any():
+            torn = ~np.isnan(stand_ins := among_batches(local))
+            if (bridge := series["cases"].bridge) is not None:
+                stand_ins = np.where(np.isnan(bridge[rows]), stand_ins, bridge[rows])
+            stand_ins = np.where(weekly, np.nan_to_num(local), stand_ins)
         local[weekly] = np.nan
-        part = method(local, None if imported is None else series["imported"].new[rows], renewal)
+        brought = None if imported is None else series["imported"].new[rows]
+        part = method(Counts.of(local, brought, stand_ins), renewal)
+        if torn.any():
+            part["note"][windows.sums(torn) > 0] = Note.MISSING
         if weekly.any():
             part["note"][windows.sums(weekly) > 0] = Note.WEEKLY_TOTALS
         for mended in series.values():

@@ -26,6 +26,7 @@ from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import FEWEST_ROWS, plan_of
 from jaxepi.reproduction.study.result import Study
 from jaxepi.reproduction.study.series import counted_flows, misreported, simulated_counts
+from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.progress import progress_bar
 
 _SET_BY_THE_STUDY = ("cases", "start", "cumulative", "level", "key", "progress")
@@ -80,6 +81,8 @@ def study(
     check_count("days", days, FEWEST_ROWS)
     check_count("replicates", replicates, 2)
     check_count("min_days", min_days, 0)
+    check_room("days", days, 64)
+    check_room("replicates", replicates, 32 * days)
     levels = list(dict.fromkeys(np.ravel(levels).tolist()))
     for level in levels or [0]:
         check_level(level)
@@ -91,7 +94,9 @@ def study(
             "dict(growth=dict(method='growth', infectious_period=4.1), mine=my_function)."
         )
     with recorded_warnings() as warnings:
-        target = np.asarray(r0(model, parameters, initial) if truth is None else truth, float)
+        target = np.asarray(
+            r0(model, parameters, initial, start=0) if truth is None else truth, float
+        )
         if target.ndim or not np.isfinite(target):
             raise InputError(
                 "A study needs one finite `truth`. Give one set of parameters, or `truth`."

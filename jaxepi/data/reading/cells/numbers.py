@@ -11,6 +11,9 @@ from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.errors import InputError
 
 DASHES = frozenset(["-", "--", "–", "—", "−"])
+WITHHELD = frozenset(
+    ["x", "X", "xx", "XX", "[x]", "(X)"]
+)  # Among counts only, as it can be a name.
 _MISSING = re.compile(
     r"n[./]?[ad]\.?|nan|nat|<na>|null|none|missing|unknown|s/[di]|k\. ?a\.|[.…?*]{1,3}|#[\w/!?]+",
     re.IGNORECASE,
@@ -57,11 +60,13 @@ def read_numbers(
     cells: Sequence[Cell],
     place: Callable[[int], str],
     others: Callable[[], Iterable[Cell]],
+    add_up: Callable[[np.ndarray], bool],
     options: ReadOptions,
 ) -> np.ndarray:
     """The values of cells that share a decimal mark, with NaN for those that are no number.
 
-    `others` gives the file's other numbers, in case these do not show which mark it is.
+    If these do not show which mark it is, the file's totals may (`add_up`), or its `others`
+    numbers.
     """
     if options.decimal:
         return np.array([number(cell, options.decimal) for cell in cells])
@@ -89,6 +94,12 @@ def read_numbers(
                 "among whole counts in the hundreds. If it is above a thousand, write the counts "
                 f"with no thousands mark. If it is right, {options.option('decimal')} confirms it."
             )
+        return values
+    if (as_point := add_up(point)) != add_up(comma):
+        values = point if as_point else comma
+        options.note(
+            f"{quoted(cells[first])} is {values[first]:.12g}, since only so do the totals agree."
+        )
         return values
     other_point, other_comma = map(np.isnan, _both(list(others())))
     marks = (other_comma > other_point).any(), (other_point > other_comma).any()

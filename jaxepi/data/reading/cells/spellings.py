@@ -1,6 +1,7 @@
 """What one cell says of a time, before its column settles what is left open."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxepi.data.reading.cells import words
@@ -43,6 +44,31 @@ def spelling(cell: Cell, weekly: bool = False) -> Spelling | None:
     if end and (first := _single(start, weekly)) and first.year and _single(end[0], weekly):
         return first
     return _single(text, weekly)
+
+
+def is_range(cell: Cell) -> bool:
+    return len(_RANGE.split(words.folded(cell))) == 2 and spelling(cell) is not None
+
+
+def month_of(cell: Cell) -> Spelling | None:
+    """Such as March, Mar/2020, 03/2020 or 2020-03. Only a whole column can show that it is one."""
+    text = words.folded(cell)
+    if len(text) > 30 or not _SHAPE.fullmatch(text):
+        return None
+    tokens = [token for token in _TOKENS.findall(text) if token not in ("de", "of", "m")]
+    years = [int(token) for token in tokens if re.fullmatch(r"(18|19|20)\d\d", token)]
+    rest = [token for token in tokens if not (years and token == str(years[0]))]
+    if len(rest) != 1 or len(tokens) > 2:
+        return None
+    numbered = years and rest[0].isdecimal() and len(rest[0]) <= 2 and "." not in text[3:]
+    month = int(rest[0]) if numbered else words.MONTHS.get(rest[0], 0)
+    return Spelling("date", 1, month, years[0] if years else None) if month else None
+
+
+def are_months(cells: Sequence[Cell]) -> bool:
+    """Whether most are months. With one past 12, they are weeks."""
+    found = [month for cell in cells if (month := month_of(cell))]
+    return len(found) >= max(2, len(cells) / 2) and all(month.second <= 12 for month in found)
 
 
 def _single(text: str, weekly: bool) -> Spelling | None:

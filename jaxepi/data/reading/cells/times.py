@@ -5,14 +5,14 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from epiweeks import Week
 
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.numbers import is_number, number
-from jaxepi.data.reading.cells.spellings import Spelling, spelling
+from jaxepi.data.reading.cells.spellings import Spelling, are_months, is_range, month_of, spelling
 from jaxepi.data.reading.cells.words import Cell
 from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.errors import InputError
@@ -21,6 +21,9 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal() - _EPOCH
 _ORDERS = dict(dmy="day first", mdy="month first", ymd="year first")
 _YEAR = re.compile(r"(?<![\d/.])(?:18|19|20)\d\d(?!\d)")
+
+_MONTH_NAMES: dict[float, str] = {number: name for name, number in words.MONTHS.items()}
+_WEEKS = dict(iso="ISO weeks", epi="epidemiological weeks")
 
 Spellings = dict[int, Spelling]
 
@@ -32,9 +35,11 @@ class Times:
     days: np.ndarray
     dated: bool
     weekly: bool = False
+    monthly: bool = False
+    opening: bool = False  # Whether the file shows that each is the first day of its period.
 
     def __getitem__(self, kept: np.ndarray) -> "Times":
-        return Times(self.days[kept], self.dated, self.weekly)
+        return replace(self, days=self.days[kept])
 
     def label(self, day: float) -> str:
         return str(np.datetime64(round(day), "D")) if self.dated else f"day {day:.12g}"
@@ -58,6 +63,8 @@ class TimeCells:
 
     def read(self) -> Times:
         weekly = bool(self.options.weeks) or words.says(words.WEEK, self.heading)
+        if not weekly and (months := self._months()):
+            return replace(self._dates(months), monthly=True, opening=True)
         spelt = {i: s for i, cell in enumerate(self.cells) if (s := spelling(cell, weekly))}
         numbers = {i for i, cell in enumerate(self.cells) if i not in spelt and is_number(cell)}
         forms = Counter(s.form.replace("digits", "date") for s in spelt.values())
@@ -66,7 +73,21 @@ class TimeCells:
         spelt = {i: s for i, s in spelt.items() if s.form.replace("digits", "date") == form}
         if form == "day":
             return self._day_numbers(spelt, numbers)
-        return self._dates(spelt) if form == "date" else self._weeks(spelt)
+        if form == "week":
+            return self._weeks(spelt)
+        opening = words.says(words.FIRST_DAY, self.heading) or is_range(
+            self.cells[min(spelt, default=0)]
+        )
+        return replace(self._dates(spelt), opening=opening)
+
+    def _months(self) -> Spellings:
+        cells = self.cells
+        if words.says(words.MONTH, self.heading):
+            cells = [_MONTH_NAMES.get(number(cell), cell) for cell in cells]
+        if not are_months(cells[:100]):
+            return {}
+        self.options.note("The times are months, each dated by its first day.")
+        return {i: month for i, cell in enumerate(cells) if (month := month_of(cell))}
 
     def _shown(self, index: int) -> str:
         return f"{quoted(self.cells[index])} ({self.place(index)})"
@@ -87,6 +108,10 @@ class TimeCells:
             return Times(days, False)
         least, most = np.nanmin(days), np.nanmax(days)
         named = words.says(words.DATE, self.heading)
+        for unit, ticks in ("seconds", 86_400), ("milliseconds", 86_400_000):
+            if not spelt and 3650 < least / ticks <= most / ticks < 40_000:
+                self.options.note(f"The times were read as {unit} since 1970, in UTC.")
+                return Times(np.floor(days / ticks), True)
         if spelt or not (366 if named else 30_000) < least <= most < 80_000:
             return Times(days, False)
         times = Times(np.floor(days) + _SERIAL_ZERO, True)
@@ -211,15 +236,32 @@ class TimeCells:
                 spelt = self._with_years(spelt, year, period=52)
             else:
                 return self._undated_weeks(spelt)
-        system = self.options.weeks or self._week_system(min(spelt))
+        system = self._checked_system(spelt)
         self.options.note(
             "Weeks are ISO weeks, each dated by its Monday."
             if system == "iso"
             else "Weeks are epidemiological weeks, each dated by its Sunday."
         )
-        return Times(
-            self._spread({i: _week_start(s, system) for i, s in spelt.items()}), True, True
-        )
+        days = self._spread({i: _week_start(s, system) for i, s in spelt.items()})
+        return Times(days, dated=True, weekly=True, opening=True)
+
+    def _checked_system(self, spelt: Spellings) -> str:
+        """Some years have a week 53 in only one of the two."""
+        proofs: dict[str, int] = {}
+        for index in (i for i, s in spelt.items() if s.first == 53):
+            valid = [kind for kind in _WEEKS if not math.isnan(_week_start(spelt[index], kind))]
+            proofs |= {valid[0]: index} if len(valid) == 1 else {}
+        if len(proofs) != 1:
+            return self.options.weeks or self._week_system(min(spelt))
+        (system, index), option = proofs.popitem(), self.options.option
+        proof = f"{spelt[index].year} has a week 53 only in {_WEEKS[system]}"
+        if self.options.weeks not in (None, system):
+            raise InputError(
+                f"{self._shown(index)} is not among the {_WEEKS[str(self.options.weeks)]}: "
+                f"{proof}. Give {option('weeks', system)}."
+            )
+        self.options.note(f"{proof}.")
+        return system
 
     def _undated_weeks(self, spelt: Spellings) -> Times:
         option = self.options.option("year")

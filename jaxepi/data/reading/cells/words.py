@@ -51,6 +51,9 @@ ISO_WEEK = _any_of(r"iso ?weeks?|iso ?8601|sem\w* iso|kw|kalenderwoche|meldewoch
 YEAR = _only(r"(?:(?:epi|iso|mmwr|nu|melde) ?)?(?:year|yr|ano|anio|jahr)(?: epi\w*)?")
 PERIOD = _any_of(r"(?:periodo?|zeitraum|year|ano|jahr)\W{0,3}\d{4}(?:[^\n]{1,5}\d{4})?")
 MONTH = _only("month|mes|monat")
+FIRST_DAY = _any_of(
+    r"start\w*|begin\w*|commenc\w*|inici\w*|\w*beginn|\w*anfang|first day|week of|w/c|semana del?"
+)
 WEEKDAY = _only("weekday|day of (?:the )?week|dia d[ae] (?:la )?semana|wochentag")
 
 COUNT = _any_of(
@@ -64,6 +67,27 @@ NOT_COUNT = _any_of(
 CUMULATIVE = _any_of(
     r"cum|cumul\w*|cumsum|cum(?:cases|deaths)|ac+umul\w*|acum|kum|kumul\w*|running"
 )
+NOT_PEOPLE = re.compile(
+    r"%|\b(?:percent\w*|pct|p[eo]rcent\w*|prozent|positivi\w+|proportion|share|anteil|rates?|taxa|"
+    r"tasa|\w*inzidenz|(?:per|por|pro|je) ?(?:1[0 .,]{2,}k?|million|milh\w+|mill\w+|cem|capita))\b"
+)
+ROLLING = _any_of(r"rolling|moving|movel|movil|gleitend\w*")
+AVERAGE = _any_of(r"avg|average|mean|smooth\w*|media|promedio|mittel\w*|\w*schnitt")
+LAST_DAYS = re.compile(
+    r"(?<![\d.-])(?<!\d )(3|5|7|10|14|21|28|30)\W?(?:d|days?|dias?|tagen?|tage)\b"
+)
+WITHIN = _any_of(r"within|deaths?|obitos|lag\w*|ago|age[ds]?")
+MEASURES = [
+    _any_of(
+        r"(?:new|total|cum)?cases|casos|\w*fa?e?lle|detections|confirm\w+|infections|positives?"
+    ),
+    _any_of(r"(?:new|total|cum)?deaths|obitos|mortes|muertes|defunciones|tote|fallecidos"),
+    _any_of(r"test[se]*|tested|pruebas|specimens|samples"),
+    _any_of(r"admissions|hospitali[sz]\w+|internacoes"),
+    _any_of(r"recovered|recuperados|genesene?"),
+    _any_of(r"doses|dosis|vaccinations"),
+    NOT_PEOPLE,
+]
 TOTAL_IN_NAME = _any_of(r"total\w*|gesamt\w*")
 PLAIN_TOTAL = _any_of(r"(?:sub)?tota(?:l|ls|les|is)|(?:ins)?gesamt\w*|(?:zwischen)?summe")
 TOTAL = _only(

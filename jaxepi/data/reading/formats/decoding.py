@@ -18,6 +18,7 @@ _WESTERN = ("cp1252", "mac_roman", "cp850")
 _OTHERS = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 _USUAL = frozenset("áàâãäçéèêëíîïñóôõöúùûüÁÀÂÃÄÇÉÈÊÍÑÓÔÕÖÚÜßºª°§µ–—‘’“”„…€\u00a0")
 _BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
+_NOT_IN_A_WORD = re.compile(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])")
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _CHUNK = 2**22
 
@@ -84,7 +85,7 @@ def _legacy(data: bytes, options: ReadOptions) -> io.TextIOWrapper:
         for page in _WESTERN
     }
     encoding = max(shares, key=shares.__getitem__)
-    in_latin_words = len(sample) < 1.8 * len(runs)
+    in_latin_words = len(sample) < 1.8 * len(runs) or not _NOT_IN_A_WORD.search(data[:_CHUNK])
     if in_latin_words and shares["cp1252"] > 0.95:
         options.note(f"The encoding is taken to be cp1252 (Latin-1). {mend}")
         return _stream(data, "cp1252")

@@ -27,8 +27,8 @@ _ROWS_AT_ONCE = 200  # Few enough that the garbage collector does not wake for t
 def text_grid(data: bytes, options: ReadOptions) -> Grid:
     text = opened(data, options)
     start = text.read(200_000)
-    if re.match(r"\s*(<(!doctype|html|\?xml|table)|\{\s*\"|\[\s*[{\[])", start, re.IGNORECASE):
-        raise InputError("The file is a web page, XML or JSON. Save the table as CSV or xlsx.")
+    if re.match(r"\s*<(!doctype|html|\?xml|table)", start, re.IGNORECASE):
+        raise InputError("The file is a web page, or XML. Save the table as CSV or xlsx.")
     declared = _DECLARED.match(start)
     separator = options.separator or (declared[1] if declared else _separator(start))
     if separator.isascii():

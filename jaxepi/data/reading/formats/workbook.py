@@ -23,6 +23,7 @@ _CELL = rb"<(?:\w+:)?c\b"
 _ADDRESS = re.compile(_CELL + rb"""[^<>]*?\sr\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})[^<>]*(?<!/)>""")
 _NO_ADDRESS = re.compile(_CELL + rb"(?![^<>]*\sr\s*=)")
 _ROW = re.compile(rb"""<(?:\w+:)?row\b(?:[^<>]*?\sr\s*=\s*["'](\d{1,12}))?""")
+_ERROR = re.compile(rb"""\st=["']e["']""")
 _SHARED = re.compile(rb"<(?:\w+:)?si\b")
 _SHARED_USE = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
 
@@ -31,11 +32,24 @@ def workbook_grid(data: bytes, options: ReadOptions) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(archive, len(data))
+            data = _with_errors_as_text(archive) or data
         return _chosen(CalamineWorkbook.from_filelike(io.BytesIO(data)), options)
     except (zipfile.BadZipFile, zlib.error, CalamineError, EOFError, RuntimeError) as error:
         raise InputError(
             f"The workbook is damaged or cut short ({error}). Save it again, as xlsx or CSV."
         ) from None
+
+
+def _with_errors_as_text(archive: zipfile.ZipFile) -> bytes | None:
+    """Calamine gives a cell such as #N/A as an empty one, which may mean zero."""
+    sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+    if not any(_ERROR.search(archive.read(name)) for name in sheets):
+        return None
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as changed:
+        for name in dict.fromkeys(archive.namelist()):
+            part = archive.read(name)
+            changed.writestr(name, _ERROR.sub(b' t="str"', part) if name in sheets else part)
+    return packed.getvalue()
 
 
 def _check_size(archive: zipfile.ZipFile, packed: int) -> None:

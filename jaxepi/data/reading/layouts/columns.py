@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.numbers import number
-from jaxepi.data.reading.cells.spellings import spelling
+from jaxepi.data.reading.cells.spellings import are_months, month_of, spelling
 from jaxepi.data.reading.cells.times import TimeCells, Times
 from jaxepi.data.reading.cells.words import says, text_of
 from jaxepi.data.reading.grid import Kind
@@ -27,18 +27,21 @@ def time_columns(table: Table, taken: set[int], options: ReadOptions) -> list[in
         column = _time_column(table, [c for c in table.columns if c not in taken], options)
     months, years = _named(table, words.MONTH), _named(table, words.YEAR)
     if column is None:
-        if coarse := [c for c in months + years if c not in taken]:
+        if months := [c for c in months if c not in taken]:
+            return [months[0], *years[:1]]
+        if coarse := [c for c in years if c not in taken]:
             raise InputError(
-                f"The only times are in {quoted(table.names[coarse[0]])}. Months and years differ "
-                "in length, so give counts by day or week, or add a column of dates."
+                f"The only times are in {quoted(table.names[coarse[0]])}. Give counts by day, week "
+                "or month, or add a column of dates."
             )
         return []
     name = table.names[column]
     if months and says(words.DAY, name) and table.kinds[column] == Kind.NUMBER:
         return [column, months[0], *years[:1]]
-    spelt = [spelling(cell, _weekly(name, options)) for cell in _sampled(table, column)]
-    yearless = any(s and s.form != "day" for s in spelt) and not any(s and s.year for s in spelt)
-    return [column, *years[:1]] if yearless else [column]
+    cells = _sampled(table, column)
+    spelt = [spelling(cell, _weekly(name, options)) or month_of(cell) for cell in cells]
+    partial = column in months or any(s and s.form != "day" for s in spelt)
+    return [column, *years[:1]] if partial and not any(s and s.year for s in spelt) else [column]
 
 
 def _weekly(name: str, options: ReadOptions) -> bool:
@@ -79,6 +82,7 @@ def _time_column(table: Table, free: list[int], options: ReadOptions) -> int | N
         lambda c: spelt(c, "week", "day"),
         lambda c: says(words.DATE, names[c]) and kinds[c] == Kind.NUMBER,
         lambda c: any(says(p, names[c]) for p in (words.DATE, words.DAY, words.WEEK)),
+        lambda c: kinds[c] == Kind.TEXT and are_months(_sampled(table, c)),
         lambda c: len(table.columns) > 1 and _date_numbers(table, c) and not _is_other(names[c]),
         lambda c: len(table.columns) > 1 and _counts_rows(table, c) and not _is_other(names[c]),
     )
@@ -129,6 +133,8 @@ def _one_of(table: Table, columns: list[int], options: ReadOptions) -> int:
         days = np.array([times.days for times in read])
         days = days[:, ~np.isnan(days).all(axis=0)]
         if days.shape[1] > 2 and (np.ptp(days - days[0], axis=1) == 0).all():
+            if np.ptp(days[:, 0]) == 6:
+                options.dated_by = options.dated_by or "first"
             return columns[days[:, 0].argmin()]
     raise InputError(
         f"Several columns could be the times: {listed(quoted(table.names[c]) for c in columns)}. "

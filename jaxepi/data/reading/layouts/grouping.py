@@ -1,17 +1,22 @@
 """Give each row its group, and settle rows that share a group and a time."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells.words import PLAIN_TOTAL, folded, says, text_of
 from jaxepi.data.reading.grid import Kind
+from jaxepi.data.reading.layouts.overlaps import addable, unlike_measures
 from jaxepi.data.reading.layouts.records import Records
 from jaxepi.data.reading.layouts.totals import is_total
 from jaxepi.data.reading.options import ReadOptions, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
+
+_BLANK = "(blank)"
 
 
 def grouped(
@@ -20,19 +25,56 @@ def grouped(
     """Each row's group and the groups' names. Rows that would count twice leave `records`."""
     by = None if options.by is None or records.groups else table.find(options.by)
     groups, names = _groups(table, records.rows, by)
+    if by is not None and names == [_BLANK]:
+        raise InputError(
+            f"The column {quoted(table.names[by])} is empty, so it makes no groups. Give "
+            f"{options.option('by')} another column."
+        )
     wide = bool(table.time_columns)
     slots = np.zeros(len(groups), int) if wide else pd.factorize(records.times.days[:, 0])[0]
     keys = pd.factorize(groups * (slots.max() + 1) + slots)[0]
     if not records.line_list:
         kept = _without_totals(table, records, keys, by, options)
-        records.rows, records.values = records.rows[kept], records.values[kept]
-        records.times = records.times if wide else records.times[kept]
+        records.keep(kept, wide)
         keys = keys[kept]
         if np.bincount(keys).max() > 1:
-            _allow_sum(table, records, keys, by, options)
-        if not kept.all():
+            asked = {by, *map(table.find, options.where or ())}
+            columns = [c for c in records.labels if c not in asked and table.kinds[c] == Kind.TEXT]
+            _allow_sum(table, records, keys, by, columns, options)
+            records.keep(addable(table, records, keys, columns, options), wide)
+        if len(records.rows) < len(groups):
             groups, names = _groups(table, records.rows, by)
     return groups, names
+
+
+class Parts(NamedTuple):
+    """What is added up within the series: provinces, say."""
+
+    of_rows: np.ndarray  # Shape `(row, 1)`.
+    series: np.ndarray  # Of each part.
+
+
+def parts_of(
+    table: Table, records: Records, series: np.ndarray, slots: np.ndarray, times: int
+) -> Parts | None:
+    """By the columns that tell apart the rows of one time, if there are such."""
+    if records.groups or records.line_list:
+        return None
+    if table.time_columns:
+        return Parts(np.arange(len(series))[:, None], series[:, 0])
+    texts = [column for column in records.labels if table.kinds[column] == Kind.TEXT]
+    for columns in (texts, *([column] for column in records.labels[:10])):
+        parts = series[:, 0]
+        for column in columns:
+            codes = table.grid.codes[records.rows, column]
+            parts = pd.factorize(parts * len(table.grid.cells) + codes)[0]
+        count = parts.max() + 1
+        lasting = count * times <= min(20 * len(parts), limits.COUNTS) and 2 * count <= len(parts)
+        if lasting and np.bincount(parts * times + slots[:, 0]).max() == 1:
+            owners = np.zeros(count, int)
+            owners[parts] = series[:, 0]
+            return Parts(parts[:, None], owners)
+    return None
 
 
 def _groups(table: Table, rows: np.ndarray, by: int | None) -> tuple[np.ndarray, list[str] | None]:
@@ -40,7 +82,7 @@ def _groups(table: Table, rows: np.ndarray, by: int | None) -> tuple[np.ndarray,
     if by is None:
         return np.zeros(len(rows), int), None
     indices, cells = table.grid.distinct(table.grid.codes[rows, by])
-    texts = [text_of(cell) or "(blank)" for cell in cells]
+    texts = [text_of(cell) or _BLANK for cell in cells]
     spelt: dict[str, str] = {}
     for index in np.argsort(-np.bincount(indices), kind="stable"):
         spelt.setdefault(texts[index].casefold(), texts[index])
@@ -121,7 +163,12 @@ def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, options: R
 
 
 def _allow_sum(
-    table: Table, records: Records, keys: np.ndarray, by: int | None, options: ReadOptions
+    table: Table,
+    records: Records,
+    keys: np.ndarray,
+    by: int | None,
+    columns: list[int],
+    options: ReadOptions,
 ) -> None:
     grid, rows = table.grid, records.rows
     if options.sum_rows:
@@ -139,6 +186,9 @@ def _allow_sum(
             f"only some, give {options.option('where')}."
         )
         return
+    for column in (column for column in differing if column in columns):
+        if unlike := unlike_measures(table, records, column, options):
+            raise InputError(unlike)
     places = listed([grid.place(row) for row in twins[:3]])
     if table.time_columns:
         problem = f"There is more than one row of counts ({places})."

@@ -136,7 +136,12 @@ def _records(
         if len(totals):
             options.note(table.left_out(totals, "as totals"))
         return Records("cases", rows, np.ones((len(rows), 1)), times, line_list=True)
-    counts = Counts(table, np.concatenate([rows, undated, totals]), chosen, options)
+
+    def add_up(values: np.ndarray) -> bool:
+        parts, stated = np.split(np.nansum(values, axis=1), [len(rows) + len(undated)])
+        return bool(np.isclose(stated, parts.sum()).any())
+
+    counts = Counts(table, np.concatenate([rows, undated, totals]), chosen, options, add_up)
     dated, lost, stated = np.split(counts.values, np.cumsum([len(rows), len(undated)]))
     if len(undated) and not len(totals) and np.array_equal(lost[-1], np.nansum(dated, axis=0)):
         totals, stated, undated, lost = undated[-1:], lost[-1:], undated[:-1], lost[:-1]

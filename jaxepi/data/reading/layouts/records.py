@@ -1,11 +1,12 @@
 """What long and wide tables both come to: a count for each row and time."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxepi.data.reading.cells.numbers import DASHES, read_numbers
+from jaxepi.data.reading.cells.numbers import DASHES, WITHHELD, read_numbers
 from jaxepi.data.reading.cells.times import Times
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.options import ReadOptions, counted, quoted
@@ -35,18 +36,32 @@ class Records:
     line_list: bool = False
     stated: tuple[float, str] | None = None
 
+    def keep(self, kept: np.ndarray, wide: bool) -> None:
+        self.rows, self.values = self.rows[kept], self.values[kept]
+        self.times = self.times if wide else self.times[kept]
+
 
 class Counts:
     """The numbers in a block of cells, with NaN for the rest."""
 
     def __init__(
-        self, table: Table, rows: np.ndarray, columns: list[int], options: ReadOptions
+        self,
+        table: Table,
+        rows: np.ndarray,
+        columns: list[int],
+        options: ReadOptions,
+        add_up: Callable[[np.ndarray], bool],
     ) -> None:
+        """`add_up` says whether such values would agree with the file's totals."""
         self._table, self._rows, self._columns, self._options = table, rows, columns, options
         self._codes = table.grid.block(rows, columns)
         self._indices, self._cells = table.grid.distinct(self._codes)
         values = read_numbers(
-            self._cells, lambda i: self._place(self._indices == i), table.numbers, options
+            self._cells,
+            lambda i: self._place(self._indices == i),
+            table.numbers,
+            lambda values: add_up(values[self._indices]),
+            options,
         )
         self.values = values[self._indices]
 
@@ -67,7 +82,8 @@ class Counts:
         open_ = needed & ~np.isfinite(self.values)
         if not open_.any():
             return self.values
-        kinds = grid.kinds(self._codes)
+        withheld = np.array([cell in WITHHELD for cell in self._cells])[self._indices]
+        kinds = np.where(withheld, Kind.MARK, grid.kinds(self._codes))
         if (wrong := open_ & (kinds > Kind.MARK)).any():
             marks = f" with a decimal {options.decimal}" if options.decimal else ""
             raise InputError(
@@ -92,9 +108,10 @@ class Counts:
                 f"{counted(unknown.sum(), 'count')} {'are' if many else 'is'} unknown"
                 f"{', the first' if many else ','} at {self._place(unknown)}."
             )
-            if (kinds[unknown] == Kind.EMPTY).any() and not (options.absent or grid.framed):
+            if (kinds[unknown] == Kind.EMPTY).any() and not (options.absent or grid.in_memory):
                 message += f" If an empty cell is 0, give {options.option('absent', 'zero')}."
-            (options.note if options.absent or grid.framed else options.caution)(message)
+            expected = grid.in_memory or (options.absent and not (withheld & unknown).any())
+            (options.note if expected else options.caution)(message)
         # -0.0 marks a cell with nothing new, which in running totals is not a total of 0.
         return np.where(zeros, -0.0, self.values)
 

@@ -5,8 +5,10 @@ import numpy as np
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.words import Cell, folded, says
 from jaxepi.data.reading.options import ReadOptions, quoted
+from jaxepi.data.revisions import carried
 
 _FEWEST_RISES = 12
+_CREEP = 0.06
 
 
 def is_total(cell: Cell) -> bool:
@@ -17,9 +19,11 @@ def is_cumulative(counts: np.ndarray, name: str, options: ReadOptions, by_look: 
     """Only the user or the column's name decides, since early growth never falls either."""
     if options.cumulative is not None:
         return bool(options.cumulative)
-    steps = np.diff(counts, axis=1)
+    begun = np.logical_or.accumulate(~np.isnan(counts), axis=1)[:, :-1]
+    steps = np.where(begun, counts[:, 1:] - carried(counts)[:, :-1], np.nan)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     rising = (steps > 0).sum(axis=1).max() >= _FEWEST_RISES and falls <= rises / 25
+    steady = falls <= rises / 4 and _barely_moves(counts[:, 1:], steps)
     yes, no = options.option("cumulative", True), options.option("cumulative", False)
     if says(words.CUMULATIVE, name):
         if falls <= rises / 4:
@@ -29,15 +33,29 @@ def is_cumulative(counts: np.ndarray, name: str, options: ReadOptions, by_look: 
             f"{quoted(name)} is named like running totals but often falls, so it was read as new "
             f"counts. Settle it with {yes} or {no}."
         )
-    elif says(words.TOTAL_IN_NAME, name) and rising:
+    elif says(words.TOTAL_IN_NAME, name) and (rising or steady):
         options.caution(
             f"{quoted(name)} was read as running totals, from its name and its steady rise. "
             f"Settle it with {yes} or {no}."
         )
         return True
+    elif steady and not rising:
+        options.caution(
+            f"{quoted(name)} looks like running totals, since it seldom falls and moves little "
+            f"from one time to the next, but was read as new counts. Settle it with {yes} or {no}."
+        )
     elif (rising and by_look) or (says(words.TOTAL_IN_NAME, name) and rises > 1 and not falls):
         options.caution(
             f"{quoted(name)} {'hardly ever' if falls else 'never'} falls, as running totals do, "
             f"but was read as new counts. Settle it with {yes} or {no}."
         )
     return False
+
+
+def _barely_moves(counts: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether they repeat, or creep upward, as new counts do not: those scatter."""
+    seen = (counts > 0) & ~np.isnan(steps)
+    rises, repeats = (steps > 0).sum(axis=1), (seen & (steps == 0) & (counts > 1)).sum(axis=1)
+    if ((repeats >= _FEWEST_RISES) & (rises > 1)).any() and 2 * repeats.sum() >= seen.sum():
+        return True
+    return rises.max() >= 20 and np.median(np.abs(steps[seen]) / counts[seen]) <= _CREEP

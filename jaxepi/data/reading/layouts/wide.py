@@ -30,12 +30,17 @@ def wide_records(table: Table, options: ReadOptions) -> Records:
     if options.column is not None:
         rows = _named_rows(table, rows, labels, options.column)
     check_overflow(table, rows, columns, options)
-    counts = Counts(table, rows, columns + undated + sums[-1:], options)
-    parts, stated = np.hsplit(counts.values, [len(columns + undated)])
     totals = table.grid.matches(is_total, table.grid.block(rows, labels)).any(axis=1)
-    agreed = bool(sums) and np.allclose(np.nansum(parts, axis=1), np.nansum(stated, axis=1))
-    if totals.any() and not sums:
-        agreed = np.allclose(np.nansum(parts[~totals], axis=0), np.nan_to_num(parts[totals][-1]))
+
+    def add_up(values: np.ndarray) -> bool:
+        if sums:
+            return np.allclose(np.nansum(values[:, :-1], axis=1), np.nan_to_num(values[:, -1]))
+        return bool(totals.any()) and np.allclose(
+            np.nansum(values[~totals], axis=0), np.nan_to_num(values[totals][-1])
+        )
+
+    counts = Counts(table, rows, columns + undated + sums[-1:], options, add_up)
+    parts, agreed = counts.values[:, : len(columns + undated)], add_up(counts.values)
     if sums:
         say = options.note if agreed or options.cumulative else options.caution
         verdict = "agrees with" if agreed else "differs from"
@@ -69,7 +74,9 @@ def _times(table: Table, labels: list[int], options: ReadOptions) -> Times:
             "valid date, week or day number, unlike those beside it. Correct or remove it."
         )
     if not times.dated and 1800 < times.days.min() <= times.days.max() < 2200:
-        raise InputError("The columns are years, which differ in length. Give days or weeks.")
+        raise InputError(
+            "The columns are years, which differ in length. Give days, weeks or months."
+        )
     options.note(f"The times are the headings from {quoted(cells[0])} to {quoted(cells[-1])}.")
     return times
 

@@ -11,8 +11,7 @@ _IMPLAUSIBLE = 100  # Cases for each unit of infectiousness; no known disease co
 
 
 def cori(
-    cases: np.ndarray,
-    imported: np.ndarray | None,
+    counts: Counts,
     renewal: Renewal,
     *,
     mean_lag: float,
@@ -22,14 +21,12 @@ def cori(
     """The posterior of Rt in each window.
 
     Args:
-        cases: Local cases, shape `(series, time)`, NaN where missing.
-        imported: Likewise, or `None`.
         mean_lag: The serial interval's mean in rows. No window may end within it.
 
     Returns:
         `value`, `sd` and `note`, shape `(series, window)`, and `quantiles` with one more axis.
     """
-    counts, windows = Counts.of(cases, imported), renewal.windows
+    windows = renewal.windows
     prior_shape, prior_rate = (prior_mean / prior_sd) ** 2, prior_mean / prior_sd**2
     # A row with no count leaves the likelihood altogether: its cases and their expectation.
     seen = ~counts.gaps

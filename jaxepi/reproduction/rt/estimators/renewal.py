@@ -1,6 +1,6 @@
 """What the two methods that rest on a serial interval share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,8 +53,15 @@ class Counts:
     last: np.ndarray
 
     @classmethod
-    def of(cls, cases: np.ndarray, imported: np.ndarray | None) -> "Counts":
+    def of(
+        cls, cases: np.ndarray, imported: np.ndarray | None, stand_ins: np.ndarray | None = None
+    ) -> "Counts":
+        """`stand_ins` take the place of the line across a gap, except where they are NaN."""
         own, times = Filled.of(cases), np.arange(cases.shape[-1])
+        if stand_ins is not None:
+            own = replace(
+                own, values=np.where(np.isnan(cases) & ~np.isnan(stand_ins), stand_ins, own.values)
+            )
         infectors, any_gaps = own.values, own.gaps
         if imported is not None:
             infectors = infectors + Filled.of(imported).values

@@ -11,15 +11,13 @@ _LEAST_PRESSURE = 1e-150  # Its square is still a float.
 _SHARPEST = 1e24  # The shape of a gamma that stands for a certain value.
 
 
-def wallinga_teunis(
-    cases: np.ndarray, imported: np.ndarray | None, renewal: Renewal
-) -> dict[str, np.ndarray]:
+def wallinga_teunis(counts: Counts, renewal: Renewal) -> dict[str, np.ndarray]:
     """The mean number of later cases caused by each case in a window.
 
     The sd is that over all trees of who infected whom, in closed form. The quantiles are those of
     a gamma with that mean and sd. Arguments and results are as for `cori`.
     """
-    counts, windows = Counts.of(cases, imported), renewal.windows
+    windows = renewal.windows
     subjects = counts.infectors * ~counts.gaps
     size = windows.sums(subjects)
     # The law of total variance over the serial intervals, by Welford's updates.
@@ -48,7 +46,7 @@ def wallinga_teunis(
         (Note.TOO_EARLY, counts.before(windows)),
         (Note.MISSING, (guessed > 0.5) | (holed & (size == 0))),
         (Note.NO_CASES, size == 0),
-        (Note.CENSORED, share_on(np.arange(cases.shape[-1]) <= counts.last) < 1 - NOTICEABLE),
+        (Note.CENSORED, share_on(np.arange(subjects.shape[-1]) <= counts.last) < 1 - NOTICEABLE),
         (Note.GAP, holed | (guessed > NOTICEABLE)),
         (Note.UNSEEN_PAST, counts.unseen_past(renewal)),
         # The trees leave out the chance in how many each case infects, which rules for few cases.
