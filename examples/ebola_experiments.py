@@ -28,7 +28,7 @@ NAMES |= {"gamma.values[0]": "gamma1", "gamma.values[1]": "gamma2"}
 def typical_outbreak(kind: str, runs: int) -> dict[str, np.ndarray]:
     """Print the distribution of the final size, and give the daily events of one outbreak."""
     truth = dict(beta=jaxepi.Decay(0.2, 0.2, CONTROL), sigma=1 / 6.1, gamma=REMOVAL[kind])
-    given = dict(method="binomial", replicates=runs, start=0)
+    given = dict(method=jaxepi.ChainBinomial(step=1), replicates=runs, start=0)
     ends = jaxepi.simulate(jaxepi.seir(), truth, INITIAL, times=[DAYS], **given)
     sizes = np.asarray(INITIAL["S"] + 1 - ends["S"][:, 0])
     print(

@@ -18,11 +18,12 @@ def compile_seconds(method: str, stages: int) -> float:
     """The first call less the second, once imports and the trial of the tuned path are over."""
     jaxepi.configure(cache=False)
     jaxepi.simulate(jaxepi.si(), dict(beta=1), dict(S=9, I=1), days=2)
+    engine = jaxepi.ChainBinomial(step=1) if method == "binomial" else method
     model, spent = jaxepi.sir(infectious_stages=stages), []
     for _ in range(2):
         began, rates = time.perf_counter(), dict(beta=0.5, gamma=0.1)
         run = jaxepi.simulate(
-            model, rates, dict(S=9990, I1=10), days=100, method=method, replicates=100
+            model, rates, dict(S=9990, I1=10), days=100, method=engine, replicates=100
         )
         jax.block_until_ready(run)
         spent.append(time.perf_counter() - began)

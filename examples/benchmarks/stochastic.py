@@ -95,7 +95,14 @@ def describe_events(name: str, runs: Any) -> str:
 
 def binomial(groups: int, runs: int, size: int) -> Timed:
     initial = seeded(CITY, 10, groups)
-    return ours(jaxepi.seir(), SEIR, initial, days=160, method="binomial", replicates=runs * size)
+    return ours(
+        jaxepi.seir(),
+        SEIR,
+        initial,
+        days=160,
+        method=jaxepi.ChainBinomial(step=1),
+        replicates=runs * size,
+    )
 
 
 def numpy_runs(groups: int, runs: int) -> Timed:
@@ -139,7 +146,12 @@ def million() -> None:
     for count in (10**5,) if "--quick" in sys.argv else (10**5, 10**6):
         began, initial = time.perf_counter(), seeded(CITY, 10, 1)
         jaxepi.summarize(
-            jaxepi.seir(), SEIR, initial, days=160, method="binomial", replicates=count
+            jaxepi.seir(),
+            SEIR,
+            initial,
+            days=160,
+            method=jaxepi.ChainBinomial(step=1),
+            replicates=count,
         )
         seconds, peak = (
             time.perf_counter() - began,

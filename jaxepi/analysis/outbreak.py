@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analysis import outcome
-from jaxepi.analysis.system import System
-from jaxepi.analysis.threshold.linearization import linearize
 from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import as_tuple
@@ -21,6 +19,8 @@ from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
+from jaxepi.simulation.linear.linearization import linearize
+from jaxepi.simulation.linear.system import System
 from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.process import Job, Path
 from jaxepi.simulation.status import Failure

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, warn
+from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_schedules, is_valid
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import first_replicate, map_replicates
@@ -15,9 +16,19 @@ from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.status import Failure
+from jaxepi.simulation.timing import Unchosen
 
 Analyser = Callable[..., tuple[Any, Array]]
 """`(model, inputs, start, *settings)` for one replicate, giving its answer and status."""
+
+
+DAY_ZERO = Unchosen(0.0)
+
+
+def what_varies(model: Model, parameters: Mapping[str, Any]) -> str:
+    """Such as "'beta' varies", or nothing."""
+    names = list(schedules_in(bind(model, parameters, {}).parameters))
+    return f"{names[0]!r} varies" if names else "A rate varies" * model._reads_time
 
 
 def evaluate(
@@ -30,6 +41,12 @@ def evaluate(
 ) -> Any:
     """The answer, with NaN for each replicate that has none. Raises if none has any."""
     answer, codes = attempt(analyser, model, parameters, initial, start, *settings)
+    if isinstance(start, Unchosen) and (varying := what_varies(model, parameters)):
+        warn(
+            f"{varying} with time, and this answer holds the rates at their values on day 0. Give "
+            "`start` to choose the day. For the threshold of rates that repeat, use "
+            "jaxepi.r0(..., period=365.25) or jaxepi.analyze."
+        )
     if not is_traced(codes) and (failed := np.flatnonzero(codes)).size:
         reason = status.explain(int(np.ravel(codes)[failed[0]]), model)
         if failed.size == codes.size:

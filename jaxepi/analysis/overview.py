@@ -14,8 +14,8 @@ from jaxepi.analysis.sensitivity import with_elasticities
 from jaxepi.analysis.settings import recorded
 from jaxepi.analysis.threshold import next_generation
 from jaxepi.analysis.threshold.effective import current_number, effective_r
+from jaxepi.analysis.threshold.periodic import common_period, periodic_number
 from jaxepi.errors import InputError, checked_number, recorded_warnings, warn
-from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
@@ -118,7 +118,12 @@ class _Survey:
             self.notes.append("Infection does not grow at first, so it has no doubling time.")
         if share / efficacy > 1:
             self.notes.append("The critical coverage is above 1: this vaccine alone is not enough.")
-        if schedules_in(self.parameters) or self.model._reads_time:
+        if period := common_period(self.model, self.parameters):
+            self.values["R0_periodic"], missing = self._attempt(periodic_number, period)
+            self.notes.append(
+                missing or f"R0_periodic is the threshold over a whole period of {period:g} days."
+            )
+        if outcome.what_varies(self.model, self.parameters):
             self.notes.append(
                 f"R0, growth and equilibria hold the rates at their values on day {self.start:g}. "
                 "The final size and the peak follow them over time."

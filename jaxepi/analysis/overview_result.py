@@ -30,6 +30,7 @@ class Analysis(Result):
     | Quantity | Meaning |
     |---|---|
     | `R0` | Cases from one case if nobody had been infected |
+    | `R0_periodic` | With `Seasonal` parameters: the threshold over a whole period |
     | `R_effective` | The same in the initial state |
     | `growth_rate`, `doubling_time` | Of the outbreak at first, per day and in days |
     | `herd_immunity_threshold` | The share to make immune, at random |

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.analysis.system import System
 from jaxepi.models.dynamics import Arrays
 from jaxepi.simulation import status
+from jaxepi.simulation.linear.system import System, trace_rate
 from jaxepi.simulation.status import Failure
 
 Field = Callable[[Array], Array]
@@ -34,14 +34,18 @@ def disease_free(system: System, initial: Arrays) -> tuple[Arrays, Array]:
     settled = jnp.array(True)
     if not system.roles.at_rest:
         change, traffic = restricted(system, state, names)
-        point, settled = _settle(change, traffic, system.vector(state, names))
+        point, settled = settle(change, traffic, system.vector(state, names))
         state = system.with_vector(state, names, point)
-    inflow = system.vector(system.change(state), list(system.roles.homes))
     return state, status.first(
         system.check(initial),
-        status.when((inflow > 0).any(), Failure.IMPORTED),
+        check_disease_free(system, state),
         status.when(~settled, Failure.UNSETTLED),
     )
+
+
+def check_disease_free(system: System, state: Arrays) -> Array:
+    inflow = system.vector(system.change(state), list(system.roles.homes))
+    return status.when((inflow > 0).any(), Failure.IMPORTED)
 
 
 def restricted(system: System, state: Arrays, names: list[str]) -> tuple[Field, Field]:
@@ -60,7 +64,8 @@ def balanced(change: Field, traffic: Field, point: Array, tolerance: float) -> A
 def conserved(changes: Array) -> Array:
     """The projector onto the directions along which no column of `changes` has any part."""
     basis, sizes, _ = jnp.linalg.svd(lax.stop_gradient(changes), full_matrices=False)
-    basis = basis * (sizes <= 4 * len(sizes) * jnp.finfo(sizes.dtype).eps * sizes[0])
+    rounding = 4 * len(sizes) * jnp.finfo(sizes.dtype).eps * sizes[0]
+    basis = basis * (sizes <= jnp.maximum(rounding, trace_rate()))
     return basis @ basis.T
 
 
@@ -70,7 +75,7 @@ def with_derivatives(change: Field, point: Array, totals: Array, anchor: Array) 
     speed = lax.stop_gradient(jnp.abs(jax.jacfwd(change)(point)).max())
 
     def tied(x: Array) -> Array:
-        return change(x) - jnp.where(speed > 0, speed, 1) * totals @ (x - anchor)
+        return change(x) - jnp.where(speed > trace_rate(), speed, 1) * totals @ (x - anchor)
 
     def solve(linear: Field, right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
@@ -78,7 +83,7 @@ def with_derivatives(change: Field, point: Array, totals: Array, anchor: Array) 
     return lax.custom_root(tied, point, lambda _, found: found, solve)
 
 
-def _settle(change: Field, traffic: Field, start: Array) -> tuple[Array, Array]:
+def settle(change: Field, traffic: Field, start: Array) -> tuple[Array, Array]:
     """Each step keeps every linear total, so the search stays with the population it began with."""
     eps, identity = jnp.finfo(start.dtype).eps, jnp.eye(len(start), dtype=start.dtype)
     tolerance = 1e-12 if start.dtype == jnp.float64 else 1e-5

@@ -7,10 +7,12 @@ from typing import Annotated
 
 import typer
 
+from jaxepi.cli.interrupts import end_on_interrupt
 from jaxepi.errors import InputError, SimulationError
 from jaxepi.version import __version__
 
 COMMANDS = ("demo", "read", "simulate", "analyze", "fit", "r0", "rt", "reconstruct", "study")
+_OUT_OF_MEMORY = "Memory ran out. Give a smaller file, or ask for fewer runs, draws or days."
 
 
 def _print_version(asked: bool) -> None:
@@ -28,6 +30,8 @@ def _program(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:  # As a program, not as a part of another.
+        end_on_interrupt()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     app = typer.Typer(
         add_completion=False,
@@ -40,8 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         app.command(name)(getattr(import_module(f"jaxepi.cli.commands.{name}"), name))
     try:
         app(arguments, prog_name="jaxepi", obj=arguments)
-    except (InputError, SimulationError, OSError) as error:
+    except (InputError, SimulationError, OSError, MemoryError) as error:
         from jaxepi.cli.terminal import complain
 
-        complain("Error", str(error))
+        complain("Error", _OUT_OF_MEMORY if isinstance(error, MemoryError) else str(error))
         sys.exit(2)

@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from jaxepi.cli.output import OutputOptions, deliver
-from jaxepi.errors import held_warnings
+from jaxepi.errors import held_warnings, warn
 from jaxepi.report.answer import Answer
 
 Work = Callable[..., Answer | list[Answer]]
@@ -46,6 +46,7 @@ def command(work: Work | None = None, *, uses_jax: bool = True) -> Any:
             name: gathered(groups[name]) if name in groups else given[name] for name in own
         }
         with held_warnings() as cautions:  # They are shown with the answer.
+            _warn_of_repeats(context)
             if uses_jax:
                 _configure()
             answers = work(**arguments)
@@ -55,6 +56,13 @@ def command(work: Work | None = None, *, uses_jax: bool = True) -> Any:
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     run.__annotations__ = {option.name: option.annotation for option in keywords}
     return run
+
+
+def _warn_of_repeats(context: typer.Context) -> None:
+    typed = [word.partition("=")[0] for word in context.obj]
+    for option in context.command.params:
+        if not option.multiple and sum(map(typed.count, option.opts)) > 1:
+            warn(f"{option.opts[0]} is given more than once, and only the last counts.")
 
 
 def _fields(group: Any) -> list[inspect.Parameter]:

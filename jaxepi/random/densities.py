@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxepi.random.elementary import log_ratio
+from jaxepi.random.supports import is_inside
 
 
 def log_or_zero(count: Array, x: Array) -> Array:
@@ -58,7 +59,7 @@ def prior_on(points: np.ndarray, prior: Any) -> np.ndarray:
     """A SciPy or NumPyro distribution's log density, and minus infinity outside its support."""
     if hasattr(prior, "logpdf"):
         return prior.logpdf(points)
-    inside, logs = np.asarray(prior.support(points)), np.full(points.shape, -np.inf)
+    inside, logs = np.asarray(is_inside(prior, points)), np.full(points.shape, -np.inf)
     whole = prior.support.is_discrete
     logs[inside] = prior.log_prob(points[inside].astype(int if whole else float))
     return logs

@@ -36,6 +36,10 @@ def _sentence(found: "Analysis") -> str:
         return "This model has no disease-free point, and so no R0."
     if math.isinf(number):
         return "This model has no finite R0."
+    if any("hold the rates" in note for note in found.notes):
+        held = f"The rates vary with time. At their values on the first day, R0 is {shown(number)}."
+        periodic = "R0_periodic" in found.table().index
+        return held + (f" Over a period it is {shown(found['R0_periodic'])}." if periodic else "")
     if number <= 1:
         return f"R0 is {shown(number)}, so a few cases cannot start an epidemic."
     share = found["herd_immunity_threshold"]

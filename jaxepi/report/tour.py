@@ -23,6 +23,7 @@ from jaxepi.report.reconstruction_answer import reconstruction_answer
 from jaxepi.report.rt_answer import rt_answer
 from jaxepi.report.simulation_answer import simulation_answer
 from jaxepi.reproduction.rt.estimate import estimate_rt
+from jaxepi.simulation.chain.binomial import ChainBinomial
 from jaxepi.simulation.ensemble.summarize import summarize
 from jaxepi.simulation.simulate import simulate
 
@@ -78,7 +79,9 @@ def _trajectories(posterior: Posterior) -> Answer:
 
 def _reconstruction(seed: int) -> Answer:
     model, truth, village = seir(), dict(beta=0.4, sigma=0.2, gamma=0.2), dict(S=300, I=8)
-    runs = simulate(model, truth, village, days=100, method="binomial", replicates=101, key=seed)
+    runs = simulate(
+        model, truth, village, days=100, method=ChainBinomial(step=1), replicates=101, key=seed
+    )
     typical = np.argsort(np.asarray(runs["S"])[:, -1], kind="stable")[50]
     seen = {flow: np.asarray(runs.incidence[flow])[typical, 1:] for flow in ("onset", "recovery")}
     priors = dict.fromkeys(truth, Gamma(2, 5))

@@ -12,7 +12,8 @@ from urllib.parse import unquote
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.results.writing import replacing, write_csv
+from jaxepi.results.netcdf import is_intact, write_netcdf
+from jaxepi.results.writing import write_csv
 from jaxepi.version import __version__
 
 if TYPE_CHECKING:
@@ -47,8 +48,7 @@ class Saveable:
             return write_csv(self.table(), path)
         stamps = dict(zip(_STAMPS, (type(self).__name__, FORMAT, __version__), strict=True))
         data = _renamed(self.to_xarray(), _escaped).drop_encoding().assign_attrs(stamps)
-        with replacing(path) as scratch:
-            data.to_netcdf(scratch, engine="h5netcdf")
+        write_netcdf(data, path)
 
 
 class Result(Saveable):
@@ -101,6 +101,8 @@ def read_saved(path: str | os.PathLike[str]) -> tuple[str, "xr.Dataset"]:
 
     if not Path(path).is_file():
         raise InputError(f"There is no file {os.fspath(path)}. Check its name.")
+    if not is_intact(path):
+        raise InputError(f"{os.fspath(path)} is damaged: it fails its checksum. Use another copy.")
     try:
         seconds = xr.coders.CFDatetimeCoder(time_unit="s")
         data = xr.load_dataset(path, engine="h5netcdf", decode_times=seconds)

@@ -9,6 +9,7 @@ from jaxepi.errors import InputError, check_count, check_level, check_names, rec
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result
+from jaxepi.runtime.memory import check_room
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,6 +102,7 @@ def by_name(data: "xr.Dataset", variable: str = "value") -> dict[str, np.ndarray
 def evenly_spaced(replicates: int, draws: int) -> np.ndarray:
     """Which draws to use. More replicates than draws repeats them."""
     check_count("replicates", replicates)
+    check_room("replicates", replicates, 100)
     return np.arange(replicates) * draws // replicates
 
 

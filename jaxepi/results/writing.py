@@ -1,6 +1,7 @@
 """Write files whole or not at all."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,11 @@ from jaxepi.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet may split cells at any of these, whatever the quotes around them.
+_FORMULA = re.compile(r"""(^|[;|\t\r\n])(?=[ "]*[-=+@])|^(?= *[\t\r])""")
+
+unfinished: set[Path] = set()
+"""Scratch files that are being written, for whoever must end the process at once."""
 
 
 def check_writable(path: Path) -> None:
@@ -30,13 +35,18 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     check_writable(Path(path))
     target = Path(path).resolve()
     scratch = target.with_name(f".jaxepi-{secrets.token_hex(6)}.part")
+    unfinished.add(scratch)
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         os.replace(scratch, target)
+    except OSError as error:
+        cause = error.strerror or error
+        raise OSError(f"{path} could not be written ({cause}), and was left as it was.") from error
     finally:
         scratch.unlink(missing_ok=True)
+        unfinished.discard(scratch)
 
 
 def write_csv(table: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
@@ -52,5 +62,4 @@ def write_csv(table: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if risky else cell
+    return _FORMULA.sub(lambda found: f"{found[0]}'", cell) if isinstance(cell, str) else cell

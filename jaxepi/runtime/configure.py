@@ -1,12 +1,12 @@
 """The only place that changes global JAX settings."""
 
 import os
-from pathlib import Path
 
 import jax
 
 from jaxepi.errors import check_count, warn
 from jaxepi.runtime import memory
+from jaxepi.runtime.cache import use_cache
 from jaxepi.runtime.xla import support
 
 
@@ -24,9 +24,11 @@ def configure(
 
     Args:
         float64: Compute in double precision.
-        cpu_devices: How many CPU devices share a batch. The default is one for each core.
-        cache: Keep compiled programs on disk: `True` for the user's cache folder (or the
-            one JAX is already set to), a folder, or `False` to leave JAX's setting alone.
+        cpu_devices: How many CPU devices share a batch. The default is `JAX_NUM_CPU_DEVICES`, or
+            one for each core.
+        cache: Keep compiled programs on disk: `True` for `~/.cache/jaxepi/compiled` (or the
+            folder that JAX is already set to), a folder or URL, or `False` to leave JAX's setting
+            alone.
         fuse: Compile each CPU loop as one function. `False` gives the same numbers, slower.
     """
     if cpu_devices is not None:
@@ -34,9 +36,11 @@ def configure(
     jax.config.update("jax_enable_x64", float64)
     support.allow_fusing(fuse)
     memory.keep_freed_memory()
-    _set_cpu_devices(cpu_devices or _usable_cores())
+    flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if cpu_devices or not (flagged or "JAX_NUM_CPU_DEVICES" in os.environ):
+        _set_cpu_devices(cpu_devices or _usable_cores())
     if cache:
-        _set_cache(cache)
+        use_cache(cache)
 
 
 def _usable_cores() -> int:
@@ -55,16 +59,3 @@ def _set_cpu_devices(count: int) -> None:
                 f"JAX has already started with {present} CPU device(s), so batches cannot use "
                 f"{count}. Call jaxepi.configure() before any other JAX work."
             )
-
-
-def _set_cache(cache: bool | str | os.PathLike[str]) -> None:
-    if isinstance(cache, bool):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        cache = jax.config.values["jax_compilation_cache_dir"] or home / "jaxepi" / "compiled"
-    try:
-        Path(cache).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        warn(f"Compiled programs will not be kept ({error}). Pass another folder as `cache`.")
-        return
-    jax.config.update("jax_compilation_cache_dir", os.fspath(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

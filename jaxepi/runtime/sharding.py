@@ -1,5 +1,8 @@
 """Share the replicates of a call among this process's devices."""
 
+import atexit
+import os
+import sys
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
@@ -8,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxepi.errors import INTERRUPTED
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced, under_trace
@@ -23,9 +27,31 @@ def run_sharded(function: Callable[[Any, Any], Result], settings: Hashable, tree
     is sharded, since the placement of arrays is then the caller's.
     """
     devices = tuple(jax.local_devices()[: replicate_count(tree) or 1])
-    if len(devices) == 1 or under_trace() or is_traced(tree):
+    if under_trace() or is_traced(tree):
         return run_compiled(function, settings, tree)
-    return run_compiled(_on_devices, (function, settings, devices), jax.device_get(tree))
+    if len(devices) == 1:
+        return _awaited(run_compiled(function, settings, tree))
+    return _awaited(run_compiled(_on_devices, (function, settings, devices), jax.device_get(tree)))
+
+
+def _awaited(result: Result) -> Result:
+    """Ctrl-C ends this wait, unlike NumPy's, but not XLA's work, which must not hold up exit."""
+    first = jax.tree.leaves(result)[:1]
+    if not first or is_traced(result):
+        return result
+    try:
+        first[0].block_until_ready()
+    except KeyboardInterrupt:
+        atexit.register(_leave_running, first[0])
+        raise
+    return result
+
+
+def _leave_running(array: Any) -> None:
+    if not array.is_ready():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(INTERRUPTED)
 
 
 def _on_devices(static: tuple[Callable[..., Any], Hashable, Any], tree: Any) -> Any:

@@ -1,9 +1,11 @@
-"""Take some leaves out of a tree by their places, and put others in."""
+"""Read and replace parts of a tree: leaves by their places, and a row of every leaf."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 T = TypeVar("T")
 
@@ -21,3 +23,23 @@ def replaced(tree: T, places: Iterable[int], values: Sequence[Any]) -> T:
 def with_items(items: Sequence[Any], places: Iterable[int], values: Sequence[Any]) -> list[Any]:
     changed = dict(zip(places, values, strict=True))
     return [changed.get(i, x) for i, x in enumerate(items)]
+
+
+def blank_rows(row: T, count: int) -> T:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), row)
+
+
+def read_row(rows: T, index: Any) -> T:
+    """An index out of range means the nearest row, here and in `write_row`."""
+
+    def read(x: Array) -> Array:
+        return lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(read, rows)
+
+
+def write_row(rows: T, index: Any, row: T) -> T:
+    def write(x: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(x, new, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, rows, row)

@@ -14,14 +14,19 @@ from jaxepi.simulation.process import Job
 MOST_STEPS = 10**9
 
 
+class Unchosen(float):
+    """A default that can be told from the same number given by the user."""
+
+
 def output_times(days: int | None, times: Any, start: Any) -> calendar.Timeline:
     if (days is None) == (times is None):
         raise InputError("Give either `days` or `times`.")
+    start = calendar.in_days("start", start)
     if days is not None:
-        days = as_count(days)
+        days = as_count(calendar.in_days("days", days))
         check_count("days", days)
         if days > 10**6:
-            memory.check_fits(24 * days, f"{days:,} days", "Give fewer outputs with `times`.")
+            memory.check_fits(64 * days, f"{days:,} days", "Give fewer outputs with `times`.")
         if start is None or calendar.is_date(start):
             return calendar.timeline(np.arange(days + 1.0), start)
         times = start + np.arange(days + 1.0)

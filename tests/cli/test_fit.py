@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import jaxepi
+from jaxepi.cli.options.files import FileOptions
+from jaxepi.cli.options.observations import ObservationOptions
 
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 FIT = "--observe I --free beta --free gamma --initial S=760 --initial I=3"
@@ -97,3 +99,13 @@ def test_the_input_is_never_overwritten(cli, school):
     before = school.read_bytes()
     run = cli("fit sir", school, FIT, "--out", school)
     assert run.status == 2 and "is an input" in run.err and school.read_bytes() == before
+
+
+def test_the_columns_of_a_line_list_share_their_span(tmp_path):
+    (path := tmp_path / "list.csv").write_text(
+        "onset,removal\n2020-03-01,2020-03-04\n2020-03-02,2020-03-06\n2020-03-02,2020-03-05\n"
+    )
+    seen = ObservationOptions(["infection=onset", "recovery=removal"])
+    counts = seen.read(FileOptions(path, line_list=True), jaxepi.sir())
+    assert counts["infection"].counts.tolist() == [1, 2, 0, 0, 0, 0]
+    assert counts["recovery"].counts.tolist() == [0, 0, 0, 1, 1, 1]

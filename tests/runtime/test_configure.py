@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import jaxepi
+from jaxepi.runtime import cache
 
 SCRIPT = """
 import warnings, jax, jaxepi
@@ -30,3 +31,41 @@ def test_configure_sets_jax_up_and_says_what_it_could_not_do(tmp_path):
 def test_a_wrong_device_count_is_refused():
     with pytest.raises(jaxepi.InputError, match="cpu_devices"):
         jaxepi.configure(cpu_devices=0)
+
+
+def configured(tmp_path, call, **variables):
+    code = f"import jax, jaxepi; jaxepi.configure({call}); print(jax.device_count(), *map("
+    code += "jax.config.values.get, ['jax_compilation_cache_dir', "
+    code += "'jax_persistent_cache_min_compile_time_secs']))"
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XDG_"))}
+    environment |= dict(HOME=str(tmp_path), **variables)
+    return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).split()
+
+
+def test_jaxs_own_variables_are_honoured(tmp_path):
+    variables = dict(JAX_NUM_CPU_DEVICES="5", JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="7")
+    found = configured(tmp_path, "", JAX_COMPILATION_CACHE_DIR="gs://bucket/x", **variables)
+    assert found == ["5", "gs://bucket/x", "7.0"] and not list(tmp_path.iterdir())
+    assert configured(tmp_path, "", JAX_ENABLE_COMPILATION_CACHE="false")[1] == "None"
+
+
+def test_the_cache_is_private_under_the_home_folder(tmp_path):
+    assert configured(tmp_path, "cache='~/kept'")[1] == str(tmp_path / "kept")
+    assert (tmp_path / "kept").stat().st_mode & 0o077 == 0
+    (tmp_path / "kept").chmod(0o777)
+    with pytest.warns(jaxepi.JaxepiWarning, match="other users can write"):
+        cache.use_cache(tmp_path / "kept")
+
+
+def test_damaged_entries_are_dropped_and_then_the_oldest(tmp_path, monkeypatch):
+    from jax._src.compilation_cache import compress_executable
+
+    whole = compress_executable(os.urandom(1000))
+    paths = [tmp_path / f"jit_f-{i:064x}-cache" for i in range(4)]
+    for age, path in enumerate(paths):
+        path.write_bytes(whole[:500] if age == 1 else whole)
+        os.utime(path, (1e9 - age, 1e9 - age))
+    (tmp_path / "own-cache").write_text("not a program")
+    monkeypatch.setattr(cache, "MOST_BYTES", 3000)
+    cache._tidy(tmp_path, bounded=True)
+    assert sorted(tmp_path.glob("*-cache")) == [paths[0], paths[2], tmp_path / "own-cache"]

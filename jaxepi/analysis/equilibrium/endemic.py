@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analysis import steady
-from jaxepi.analysis.system import System
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.runtime.xla.jaxprs import hoisted
 from jaxepi.simulation import status
+from jaxepi.simulation.linear.system import System
 
 # The share infected at each start, and its first step in days: short steps follow the dynamics
 # to a stable point, while long ones are Newton's and can reach a saddle.

@@ -9,15 +9,16 @@ from jax import Array, lax
 
 from jaxepi.analysis import outcome
 from jaxepi.analysis.equilibrium.endemic import EndemicSearch
+from jaxepi.analysis.outcome import DAY_ZERO
 from jaxepi.analysis.steady import disease_free, restricted
-from jaxepi.analysis.system import System
-from jaxepi.analysis.threshold.linearization import linearize
 from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.inputs import Inputs
 from jaxepi.models.model import Model
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
+from jaxepi.simulation.linear.linearization import linearize
+from jaxepi.simulation.linear.system import System
 from jaxepi.simulation.status import Failure
 
 _ZERO = 1e-11  # An eigenvalue this small beside the largest is rounding.
@@ -52,7 +53,11 @@ class Point(NamedTuple):
 
 
 def disease_free_equilibrium(
-    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = 0.0
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    *,
+    start: Any = DAY_ZERO,
 ) -> Equilibrium:
     """The point at which `jaxepi.r0` is evaluated, from the same arguments. It needs float64."""
     _require_float64()
@@ -60,7 +65,11 @@ def disease_free_equilibrium(
 
 
 def endemic_equilibrium(
-    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = 0.0
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    *,
+    start: Any = DAY_ZERO,
 ) -> Equilibrium:
     """The equilibrium with infection that has the conserved totals of `initial`.
 

@@ -6,9 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.analysis.outcome import evaluate
-from jaxepi.analysis.system import System
-from jaxepi.analysis.threshold.linearization import linearize
+from jaxepi.analysis.outcome import DAY_ZERO, evaluate
 from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.inputs import Inputs, bind, check_schedules
@@ -17,6 +15,8 @@ from jaxepi.runtime.batching import PerReplicate, first_replicate, map_replicate
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
+from jaxepi.simulation.linear.linearization import linearize
+from jaxepi.simulation.linear.system import System
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 
@@ -39,7 +39,9 @@ def effective_r(
         Shape `([replicate,] time)` for a trajectory, NaN where a run failed; else `([replicate])`.
     """
     if not isinstance(state, Trajectory):
-        return evaluate(current_number, model, parameters, state, 0.0 if start is None else start)
+        return evaluate(
+            current_number, model, parameters, state, DAY_ZERO if start is None else start
+        )
     if start is not None:
         raise InputError("A trajectory has its own times. Leave out `start`.")
     bound = bind(model, parameters, {}).parameters

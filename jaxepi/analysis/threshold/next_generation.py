@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.analysis.outcome import evaluate
+from jaxepi.analysis.outcome import DAY_ZERO, evaluate
 from jaxepi.analysis.steady import disease_free
-from jaxepi.analysis.system import System
-from jaxepi.analysis.threshold.linearization import linearize
-from jaxepi.errors import InputError, check_names, warn
+from jaxepi.analysis.threshold.periodic import periodic_number
+from jaxepi.data.calendar import in_days
+from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.models.declaration import as_tuple
 from jaxepi.models.inputs import Inputs, as_floats, check_model
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows
 from jaxepi.runtime.tracing import is_traced
+from jaxepi.simulation.linear.linearization import linearize
+from jaxepi.simulation.linear.system import System
 
 NO_FINITE_R0 = (
     "R0 is infinite: some infected people stay infectious for ever, or the infection multiplies "
@@ -26,7 +28,12 @@ NO_FINITE_R0 = (
 
 
 def r0(
-    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = 0.0
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    *,
+    start: Any = DAY_ZERO,
+    period: float | None = None,
 ) -> Array:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
@@ -40,7 +47,10 @@ def r0(
         initial: The population, as for `simulate`. The infected and the recovered count as
             susceptible again, while the vaccinated stay as they are. Births, deaths and other
             flows that need no infection then run until they balance.
-        start: The day whose values of the schedules are used.
+        start: The day whose values of the schedules are used. If rates vary and neither this nor
+            `period` is given, there is a warning.
+        period: The days after which the rates repeat, such as 365.25 for a `Seasonal`. R0 is then
+            the threshold over that whole period from `start` (Bacaër & Guernaoui 2006).
 
     Returns:
         Shape `([replicate])`. It is infinite, with a warning, if infection never ends.
@@ -49,11 +59,18 @@ def r0(
         InputError: If an input is wrong or there is no disease-free point. If that holds only for
             some replicates, or under a JAX transformation, they are NaN.
     """
-    return _noting_infinity(evaluate(basic_number, model, parameters, initial, start, None))
+    if period is None:
+        return _noting_infinity(evaluate(basic_number, model, parameters, initial, start, None))
+    days, start = checked_number("period", in_days("period", period)), as_floats("`start`", start)
+    return _noting_infinity(evaluate(periodic_number, model, parameters, initial, start, days))
 
 
 def next_generation_matrix(
-    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = 0.0
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    *,
+    start: Any = DAY_ZERO,
 ) -> Array:
     """F V⁻¹: the new infections in each row's state from one person put in each column's.
 
@@ -65,7 +82,11 @@ def next_generation_matrix(
 
 
 def growth_rate(
-    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = 0.0
+    model: Model,
+    parameters: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    *,
+    start: Any = DAY_ZERO,
 ) -> Array:
     """The rate per day at which an outbreak first grows: the leading eigenvalue of F - V.
 
@@ -81,7 +102,7 @@ def herd_immunity_threshold(
     initial: Mapping[str, Any],
     *,
     of: str | Sequence[str] | None = None,
-    start: Any = 0.0,
+    start: Any = DAY_ZERO,
 ) -> Array:
     """The share of susceptibles to make immune, at random, so that R0 falls to 1: 1 - 1 / R0.
 
@@ -109,7 +130,7 @@ def critical_coverage(
     *,
     efficacy: Any = 1.0,
     of: str | Sequence[str] | None = None,
-    start: Any = 0.0,
+    start: Any = DAY_ZERO,
 ) -> Array:
     """The share to vaccinate for herd immunity: `herd_immunity_threshold` over `efficacy`.
 

@@ -11,6 +11,7 @@ from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result, live
 from jaxepi.results.draws import Draws, by_name, evenly_spaced
+from jaxepi.runtime.memory import check_room
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,6 +142,7 @@ class Reconstruction(Draws):
         first = 0 if start is None else day_index(outbreak, "start", start)
         days = counts.shape[-1] - first if days is None else days
         check_count("days", days)
+        check_room("days", days, 64)
         return onward(outbreak, values, counts, first, np.arange(days + 1.0), key)
 
     def what_if(

@@ -16,6 +16,7 @@ from jaxepi.inference.problem.unknowns import fill, is_slot
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.models.schedules import Decay
 from jaxepi.runtime.batching import PerReplicate
+from jaxepi.simulation.chain.binomial import ChainBinomial
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
@@ -67,7 +68,7 @@ def onward(
             fill(parameters or target.parameters, rows),
             dict(zip(target.model.compartments, map(PerReplicate, state.T), strict=True)),
             times=days.first + first + offsets,
-            method="binomial",
+            method=ChainBinomial(step=1),
             key=key,
         )
     return runs if days.origin is None else runs._with(_date=str(days.origin))

@@ -13,6 +13,7 @@ from jaxepi.errors import InputError
 from jaxepi.inference.mcmc.nuts import Starts, check_settings, run_nuts
 from jaxepi.inference.problem.base import OnVector, Problem, as_unknowns
 from jaxepi.random.keys import as_key
+from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import is_traced
 
 
@@ -55,6 +56,8 @@ def run_chains(
         raise InputError("Every array in `starts` needs a row for each chain, as np.zeros(4) has.")
     flat = OnVector(problem, jax.tree.map(lambda rows: rows[0], starts))
     positions = jax.vmap(lambda one: ravel_pytree(one)[0])(starts)
+    for name, count in dict(draws=draws, warmup=warmup).items():
+        check_room(name, count, 24 * (positions.size + 8 * len(positions)))
     densities = jax.vmap(lambda position: flat.log_density(position))(positions)
     if not is_traced(densities) and not np.isfinite(densities).all():
         chain = np.argmin(np.isfinite(densities))

@@ -145,7 +145,7 @@ class Posterior(Estimate, Draws):
             prior=whole(data["prior_value"].values[None]),
             posterior_predictive=by_series(seen["predicted"].values),
             prior_predictive=by_series(seen["prior_predicted"].values[None]),
-            log_likelihood=by_series(seen["log_likelihood"].values),
+            log_likelihood=by_series(_never_constant(seen["log_likelihood"].values)),
             observed_data=by_series(seen["observed"].values),
             sample_stats={name: data[name].values for name in _STATISTICS},
         )
@@ -154,7 +154,8 @@ class Posterior(Estimate, Draws):
         return diagnostics.to_arviz(groups, dims, coords)
 
     def __repr__(self) -> str:
-        return self._described(f"Posterior of {self.settings['model']}", max_rows=20)
+        table = self._described(f"Posterior of {self.settings['model']}", max_rows=20)
+        return "\n".join([table, *self._about_r0()])
 
     def _vectors(self, prior: bool) -> np.ndarray:
         values = self._data["prior_value" if prior else "value"].values
@@ -177,3 +178,10 @@ class Posterior(Estimate, Draws):
             coords = labels(setup, 0)["coords"]
         variables = zip(kinds, arrays, strict=True)
         return xr.Dataset({kind: (("draw", "observation"), x) for kind, x in variables}, coords)
+
+
+def _never_constant(terms: np.ndarray) -> np.ndarray:
+    """ArviZ cannot fit a tail to a term that no unknown moves, as for a count at the start."""
+    rows = terms.reshape(-1, terms.shape[-1]).astype(float)
+    ripple = 1e-9 * np.linspace(-1, 1, len(rows))[:, None]
+    return (rows + ripple * (rows == rows[0]).all(axis=0)).reshape(terms.shape)

@@ -31,6 +31,7 @@ from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results import diagnostics
 from jaxepi.runtime.batching import replicate_count
+from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import float_type, under_trace
 from jaxepi.simulation.ode.engine import ODE
@@ -100,6 +101,10 @@ def sample(
     with recorded_warnings() as warnings:
         setup = set_up(model, parameters, initial, observed, start, method)
         _check_setup(setup)
+        each = 24 * (len(setup.names) + 3 * setup.data(1).size + 8)
+        check_room("chains", chains, each * 4)
+        check_room("draws", draws, each * chains)
+        check_room("warmup", warmup, 24 * (len(setup.names) + 8) * chains)
         setup.check_smooth()
         setup = _with_fewer_steps(setup) if isinstance(method, str) else setup
         priors = Priors(setup.unknowns)

@@ -19,6 +19,7 @@ from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.batching import map_marked
 from jaxepi.runtime.blocks import in_blocks
+from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.progress import progress_bar
 
 _BLOCK = 2000
@@ -63,6 +64,7 @@ def bootstrap(
     data = fit.to_xarray()
     lead = data["value"].dims[:-1]
     values = np.atleast_2d(data["value"].values)
+    check_room("resamples", resamples, 24 * values.size)
     draws = np.full((len(values), resamples, values.shape[1]), np.nan)
     solved = np.flatnonzero(~np.isnan(values[:, 0])).tolist()
     with (

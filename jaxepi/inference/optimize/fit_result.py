@@ -117,7 +117,7 @@ class Fit(Estimate):
             lines.append(f"{name}: {names[inside].nunique():,} weights, in fit[{name!r}]")
             table, names = table[~inside], names[~inside]
         rows = [table.to_string(max_rows=20, float_format="{:.5g}".format)] * (len(table) > 0)
-        return "\n".join([title, *rows, *lines])
+        return "\n".join([title, *rows, *lines, *self._about_r0()])
 
     @property
     def _observed(self) -> tuple[Observed, ...]:

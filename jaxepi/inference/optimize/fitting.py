@@ -22,6 +22,7 @@ from jaxepi.models.free import Free, Weights
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import seed_of
+from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, outside_trace, under_trace
 
@@ -85,6 +86,7 @@ def fit(
         setup = set_up(model, parameters, initial, observed, start, method)
         search, box = _search_for(setup, loss, optimizer, max_steps), box_of(setup)
         setup.check_smooth()
+        check_room("starts", starts, 500 + 40 * np.size(box.start))
         if under_trace() or is_traced((setup.problem, box)):
             return _traced(setup, search, box, starts, key)  # type: ignore[return-value]
         seed = seed_of(key)

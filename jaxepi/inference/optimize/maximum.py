@@ -120,6 +120,8 @@ def checked_steps(optimizer: Any, max_steps: int | None, *, squares: bool) -> in
                 "`optimizer` must be an Optax optimiser such as optax.adam(0.05), an Optimistix "
                 f"minimiser or, for least squares only, one of its solvers; not {optimizer!r}."
             )
+    if hasattr(optimizer, "update"):
+        optimisers.check_optax(optimizer)
     if max_steps is None:
         max_steps = 200 if optimizer is None else 5000
     check_count("max_steps", max_steps)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.errors import InputError, first_line
 from jaxepi.inference.problem.base import Local
 from jaxepi.runtime.batching import choose
 
@@ -188,6 +189,30 @@ def with_optax(
     return best._replace(converged=is_near_minimum(best.local, best.position, lower, upper))
 
 
+def check_optax(optimizer: Any) -> None:
+    """Trace one step on a plain vector."""
+    import optax
+
+    def step(position: Array) -> Any:
+        driven, slope = optax.with_extra_args_support(optimizer), jnp.cos(position)
+        extra = dict(value=position.sum(), grad=slope, value_fn=jnp.sum)
+
+        def once(_: Array, state: Any) -> Any:
+            change, memory = driven.update(slope, state[1], state[0], **extra)
+            return state[0] + change.reshape(position.shape), memory
+
+        return lax.fori_loop(0, 2, once, (position, driven.init(position)))
+
+    try:
+        jax.eval_shape(step, jnp.zeros(3))
+    except Exception as error:  # Whatever it is, the cause lies in the optimiser.
+        raise InputError(
+            "This `optimizer` cannot be driven by a loss and its gradient alone "
+            f"({first_line(error)}). Give one such as optax.adam(0.05), or write a loop over "
+            "jaxepi.log_likelihood."
+        ) from error
+
+
 def _infinite_unless_sound(local: Local) -> Local:
     return local._replace(loss=jnp.where(_is_sound(local), local.loss, jnp.inf))
 
@@ -202,7 +227,7 @@ def with_optimistix(
     upper: Array,
     max_steps: int,
 ) -> Optimum:
-    """Any Optimistix solver. These know no bounds, so the box is unfolded onto the whole line."""
+    """An Optimistix solver. These know no bounds, so the box is unfolded onto the whole line."""
     import optimistix
 
     low, high = jnp.maximum(lower, start - 30), jnp.minimum(upper, start + 30)

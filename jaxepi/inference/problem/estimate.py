@@ -17,6 +17,10 @@ class Estimate(Result):
     def _live(self) -> Setup:
         return live(self._setup)
 
+    def _about_r0(self) -> list[str]:
+        varies = self.settings.get("rates_vary") and "R0" in self._data["quantity"].values
+        return ["The rates vary with time, and R0 is at their values at the start."] * bool(varies)
+
     def _shapes(self) -> Shapes:
         return tuple((name, tuple(shape)) for name, shape in json.loads(self._data.attrs["shapes"]))
 

@@ -26,7 +26,7 @@ from jaxepi.inference.problem.unknowns import (
     unpack,
     with_trees,
 )
-from jaxepi.models.dynamics import has_opaque_time, sum_of
+from jaxepi.models.dynamics import has_opaque_time, schedules_in, sum_of
 from jaxepi.models.free import Free
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_model, check_parameter_names
 from jaxepi.models.inspection.thresholds import warn_of_jumps
@@ -45,6 +45,7 @@ from jaxepi.runtime.batching import (
 )
 from jaxepi.runtime.programs import Function
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
+from jaxepi.runtime.trees import read_row
 from jaxepi.simulation import status
 from jaxepi.simulation.call import engine_for
 from jaxepi.simulation.engine import Engine, run_engine
@@ -87,12 +88,14 @@ class ModelProblem(Problem):
     series: tuple[Series, ...]
     start: Any
     times: Any
+    row: Any = None  # The data set's own, if `rule` gives counts for all of them.
 
     def inputs(self, values: Values) -> Inputs:
         parameters, initial = fill((self.parameters, self.initial), values)
         if self.rule is not None:
             initial = self.rule(Named("parameter", parameters))
-        return bind(self.model, _declared(self.model, parameters), initial)
+        inputs = bind(self.model, _declared(self.model, parameters), initial)
+        return inputs if self.row is None else map_marked(lambda x: read_row(x, self.row), inputs)
 
     def log_density(self, unknowns: Values) -> Array:
         """The log likelihood."""
@@ -203,6 +206,7 @@ class Setup:
             parameters={name: described(value) for name, value in problem.parameters.items()},
             initial={name: described(value) for name, value in problem.initial.items()},
             start=self.start,
+            rates_vary=bool(schedules_in(problem.parameters)) or problem.model._reads_time,
             method=repr(problem.engine),
             observed=[
                 dict(name=one._name, kind=one._kind, parts=one._parts, stratum=one._stratum)
@@ -254,9 +258,12 @@ def set_up(
         for name, value in given.items()
         if name not in model.parameters
     }
+    rows = None
     if rule is not None:
         seen = _Watched(first_replicate(bound), unknowns.referred)
-        bind(model, checked.parameters, rule(Named("parameter", seen)))
+        rows = replicate_count(
+            bind(model, checked.parameters, rule(Named("parameter", seen))).initial
+        )
     helping = unknowns.referred - set(model.parameters)
     check_parameter_names(model, {name: None for name in given if name not in helping})
     state = dict(zip(model.compartments, checked.initial, strict=True))
@@ -269,6 +276,7 @@ def set_up(
         series,
         np.asarray(line.start, float_type()),
         np.asarray(line.times, float_type()),
+        rows and PerReplicate(np.arange(rows, dtype=np.int32)),
     )
     starts = [u.start for u in unknowns.found.values() if isinstance(u, Free)]
     if len(sizes := set(replicate_counts((problem, starts)))) > 1:

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Delta, Distribution, ExpandedDistribution, Independent, biject_to
 
 from jaxepi.errors import InputError
 from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.random.supports import from_free, taken_apart
 from jaxepi.runtime.tracing import float_type
 
 PRIOR_DRAWS = 1000
@@ -34,9 +35,8 @@ class Priors(eqx.Module):
         values, density = {}, jnp.zeros((), position.dtype)
         parts = unpack(self._free_shapes(), position)
         for (name, free), prior in zip(parts.items(), self.distributions, strict=True):
-            onto = biject_to(prior.support)
-            value = values[name] = onto(free)
-            density += prior.log_prob(value).sum() + onto.log_abs_det_jacobian(free, value).sum()
+            values[name], own = from_free(prior, free)
+            density += own
         return values, density
 
     def positions(self, key: Array) -> np.ndarray:
@@ -47,22 +47,30 @@ class Priors(eqx.Module):
         return np.nan_to_num(np.concatenate(jax.device_get(parts), 1), posinf=edge, neginf=-edge)
 
     def _free_shapes(self) -> Shapes:
-        shapes = (biject_to(p.support).inverse_shape(p.shape()) for p in self.distributions)
-        return tuple(zip(self.names, map(tuple, shapes), strict=True))
+        return tuple(zip(self.names, map(_free_shape, self.distributions), strict=True))
 
 
 def typical_value(name: str, prior: Any) -> np.ndarray:
     """The median of some draws, for checking the inputs that hold a prior."""
     if not isinstance(prior, Distribution):
         raise InputError(f"The prior of {name} must come from numpyro.distributions.")
-    if prior.support.is_discrete:
+    if isinstance(prior, Delta):
+        raise InputError(f"The prior of {name} is a single point. Give that number in its place.")
+    if taken_apart(prior)[0].support.is_discrete:
         raise InputError(f"The prior of {name} is discrete. Give a continuous distribution.")
     try:
-        values = _draws(_with_arrays(prior), jax.random.key(0), 0)[0]
+        values, positions = _draws(_with_arrays(prior), jax.random.key(0), 0)
     except NotImplementedError:
         raise InputError(
-            f"The prior of {name} cannot be drawn from. Give a proper distribution."
+            f"The prior of {name} cannot be drawn from, or has a support that NumPyro cannot map "
+            "the real line onto. Give a proper distribution, such as LogNormal."
         ) from None
+    if _is_composed(taken_apart(prior)[0]) and not _agrees(_with_arrays(prior), positions):
+        raise InputError(
+            f"The prior of {name} has a density that disagrees with its own draws, as when its "
+            "parts have unlike supports or it jumps. Give a smooth one on one interval, and shift "
+            "or scale it as a whole with TransformedDistribution."
+        )
     return np.asarray(np.median(values, axis=0))
 
 
@@ -86,5 +94,33 @@ def _with_arrays(prior: Distribution) -> Distribution:
 
 @jax.jit
 def _draws(prior: Distribution, key: Array, index: int) -> tuple[Array, Array]:
-    values = prior.sample(jax.random.fold_in(key, index), (PRIOR_DRAWS,))
-    return values, biject_to(prior.support).inv(values).reshape(PRIOR_DRAWS, -1)
+    root, transforms = taken_apart(prior)
+    values = root.sample(jax.random.fold_in(key, index), (PRIOR_DRAWS,))
+    positions = biject_to(root.support).inv(values).reshape(PRIOR_DRAWS, -1)
+    for transform in transforms:
+        values = transform(values)
+    return values, positions
+
+
+def _free_shape(prior: Distribution) -> tuple[int, ...]:
+    root = taken_apart(prior)[0]
+    return tuple(biject_to(root.support).inverse_shape(root.shape()))
+
+
+def _is_composed(prior: Distribution) -> bool:
+    """Whether it may have inherited a wrong support."""
+    if isinstance(prior, ExpandedDistribution | Independent):
+        return _is_composed(prior.base_dist)
+    name, ours = type(prior).__name__, type(prior).__module__.startswith("numpyro.")
+    return not ours or any(word in name for word in ("Mixture", "Masked", "Censored", "Folded"))
+
+
+@jax.jit
+def _agrees(prior: Distribution, positions: Array) -> Array:
+    """Stein's identity: over its own draws, a smooth density has E[f' + f * score] = 0."""
+    scores = jax.vmap(jax.grad(lambda z: from_free(prior, z.reshape(_free_shape(prior)))[1]))(
+        positions
+    )
+    wave = jnp.tanh((positions - jnp.median(positions, 0)) / positions.std(0))
+    terms = jnp.concatenate([scores, wave * scores + (1 - wave**2) / positions.std(0)], axis=1)
+    return (abs(terms.mean(0)) <= 6 * terms.std(0) / PRIOR_DRAWS**0.5).all()

@@ -23,6 +23,10 @@ from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation.process import Path
 
 _DECIMALS = 9  # Times that agree this far are one time.
+_OR_FROM_ITS_DATE = (
+    " If each count covers the days from its date on, read it with dated_by='first' (--dated-by "
+    "first)."
+)
 
 
 class Series(eqx.Module):
@@ -164,7 +168,9 @@ def _array(value: Any) -> Any:
 def _periods(one: Observed, line: calendar.Timeline) -> tuple[np.ndarray, np.ndarray]:
     """When each value's period opens and ends. Only a count of new cases has a length."""
     ends = opens = calendar.days_since(line.origin, one._times)
-    if one._period is not None:
+    if one._from_its_time:
+        ends = calendar.days_since(line.origin, calendar.period_ends(one._times, one._period))
+    elif one._period is not None:
         opens = ends - one._period
     elif one._kind == "incidence":
         first = 2 * ends[0] - ends[1] if len(ends) > 1 else min(line.start, ends[0] - 1)
@@ -190,6 +196,8 @@ def _usable(one: Observed, modelled: np.ndarray, at_start: np.ndarray) -> tuple[
             f"The count of {one._name!r} at time {calendar.label(one._times[~modelled][-1])} "
             f"({lost:g} cases) covers time before the initial state, and is left out. To use it, "
             "give an earlier `start`."
+            + _OR_FROM_ITS_DATE
+            * ((one._period or 0) > 1 and not one._from_its_time)
         )
     if one._kind == "cumulative" and baseline is None and at_start[0]:
         first = xp.nan_to_num(values[..., 0])

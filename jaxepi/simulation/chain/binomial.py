@@ -1,15 +1,22 @@
 """The chain-binomial engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jax import Array
 
 from jaxepi.errors import InputError, checked_number
 from jaxepi.models.dynamics import Arrays
+from jaxepi.models.model import Model
+from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.chain.engine import Chain
+from jaxepi.simulation.chain.step_bias import check_default_step
 from jaxepi.simulation.chain.steps import Hazards
 from jaxepi.simulation.network import Network
+from jaxepi.simulation.process import Job
+from jaxepi.simulation.timing import Unchosen
+
+_DAILY = Unchosen(1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,20 +28,27 @@ class ChainBinomial(Chain):
     outside are Poisson. All variates are exact.
 
     Args:
-        step: In days. Every output time must be a whole number of steps after the start.
+        step: In days. Every output time must be a whole number of steps after the start. If it
+            is left at its default and that raises R0 by over a tenth, there is a warning.
         poisson: Draw those who leave a compartment from the Poisson law with the binomial's mean,
             cut off at the number present.
     """
 
-    step: float = 1.0
+    step: float = _DAILY
     poisson: bool = False
+    _step_chosen: bool = field(default=True, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_step_chosen", not isinstance(self.step, Unchosen))
         object.__setattr__(
             self, "step", checked_number("step", self.step, "a positive number of days")
         )
         if self.poisson not in (True, False):
             raise InputError(f"`poisson` is True or False, not {self.poisson!r}.")
+
+    def _check_defaults(self, model: Model, job: Job) -> None:
+        if not (self._step_chosen or under_trace() or is_traced(job)):
+            check_default_step(model, job, self.step)
 
     @property
     def _poisson_leavers(self) -> bool:

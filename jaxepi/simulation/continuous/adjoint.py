@@ -15,9 +15,8 @@ from jax import Array, lax
 
 from jaxepi.models.dynamics import Arrays
 from jaxepi.runtime.batching import choose
-from jaxepi.runtime.buffers import blank_rows, read_row, write_row
 from jaxepi.runtime.derivatives import Moving, moved_by
-from jaxepi.runtime.trees import picked, replaced, with_items
+from jaxepi.runtime.trees import blank_rows, picked, read_row, replaced, with_items, write_row
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rows, Work, rows_of
 from jaxepi.simulation.continuous.stepping import Point, Stepping, Trail

@@ -18,7 +18,7 @@ from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.schedules import as_table, rows_read
 from jaxepi.runtime.batching import first_replicate
-from jaxepi.runtime.buffers import read_row, write_row
+from jaxepi.runtime.trees import read_row, write_row
 from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, hoisted, interpret
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Trial

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces
-from jaxepi.runtime.buffers import blank_rows, read_row, write_row
 from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.trees import blank_rows, read_row, write_row
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
 from jaxepi.simulation.network import Network

@@ -18,7 +18,7 @@ from jaxepi.runtime.batching import (
     map_replicates,
     replicate_count,
 )
-from jaxepi.runtime.buffers import read_row
+from jaxepi.runtime.trees import read_row
 from jaxepi.simulation.jump.events import JumpProcess, Run, Walk, is_due
 from jaxepi.simulation.jump.together import lanes_last, step_together
 from jaxepi.simulation.network import Network

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array, lax
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, first_line
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.runtime.batching import choose
@@ -170,7 +170,7 @@ class _Stretches:
 
         first, controller = self._control(p, lax.stop_gradient(length))
         solver = _prepared(self.settings.solver, equations)
-        found = diffrax.diffeqsolve(
+        found = _driven(
             _terms(solver, field),
             solver,
             *(0.0, 1.0, first, _joined(parts), (near, p.time, length, p.pieces, equations.probe)),
@@ -216,6 +216,17 @@ class _Stretches:
         )
         controller = diffrax.PIDController(settings.rtol, atol, dtmax=longest, dtmin=least)  # type: ignore[arg-type]
         return jnp.clip(p.step / length, least, longest), controller
+
+
+def _driven(terms: Any, solver: Any, *args: Any, **options: Any) -> Any:
+    """The rates have been traced before, so whatever fails here is the solver or the adjoint."""
+    try:
+        return diffrax.diffeqsolve(terms, solver, *args, **options)
+    except Exception as error:
+        raise InputError(
+            f"Diffrax cannot solve an ODE with {type(solver).__name__} and this adjoint "
+            f"({first_line(error)}). Give an ODE solver such as diffrax.Tsit5() or Kvaerno5()."
+        ) from error
 
 
 def _joined(arrays: Arrays) -> Array:

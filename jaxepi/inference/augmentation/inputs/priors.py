@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution
 
 from jaxepi.errors import InputError
 from jaxepi.inference.augmentation.inputs.record import Days
@@ -18,6 +19,7 @@ from jaxepi.models.inputs import as_floats, bind, check_parameter_names, check_s
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Steps
 from jaxepi.random.densities import prior_on
+from jaxepi.random.supports import from_free
 from jaxepi.runtime.batching import replicate_counts
 
 
@@ -101,7 +103,7 @@ def _check_prior(name: str, prior: Any) -> None:
 
 
 def _check_probability(name: str, prior: Distribution) -> None:
-    ends = np.asarray(biject_to(prior.support)(np.array([-30.0, 30.0])))
+    ends = np.asarray(from_free(prior, jnp.array([-30.0, 30.0]))[0])
     if ends.min() < 0 or ends.max() > 1:
         raise InputError(f"The prior of {name} must lie between 0 and 1, as Beta(8, 2) does.")
 

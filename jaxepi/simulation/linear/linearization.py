@@ -1,18 +1,18 @@
 """The infected compartments' equations as y' = (F - V) y (van den Driessche & Watmough)."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxepi.analysis.system import System
-from jaxepi.analysis.threshold.matrices import leading_eigenvalue, negligible_rate, residence_times
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.roles import infection_flows
+from jaxepi.simulation.linear.matrices import leading_eigenvalue, negligible_rate, residence_times
+from jaxepi.simulation.linear.system import System, just_above_zero, trace_rate
 
 
 class Linearization(NamedTuple):
@@ -38,6 +38,19 @@ class Linearization(NamedTuple):
 def _unbounded(cases: Array) -> Array:
     """Infinity for what comes of a stay that never ends."""
     return jnp.where(cases > negligible_rate(cases.dtype) ** -0.5, jnp.inf, cases)
+
+
+def _slopes_from_above(amounts: Callable[[Array], Array], nobody: Array) -> Array:
+    """A flow that goes as a power of the infected has a slope of zero there, or of infinity."""
+    (few,) = just_above_zero((nobody,))
+    slopes = jax.jacfwd(amounts)(few)
+    fixed, none, some = lax.stop_gradient((slopes, amounts(nobody), amounts(few)))
+    power = jnp.where(~(abs(none) > 0) & (some > 0), fixed @ few / some, 1)[..., None]
+    vanishing = (abs(fixed) < trace_rate()) | (power > 1.001)
+    endless = (power < 0.999) & (fixed > 0) & ~vanishing
+    return jnp.where(
+        endless, 1 / negligible_rate(few.dtype), slopes - jnp.where(vanishing, fixed, 0)
+    )
 
 
 def linearize(
@@ -69,9 +82,10 @@ def linearize(
         return jnp.stack(people).reshape(len(rates), -1)
 
     nobody = jnp.zeros_like(present)
-    slopes = jax.jacfwd(amounts)(nobody)
+    slopes = _slopes_from_above(amounts, nobody)
     if during_outbreak:
-        true = jnp.stack(system.amounts(state)).reshape(slopes.shape[:2]) - amounts(nobody)
+        imported = jnp.nan_to_num(amounts(nobody))
+        true = jnp.stack(system.amounts(state)).reshape(slopes.shape[:2]) - imported
         linear = slopes @ present
         usable = (linear > negligible_rate(linear.dtype)) & (true >= 0)
         slopes *= jnp.where(usable, true / jnp.where(usable, linear, 1), 1)[..., None]

@@ -3,15 +3,36 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, sum_of, with_some_of_each
 from jaxepi.models.model import Model
 from jaxepi.models.roles import Roles, roles
+from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.status import Failure
+
+
+def trace_count() -> float:
+    """So few people that they change no answer, while their inverse can still be squared."""
+    return 1e-60 if float_type() == jnp.float64 else 1e-12
+
+
+def trace_rate() -> float:
+    """A slope below this comes only of those few."""
+    return 1e3 * trace_count()
+
+
+def just_above_zero(state: Arrays) -> Arrays:
+    """A guard such as `maximum(x.I, 0)` has a kink at zero, and only its upper side is real."""
+    return tuple(x + jnp.where(x == 0, trace_count(), 0).astype(x.dtype) for x in state)
+
+
+def _with_slopes_of(lifted: Array, exact: Array) -> Array:
+    value = jnp.where(jnp.isnan(exact) & (abs(lifted) < 1e6 * trace_count()), 0, exact)
+    return lax.stop_gradient(value) + (lifted - lax.stop_gradient(lifted))
 
 
 class System:
@@ -44,12 +65,17 @@ class System:
     def rates(self, state: Arrays) -> Arrays:
         size = dynamics.population(self.model, state)
         # Derivatives of I / N overflow in an empty stratum, where any N gives the same rate.
-        size = jnp.where(size > dynamics.population(self.model, (0 * size,) * len(state)), size, 1)
+        size = jnp.where(size > 1e3 * trace_count(), size, 1)
         return dynamics.per_capita_rates(self.model, self.t, state, self.values, size)
 
     def amounts(self, state: Arrays) -> Arrays:
-        """People per day along each flow."""
-        return dynamics.people_per_day(self.model, self.rates(state), state)
+        """People per day along each flow. At a count of zero, slopes are those from above."""
+
+        def amounts(state: Arrays) -> Arrays:
+            return dynamics.people_per_day(self.model, self.rates(state), state)
+
+        lifted = amounts(just_above_zero(state))
+        return tuple(map(_with_slopes_of, lifted, amounts(lax.stop_gradient(state))))
 
     def change(self, state: Arrays) -> Arrays:
         return dynamics.net_change(self.model, self.amounts(state))
