@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxepi.errors import InputError, warn
 from jaxepi.models.dynamics import schedules_in
+from jaxepi.models.free import Unchosen
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_schedules, is_valid
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import first_replicate, map_replicates
@@ -16,7 +17,6 @@ from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.status import Failure
-from jaxepi.simulation.timing import Unchosen
 
 Analyser = Callable[..., tuple[Any, Array]]
 """`(model, inputs, start, *settings)` for one replicate, giving its answer and status."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 
-class _Unstated(float):
-    """The default lower bound, which a tree's weights do not take."""
+class Unchosen(float):
+    """A default that can be told from the same number given by the user."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +22,12 @@ class Free:
     """
 
     start: Any
-    lower: Any = _Unstated(0)  # noqa: RUF009 (it cannot change)
+    lower: Any = Unchosen(0)  # noqa: RUF009 (it cannot change)
     upper: Any = math.inf
 
     def _for_weights(self, start: Any) -> "Free":
         return Weights(
-            start, -math.inf if isinstance(self.lower, _Unstated) else self.lower, self.upper
+            start, -math.inf if isinstance(self.lower, Unchosen) else self.lower, self.upper
         )
 
 

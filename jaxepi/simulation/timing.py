@@ -14,10 +14,6 @@ from jaxepi.simulation.process import Job
 MOST_STEPS = 10**9
 
 
-class Unchosen(float):
-    """A default that can be told from the same number given by the user."""
-
-
 def output_times(days: int | None, times: Any, start: Any) -> calendar.Timeline:
     if (days is None) == (times is None):
         raise InputError("Give either `days` or `times`.")

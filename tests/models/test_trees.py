@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpyro.distributions import Normal
+from numpyro.distributions import Gamma, Normal
 from scipy.integrate import solve_ivp
 
 import jaxepi
@@ -122,3 +122,15 @@ def test_a_tree_unlike_its_example_is_named():
         simulate(NEURAL, RATES | dict(net=wider), START, days=1)
     with pytest.raises(InputError, match="built like the example"):
         simulate(NEURAL, RATES | dict(net=0.5), START, days=1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
+def test_a_network_is_a_known_part_of_a_reconstruction():
+    level = jax.tree.map(lambda x: 0 * x if eqx.is_array(x) else x, NET)  # It gives log 2.
+    events, prior = dict(recovery=[1, 3, 5, 6, 11, 15]), dict(gamma=Gamma(2, 8))
+    found, plain = (
+        jaxepi.reconstruct(model, prior | rates, START, events)["gamma"]
+        for model, rates in [(NEURAL, dict(net=level)), (jaxepi.sir(), dict(beta=np.log(2)))]
+    )
+    assert found.mean() == pytest.approx(plain.mean(), rel=0.03)

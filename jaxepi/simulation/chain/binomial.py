@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxepi.errors import InputError, checked_number
 from jaxepi.models.dynamics import Arrays
+from jaxepi.models.free import Unchosen
 from jaxepi.models.model import Model
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.chain.engine import Chain
@@ -14,7 +15,6 @@ from jaxepi.simulation.chain.step_bias import check_default_step
 from jaxepi.simulation.chain.steps import Hazards
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
-from jaxepi.simulation.timing import Unchosen
 
 _DAILY = Unchosen(1.0)
 

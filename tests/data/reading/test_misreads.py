@@ -103,6 +103,13 @@ def test_a_level_that_holds_another_is_refused():
     np.testing.assert_array_equal(found.counts, REGIONS.sum(0))
 
 
+def test_a_world_above_continents_and_countries_is_refused():
+    parts = dict(zip(NAMES, REGIONS, strict=True), East=REGIONS[0] // 2)
+    levels = dict(Old=REGIONS[:2].sum(0), New=REGIONS[2] + parts["East"], World=sum(parts.values()))
+    with pytest.raises(InputError, match=r"'World' seem to hold.*2 times"):
+        read(long(parts | levels), sum_rows=True)
+
+
 @pytest.mark.parametrize("sum_rows", [False, True])
 @pytest.mark.parametrize(
     "measures",
@@ -213,6 +220,11 @@ def test_a_week_53_shows_the_kind_of_week():
 )
 def test_a_heading_says_which_day_dates_a_week(heading, dated_by):
     assert read({heading: dates(8, 7), "cases": REGIONS[0]}).dated_by == dated_by
+
+
+def test_a_spreadsheets_date_numbers_keep_their_heading():
+    with pytest.warns(JaxepiWarning, match="date numbers"):
+        assert read(dict(start_date=44928 + 7 * np.arange(8), cases=REGIONS[0])).dated_by == "first"
 
 
 @pytest.mark.parametrize(

@@ -71,14 +71,13 @@ class TimeCells:
         forms["day"] += len(numbers)
         form = max(("date", "week", "day"), key=forms.__getitem__)
         spelt = {i: s for i, s in spelt.items() if s.form.replace("digits", "date") == form}
-        if form == "day":
-            return self._day_numbers(spelt, numbers)
         if form == "week":
             return self._weeks(spelt)
-        opening = words.says(words.FIRST_DAY, self.heading) or is_range(
-            self.cells[min(spelt, default=0)]
+        times = self._day_numbers(spelt, numbers) if form == "day" else self._dates(spelt)
+        ranges = bool(spelt) and is_range(self.cells[min(spelt)])
+        return replace(
+            times, opening=ranges or (times.dated and words.says(words.FIRST_DAY, self.heading))
         )
-        return replace(self._dates(spelt), opening=opening)
 
     def _months(self) -> Spellings:
         cells = self.cells

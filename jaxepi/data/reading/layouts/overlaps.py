@@ -105,6 +105,15 @@ def _sum_of_the_others(sums: np.ndarray, exact: bool) -> int | None:
     return largest if several and _holds(sums[largest], others, spare) else None
 
 
+def _is_repeated(sums: np.ndarray) -> bool:
+    """Whether the rest are several splits of the largest, as continents and countries are."""
+    totals = sums.sum(axis=1)
+    largest = sums[totals.argmax()]
+    splits = round(totals.sum() / max(totals.max(), 1)) - 1
+    alone = np.count_nonzero(totals > 0.99 * totals.max()) == 1
+    return alone and 1 < splits < 5 and _holds(splits * largest, sums.sum(axis=0) - largest, 1e-3)
+
+
 def _holds(whole: np.ndarray, parts: np.ndarray, spare: float) -> bool:
     """Whether `whole` is at least its `parts` at every time, and in all hardly more."""
     enough = len(np.unique(whole[whole > 0])) >= _FEWEST_TIMES and whole.sum() >= _FEWEST_CASES
@@ -139,11 +148,15 @@ def _check_levels(
         whole = found
         others = f"all the others to {totals.sum() - totals[whole]:,.12g}"
         mend = f"Keep either, as with {options.option('where', {name: names[whole]})}."
+    elif _is_repeated(sums):
+        whole = int(totals.argmax())
+        others = f"all the others to just {totals.sum() / totals[whole] - 1:.0f} times that"
+        mend = f"Keep only them, with {options.option('where', {name: names[whole]})}."
     else:
         return
     message = (
         f"The rows whose {quoted(name)} is {quoted(names[whole])} seem to hold other rows: they "
-        f"come to {totals[whole]:,.12g} and {others}, and are never fewer. Added up, cases would "
+        f"come to {totals[whole]:,.12g} and {others}. Added up, cases would "
         f"count twice. {mend} If they are separate, name every value with "
         f"{options.option('where')}."
     )
