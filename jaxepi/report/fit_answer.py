@@ -10,6 +10,7 @@ import xarray as xr
 from jaxepi.errors import InputError, SimulationError, held_warnings, warn
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.optimize.fit_result import Fit
+from jaxepi.inference.problem.estimate import R0_AT_THE_START
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
 
@@ -134,6 +135,8 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
     lines = [f"The epidemic follows the model's ODE from {listed(settings['initial'])} on {when}."]
     if fixed := {name: v for name, v in settings["parameters"].items() if v != "unknown"}:
         lines.append(f"Held fixed: {listed(fixed)}.")
+    if settings.get("rates_vary"):
+        lines.append(R0_AT_THE_START)
     for series in settings["observed"]:
         line = f"The data are {_KINDS[series['kind']]} {' + '.join(series['parts'])}"
         if series["reporting"] != 1:

@@ -62,6 +62,10 @@ def bootstrap(
     level = fit.settings["level"] if level is None else level
     check_level(level)
     data = fit.to_xarray()
+    if "covariance" not in data:
+        raise InputError(
+            "This fit has too many unknowns for a covariance. Fit fewer to resample it."
+        )
     lead = data["value"].dims[:-1]
     values = np.atleast_2d(data["value"].values)
     check_room("resamples", resamples, 24 * values.size)

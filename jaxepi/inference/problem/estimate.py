@@ -10,6 +10,8 @@ from jaxepi.inference.problem.model_problem import Setup
 from jaxepi.inference.problem.unknowns import Shapes, fill, unpack
 from jaxepi.results.base import Result, live
 
+R0_AT_THE_START = "The rates vary with time, and R0 is at their values at the start."
+
 
 class Estimate(Result):
     _setup: Setup | None = None
@@ -19,7 +21,7 @@ class Estimate(Result):
 
     def _about_r0(self) -> list[str]:
         varies = self.settings.get("rates_vary") and "R0" in self._data["quantity"].values
-        return ["The rates vary with time, and R0 is at their values at the start."] * bool(varies)
+        return [R0_AT_THE_START] * bool(varies)
 
     def _shapes(self) -> Shapes:
         return tuple((name, tuple(shape)) for name, shape in json.loads(self._data.attrs["shapes"]))

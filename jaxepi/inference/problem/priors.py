@@ -12,12 +12,18 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Delta, Distribution, ExpandedDistribution, Independent, biject_to
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, warn
 from jaxepi.inference.problem.unknowns import Shapes, unpack
 from jaxepi.random.supports import from_free, taken_apart
 from jaxepi.runtime.tracing import float_type
 
 PRIOR_DRAWS = 1000
+# Any other family is checked against its own draws, which takes a moment to compile.
+_PLAIN = """
+    Beta Cauchy Exponential Gamma HalfCauchy HalfNormal InverseGamma Laplace
+    LeftTruncatedDistribution LogNormal LogUniform Normal RightTruncatedDistribution StudentT
+    TwoSidedTruncatedDistribution Uniform
+"""
 
 
 class Priors(eqx.Module):
@@ -65,11 +71,12 @@ def typical_value(name: str, prior: Any) -> np.ndarray:
             f"The prior of {name} cannot be drawn from, or has a support that NumPyro cannot map "
             "the real line onto. Give a proper distribution, such as LogNormal."
         ) from None
-    if _is_composed(taken_apart(prior)[0]) and not _agrees(_with_arrays(prior), positions):
-        raise InputError(
-            f"The prior of {name} has a density that disagrees with its own draws, as when its "
-            "parts have unlike supports or it jumps. Give a smooth one on one interval, and shift "
-            "or scale it as a whole with TransformedDistribution."
+    if not (_is_plain(taken_apart(prior)[0]) or _agrees(_with_arrays(prior), positions)):
+        warn(
+            f"The prior of {name} has a density that disagrees with its own draws, so the "
+            "posterior may be wrong. That happens when its parts have unlike supports or it jumps. "
+            "Give a smooth one on one interval, and shift or scale it as a whole with "
+            "TransformedDistribution."
         )
     return np.asarray(np.median(values, axis=0))
 
@@ -107,12 +114,10 @@ def _free_shape(prior: Distribution) -> tuple[int, ...]:
     return tuple(biject_to(root.support).inverse_shape(root.shape()))
 
 
-def _is_composed(prior: Distribution) -> bool:
-    """Whether it may have inherited a wrong support."""
+def _is_plain(prior: Distribution) -> bool:
     if isinstance(prior, ExpandedDistribution | Independent):
-        return _is_composed(prior.base_dist)
-    name, ours = type(prior).__name__, type(prior).__module__.startswith("numpyro.")
-    return not ours or any(word in name for word in ("Mixture", "Masked", "Censored", "Folded"))
+        return _is_plain(prior.base_dist)
+    return type(prior).__module__.startswith("numpyro.") and type(prior).__name__ in _PLAIN.split()
 
 
 @jax.jit

@@ -36,7 +36,7 @@ from jaxepi.simulation.process import Output, Path, drive, unpacked
 MODES = ("forward", "reverse")
 MOST_FORWARD_INPUTS = 8
 _MOST_FORWARD_WITH_STRATA = 3  # Strata leave no room in a vector for the Jacobian's columns.
-_MOST_FORWARD_IN_LANES = 16  # The adjoint takes replicates one by one.
+_MOST_FORWARD_IN_LANES = 12  # The adjoint takes replicates one by one.
 _MOST_FORWARD_ON_PUBLIC_JAX = 512  # There, reverse mode gives up `jvp`.
 _ONE_BY_ONE = Lanes(unfused=1)
 

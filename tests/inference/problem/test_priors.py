@@ -19,7 +19,7 @@ SETTINGS = dict(
     BetaProportion=(0.3, 5), Cauchy=(1, 2), Chi2=(3,), Dagum=(2, 3, 1),
     DoublyTruncatedPowerLaw=(-2, 1, 5), Exponential=(2,), Gamma=(0.5, 2), Gompertz=(1, 2),
     Gumbel=(1, 2), HalfCauchy=(2,), HalfNormal=(2,), InverseGamma=(3, 2), Kumaraswamy=(2, 3),
-    Laplace=(1, 2), Levy=(1, 2), LogNormal=(1, 0.5), LogUniform=(1, 9), Logistic=(1, 2),
+    Laplace=(1, 2), LogNormal=(1, 0.5), LogUniform=(1, 9), Logistic=(1, 2),
     LowerTruncatedPowerLaw=(-3, 2), Normal=(1, 2), Pareto=(2, 3), RelaxedBernoulliLogits=(0.7, 1),
     SoftLaplace=(1, 2), StudentT=(4, 1, 2), Uniform=(2, 5), VonMises=(1, 2), Weibull=(2, 3),
 )  # fmt: skip
@@ -67,10 +67,30 @@ def test_with_no_data_the_posterior_is_the_prior():
     def initial(p):
         return dict(zip("SIR", 100 * p.shares, strict=True))
 
-    found = jaxepi.sample(jaxepi.sir(), priors | dict(shares=shares), initial, unseen, draws=4000)
+    found = jaxepi.sample(
+        jaxepi.sir(), priors | dict(shares=shares), initial, unseen, draws=4000, target_accept=0.95
+    )
     exact = dict(beta=stats.halfnorm(2, 0.5).cdf, gamma=lambda x: stats.gamma(2).sf(27 - 90 * x))
     for name, cdf in (exact | {"shares[0]": stats.beta(2, 8).cdf}).items():
         assert stats.kstest(found[name].ravel(), cdf).statistic < 0.025
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.Dirichlet(np.array([0.5, 3, 5])),
+        lambda: dist.GaussianRandomWalk(0.3, 20),
+        lambda: dist.LKJ(3, 2.0),
+        lambda: dist.LKJCholesky(3, 2.0),
+        lambda: dist.MultivariateNormal(np.ones(2), np.eye(2) + 0.5),
+        lambda: dist.MultivariateStudentT(4.0, np.ones(2), np.eye(2)),
+        lambda: dist.Wishart(5.0, np.eye(2)),
+        lambda: dist.ZeroSumNormal(1.0, (4,)),
+    ],
+)
+def test_a_prior_over_an_array_agrees_with_its_own_draws(make):
+    assert typical_value("x", prior := make()).shape == prior.shape()
 
 
 def test_a_shifted_prior_has_no_mass_below_its_shift():
@@ -85,11 +105,13 @@ def test_a_shifted_prior_has_no_mass_below_its_shift():
             HALVES, [dist.Uniform(0, 1), dist.Uniform(2, 3)], support=dist.constraints.real
         ),
         dist.Delta(1.0),
+        dist.HurdleLogNormal(0.3, 0.0, 1.0),
+        dist.Levy(1.0, 2.0),  # NumPyro loses its support under `jit`.
         dist.ImproperUniform(dist.constraints.positive, (), ()),
         dist.TransformedDistribution(dist.Poisson(3.0), by.AffineTransform(0, 0.1)),
     ],
-    ids=["unlike supports", "jumps", "point", "improper", "discrete"],
+    ids=["unlike supports", "jumps", "point", "an atom", "Levy", "improper", "discrete"],
 )
-def test_a_prior_that_would_be_sampled_wrongly_is_refused(prior):
-    with pytest.raises(jaxepi.InputError, match="The prior of beta"):
+def test_a_prior_that_would_be_sampled_wrongly_is_named(prior):
+    with pytest.raises((jaxepi.InputError, jaxepi.JaxepiWarning), match="The prior of beta"):
         typical_value("beta", prior)
