@@ -84,7 +84,14 @@ def analyse_a_fresh_model():
     return model
 
 
-@pytest.mark.parametrize("use", [solve_a_fresh_model, solve_a_fresh_lambda, analyse_a_fresh_model])
+@pytest.mark.parametrize(
+    "use",
+    [
+        solve_a_fresh_model,
+        solve_a_fresh_lambda,
+        pytest.param(analyse_a_fresh_model, marks=pytest.mark.slow),
+    ],
+)
 def test_programs_are_let_go_with_the_code_that_they_came_from(use):
     def programs_after_one_more():
         code = weakref.ref(use())

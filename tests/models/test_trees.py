@@ -76,7 +76,11 @@ def test_it_serves_analysis_strata_batches_scenarios_and_random_engines():
     np.testing.assert_allclose(large["I"] / 1e5, wanted[0], rtol=0.03)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)], ids=["default", "adam"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [None, pytest.param(optax.adam(0.02), marks=pytest.mark.slow)],
+    ids=["default", "adam"],
+)
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_a_network_is_fitted_and_handed_back_whole(optimizer, tmp_path):
     truth = by_scipy(shifted(0.1))

@@ -83,6 +83,7 @@ def test_every_engine_is_fused(method):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
+@pytest.mark.slow
 def test_every_loop_of_inference_is_fused(refused):
     counts, brief = [3, 5, 6, 11, 15], dict(chains=2, draws=20, warmup=100)
     seen = jaxepi.Observed(counts[1:], prevalence="I", noise=jaxepi.NegativeBinomial(9.0))

@@ -139,6 +139,7 @@ def test_products_that_the_solve_kept_give_the_closed_form_gradient():
         np.testing.assert_allclose(one, other, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_with_strata_has_the_same_gradient_in_shared_and_own_inputs():
     model = jaxepi.stratify(SIR, dict(age=["a", "b", "c"]))
 
@@ -216,12 +217,6 @@ def check_agreement(model, seed, switch):
 
 
 CASES = dict(model=models(), seed=st.integers(0, 2**30), switch=st.sampled_from([2.4, 3.0, 1.0]))
-
-
-@settings(max_examples=1, phases=[Phase.generate])
-@given(**CASES)
-def test_the_modes_agree_on_random_models(model, seed, switch):
-    check_agreement(model, seed, switch)
 
 
 @pytest.mark.slow
