@@ -43,6 +43,7 @@ _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap ran
 _FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split())
 _LEAST_LIBRARY_REDUCTION = 1024  # XLA hands larger sums to a library; its own limit is 4096.
 _LEAST_TILED = 8
+_MOST_PRODUCTS_APART = 32  # Each sum that XLA is left with costs an allocation in every call.
 
 
 class _Unfusable(Exception):
@@ -179,11 +180,21 @@ def _dot(left: Array, right: Array, dimensions: Any) -> Array:
     own_left, own_right = left.ndim - shared, right.ndim - shared
     left = left.reshape(left.shape + (1,) * own_right)
     right = right.reshape(right.shape[:shared] + (1,) * own_left + right.shape[shared:])
+    if len(summed[0]) == 1 and 0 < (left * right).size <= _MOST_PRODUCTS_APART:
+        # Fused with this, an activation would not be vectorised.
+        return _opaque(_by_halves(left * right))
     if not summed[0] or (products := left * right).size < _LEAST_LIBRARY_REDUCTION:
         return jnp.sum(left * right, axis=tuple(range(len(summed[0]))))
     first = jnp.zeros(products.shape[1:], products.dtype)
     total = lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), first, (left, right))[0]
     return _reduce(total, "reduce_sum", tuple(range(len(summed[0]) - 1)))
+
+
+def _by_halves(terms: Array) -> Array:
+    if (half := len(terms) // 2) == 0:
+        return terms[0]
+    total = _by_halves(terms[:half] + terms[half : 2 * half])
+    return total + terms[-1] if len(terms) % 2 else total
 
 
 def _add_one_by_one(x: Array, indices: Array, updates: Array, axes: Any, mode: Any) -> Array:
