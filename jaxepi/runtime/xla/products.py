@@ -1,7 +1,8 @@
-"""Keep the large matrix products of one evaluation, to spare them when it is differentiated."""
+"""Keep the matrix products and activations of one evaluation, for when it is differentiated."""
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,9 @@ from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
 T = TypeVar("T")
 _LEAST_TERMS = 8  # A shorter sum is worked out again about as fast as it is stored and read.
+_SLOPES: dict[str, Callable[[Array], Array]] = dict(  # From the function's value.
+    tanh=lambda y: (1 + y) * (1 - y), logistic=lambda y: y * (1 - y), exp=lambda y: y
+)
 
 
 def with_products(
@@ -23,6 +27,11 @@ def with_products(
         results = operation(*args)
         if operation.name == "dot_general" and _terms(operation) >= _LEAST_TERMS:
             found.append(_in_place_of(results[0], known[len(found)]) if known else results[0])
+            return found[-1:]
+        if operation.name in _SLOPES and results[0].size >= _LEAST_TERMS:
+            found.append(
+                _activation(operation.name, args[0], known[len(found)]) if known else results[0]
+            )
             return found[-1:]
         return results
 
@@ -44,3 +53,11 @@ def _in_place_of(product: Array, known: Array) -> Array:
 
 
 _in_place_of.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _activation(name: str, argument: Array, known: Array) -> Array:
+    return known
+
+
+_activation.defjvp(lambda name, at, tangents: (at[1], _SLOPES[name](at[1]) * tangents[0]))
