@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxepi.runtime.trees import with_items
+from jaxepi.runtime.trees import blank_rows, with_items
 
 ACCELERATOR_LANES = 65_536
 
@@ -101,9 +101,7 @@ def in_chunks(
         return list(map(write, results, rows))
 
     types = result_types or jax.eval_shape(function, *row_types(args, mapped))
-    # With equal fills XLA would make one array and copy it, which costs a read of each.
-    empty = [lax.full((size, *r.shape), i % 100, r.dtype) for i, r in enumerate(types)]
-    return lax.fori_loop(0, -(-size // lanes), chunk, empty)
+    return lax.fori_loop(0, -(-size // lanes), chunk, blank_rows(list(types), size))
 
 
 def by_jacobian(

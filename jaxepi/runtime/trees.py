@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -26,7 +25,10 @@ def with_items(items: Sequence[Any], places: Iterable[int], values: Sequence[Any
 
 
 def blank_rows(row: T, count: int) -> T:
-    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), row)
+    """To be written before they are read. With equal fills XLA would make one and copy it."""
+    leaves, structure = jax.tree.flatten(row)
+    filled = (lax.full((count, *x.shape), i % 100, x.dtype) for i, x in enumerate(leaves))
+    return jax.tree.unflatten(structure, filled)
 
 
 def read_row(rows: T, index: Any) -> T:
