@@ -33,6 +33,7 @@ nav:
   - tutorial.md
   - Guides:
       - guide/models.md
+      - guide/populations.md
       - guide/simulate.md
       - guide/stochastic.md
       - guide/analysis.md

@@ -4,6 +4,7 @@ from .analysis.overview_result import Analysis as Analysis
 from .analysis.scenarios.compare import compare as compare
 from .analysis.scenarios.comparison import Comparison as Comparison
 from .analysis.threshold.next_generation import r0 as r0
+from .analysis.threshold.scaling import with_r0 as with_r0
 from .data.cases import Cases as Cases
 from .data.datasets import dataset as dataset
 from .data.reading.reader import read as read
@@ -31,7 +32,9 @@ from .models.catalogue.standard import sir as sir
 from .models.catalogue.standard import sird as sird
 from .models.catalogue.standard import sis as sis
 from .models.catalogue.standard import smallpox as smallpox
-from .models.declaration import Flow as Flow
+from .models.derived import Derived as Derived
+from .models.flows import Flow as Flow
+from .models.flows import Pulse as Pulse
 from .models.free import Free as Free
 from .models.model import Model as Model
 from .models.schedules import Decay as Decay
@@ -40,7 +43,9 @@ from .models.schedules import Schedule as Schedule
 from .models.schedules import Seasonal as Seasonal
 from .models.schedules import Steps as Steps
 from .models.schedules import Varying as Varying
-from .models.stratification import stratify as stratify
+from .models.staging import staged as staged
+from .models.strata.stratification import stratify as stratify
+from .models.strata.surveys import reciprocal as reciprocal
 from .observation.noise import Binomial as Binomial
 from .observation.noise import Gaussian as Gaussian
 from .observation.noise import NegativeBinomial as NegativeBinomial

@@ -23,6 +23,7 @@ from jaxepi.simulation.linear.linearization import linearize
 from jaxepi.simulation.linear.system import System
 from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.process import Job, Path
+from jaxepi.simulation.pulses import times_of
 from jaxepi.simulation.status import Failure
 
 DAYS = 3650
@@ -69,7 +70,7 @@ def final_size(
             a JAX transformation, they are NaN.
     """
     check_model(model)
-    flows = chosen_names("of", "flow", infection_flows(model) if of is None else of, model.flows)
+    flows = chosen_names("of", "flow", infection_flows(model) if of is None else of, model)
     settings = (flows, checked_number("days", days), checked_method(method))
     found = outcome.evaluate(outbreak_size, model, parameters, initial, start, *settings)
     return warning_of_jumps(model, found)
@@ -93,7 +94,7 @@ def peak(
     """
     check_model(model)
     of = roles(model).infectious if of is None else of
-    names = chosen_names("of", "compartment", of, model.compartments)
+    names = chosen_names("of", "compartment", of, model)
     settings = (names, checked_number("days", days), checked_method(method))
     found = outcome.evaluate(outbreak_peak, model, parameters, initial, start, *settings)
     if not is_traced(found) and np.any(still_rising(found, start, days)):
@@ -150,7 +151,8 @@ def outbreak_peak(
     def solve(inputs: Inputs, start: Array, times: Array) -> Path:
         return engine._run(model, Job(inputs, start, times))
 
-    breaks = jnp.concatenate([jnp.zeros(0), *dynamics.breaks_in(inputs.parameters).values()])
+    jumps = _jumps_in(model, inputs, names)
+    breaks = jnp.concatenate([jumps, *dynamics.breaks_in(inputs.parameters).values()])
     coarse = lax.stop_gradient(_through(start + widening_grid(days, _COARSE), breaks))
     rough = solve(*lax.stop_gradient((inputs, start)), coarse)
     heights = summed(rough.counts)
@@ -175,13 +177,22 @@ def outbreak_peak(
     ahead = (summed(slope(t, state, (t + later) / 2)) > 0) & (later > t)
     behind = (summed(slope(t, state, (t + earlier) / 2)) < 0) & (earlier < t)
     side = (t + jnp.where(ahead, later, earlier)) / 2
-    smooth = (ahead | behind) & ~level
+    smooth = (ahead | behind) & ~level & ~((jumps >= earlier) & (jumps <= later)).any()
 
     def refine(_: Array, point: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         return _newton_step(lambda t, x: slope(t, x, side), summed, *point, smooth, later - earlier)
 
     t, state = lax.fori_loop(0, 2, refine, (t, state))
     return Peak(summed(state), t), status.first(rough.status, path.status)
+
+
+def _jumps_in(model: Model, inputs: Inputs, names: tuple[str, ...]) -> Array:
+    """For each pulse, the side of it on which these compartments hold more."""
+    found, gap = [jnp.zeros(0)], 1e-12 if float_type() == jnp.float64 else 1e-5
+    for index, pulse in model._of_kind("pulse").items():
+        times = jnp.ravel(jnp.asarray(times_of(model, inputs.parameters, index), float))
+        found.append(times - gap * jnp.maximum(abs(times), 1) * (pulse.target not in names))
+    return jnp.concatenate(found)
 
 
 def _newton_step(
@@ -207,10 +218,10 @@ def _through(grid: Array, breaks: Array) -> Array:
 
 
 def chosen_names(
-    argument: str, kind: str, names: str | Sequence[str], known: Any
+    argument: str, kind: str, names: str | Sequence[str], model: Model
 ) -> tuple[str, ...]:
-    chosen = tuple(dict.fromkeys(as_tuple(names)))
+    chosen = tuple(dict.fromkeys(model._parts(as_tuple(names))))
     if not chosen:
         raise InputError(f"`{argument}` must name at least one {kind}.")
-    check_names(kind, chosen, known)
+    check_names(kind, chosen, model.flows if kind == "flow" else model.compartments)
     return chosen

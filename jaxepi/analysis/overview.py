@@ -123,6 +123,11 @@ class _Survey:
             self.notes.append(
                 missing or f"R0_periodic is the threshold over a whole period of {period:g} days."
             )
+        if self.model._of_kind("pulse"):
+            self.notes.append(
+                "R0, growth and equilibria leave out the pulses. The final size and the peak have "
+                "them."
+            )
         if outcome.what_varies(self.model, self.parameters):
             self.notes.append(
                 f"R0, growth and equilibria hold the rates at their values on day {self.start:g}. "

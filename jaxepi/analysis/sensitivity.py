@@ -24,6 +24,12 @@ class _Scaled(Schedule):
     def break_times(self) -> Any:
         return self.schedule.break_times()
 
+    def _breaks(self) -> Array:
+        return self.schedule._breaks()
+
+    def _with_floats(self, as_floats: Callable[[Any], Any]) -> Schedule:
+        return self
+
     def longest_step(self) -> ArrayLike:
         return self.schedule.longest_step()
 

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.models.dated import Dated
+from jaxepi.models.derived import Derived
 from jaxepi.models.schedules import Schedule, Varying
+from jaxepi.models.strata.labels import is_labelled
 from jaxepi.runtime.batching import is_marked
 
 
@@ -20,6 +22,8 @@ def recorded(value: Any) -> Any:
     if isinstance(value, Schedule) and not isinstance(value, Varying):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {type(value).__name__: recorded(fields)}
-    if callable(value) or isinstance(value, Dated):
+    if is_labelled(value):
+        return value.to_numpy()
+    if callable(value) or isinstance(value, Dated | Derived) or hasattr(value, "todense"):
         return getattr(value, "__name__", type(value).__name__)
     return value

@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxepi.models.dynamics import Arrays
+from jaxepi.models import dynamics
+from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.strata.matrices import Sparse
 from jaxepi.simulation import status
 from jaxepi.simulation.linear.system import System, trace_rate
 from jaxepi.simulation.status import Failure
@@ -28,19 +31,47 @@ class Search(NamedTuple):
 
 
 def disease_free(system: System, initial: Arrays) -> tuple[Arrays, Array]:
-    """The state that the population settles to had nobody been infected, and its status."""
-    names = [name for name in system.roles.unexposed if name not in system.roles.sinks]
-    state = system.cleared(initial, list(system.roles.homes))
-    settled = jnp.array(True)
-    if not system.roles.at_rest:
-        change, traffic = restricted(system, state, names)
-        point, settled = settle(change, traffic, system.vector(state, names))
-        state = system.with_vector(state, names, point)
+    """The state that the population settles to had nobody been infected, and its status.
+
+    Moves and flows of people a day are left out if they would empty a stratum or their source, as
+    ageing without births does.
+    """
+    given = system.cleared(initial, list(system.roles.homes))
+    state, settled = given, jnp.array(True)
+    if not (system.roles.at_rest or (system.roles.at_rest_if_held and _only_drains(system))):
+        state, settled = _balanced_state(system, given)
+        if any(flow._kind in ("counted", "departure") for flow in system.model.flows.values()):
+            state, settled = lax.cond(
+                settled & ~_emptied(system, given, state),
+                lambda: (state, settled),
+                lambda: _balanced_state(system.held(), given),
+            )
     return state, status.first(
         system.check(initial),
         check_disease_free(system, state),
         status.when(~settled, Failure.UNSETTLED),
     )
+
+
+def _balanced_state(system: System, state: Arrays) -> tuple[Arrays, Array]:
+    names = [name for name in system.roles.unexposed if name not in system.roles.sinks]
+    point, settled = settle(*restricted(system, state, names), system.vector(state, names))
+    return system.with_vector(state, names, point), settled
+
+
+def _only_drains(system: System) -> bool:
+    """Whether every matrix of moves is known to lead out of a stratum that nobody enters."""
+    found = [system.values[flow.moves] for flow in system.model._of_kind("departure").values()]
+    return all(
+        isinstance(x, Sparse) and not np.isin(x.pattern.rows, x.pattern.columns).all()
+        for x in found
+    )
+
+
+def _emptied(system: System, before: Arrays, after: Arrays) -> Array:
+    pairs = [(before[i], after[i]) for i in dynamics.counted_exits(system.model)]
+    pairs += [(sum_of(before), sum_of(after))] * bool(system.model._of_kind("departure"))
+    return jnp.stack([(late < 1e-6 * early).any() for early, late in pairs]).any()
 
 
 def check_disease_free(system: System, state: Arrays) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.declaration import Declaration
+from jaxepi.models.declaration import Declaration, NotNegative
 from jaxepi.models.named import Named
 from jaxepi.models.schedules import Decay, Interpolated, Schedule, Seasonal, Steps
+from jaxepi.models.strata.matrices import Sparse
 from jaxepi.runtime.batching import is_marked, map_marked
 from jaxepi.runtime.tracing import is_traced
 
@@ -32,7 +33,11 @@ def check_conditions(model: Declaration, parameters: Mapping[str, Any]) -> None:
         # Each value of one schedule meets the constants. Two may never take theirs together.
         varying = [known[name] for name in names if isinstance(known[name], Schedule)]
         if len(varying) <= 1 and all(map(_is_listed, varying)):
-            _check_rule(model, rule, {name: _with_cases_last(known[name]) for name in names})
+            by_entry = isinstance(model._conditions[rule], NotNegative)
+            _check_rule(model, rule, {n: _with_cases_last(known[n], by_entry) for n in names})
+        elif isinstance(model._conditions[rule], NotNegative):
+            for values in _extremes(map_marked(np.asarray, known[names[0]])):
+                _check_rule(model, rule, {names[0]: values})
 
 
 def conditions_hold(model: Declaration, values: Mapping[str, Array]) -> Array:
@@ -62,8 +67,10 @@ def _is_listed(schedule: Schedule) -> bool:
     return isinstance(values, np.ndarray) and values.ndim > 0
 
 
-def _with_cases_last(value: Any) -> np.ndarray:
+def _with_cases_last(value: Any, by_entry: bool) -> np.ndarray:
     """Two more axes: the replicate, and the place in a schedule's list."""
+    if isinstance(value, Sparse):
+        value = value.values if by_entry else value.whole()
     if isinstance(value, Steps | Interpolated):
         return np.moveaxis(value.values, 0, -1)[..., None, :]
     if is_marked(value):

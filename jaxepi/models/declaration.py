@@ -1,9 +1,8 @@
 """The declaration from which every engine and estimator works."""
 
 import functools
-import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
 
@@ -11,8 +10,10 @@ import jax
 import numpy as np
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.flows import Flow, Kind, Pulse, with_halves
 from jaxepi.models.inspection.switches import Use, inspect_use
 from jaxepi.models.named import Named, Recording
+from jaxepi.models.strata.matrices import entries_of
 from jaxepi.models.trees import Tree, as_tree, is_example
 from jaxepi.runtime.programs import Code
 from jaxepi.runtime.tracing import float_type
@@ -25,43 +26,13 @@ Values = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Flow:
-    """A way for people to move between compartments.
+class NotNegative:
+    """A condition that reads only the entries of a sparse matrix."""
 
-    Args:
-        source: The compartment they leave, or `None` for births and arrivals.
-        target: The compartment they enter, or `None` for deaths and departures.
-        rate: A pure JAX function `(t, x, p)` of the time in days, the state (`x.I`, and `x.N` for
-            the population) and the parameters (`p.beta`). It gives the rate per day for each
-            person in `source`, or people per day if there is no source. With strata, `x.I` and
-            `x.N` have the strata's shape, and the rate has that shape or is one number.
-        new_infection: Whether the flow infects people. R0 is worked out from these marks.
-    """
+    name: str
 
-    source: str | None
-    target: str | None
-    rate: Callable[[Any, Any, Any], Any]
-    _: KW_ONLY
-    new_infection: bool = False
-
-    def __post_init__(self) -> None:
-        if self.source == self.target:
-            raise InputError(f"A flow needs two different ends, but both are {self.source!r}.")
-        if not callable(self.rate):
-            raise InputError(
-                f"The rate of the flow {self} must be a function such as "
-                f"`lambda t, x, p: p.gamma`, not {self.rate!r}."
-            )
-        try:
-            inspect.signature(self.rate).bind("t", "x", "p")
-        except TypeError:
-            raise InputError(
-                f"The rate of the flow {self} must be a function that takes three arguments, "
-                "(t, x, p): the time, the state and the parameters."
-            ) from None
-
-    def __str__(self) -> str:
-        return f"{self.source or '∅'} → {self.target or '∅'}"
+    def __call__(self, p: Named) -> Any:
+        return entries_of(p._held(self.name)) >= 0
 
 
 class Declaration(Code):
@@ -82,6 +53,8 @@ class Declaration(Code):
     _uses: Mapping[str, Use]  # Of each flow's rate.
     _memo: dict[Any, Any]  # What has been worked out from the rates. It must not hold the model.
     _recipe: Recipe | None
+    _wholes: Mapping[str, tuple[str, ...]]  # The parts of what `staged` has split.
+    _mixing: tuple[str, ...]  # The contact matrices of `stratify`.
 
     def __init__(
         self,
@@ -103,21 +76,25 @@ class Declaration(Code):
         examples = {name: as_tree(value) for name, value in declared if is_example(value)}
         if examples:
             parameters = dict(declared) | dict.fromkeys(examples, ())
-        axes = _parameter_axes(parameters, labels)
+        _check_flows(flows)
+        flows = with_halves(flows)
+        axes = _with_implied(_parameter_axes(parameters, labels), flows, labels)
         vars(self).update(
             compartments=_compartments(flows, compartments),
-            flows=MappingProxyType(dict(flows)),
+            flows=MappingProxyType(flows),
             parameters=tuple(axes),
             strata=MappingProxyType(labels),
             outside=as_tuple(outside),
             proportions=as_tuple(proportions),
             name=name,
-            _conditions=dict(conditions or {}),
+            _conditions=dict(conditions or {}) | _implied_conditions(flows),
             _infected=None if infected is None else as_tuple(infected),
             _axes=axes,
             _examples=examples,
             _memo={},
             _recipe=None,
+            _wholes={},
+            _mixing=(),
         )
         self._belongs_to(self)
         check_names("compartment", self.outside + (self._infected or ()), self.compartments)
@@ -129,7 +106,7 @@ class Declaration(Code):
         if set(self.outside) == set(self.compartments):
             raise InputError("`outside` lists every compartment. Leave some in the population.")
         vars(self)["_condition_reads"] = {r: self._try_condition(r) for r in self._conditions}
-        first_with = {id(flow.rate): name for name, flow in list(self.flows.items())[::-1]}
+        first_with = {id(flow.rate): name for name, flow in list(flows.items())[::-1]}
         tried = functools.cache(lambda rate: self._try_rate(first_with[rate]))
         vars(self)["_uses"] = {name: tried(id(flow.rate)) for name, flow in self.flows.items()}
 
@@ -162,9 +139,30 @@ class Declaration(Code):
         vars(self)["_recipe"] = (function, args)
         return self
 
+    def _with(self, **private: Any) -> Self:
+        """Finish a model that has just been made."""
+        vars(self).update(private)
+        return self
+
     @property
     def _reads_time(self) -> bool:
-        return any(use.reads_time for use in self._uses.values())
+        uses = self._uses.items()
+        return any(use.reads_time and self.flows[name]._kind != "pulse" for name, use in uses)
+
+    def _of_kind(self, kind: Kind) -> dict[int, Any]:
+        """Such flows, by their numbers."""
+        return {i: flow for i, flow in enumerate(self.flows.values()) if flow._kind == kind}
+
+    def _parts(self, names: Sequence[str]) -> tuple[str, ...]:
+        """These compartments or flows, with the stages in the place of each whole."""
+        return tuple(part for name in names for part in self._wholes.get(name, (name,)))
+
+    def _over_strata(self, name: str, value: Any) -> Any:
+        """A parameter that varies over some of the strata's axes, in the strata's shape."""
+        axes = self._axes[name]
+        value = value.transpose([axes.index(axis) for axis in self.strata if axis in axes])
+        lengths = [len(labels) if axis in axes else 1 for axis, labels in self.strata.items()]
+        return jax.numpy.broadcast_to(value.reshape(lengths), self._shape)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -212,8 +210,9 @@ class Declaration(Code):
 
     def _try_rate(self, name: str) -> Use:
         """Trace one rate, so that mistakes show at declaration."""
-        what = f"The rate of the flow {name!r}"
-        use = inspect_use(what, functools.partial(self._rate, name), *self._stand_in_point()[1:])
+        pulse, rate = self.flows[name]._kind == "pulse", functools.partial(self._rate, name)
+        what = f"The {'size of the pulse' if pulse else 'rate of the flow'} {name!r}"
+        use = inspect_use(what, rate, *self._stand_in_point()[1:], declared=pulse)
         shape = use.shape
         fits = len(shape) == len(self._shape) and all(
             length in (1, wanted) for length, wanted in zip(shape, self._shape, strict=True)
@@ -276,13 +275,48 @@ def _parameter_axes(
     return {name: as_tuple(axes) for name, axes in parameters.items()}
 
 
-def _compartments(flows: Mapping[str, Flow], listed: Sequence[str] | None) -> tuple[str, ...]:
+def _with_implied(
+    axes: dict[str, tuple[str | int, ...]], flows: Mapping[str, Flow], strata: Mapping[str, Any]
+) -> dict[str, tuple[str | int, ...]]:
+    """Add the parameters that flows name, and check the axes of those that are declared."""
+    for name, flow in flows.items():
+        if flow.noise and not set(axes.setdefault(flow.noise, ())) <= set(strata):
+            raise InputError(f"{flow.noise!r} must be one number, or one for each stratum.")
+        if isinstance(flow, Pulse) and isinstance(flow.times, str):
+            own = axes.setdefault(flow.times, ())
+            if len(own) > 1 or set(own) & set(strata):
+                raise InputError(
+                    f"{flow.times!r} holds the times of {name!r}, which all strata share. Declare "
+                    "its axes as () for one time, or as (3,) for three."
+                )
+        if flow.moves:
+            own = axes.setdefault(flow.moves, tuple(strata) * 2)
+            if len(own) != 2 or own[0] != own[1] or own[0] not in strata:
+                raise InputError(
+                    f"The flow {name!r} moves people between strata, so {flow.moves!r} must be a "
+                    f"matrix over one axis of `strata`, as in dict({flow.moves}=('age', 'age'))."
+                )
+    return axes
+
+
+def _implied_conditions(flows: Mapping[str, Flow]) -> dict[str, Callable[[Any], Any]]:
+    rules = {f"no rate in {f.moves} may be negative": f.moves for f in flows.values() if f.moves}
+    rules |= {
+        f"the noise {f.noise} may not be negative": f.noise for f in flows.values() if f.noise
+    }
+    return {rule: NotNegative(name) for rule, name in rules.items()}
+
+
+def _check_flows(flows: Mapping[str, Flow]) -> None:
     if not (isinstance(flows, Mapping) and flows):
         raise InputError("`flows` must name at least one flow, as in dict(recovery=Flow(...)).")
     _distinct("flow", list(flows))
     for name, flow in flows.items():
         if not isinstance(flow, Flow):
             raise InputError(f"The flow {name!r} must be a jaxepi.Flow, not {flow!r}.")
+
+
+def _compartments(flows: Mapping[str, Flow], listed: Sequence[str] | None) -> tuple[str, ...]:
     ends = (end for flow in flows.values() for end in (flow.source, flow.target))
     used = [end for end in dict.fromkeys(ends) if end is not None]
     names = _distinct("compartment", used if listed is None else as_tuple(listed))

@@ -6,21 +6,29 @@ flow: separate arrays stay in registers where one stacked array would not.
 
 import functools
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.models.declaration import Declaration
+from jaxepi.models.flows import Flow
 from jaxepi.models.named import Recording
 from jaxepi.models.schedules import OPAQUE_STEP, Schedule
+from jaxepi.models.strata import matrices
 from jaxepi.runtime.tracing import float_type
 
 Arrays = tuple[Array, ...]
 Parameters = Mapping[str, Any]
 Pieces = dict[str, Array]
 """For each schedule with breaks, the smooth piece that holds: how many breaks lie behind."""
+
+PULSE = "\0"
+"""Begins the names under which an engine keeps the times of pulses among the parameters."""
+
+DRAINING_DAYS = 0.01
+"""Where there is no step to go by, a flow of people a day takes its last ones over this long."""
 
 
 def sum_of(terms: Iterable[Any]) -> Any:
@@ -45,10 +53,11 @@ def with_some_of_each(state: Arrays) -> Arrays:
 
 
 def exits(model: Declaration) -> dict[str | None, list[int]]:
-    """The numbers of the flows out of each compartment, and under `None` those with no source."""
+    """The numbers of the flows that compete for each compartment; under `None`, from outside."""
     found: dict[str | None, list[int]] = {}
     for index, flow in enumerate(model.flows.values()):
-        found.setdefault(flow.source, []).append(index)
+        if flow._kind in ("plain", "departure"):
+            found.setdefault(flow.source, []).append(index)
     return found
 
 
@@ -93,18 +102,51 @@ def distinct_rates(
     rates: list[Array] = []
     places: list[int] = []
     shared: dict[int, tuple[int, Any]] = {}
+    leaving: dict[int, int] = {}
     for name, flow in model.flows.items():
         place, read = shared.get(id(flow.rate), (None, ()))
-        if place is None or flow.source in read:
-            place, rate = (
-                len(rates),
-                model._rate(name, t, seen := _Seen(counts, flow.source, signed), values),
-            )
-            rates.append(jnp.broadcast_to(rate.astype(counts["N"].dtype), model._shape))
+        if flow._kind == "arrival":
+            continue
+        if flow._kind == "pulse":
+            place = len(rates)
+            rates.append(jnp.zeros(model._shape, counts["N"].dtype))
+        elif place is None or flow.source in read or flow.moves:
+            rate = model._rate(name, t, seen := _Seen(counts, flow.source, signed), values)
+            place, rate = len(rates), jnp.broadcast_to(rate.astype(counts["N"].dtype), model._shape)
+            if flow.moves:
+                rate = jnp.where(signed[str(flow.source)] < 0, 0, rate)
+                leaving[len(places)] = place
+                rates += [rate, rate * counts[str(flow.source)]]
+                places += [place, place + 1]
+                continue
+            rates.append(rate)
             if flow.source not in seen.read:
                 shared[id(flow.rate)] = place, seen.read
         places.append(place)
+    for flows in sharing_routes(model):
+        matrix, axis = routes(model, model._of_kind("departure")[flows[0]], values)
+        own = [leaving[index] for index in flows]
+        people = jnp.moveaxis(jnp.stack([rates[place + 1] for place in own]), axis + 1, -1)
+        arriving = jnp.moveaxis(matrices.product(matrix, people, transposed=True), -1, axis + 1)
+        total = matrices.row_sums(matrix).reshape(-1, *[1] * (len(model.strata) - axis - 1))
+        for place, arrivals in zip(own, arriving, strict=True):
+            rates[place : place + 2] = rates[place] * total, arrivals
     return rates, places
+
+
+def sharing_routes(model: Declaration) -> list[list[int]]:
+    """The numbers of the flows of departures, by their matrix."""
+    found: dict[Any, list[int]] = {}
+    for index, flow in model._of_kind("departure").items():
+        found.setdefault((flow.moves, flow.source == flow.whole.target), []).append(index)
+    return list(found.values())
+
+
+def routes(model: Declaration, flow: Flow, values: Parameters) -> tuple[Any, int]:
+    """The matrix of a flow with `moves`, and the place of its axis among the strata."""
+    matrix, whole = values[str(flow.moves)], flow._declared
+    axis = list(model.strata).index(str(model._axes[str(flow.moves)][0]))
+    return matrices.off_diagonal(matrix) if whole.source == whole.target else matrix, axis
 
 
 def per_capita_rates(
@@ -117,11 +159,57 @@ def per_capita_rates(
     return tuple(rates[place] for place in places)
 
 
-def people_per_day(model: Declaration, rates: Arrays, state: Arrays) -> Arrays:
+def wanted_per_day(model: Declaration, rates: Arrays, state: Arrays) -> Arrays:
+    """Along each flow, if a flow of people a day never ran out of them."""
     return tuple(
-        rate if flow.source is None else rate * state[model.compartments.index(flow.source)]
+        rate * state[model.compartments.index(flow.source)]
+        if flow.source and flow.per_capita
+        else rate
         for flow, rate in zip(model.flows.values(), rates, strict=True)
     )
+
+
+def people_per_day(model: Declaration, rates: Arrays, state: Arrays) -> Arrays:
+    people = wanted_per_day(model, rates, state)
+    given = rationed(model, people, lambda source: state[source] / DRAINING_DAYS)
+    return tuple(given.get(index, x) for index, x in enumerate(people))
+
+
+def counted_exits(model: Declaration) -> dict[int, list[int]]:
+    """By the number of their source, those of the flows of people a day."""
+    found: dict[int, list[int]] = {}
+    for index, flow in model._of_kind("counted").items():
+        found.setdefault(model.compartments.index(flow.source), []).append(index)
+    return found
+
+
+def gain(model: Declaration, people: Any, source: int, given: Mapping[int, Any]) -> Any:
+    """A compartment's net change a day, with what is `given` in the place of some `people`."""
+    name, terms = model.compartments[source], []
+    for index, flow in enumerate(model.flows.values()):
+        if name in (flow.source, flow.target):
+            amount = given[index] if index in given else people[index]
+            terms.append(amount if name == flow.target else -amount)
+    return sum_of(terms)
+
+
+def rationed(model: Declaration, people: Any, spare: Callable[[int], Array]) -> dict[int, Array]:
+    """What the flows of people a day get, if each source may lose `spare(source)` a day at most.
+
+    So from an empty source they take those who arrive in it. Rivals are cut in proportion.
+    """
+    ways = counted_exits(model)
+    given: dict[int, Any] = dict.fromkeys(model._of_kind("counted"), 0.0)
+    filled = {flow.target for flow in model._of_kind("counted").values()}
+    for _ in range(1 + sum(model.compartments[source] in filled for source in ways)):
+        for source, flows in ways.items():
+            room = spare(source) + gain(model, people, source, given | dict.fromkeys(flows, 0.0))
+            room = jnp.where(room < 0, jnp.minimum(spare(source), 0), room)
+            wanted = sum_of(people[index] for index in flows)
+            short = (wanted > room) & (wanted > 0)
+            share = jnp.where(short, room, 0) / jnp.where(short, wanted, 1)
+            given |= {index: people[index] * jnp.where(short, share, 1) for index in flows}
+    return given
 
 
 def moved(model: Declaration, state: Arrays, amounts: Arrays) -> Arrays:
@@ -149,8 +237,9 @@ def breaks_in(parameters: Parameters) -> dict[str, Array]:
 
 
 def pieces_at(parameters: Parameters, t: Array, *, inclusive: bool = True) -> Pieces:
+    """A pulse at `t` itself is still to come."""
     return {
-        name: jnp.sum(times <= t if inclusive else times < t, dtype=jnp.int32)
+        name: jnp.sum(times <= t if inclusive and name[0] != PULSE else times < t, dtype=jnp.int32)
         for name, times in breaks_in(parameters).items()
     }
 
@@ -177,11 +266,13 @@ def values_at(
     model: Declaration, parameters: Parameters, t: Array, pieces: Pieces
 ) -> dict[str, Array]:
     """Every parameter at time `t`, in its declared shape."""
-    values = dict(parameters)
-    for name, schedule in schedules_in(parameters).items():
+    values = {name: value for name, value in parameters.items() if name[0] != PULSE}
+    for name, schedule in schedules_in(values).items():
         values[name] = schedule.evaluate(t, pieces.get(name, jnp.int32(0)))
     return {
-        name: v if name in model._examples else jnp.broadcast_to(v, model._parameter_shape(name))
+        name: v
+        if name in model._examples or isinstance(v, matrices.Sparse)
+        else jnp.broadcast_to(v, model._parameter_shape(name))
         for name, v in values.items()
     }
 

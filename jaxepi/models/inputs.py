@@ -1,6 +1,7 @@
 """Check a user's parameters and initial state, and put them in the form that engines take."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,18 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.conditions import check_conditions
 from jaxepi.models.dated import Dated
 from jaxepi.models.declaration import Declaration
+from jaxepi.models.derived import Resolved, holds_derived, resolve
 from jaxepi.models.dynamics import Arrays, breaks_in, schedules_in
 from jaxepi.models.free import is_unknown
 from jaxepi.models.schedules import Schedule, Varying
+from jaxepi.models.strata.labels import by_label
+from jaxepi.models.strata.matrices import Sparse, from_foreign, sparsely
 from jaxepi.models.trees import as_tree, check_like
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_counts
 from jaxepi.runtime.tracing import float_type, is_traced
+
+_MOST_FILLED = 1 / 8  # A fuller matrix is multiplied faster as a whole.
+_LEAST_SPARSE_MIXING = 40
 
 
 class Inputs(NamedTuple):
@@ -36,6 +43,10 @@ def bind(
 ) -> Inputs:
     """Check names, shapes and every value that is not being traced. `origin` dates time 0."""
     check_model(model)
+    if isinstance(parameters, Mapping) and any(map(holds_derived, parameters.values())):
+        found = derived_values(model, parameters, origin)
+        helping = set().union(*found.reads.values(), found.values) - set(model.parameters)
+        parameters = {n: found.values.get(n, x) for n, x in parameters.items() if n not in helping}
     check_parameter_names(model, parameters)
     counts = bind_initial(model, initial)
     inputs = Inputs(
@@ -50,11 +61,23 @@ def bind(
     return inputs
 
 
+def derived_values(
+    model: Declaration, parameters: Mapping[str, Any], origin: np.datetime64 | None = None
+) -> Resolved:
+    return resolve(parameters, partial(as_arrays, model, origin=origin))
+
+
 def bind_initial(model: Declaration, initial: Mapping[str, Any]) -> tuple[Any, ...]:
     check_model(model)
     if not isinstance(initial, Mapping):
         raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
-    check_names("compartment", initial, model.compartments)
+    staged = [name for name, parts in model._wholes.items() if parts[0] in model.compartments]
+    check_names("compartment", initial, (*model.compartments, *staged))
+    if twice := [
+        name for name in staged if name in initial and {*model._wholes[name]} & {*initial}
+    ]:
+        raise InputError(f"`initial` has both {twice[0]} and one of its stages. Give either.")
+    initial = {model._parts([name])[0]: count for name, count in initial.items()}
     return tuple(_count(model, name, initial.get(name)) for name in model.compartments)
 
 
@@ -149,22 +172,56 @@ def _require(what: str, array: np.ndarray, holds: np.ndarray, rule: str) -> None
         raise InputError(f"{what} is {array[index]:g}{place}, but must {rule}.")
 
 
-def _parameter(model: Declaration, name: str, value: Any, origin: np.datetime64 | None) -> Any:
-    what = f"The parameter {name!r}"
+def as_arrays(model: Declaration, name: str, value: Any, origin: np.datetime64 | None) -> Any:
+    """An entry of `parameters`, declared or not, with floats in the order of the strata."""
+    what, axes = f"The parameter {name!r}", model._axes.get(name)
     if name in model._examples:
         tree = as_tree(value).with_reals(lambda path, x: as_floats(f"{name}{path}", x))
         check_like(name, tree, model._examples[name])
         return tree
+    if isinstance(value := from_foreign(value), Sparse):
+        value = Sparse(as_floats(what, value.values), value.pattern)
+        kept = axes is None or model._parameter_shape(name) == (value.pattern.size,) * 2
+        return value if kept else value.whole()
     if isinstance(value, Dated):
         value = value._as_schedule(origin, name)
     if not isinstance(value, Schedule):
         if not callable(value) or is_unknown(value):
-            return _shaped(what, as_floats(what, value), model, name)
+            timing = axes is None or any(f.times == name for f in _named_pulses(model))
+            return as_floats(
+                what, by_label(what, value, axes, model.strata), origin if timing else None
+            )
         value = Varying(value)
     what = f"A value in the schedule for {name!r}"
-    schedule = value._with_floats(lambda leaf: as_floats(what, leaf, origin))
+
+    def floats(leaf: Any) -> Any:
+        timing = any(
+            leaf is x for x in (getattr(value, "times", None), getattr(value, "jumps", None))
+        )
+        return as_floats(what, leaf if timing else by_label(what, leaf, axes, model.strata), origin)
+
+    schedule = value._with_floats(floats)
     _check_order(name, schedule.break_times())
     return schedule
+
+
+def _named_pulses(model: Declaration) -> list[Any]:
+    return [flow for flow in model._of_kind("pulse").values() if isinstance(flow.times, str)]
+
+
+def _parameter(model: Declaration, name: str, value: Any, origin: np.datetime64 | None) -> Any:
+    value = as_arrays(model, name, value, origin)
+    if name in model._examples or isinstance(value, Schedule | Sparse):
+        if isinstance(value, Schedule) and any(f.times == name for f in _named_pulses(model)):
+            raise InputError(f"{name!r} holds the times of a pulse. Give days, not a schedule.")
+        return value
+    value = _shaped(f"The parameter {name!r}", value, model, name)
+    if len(shape := model._parameter_shape(name)) != 2:
+        return value
+    if any(flow.moves == name for flow in model.flows.values()):
+        return sparsely(value, max(shape[0], shape[0] ** 2 * _MOST_FILLED))
+    wide = name in model._mixing and shape[0] >= _LEAST_SPARSE_MIXING
+    return sparsely(value, shape[0] ** 2 * _MOST_FILLED) if wide else value
 
 
 def _check_order(name: str, times: Any) -> None:
@@ -181,7 +238,9 @@ def _count(model: Declaration, name: str, value: Any) -> Any:
     if value is None:
         return np.zeros(model._shape, float_type())
     what = f"The initial count of {name!r}"
-    count = _shaped(what, as_floats(what, value), model, None)
+    count = _shaped(
+        what, as_floats(what, by_label(what, value, tuple(model.strata), model.strata)), model, None
+    )
     array = count.values if is_marked(count) else count
     if isinstance(array, np.ndarray):
         _require(what, array, array >= 0, "not be negative")

@@ -1,12 +1,15 @@
 """The model that users declare, and what they can ask of it directly."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxepi.errors import warn
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import Declaration
 from jaxepi.models.inputs import bind_one
@@ -22,7 +25,7 @@ class Model(Declaration):
     """A compartment model. It is immutable, and programs are compiled once for each object.
 
     Args:
-        flows: The flows by name. Several may leave one compartment, and then compete.
+        flows: Each `Flow` or `Pulse` by name. Several may leave one compartment, and then compete.
         parameters: The parameters' names, or a mapping from each name to its axes: `()` for a
             number, `("age", "age")` for a contact matrix, `(5,)` for a plain vector. A parameter
             that is a tree of arrays, such as an Equinox network or a dict, is declared by an
@@ -52,6 +55,8 @@ class Model(Declaration):
         Returns:
             A dict like `state`.
         """
+        if self._of_kind("pulse"):
+            warn("A vector field leaves out the model's pulses. jaxepi.simulate has them.")
         bound, counts = bind_one(self, parameters, state)
         rates = dynamics.rates_at(self, t, counts, bound)
         change = dynamics.net_change(self, dynamics.people_per_day(self, rates, counts))
@@ -67,3 +72,19 @@ class Model(Declaration):
 
     def _repr_latex_(self) -> str:
         return f"$${self.equations(latex=True)}$$"
+
+
+_MOST_CHILDREN = 32
+_children: WeakKeyDictionary[Model, Callable[..., Model]] = WeakKeyDictionary()
+
+
+def made_from(model: Model, make: Callable[..., Model], *arguments: Hashable) -> Model:
+    """`make(model, *arguments)`: the same object each time, kept only as long as `model` is."""
+    if model not in _children:
+        _children[model] = lru_cache(_MOST_CHILDREN)(partial(_made, model._stand_in()))
+    return _children[model](make, *arguments)
+
+
+def _made(model: Model, make: Callable[..., Model], *arguments: Hashable) -> Model:
+    child = make(model, *arguments)
+    return child if child._recipe else child._made_by(made_from, model, make, *arguments)

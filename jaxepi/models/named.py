@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.errors import unknown_name
+from jaxepi.models.strata.matrices import Sparse
 from jaxepi.models.trees import Tree
 
 
@@ -15,10 +16,17 @@ class Named:
         self.__values = values
 
     def __getitem__(self, name: str) -> Any:
+        value = self._held(name)
+        return value.whole() if isinstance(value, Tree | Sparse) else value
+
+    def _held(self, name: str) -> Any:
+        """The value in the form that engines carry."""
         if name not in self.__values:
             raise unknown_name(self.__kind, name, self.__values)
-        value = self.__values[name]
-        return value.whole() if isinstance(value, Tree) else value
+        return self.__values[name]
+
+    def _names(self) -> list[str]:
+        return list(self.__values)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -16,6 +16,7 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import Declaration, remembered
+from jaxepi.models.flows import as_declared
 from jaxepi.runtime.tracing import float_type, outside_trace
 from jaxepi.runtime.xla.jaxprs import hoisted
 
@@ -35,6 +36,7 @@ class Roles:
         homes: For each compartment that is not unexposed, the susceptible ones it is filled from.
         sinks: Nobody leaves them and no rate depends on them, as with the dead.
         at_rest: Whether, without infection, the unexposed always stay as they are.
+        at_rest_if_held: The same, but for moves between strata and flows of people a day.
     """
 
     infectious: tuple[str, ...]
@@ -43,6 +45,7 @@ class Roles:
     homes: Mapping[str, tuple[str, ...]]
     sinks: tuple[str, ...]
     at_rest: bool
+    at_rest_if_held: bool
 
 
 def infection_flows(model: Declaration) -> tuple[str, ...]:
@@ -57,7 +60,7 @@ def infection_flows(model: Declaration) -> tuple[str, ...]:
 
 @remembered
 def roles(model: Declaration) -> Roles:
-    flows = list(model.flows.values())
+    flows = list(as_declared(model.flows).values())
     infections = [model.flows[name] for name in infection_flows(model)]
     entries = {flow.target for flow in infections if flow.target is not None}
     sources = {flow.source for flow in infections if flow.source is not None} - entries
@@ -66,7 +69,7 @@ def roles(model: Declaration) -> Roles:
 
     moves: dict[str, set[str]] = {name: set() for name in model.compartments}
     for flow in flows:
-        if flow.source and flow.target and not flow.new_infection:
+        if flow.source and flow.target and not (flow.new_infection or flow.source == flow.target):
             moves[flow.source].add(flow.target)
     feeds = {
         name: moves[name] | {f.target for f in grows[name] if f.target and not f.new_infection}
@@ -102,6 +105,7 @@ def roles(model: Declaration) -> Roles:
         homes={name: ordered(() if name in model.outside else to) for name, to in homes.items()},
         sinks=ordered(probe.inert() - infected),
         at_rest=probe.at_rest(unexposed),
+        at_rest_if_held=probe.at_rest(unexposed, held=True),
     )
 
 
@@ -122,7 +126,8 @@ def _relapsing(
 
     Unlike susceptibles with an imported infection, they lie downstream of other susceptibles.
     """
-    every = {name: {f.target for f in model.flows.values() if f.source == name} for name in moves}
+    flows = as_declared(model.flows).values()
+    every = {name: {f.target for f in flows if f.source == name} for name in moves}
     links = {name: {to for to in targets if to} for name, targets in every.items()}
     reach = {name: _reached([name], links) for name in sources}
     return {
@@ -171,9 +176,12 @@ class _Probe:
         same = np.isclose(amounts[1:], amounts[:1], rtol=1e-6, atol=0, equal_nan=True)
         return {name for name, row in zip(self.model.compartments, same, strict=True) if row.all()}
 
-    def at_rest(self, present: set[str]) -> bool:
+    def at_rest(self, present: set[str], held: bool = False) -> bool:
         state = self._filled(present, 0.0)
         amounts = np.moveaxis(self._amounts(state, state)[0], 1, 0)
+        if held:
+            amounts = amounts.copy()
+            amounts[[flow._kind != "plain" for flow in self.model.flows.values()]] = 0
         zeros = tuple(np.zeros_like(amounts[0]) for _ in self.model.compartments)
         net = dynamics.moved(self.model, zeros, tuple(amounts))  # type: ignore[arg-type]
         kept = [x for name, x in zip(self.model.compartments, net, strict=True) if name in present]

@@ -55,6 +55,7 @@ class Engine(abc.ABC):
             jnp.asarray(_day("start", start)),
             tuple(map(jnp.asarray, counts)),
             jnp.int32(status.OK),
+            _resumed=jnp.bool_(False),
         )
 
     @abc.abstractmethod
@@ -89,6 +90,8 @@ class Engine(abc.ABC):
     def _run(self, model: Model, work: Any) -> Path:
         """Run every replicate of a `Job`, or of a `Trial` if stochastic. This is always traced."""
 
+        _check_plain(self, model)
+
         def one(work: Any) -> Path:
             trial = work if self.stochastic else Trial(work, np.zeros(2, np.uint32), 0, None)
             return drive(_OwnProcess(self, model, trial), trial.job.times)
@@ -108,7 +111,7 @@ class BuiltInEngine(Engine):
         if not is_traced(state._status) and not np.all(state.ok):
             raise SimulationError(status.explain(int(np.max(state._status)), model))
         bound, counts = bind_one(model, parameters, state.counts)
-        job = Job(Inputs(bound, counts), as_time(state.time), until[None])
+        job = Job(Inputs(bound, counts), as_time(state.time), until[None], state._resumed)
         if not is_traced((job.start, until)) and until < job.start:
             raise InputError(f"`until` is {until:g}, before the state's time, {job.start:g}.")
         settings = self._prepare(model, job)
@@ -118,6 +121,7 @@ class BuiltInEngine(Engine):
             raise SimulationError(status.explain(int(path.status), model, path.reached))
         path, outcome = warning_of_jumps(model, path), status.first(state._status, path.status)
         state = replace(state, time=jnp.asarray(until), _counts=path.counts, _status=outcome)
+        state = replace(state, _resumed=jnp.logical_or(state._resumed, until > job.start))
         return state, dict(zip(model.flows, path.incidence, strict=True))
 
     @abc.abstractmethod
@@ -148,6 +152,17 @@ def check_engine(engine: Engine) -> None:
             f"The settings of {name} must be numbers, text or tuples, not lists or arrays. Give "
             "arrays as parameters of the model."
         ) from None
+
+
+def _check_plain(engine: Engine, model: Model) -> None:
+    """An engine of a user's own sees only rates, and would get anything else wrong in silence."""
+    for name, flow in model.flows.items():
+        random = engine.stochastic and (flow.noise or flow.moves)
+        if random or flow._kind in ("pulse", "counted"):
+            raise InputError(
+                f"{type(engine).__name__} cannot honour the flow {name!r}: pulses, people a day, "
+                "and random noise or moves need a built-in engine, such as method='binomial'."
+            )
 
 
 def _day(name: str, value: Any) -> Any:

@@ -7,7 +7,7 @@ first, since its program would otherwise take minutes to compile.
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -95,11 +95,25 @@ class Network:
         self, t: Array, state: Arrays, values: Parameters, size: Any, whole: bool
     ) -> tuple[list[Array], list[int]]:
         size = self.population(state) if size is None else size
-        counts = dict(self._rows_of(state if whole else tuple(map(not_below_zero, state))), N=size)
-        return dynamics.distinct_rates(self.model, t, counts, values, self._rows_of(state))
+        counts = dict(self.named(state if whole else tuple(map(not_below_zero, state))), N=size)
+        return dynamics.distinct_rates(self.model, t, counts, values, self.named(state))
 
     def people_per_day(self, rates: Arrays, state: Arrays) -> Arrays:
-        return dynamics.people_per_day(self.model, rates, state)
+        """Before any are `rationed`."""
+        return dynamics.wanted_per_day(self.model, rates, state)
+
+    def rationed(self, people: Arrays, spare: Callable[[int], Array]) -> Arrays:
+        """See `dynamics.rationed`. Further arrays may follow the flows'."""
+        return self.with_rows(people, dynamics.rationed(self.model, self.indexable(people), spare))
+
+    def indexable(self, arrays: Arrays) -> Any:
+        """What gives a compartment's or a flow's array by its number."""
+        return arrays
+
+    def with_rows(self, arrays: Arrays, rows: Mapping[int, Any]) -> Arrays:
+        return tuple(
+            jnp.broadcast_to(rows[i], x.shape) if i in rows else x for i, x in enumerate(arrays)
+        )
 
     def moved(self, state: Arrays, amounts: Arrays) -> Arrays:
         return dynamics.moved(self.model, state, amounts)
@@ -131,7 +145,7 @@ class Network:
     def check_rates(self, rates: Arrays) -> Array:
         return self.blame([~status.is_rate(rate) for rate in rates], Failure.BAD_RATE)
 
-    def _rows_of(self, state: Arrays) -> Parameters:
+    def named(self, state: Arrays) -> Parameters:
         return dict(zip(self.model.compartments, self.apart(state), strict=True))
 
     def for_each_flow(self, rates: list[Array], places: list[int]) -> Arrays:
@@ -197,7 +211,18 @@ class Stacked(Network):
         return computed_once((self._rows(jnp.stack(computed_once(rates)), places, 0),))
 
     def people_per_day(self, rates: Arrays, state: Arrays) -> Arrays:
-        return (rates[0] * self.at("source", state, [1])[0],)
+        pairs = zip(self._ends("source"), self.model.flows.values(), strict=True)
+        places = [place if flow.per_capita else None for place, flow in pairs]
+        return (rates[0] * self._rows(state[0], places, 1),)
+
+    def indexable(self, arrays: Arrays) -> Any:
+        return arrays[0]
+
+    def with_rows(self, arrays: Arrays, rows: Mapping[int, Any]) -> Arrays:
+        found = arrays[0]
+        for index, row in rows.items():
+            found = jnp.where(self._column(np.arange(len(found)) == index), row, found)
+        return (found, *arrays[1:])
 
     def moved(self, state: Arrays, amounts: Arrays) -> Arrays:
         amounts = computed_once(amounts)

@@ -25,6 +25,7 @@ class Job(NamedTuple):
     inputs: Inputs
     start: Any
     times: Any
+    resumed: Any = None  # Whether the pulses at the very start are already behind.
 
 
 class Trial(NamedTuple):

@@ -46,7 +46,8 @@ def check_resolution(model: Model, job: Job, step: float, mend: str) -> None:
 
 def _hidden(settings: tuple[Model, int], tree: tuple[Job, Array]) -> tuple[Array, Array]:
     """For each flow, whether it strays far from its values at a step's ends, and where most."""
-    (model, samples), (((parameters, initial), start, last), step) = settings, tree
+    (model, samples), (job, step) = settings, tree
+    (parameters, initial), start, last = job.inputs, job.start, job.times
     check_schedules(model, parameters)
     state = dynamics.with_some_of_each(initial)
 

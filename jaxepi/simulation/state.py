@@ -36,10 +36,11 @@ class State(eqx.Module):
     _counts: Arrays
     _status: Int[Array, ""]
     memory: PyTree = None
+    _resumed: Any = False  # Whether time has passed since `init`.
 
     def __getitem__(self, name: str) -> Float[Array, " *strata"]:
-        check_names("compartment", [name], self.model.compartments)
-        return self.counts[name]
+        check_names("compartment", parts := self.model._parts([name]), self.model.compartments)
+        return dynamics.sum_of(self.counts[part] for part in parts)
 
     @property
     def counts(self) -> dict[str, Float[Array, " *strata"]]:
@@ -52,7 +53,7 @@ class State(eqx.Module):
         return self._status == status.OK
 
     def rates(self, parameters: Mapping[str, Any]) -> dict[str, Float[Array, " *strata"]]:
-        """Each flow's rate now: per day for each person in its source, or people a day if none."""
+        """Each flow's rate now: per day for each person in its source, or people a day."""
         bound, counts = bind_one(self.model, parameters, self.counts)
         rates = dynamics.rates_at(self.model, self.time, counts, bound)
         return dict(zip(self.model.flows, rates, strict=True))

@@ -100,12 +100,18 @@ class Failure(enum.Enum):
     OVERDRAWING_RATE = (
         15,
         "The flow {flow!r} takes people from its source however few are left, and the run "
-        "failed{near}. Bound its rate for one person, as in jnp.minimum(p.doses / x.S, 1).",
+        "failed{near}. Bound its rate for one person, as in jnp.minimum(p.doses / x.S, 1), or give "
+        "people a day with Flow(..., per_capita=False).",
     )
     SOLVER_FAILED = (
         16,
         "The solver could not take a step{near}, as when its root finder does not converge. Give "
         "it a smaller `step` or none, another root finder, or a larger `rtol`.",
+    )
+    BAD_PULSE = (
+        32,
+        "The pulse {flow!r} has an impossible size{near}: a `share` must lie between 0 and 1, and "
+        "`people` must be finite and not negative. Check its formula and its parameters.",
     )
 
     def __init__(self, code: int, message: str) -> None:
@@ -130,10 +136,12 @@ def first(*statuses: Array) -> Array:
 
 def blame(faults: Sequence[Array], failure: Failure) -> Array:
     """A failure that names the first flow or compartment with a fault in any stratum."""
-    found = jnp.int32(OK)
+    none = jnp.iinfo(jnp.int32).max if any(map(jnp.ndim, faults)) else OK
+    found = jnp.int32(none)
     for index, fault in reversed(list(enumerate(faults))):
-        found = jnp.where(fault.any(), failure.at(index), found)
-    return found
+        found = jnp.where(fault, failure.at(index), found)
+    # One reduction over the strata costs less than one for each fault.
+    return jnp.where(found.min() == none, OK, found.min()) if found.ndim else found
 
 
 def is_rate(x: Array) -> Array:

@@ -83,9 +83,9 @@ def compare(
         check = partial(checked_call, line=line, method=method, replicates=replicates, key=key)
         bound = _bound(check, model, parameters, initial, scenarios, baseline)
         flows = infection_flows(model) if incidence is None else incidence
-        flows = chosen_names("incidence", "flow", flows, model.flows)
+        flows = chosen_names("incidence", "flow", flows, model)
         counted = roles(model).infectious if prevalence is None else prevalence
-        counted = chosen_names("prevalence", "compartment", counted, model.compartments)
+        counted = chosen_names("prevalence", "compartment", counted, model)
 
         def run(inputs: Inputs) -> Trajectory:
             counts = dict(zip(model.compartments, inputs.initial, strict=True))
@@ -130,16 +130,17 @@ def _bound(
         )
     call = check(model, parameters, initial)
     bound, runs = {str(baseline): call.job.inputs}, call.count or 1
-    compartments = {f"{name}(0)": name for name in model.compartments}
-    compartments |= {name: name for name in model.compartments if name not in model.parameters}
+    counted = (*model.compartments, *initial)
+    compartments = {f"{name}(0)": name for name in counted}
+    compartments |= {name: name for name in counted if name not in parameters}
     for name, changes in scenarios.items():
         if str(name) in bound:
             raise InputError(f"Two scenarios are named {name!r}. Rename one, or pass `baseline`.")
         try:
-            if wrong := [x for x in changes if x not in (*model.parameters, *compartments)]:
-                known = (*model.parameters, *model.compartments)
+            if wrong := [x for x in changes if x not in (*parameters, *compartments)]:
+                known = (*parameters, *model.compartments)
                 raise unknown_name("parameter or compartment", wrong[0], known)
-            values = {x: value for x, value in changes.items() if x in model.parameters}
+            values = {x: value for x, value in changes.items() if x in parameters}
             counts = {compartments[x]: value for x, value in changes.items() if x in compartments}
             call = check(model, {**parameters, **values}, {**initial, **counts})
             check_schedules(model, first_replicate(call.job.inputs.parameters))

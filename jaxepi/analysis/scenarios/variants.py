@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxepi.models.inputs import Inputs
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Steps
+from jaxepi.models.strata.matrices import Sparse, on_one_pattern
 from jaxepi.models.trees import Tree
 from jaxepi.runtime.batching import PerReplicate, is_marked, replicate_count
 from jaxepi.runtime.tracing import float_type
@@ -79,6 +80,11 @@ def _parameter(values: Sequence[Any], shape: tuple[int, ...]) -> Any:
         shapes = values[0].shapes()
         arrays = {path: _arrays([x._arrays[path] for x in values], shapes[path]) for path in shapes}
         return replace(values[0], _arrays=arrays)
+    if all(isinstance(value, Sparse) for value in values):
+        alike = on_one_pattern(values)
+        pattern = alike[0].pattern
+        return Sparse(_arrays([one.values for one in alike], pattern.places.shape), pattern)
+    values = [value.whole() if isinstance(value, Sparse) else value for value in values]
     if not any(isinstance(value, Schedule) for value in values):
         return _arrays(values, shape)
     never = np.zeros(0, float_type())

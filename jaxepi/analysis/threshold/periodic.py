@@ -65,7 +65,7 @@ def periodic_number(
     traces = [abs(x).sum((1, 2)) @ lengths for x in lax.stop_gradient((transmissions, transitions))]
     guess = jnp.log(jnp.where((traces[0] > 0) & (traces[1] > 0), traces[0] / traces[1], 1))
     root = lax.custom_root(
-        growth, guess, _newton, lambda line, right: right / line(1.0 + 0 * right)
+        growth, guess, _newton, lambda line, right: right / line(jnp.ones_like(right))
     )
     left = lax.stop_gradient(growth(root))
     # With no root, infection grows or falls however much transmission is scaled.

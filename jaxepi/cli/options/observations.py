@@ -35,7 +35,11 @@ class ObservationOptions:
         """The counts, by what they measure."""
         columns = [[part.strip() for part in text.partition("=")[::2]] for text in self.observe]
         for name, _ in columns:
-            check_names("compartment or flow", name.split("+"), (*model.compartments, *model.flows))
+            check_names(
+                "compartment or flow",
+                model._parts(name.split("+")),
+                (*model.compartments, *model.flows),
+            )
         if any(len(set(side)) < len(columns) for side in zip(*columns, strict=True)):
             raise InputError("Give each series its own name and column: --observe NAME=COLUMN.")
         series = file.read_together(*(column or None for _, column in columns))

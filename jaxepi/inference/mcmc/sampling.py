@@ -15,7 +15,7 @@ from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Starts, Transition, check
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.mcmc.predictive import predictive
 from jaxepi.inference.problem.base import Problem
-from jaxepi.inference.problem.derived import basic_number
+from jaxepi.inference.problem.derived import derived_quantities
 from jaxepi.inference.problem.model_problem import (
     Initial,
     ModelProblem,
@@ -127,10 +127,10 @@ def sample(
         flat = found.position.reshape(chains * draws, -1).astype(float_type())
         after = np.asarray(_values(priors, flat)[0])
         expected_after = predictive(setup.problem, setup.shapes, after, noise_keys[1])
-        if (numbers := basic_number(setup, np.concatenate([before, after]))) is not None:
-            before = np.column_stack([before, numbers[:PRIOR_DRAWS]])
-            after = np.column_stack([after, numbers[PRIOR_DRAWS:]])
-        by_name = zip([*setup.names, "R0"], after.T.reshape(-1, chains, draws), strict=False)
+        numbers = derived_quantities(setup, np.concatenate([before, after]))
+        before = np.column_stack([before, numbers[:PRIOR_DRAWS]])
+        after = np.column_stack([after, numbers[PRIOR_DRAWS:]])
+        by_name = zip(setup.quantities, after.T.reshape(-1, chains, draws), strict=False)
         diagnostics.warn_if_unconverged(diagnostics.summary(dict(by_name), level))
         _check_transitions(found)
     settings = setup.settings() | dict(chains=chains, draws=draws, warmup=warmup, seed=seed)

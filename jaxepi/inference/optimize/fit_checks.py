@@ -56,7 +56,7 @@ def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: 
 def check_estimates(
     setup: Setup, box: Box, values: np.ndarray, spread: Spread, held: np.ndarray, failed: np.ndarray
 ) -> None:
-    names = np.array([*setup.names, "R0"])
+    names = np.array(setup.quantities)
     # Nobody expects the data to fix each weight of a network.
     named = np.pad(~setup.in_trees(), (0, values.shape[1] - held.shape[1]), constant_values=True)
     flat = np.isinf(spread.sd)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxepi.errors import InputError, check_names
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, dataset_count
-from jaxepi.inference.problem.derived import basic_number
+from jaxepi.inference.problem.derived import derived_quantities
 from jaxepi.inference.problem.estimate import Estimate, labels
 from jaxepi.inference.problem.model_problem import Setup
 from jaxepi.models.trees import Tree
@@ -31,9 +31,9 @@ class Fit(Estimate):
     """Estimates from `fit`. With many data sets, every array has the data set first.
 
     `fit["beta"]` is an estimate. A schedule's field is named as in `beta.rate`, and an initial
-    count as in `I(0)`. `R0` is there if the model has one. `to_xarray()` also holds the
-    covariance, the fitted values and the steps taken. `fit["net"]` is a whole tree or, once loaded,
-    a dict of its arrays.
+    count as in `I(0)`. Each `Derived` is there, and `R0` if the model has one. `to_xarray()` also
+    holds the covariance, the fitted values and the steps taken. `fit["net"]` is a whole tree or,
+    once loaded, a dict of its arrays.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Fit(Estimate):
         ends = dict(loss=np.where(solved, loss, np.nan), converged=best.converged & solved)
         variables |= {name: (("dataset",), x) for name, x in dict(ends, steps=best.steps).items()}
         names = labels(setup, quantities)
-        kinds = [*[settings["interval"]] * len(setup.names), "wald"][:quantities]
+        kinds = ([settings["interval"]] * len(setup.names) + ["wald"] * quantities)[:quantities]
         names["coords"] |= dict(dataset=setup.dataset_labels(rows), interval=("quantity", kinds))
         data = xr.Dataset(variables, **names)
         single = dataset_count(setup) is None
@@ -138,8 +138,10 @@ class Fit(Estimate):
         box = Box(*(np.repeat(x, len(values[0]), axis=0) for x in box))
         best = self._search.run(problem, box, batched=True)
         estimates = box.values(best.position)
-        if self._data.sizes["quantity"] > len(setup.names):
-            estimates = np.column_stack([estimates, basic_number(setup, estimates)])
+        if (count := self._data.sizes["quantity"]) > len(setup.names):
+            estimates = np.column_stack([estimates, derived_quantities(setup, estimates)])[
+                :, :count
+            ]
         return np.where(np.isfinite(best.local.loss)[:, None], estimates, np.nan), best.converged
 
 

@@ -15,7 +15,7 @@ from jaxepi.inference.optimize.maximum import MOST_CURVED, checked_steps
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, box_of, dataset_count, other_starts
 from jaxepi.inference.optimize.uncertainty import profile_limit, spread_of
-from jaxepi.inference.problem.derived import basic_number
+from jaxepi.inference.problem.derived import derived_quantities
 from jaxepi.inference.problem.model_problem import Initial, Setup, Values, check_noise, set_up
 from jaxepi.inference.problem.unknowns import fill, slots_in
 from jaxepi.models.free import Free, Weights
@@ -150,17 +150,18 @@ def _better(best: Optimum, found: Optimum) -> Optimum:
 def _estimates(
     setup: Setup, search: Search, box: Box, best: Optimum, level: float, run: Any, advance: Any
 ) -> dict[str, np.ndarray]:
-    """The value, interval and covariance of each unknown, and then of R0 if there is one."""
+    """The value, interval and covariance of each unknown, and then of what is derived."""
     unknowns = values = box.values(best.position)
     if best.local.curvature is None:
         return _without_errors(setup, best, values)
     stretch, lowest, highest = box.stretch(values), box.lower, box.upper
     slopes = stretch[:, None] * np.eye(values.shape[1])
-    if (derived := basic_number(setup, values, slopes=True)) is not None:
-        values = np.column_stack([values, derived[0]])
-        slopes = np.concatenate([slopes, (derived[1] * stretch)[:, None]], axis=1)
-        lowest = np.pad(lowest, ((0, 0), (0, 1)))
-        highest = np.pad(highest, ((0, 0), (0, 1)), constant_values=np.inf)
+    derived, gradients = derived_quantities(setup, values, slopes=True)
+    values = np.column_stack([values, derived])
+    slopes = np.concatenate([slopes, gradients * stretch[:, None]], axis=1)
+    floors = np.where(np.array(setup.quantities[len(setup.names) :]) == "R0", 0, -np.inf)
+    lowest = np.column_stack([lowest, np.broadcast_to(floors[: derived.shape[1]], derived.shape)])
+    highest = np.column_stack([highest, np.full_like(derived, np.inf)])
     held = (unknowns == box.lower) | (unknowns == box.upper)
     seen = setup.seen(len(values))
     freedom = None if search.loss == "likelihood" else seen - (~held).sum(1)
@@ -186,8 +187,7 @@ def _without_errors(setup: Setup, best: Optimum, values: np.ndarray) -> dict[str
             f"With over {MOST_CURVED:,} unknowns there are no standard errors or intervals. Fit "
             "fewer, or use jaxepi.sample."
         )
-    if (derived := basic_number(setup, values)) is not None:
-        values = np.column_stack([values, derived])
+    values = np.column_stack([values, derived_quantities(setup, values)])
     failed = ~np.isfinite(best.local.loss) | (setup.seen(len(values)) == 0)
     numbers = dict(value=values, fitted=best.local.extra)
     numbers |= {name: np.full_like(values, np.nan) for name in ("lower", "upper", "sd")}

@@ -49,9 +49,9 @@ def labels(setup: Setup, quantities: int) -> dict[str, Any]:
     """The coordinates and attributes of a data set. The series lie end to end on `observation`."""
     names = [one._name for one in setup.observed for _ in one._times]
     coords = dict(
-        quantity=[*setup.names, "R0"][:quantities],
+        quantity=setup.quantities[:quantities],
         series=("observation", names),
         time=("observation", np.concatenate([one._times for one in setup.observed])),
     )
     trees = dict(trees=json.dumps(setup.trees())) if setup.trees() else {}
-    return dict(coords=coords, attrs=dict(shapes=json.dumps(setup.shapes)) | trees)
+    return dict(coords=coords, attrs=dict(shapes=json.dumps(setup.shapes + setup.derived)) | trees)

@@ -26,12 +26,22 @@ from jaxepi.inference.problem.unknowns import (
     unpack,
     with_trees,
 )
+from jaxepi.models.derived import is_derived
 from jaxepi.models.dynamics import has_opaque_time, schedules_in, sum_of
 from jaxepi.models.free import Free
-from jaxepi.models.inputs import Inputs, as_floats, bind, check_model, check_parameter_names
+from jaxepi.models.inputs import (
+    Inputs,
+    as_arrays,
+    as_floats,
+    bind,
+    check_model,
+    check_parameter_names,
+    derived_values,
+)
 from jaxepi.models.inspection.thresholds import warn_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.models.named import Named
+from jaxepi.models.strata.labels import by_label
 from jaxepi.observation.noise import Signal
 from jaxepi.observation.observed import Observed, as_observations
 from jaxepi.runtime.batching import (
@@ -56,6 +66,7 @@ from jaxepi.simulation.whole_counts import check_float32
 
 Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
 Values = Mapping[str, Any]
+_MOST_REPORTED = 1000  # Entries of one derived array.
 
 
 class Prediction(NamedTuple):
@@ -90,8 +101,14 @@ class ModelProblem(Problem):
     times: Any
     row: Any = None  # The data set's own, if `rule` gives counts for all of them.
 
-    def inputs(self, values: Values) -> Inputs:
-        parameters, initial = fill((self.parameters, self.initial), values)
+    def named(self, values: Values) -> dict[str, Any]:
+        """Every entry of the user's `parameters`, with each `Derived` worked out."""
+        parameters = fill(self.parameters, values)
+        return parameters | derived_values(self.model, parameters).values
+
+    def inputs(self, values: Values, parameters: Values | None = None) -> Inputs:
+        parameters = self.named(values) if parameters is None else parameters
+        initial = fill(self.initial, {**parameters, **values})
         if self.rule is not None:
             initial = self.rule(Named("parameter", parameters))
         inputs = bind(self.model, _declared(self.model, parameters), initial)
@@ -102,9 +119,10 @@ class ModelProblem(Problem):
         return self.predict(unknowns).log_likelihood()
 
     def predict(self, values: Values) -> Prediction:
-        job = Job(self.inputs(values), self.start, self.times)
+        parameters = self.named(values)
+        job = Job(self.inputs(values, parameters), self.start, self.times)
         path = run_engine((self.engine, self.model), job)
-        series = fill(self.series, values)
+        series = fill(self.series, {**parameters, **values})
         signals = tuple(one.signal(self.model, path) for one in series)
         return Prediction(series, signals, path.status == status.OK)
 
@@ -118,6 +136,7 @@ class Setup:
     shapes: Shapes
     observed: tuple[Observed, ...]
     origin: np.datetime64 | None
+    derived: Shapes = ()  # The `Derived` values that results report.
 
     @property
     def start(self) -> Any:
@@ -126,11 +145,19 @@ class Setup:
     @functools.cached_property
     def names(self) -> list[str]:
         """A name for each entry in the vector of unknowns."""
+        return self._element_names(self.shapes)
+
+    @property
+    def quantities(self) -> list[str]:
+        """All that a result may report. It has no R0 if the model has none."""
+        return [*self.names, *self._element_names(self.derived), "R0"]
+
+    def _element_names(self, shapes: Shapes) -> list[str]:
         model = self.problem.model
         labels = {f"{name}(0)": list(model.strata.values()) for name in model.compartments}
         for name, axes in model._axes.items():
             labels[name] = [model.strata.get(axis, ()) for axis in axes]  # type: ignore[arg-type]
-        return element_names(self.shapes, labels)
+        return element_names(shapes, labels)
 
     def values(self, vectors: np.ndarray) -> dict[str, Any]:
         """The unknowns by name, from one vector or from a row for each replicate."""
@@ -244,18 +271,22 @@ def set_up(
         check_parameter_names(model, parameters)
     unknowns = Unknowns(parameters := with_trees(model, parameters))
     given = {name: unknowns.take(name, value) for name, value in parameters.items()}
+    unknowns.derived = {name for name, value in given.items() if is_derived(value)}
     rule = Function(initial) if callable(initial) else None
     counts: Any = {} if rule else initial
     if isinstance(counts, Mapping):
         counts = {name: unknowns.take(f"{name}(0)", value) for name, value in counts.items()}
     line, series = place(model, observed, start, unknowns)
 
+    unknowns.found = {name: _by_label(model, name, x) for name, x in unknowns.found.items()}
     examples = {name: _example(name, unknown) for name, unknown in unknowns.found.items()}
-    declared, example_counts = fill((_declared(model, given), counts), examples)
-    checked = bind(model, declared, example_counts, line.origin)
+    derived = derived_values(model, named := fill(given, examples), line.origin)
+    unknowns.referred.update(derived.values, *derived.reads.values())
+    named |= derived.values
+    checked = bind(model, _declared(model, named), fill(counts, named | examples), line.origin)
     bound = checked.parameters | {
-        name: as_floats(f"The parameter {name!r}", fill(value, examples))
-        for name, value in given.items()
+        name: as_arrays(model, name, value, line.origin)
+        for name, value in named.items()
         if name not in model.parameters
     }
     rows = None
@@ -272,7 +303,7 @@ def set_up(
         engine,
         rule,
         {name: _with_slots(given[name], bound[name]) for name in given},
-        {name: _with_slots(counts[name], state[name]) for name in counts},
+        {name: _with_slots(counts[name], state[model._parts([name])[0]]) for name in counts},
         series,
         np.asarray(line.start, float_type()),
         np.asarray(line.times, float_type()),
@@ -282,7 +313,27 @@ def set_up(
     if len(sizes := set(replicate_counts((problem, starts)))) > 1:
         raise InputError(f"Arrays over data sets must be equally long, not {sorted(sizes)}.")
     shapes = tuple((name, np.shape(example)) for name, example in examples.items())
-    return Setup(problem, unknowns.found, shapes, observed, line.origin)
+    if replicate_count([bound[name] for name in derived.values]) and not sizes:
+        raise InputError("A Derived gives an array over data sets. Wrap its input in PerReplicate.")
+    reported = tuple(
+        (name, np.shape(value))
+        for name, value in first_replicate({name: bound[name] for name in derived.values}).items()
+        if eqx.is_array(value) and value.size <= _MOST_REPORTED
+        if slots_in([given[other] for other in derived.reads[name]])
+    )
+    return Setup(problem, unknowns.found, shapes, observed, line.origin, reported)
+
+
+def _by_label(model: Model, name: str, unknown: Any) -> Any:
+    """A `Free` whose labelled start and bounds are in the order of the strata."""
+    if not isinstance(unknown, Free):
+        return unknown
+    axes = tuple(model.strata) if name.endswith("(0)") else model._axes.get(name.split(".")[0])
+    fields = {
+        key: by_label(f"The {key} of {name}", x, axes, model.strata)
+        for key, x in vars(unknown).items()
+    }
+    return replace(unknown, **fields)
 
 
 def check_noise(setup: Setup) -> None:
@@ -312,6 +363,8 @@ def _example(name: str, unknown: Any) -> np.ndarray:
 
 def _with_slots(template: Any, checked: Any) -> Any:
     """The checked arrays, with slots put back where `template` has them."""
+    if is_derived(template):
+        return template
     if is_slot(template):
         if replicate_count(checked) is not None:
             raise InputError(
@@ -319,13 +372,17 @@ def _with_slots(template: Any, checked: Any) -> Any:
                 "To start each data set elsewhere, wrap the starts in jaxepi.PerReplicate."
             )
         return template
-    if not any(map(is_slot, nodes := jax.tree.leaves(template, is_leaf=_is_value))):
+    if not any(map(_is_open, nodes := jax.tree.leaves(template, is_leaf=_is_value))):
         return checked
     arrays, structure = jax.tree.flatten(checked, is_leaf=is_marked)
     return jax.tree.unflatten(
-        structure, [n if is_slot(n) else x for n, x in zip(nodes, arrays, strict=True)]
+        structure, [n if _is_open(n) else x for n, x in zip(nodes, arrays, strict=True)]
     )
 
 
+def _is_open(node: object) -> bool:
+    return is_slot(node) or is_derived(node)
+
+
 def _is_value(node: object) -> bool:
-    return is_slot(node) or is_marked(node)
+    return _is_open(node) or is_marked(node)

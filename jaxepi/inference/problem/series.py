@@ -210,14 +210,14 @@ def _parts(model: Model, one: Observed) -> tuple[int, ...]:
     prevalence = one._kind == "prevalence"
     known = model.compartments if prevalence else tuple(model.flows)
     for name in one._parts:
-        if name in (model.flows if prevalence else model.compartments):
+        if model._parts([name])[0] in (model.flows if prevalence else model.compartments):
             kind, mend = ("flow", "`incidence`") if prevalence else ("compartment", "`prevalence`")
             raise InputError(
                 f"{name!r} is a {kind}, so it is observed by {mend}. `{one._kind}` takes one of: "
                 f"{', '.join(known)}."
             )
-    check_names("compartment" if prevalence else "flow", one._parts, known)
-    return tuple(map(known.index, one._parts))
+    check_names("compartment" if prevalence else "flow", parts := model._parts(one._parts), known)
+    return tuple(map(known.index, parts))
 
 
 def _strata(model: Model, one: Observed) -> np.ndarray | None:

@@ -37,6 +37,7 @@ class Unknowns:
         self.parameters = parameters
         self.found: dict[str, Any] = {}
         self.referred: set[str] = set()
+        self.derived: set[str] = set()  # The entries whose values are worked out before any use.
 
     def take(self, name: str, value: Any) -> Any:
         """`value` with slots for its unknowns, which get names such as `beta` or `beta.rate`."""
@@ -60,7 +61,7 @@ class Unknowns:
         if name == place or isinstance(self.parameters[name], str):
             raise InputError(f"{place} refers to {name!r}, which must be a value or an unknown.")
         self.referred.add(name)
-        return self.take(name, self.parameters[name])
+        return Slot(name) if name in self.derived else self.take(name, self.parameters[name])
 
 
 def with_trees(model: Model, parameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxepi.errors import InputError, check_count
-from jaxepi.models.declaration import Flow
-from jaxepi.models.dynamics import sum_of
+from jaxepi.models.flows import Flow
 from jaxepi.models.model import Model
+from jaxepi.models.staging import staged
 from jaxepi.runtime.memory import check_room
 
 Exit = tuple[str, str, str]
@@ -65,29 +64,30 @@ class _Draft:
 
 @cache
 def standard(outline: Outline, options: Options) -> Model:
-    latent = _stages("E", options.latent_stages) if outline.latent else []
-    infectious = _stages("I", options.infectious_stages)
-    draft = _infection((latent + infectious)[0], infectious, options)
-    if latent:
-        draft = _chain(draft, latent, ("onset", infectious[0], "sigma"))
-    if outline.exits:
-        draft = _chain(draft, infectious, *outline.exits)
+    draft = _infection("E" if outline.latent else "I", options)
+    if outline.latent:
+        draft = draft.plus(dict(onset=Flow("E", "I", _constant("sigma"))), "sigma")
+    for name, target, rate in outline.exits:
+        draft = draft.plus({name: Flow("I", target, _constant(rate))}, rate)
     if options.waning:
         draft = draft.plus(dict(waning=Flow("R", "S", _constant("omega"))), "omega")
     if options.disease_deaths:
-        names = [f"disease_death{stage[1:]}" for stage in infectious]
-        deaths = (Flow(stage, "D", _constant("delta")) for stage in infectious)
-        draft = draft.plus(dict(zip(names, deaths, strict=True)), "delta")
+        draft = draft.plus(dict(disease_death=Flow("I", "D", _constant("delta"))), "delta")
     if turnover := options.vital_dynamics or options.recruitment:
         draft = _turnover(draft, options.recruitment)
     dead = "D" in draft.compartments() and (turnover or options.disease_deaths)
-    return Model(
+    model = Model(
         draft.flows,
         draft.parameters,
         outside=["D"] if dead else [],
         proportions=["c"] if options.per_contact else [],
         name=outline.name,
-    )._made_by(standard, outline, options)
+    )
+    stages = dict(I=options.infectious_stages) | (
+        {"E": options.latent_stages} if outline.latent else {}
+    )
+    deaths = ["disease_death"] * options.disease_deaths
+    return staged(model, throughout=deaths, **stages)._made_by(standard, outline, options)
 
 
 def births_and_deaths(living: list[str], rate: str = "mu") -> dict[str, Flow]:
@@ -96,35 +96,17 @@ def births_and_deaths(living: list[str], rate: str = "mu") -> dict[str, Flow]:
     return dict(birth=Flow(None, "S", lambda t, x, p: p[rate] * x.N)) | deaths
 
 
-def _stages(letter: str, count: int) -> list[str]:
-    return [letter] if count == 1 else [f"{letter}{i + 1}" for i in range(count)]
+def _constant(name: str) -> Callable[[Any, Any, Any], Any]:
+    return lambda t, x, p: p[name]
 
 
-def _constant(name: str, factor: int = 1) -> Callable[[Any, Any, Any], Any]:
-    return lambda t, x, p: p[name] if factor == 1 else factor * p[name]
-
-
-def _infection(target: str, infectious: list[str], options: Options) -> _Draft:
+def _infection(target: str, options: Options) -> _Draft:
     def force(t: Any, x: Any, p: Any) -> Any:
-        beta = -p.kappa * jnp.log1p(-p.c) if options.per_contact else p.beta
-        pressure = beta * sum_of(x[stage] for stage in infectious)
+        pressure = (-p.kappa * jnp.log1p(-p.c) if options.per_contact else p.beta) * x.I
         return pressure if options.density_dependent else pressure / x.N
 
     parameters = ("kappa", "c") if options.per_contact else ("beta",)
     return _Draft(dict(infection=Flow("S", target, force, new_infection=True)), parameters)
-
-
-def _chain(draft: _Draft, stages: list[str], *exits: Exit) -> _Draft:
-    """Stages in a row, which keep the mean stay and each exit's share of those who leave."""
-    count, rates = len(stages), [rate for _, _, rate in exits]
-
-    def onward(t: Any, x: Any, p: Any) -> Any:
-        return count * sum_of(p[rate] for rate in rates)
-
-    steps = pairwise(stages)
-    flows = {f"{here}_to_{there}": Flow(here, there, onward) for here, there in steps}
-    flows |= {name: Flow(stages[-1], to, _constant(rate, count)) for name, to, rate in exits}
-    return draft.plus(flows, *rates)
 
 
 def _turnover(draft: _Draft, recruitment: bool) -> _Draft:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from jaxepi.models.catalogue.options import Options, Outline, births_and_deaths, standard
-from jaxepi.models.declaration import Flow
+from jaxepi.models.flows import Flow
 from jaxepi.models.model import Model
 
 _SI = Outline("SI")

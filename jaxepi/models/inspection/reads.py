@@ -6,7 +6,7 @@ import jax
 
 from jaxepi.models.declaration import Declaration, remembered
 from jaxepi.models.named import Recording
-from jaxepi.models.strata_rates import RateByStratum
+from jaxepi.models.strata.rates import RateByStratum
 
 
 class Reads(NamedTuple):
@@ -26,6 +26,8 @@ def reads(model: Declaration) -> dict[str, Reads]:
             else:
                 model._rate(name, t, x := Recording(counts), p := Recording(values))
                 found[name] = Reads(frozenset(x.read), frozenset(p.read))
+            if flow.moves:
+                found[name] = found[name]._replace(parameters=found[name].parameters | {flow.moves})
 
     jax.eval_shape(rates, *model._stand_in_point())
     return found

@@ -16,7 +16,7 @@ from jaxepi.errors import listed, warn
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import Declaration, remembered
 from jaxepi.models.inspection.switches import JUMPING
-from jaxepi.models.strata_rates import RateByStratum
+from jaxepi.models.strata.rates import RateByStratum
 from jaxepi.runtime.derivatives import when_differentiated
 from jaxepi.runtime.tracing import float_type, is_traced, outside_trace
 from jaxepi.runtime.xla.jaxprs import Operation, hoisted, interpret

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.models.declaration import Declaration
+from jaxepi.models.flows import Pulse
 from jaxepi.models.named import Named, Recording
 from jaxepi.models.notation import symbols
 from jaxepi.models.notation.symbols import Formula, add, minus, multiply, node, number, written
-from jaxepi.models.strata_rates import RateByStratum
+from jaxepi.models.strata.rates import RateByStratum
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
 
@@ -41,11 +42,9 @@ _RULES: dict[str, Callable[..., Formula]] = {
 
 def equations(model: Declaration, *, latex: bool) -> str:
     """A line for each compartment. With strata, the names stand for arrays."""
-    amounts = []
-    for name, flow in model.flows.items():
-        people = symbols.ONE if flow.source is None else symbols.name(flow.source)
-        amounts.append((flow, multiply(rate_formula(model, name), people)))
-
+    amounts = [
+        (flow, _people(model, name)) for name, flow in model.flows.items() if flow._kind != "pulse"
+    ]
     show, lines = partial(written, latex=latex), []
     for name in model.compartments:
         gains = (amount for flow, amount in amounts if flow.target == name)
@@ -55,11 +54,66 @@ def equations(model: Declaration, *, latex: bool) -> str:
     if any(_mentions(amount, "N") for _, amount in amounts):
         counted = (symbols.name(name) for name in model.compartments if name not in model.outside)
         lines.append(("N", show(add(*counted))))
+    notes = _notes(model, show, latex)
     if latex:
-        rows = " \\\\\n".join(f"{left} &= {right}" for left, right in lines)
+        rows = " \\\\\n".join([*(f"{left} &= {right}" for left, right in lines), *notes])
         return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
     width = max(len(left) for left, _ in lines)
-    return "\n".join(f"{left:>{width}} = {right}" for left, right in lines)
+    return "\n".join([*(f"{left:>{width}} = {right}" for left, right in lines), *notes])
+
+
+def _people(model: Declaration, name: str) -> Formula:
+    """Along a flow, a day."""
+    flow, rate = model.flows[name], rate_formula(model, name)
+    if flow.noise:
+        rate = multiply(rate, noise_formula(flow.noise))
+    if (source := flow._declared.source) is None:
+        return rate
+    if flow._kind == "counted":
+        return multiply(rate, node("infix", symbols.name(source), symbols.ZERO, label=">"))
+    people, matrix = multiply(rate, symbols.name(source)), symbols.name(flow.moves or "")
+    if flow._kind == "arrival":
+        return node("infix", people, matrix, label="@")
+    return multiply(node("call", matrix, label="rowsum"), people) if flow.moves else people
+
+
+def noise_formula(sigma: str) -> Formula:
+    return node("call", symbols.name(sigma), label="noise")
+
+
+def pulse_formula(model: Declaration, name: str) -> Formula:
+    """The people who move."""
+    pulse, size = model.flows[name], rate_formula(model, name)
+    assert isinstance(pulse, Pulse)
+    if pulse.source is None:
+        return size
+    present = symbols.name(pulse.source)
+    return multiply(size, present) if pulse._of_share else node("call", size, present, label="min")
+
+
+def pulse_times(pulse: Pulse) -> str:
+    if isinstance(pulse.times, str) or is_traced(pulse.times):
+        return pulse.times if isinstance(pulse.times, str) else "..."
+    days = [f"{day:g}" for day in pulse.times]
+    return ", ".join(days if len(days) <= 4 else [*days[:2], "...", days[-1]])
+
+
+def _notes(model: Declaration, show: Callable[[Formula], str], latex: bool) -> list[str]:
+    """A line for each pulse."""
+    lines = []
+    for name, flow in model.flows.items():
+        if isinstance(flow, Pulse):
+            size, times = show(pulse_formula(model, name)), pulse_times(flow)
+            ends = [
+                show(symbols.name(x)) if x else r"\emptyset" for x in (flow.source, flow.target)
+            ]
+            when = show(symbols.name(times)) if isinstance(flow.times, str) else times
+            lines.append(
+                rf"{ends[0]} \to {ends[1]} &: {size} \quad \mathrm{{at}}\ t = {when}"
+                if latex
+                else f"at t = {times}: {size} move {flow}"
+            )
+    return lines
 
 
 def rate_formula(model: Declaration, name: str) -> Formula:
@@ -70,6 +124,11 @@ def rate_formula(model: Declaration, name: str) -> Formula:
 def _formula(model: Declaration, rate: Callable[..., Any], name: str) -> Formula:
     if isinstance(rate, RateByStratum):
         within = _formula(rate.base, rate.flow.rate, name)
+        if rate.entry is not None:
+            born = node("call", within, label="sum") if rate.pooled else within
+            axis, labels = list(model.strata.items())[len(rate.base.strata)]
+            here = node("infix", symbols.name(axis), symbols.name(labels[rate.entry]), label="==")
+            return multiply(born, here)
         if rate.contacts is None:
             return within
         return node("infix", symbols.name(rate.contacts), within, label="@")

@@ -10,10 +10,11 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 
-from jaxepi.models.declaration import Flow
+from jaxepi.models.flows import Flow, Pulse, as_declared
 from jaxepi.models.model import Model
-from jaxepi.models.notation.equations import rate_formula
-from jaxepi.models.notation.symbols import written
+from jaxepi.models.notation import symbols
+from jaxepi.models.notation.equations import noise_formula, pulse_formula, pulse_times, rate_formula
+from jaxepi.models.notation.symbols import multiply, written
 from jaxepi.report.plots.layers import lay_out
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text
 
@@ -23,11 +24,13 @@ _FONT = 12
 
 def diagram(model: Model) -> Figure:
     """New infections are drawn in colour. Births enter from above, and deaths leave below."""
-    inner = {name: flow for name, flow in model.flows.items() if flow.source and flow.target}
-    outer = {name: flow for name, flow in model.flows.items() if name not in inner}
+    flows = as_declared(model.flows)
+    loops = {name: flow for name, flow in flows.items() if flow.source == flow.target}
+    outer = {name: flow for name, flow in flows.items() if not (flow.source and flow.target)}
+    inner = {name: flow for name, flow in flows.items() if name not in loops | outer}
     links = [(str(flow.source), str(flow.target)) for flow in inner.values()]
-    places, routes = lay_out(model.compartments, links, 2.3 if outer else 1.4)
-    labels = {name: _label(model, name) for name in model.flows}
+    places, routes = lay_out(model.compartments, links, 2.3 if outer or loops else 1.4)
+    labels = {name: _label(model, name) for name in flows}
 
     boxes = {name: max(_BOX, _width(text(name)) + 0.2) for name in places}
     spots = {
@@ -39,8 +42,8 @@ def diagram(model: Model) -> Figure:
         widths[column] = max(widths[column], boxes.get(name) or _width(labels[name]))
     centres = np.cumsum(widths + _GAP) - widths / 2
     heights = [y * _ROW for _, y in (*places.values(), *(p for route in routes for p in route))]
-    left, right = 0, centres[-1] + widths[-1] / 2 + (0.9 if outer else _GAP)
-    bottom, top = min(heights) - 0.7, max(heights) + 0.7
+    left, right = -0.3 * bool(loops), centres[-1] + widths[-1] / 2 + (0.9 if outer else _GAP)
+    bottom, top = min(heights) - 0.7, max(heights) + 0.7 + 0.1 * bool(loops)
 
     figure, (axes,) = panels(size=(right - left, top - bottom + 0.3))
     figure.set_layout_engine("none")
@@ -58,6 +61,12 @@ def diagram(model: Model) -> Figure:
         axes.text(x, y, text(name), ha="center", va="center", size=_FONT, zorder=4)
         _stubs(axes, x, y, {labels[n]: f for n, f in outer.items() if f.target == name}, +1)
         _stubs(axes, x, y, {labels[n]: f for n, f in outer.items() if f.source == name}, -1)
+        _loop(
+            axes,
+            x - boxes[name] / 2,
+            y,
+            {labels[n]: f for n, f in loops.items() if f.source == name},
+        )
 
     for (name, flow), route in zip(inner.items(), routes, strict=True):
         way = np.sign(route[-1][0] - route[0][0])
@@ -88,6 +97,16 @@ def _stubs(axes: Axes, x: float, y: float, flows: dict[str, Flow], side: int) ->
     axes.text(x + 0.06, middle, label, va="center", size=_FONT - 1, color=_colour(flow))
 
 
+def _loop(axes: Axes, x: float, y: float, flows: dict[str, Flow]) -> None:
+    """One arrow round a box's upper left corner, for the moves between its strata."""
+    if not flows:
+        return
+    y += _BOX / 2 + 0.02
+    points = [(x + 0.12, y), (x + 0.16, y + 0.3), (x - 0.16, y + 0.3), (x + 0.01, y - 0.01)]
+    _arrow(axes, Path(points, [Path.MOVETO] + [Path.CURVE4] * 3), next(iter(flows.values())))
+    axes.text(x + 0.12, y + 0.25, ", ".join(flows), ha="right", va="bottom", size=_FONT - 3)
+
+
 def _smooth(points: list[tuple[float, float]]) -> Path:
     """Curves from each point to the next, level at both ends."""
     vertices = points[:1]
@@ -99,6 +118,7 @@ def _smooth(points: list[tuple[float, float]]) -> Path:
 
 def _arrow(axes: Axes, path: Path, flow: Flow) -> None:
     look: Any = dict(arrowstyle="-|>", mutation_scale=11, color=_colour(flow), linewidth=1.1)
+    look["linestyle"] = (0, (3, 2)) if isinstance(flow, Pulse) else "-"
     axes.add_patch(FancyArrowPatch(path=path, **look))
 
 
@@ -106,15 +126,24 @@ def _colour(flow: Flow) -> str:
     return COLOURS[1] if flow.new_infection else DATA
 
 
-def _label(model: Model, flow: str) -> str:
-    formula = rate_formula(model, flow)
-    label = f"${written(formula, latex=True)}$"
+def _label(model: Model, name: str) -> str:
+    flow, formula, words = model.flows[name], rate_formula(model, name), ""
+    if isinstance(flow, Pulse):
+        formula, words = pulse_formula(model, name), f"\nat {pulse_times(flow)}"
+    if flow._kind == "counted":
+        words = " a day"
+    if flow.noise:
+        formula = multiply(formula, noise_formula(flow.noise))
+    if flow.moves:
+        formula = multiply(formula, symbols.name(flow.moves))
+    label = f"${written(formula, latex=True)}${text(words)}"
     try:
         _width(label)
     except ValueError:  # A name with a character that matplotlib cannot set as mathematics.
-        return text(written(formula, latex=False))
+        return text(written(formula, latex=False) + words)
     return label
 
 
 def _width(label: str) -> float:
-    return float(np.ptp(TextPath((0, 0), label, size=_FONT).vertices[:, 0])) / 72
+    lines = (TextPath((0, 0), line, size=_FONT).vertices[:, 0] for line in label.split("\n"))
+    return float(max(map(np.ptp, lines))) / 72

@@ -36,7 +36,10 @@ def trajectory(runs: Trajectory, names: str | Sequence[str] | None, level: float
     if count > 1:
         title += f": median and {level * 100:g}% band of {count:,} runs"
     at_start = bool(runs._days()[0] == runs._timeline().start)
-    return over_time(runs.model.compartments, runs.model.flows, names, times, at_start, title, draw)
+    wholes = [name for name in as_tuple(names or ()) if name in runs.model._wholes]
+    flows = [*runs.model.flows, *(name for name in wholes if name in runs.incidence)]
+    compartments = [*runs.model.compartments, *(name for name in wholes if name not in flows)]
+    return over_time(compartments, flows, names, times, at_start, title, draw)
 
 
 def over_time(

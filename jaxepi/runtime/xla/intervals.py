@@ -91,6 +91,7 @@ def _bound(operation: Operation, inputs: list[Any]) -> _Range:
         name in _RISING.split()
         or (name == "convert_element_type" and operation.settings["new_dtype"].kind != "b")
         or (name in ("dynamic_slice", "gather") and fixed_rest)
+        or (name == "scatter-add" and not _is_range(inputs[1]))
     ):
         return _Range(f(*(r.low for r in ranges)), f(*(r.high for r in ranges)))
     if name in _DOMAIN_STARTS:

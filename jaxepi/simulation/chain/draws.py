@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.models.dynamics import Arrays, exits
+from jaxepi.models.dynamics import Arrays, counted_exits, exits
 from jaxepi.random import streams, variates
 from jaxepi.random.elementary import chance
 from jaxepi.runtime.tracing import computed_once
@@ -64,7 +64,28 @@ def draw_step(
     rows_of = {exits_[-1]: place for place, exits_ in ways.items()}
     rows_of |= {flow: len(model.compartments) + i for i, flow in enumerate(arrivals)}
     rows_of |= {one.flow: len(model.compartments) + len(flows) + i for i, one in enumerate(draws)}
-    return _less_earlier_exits(network, taken(table, [rows_of[i] for i in sorted(rows_of)]), ways)
+    found = taken(table, [rows_of.get(i) for i in range(len(model.flows))])
+    found = tuple(jnp.broadcast_to(x, like.shape) for x, like in zip(found, hazards, strict=True))
+    found = _less_earlier_exits(network, found, ways)
+    return network.with_rows(found, _counted(network, stream, counts, hazards, found))
+
+
+def _counted(
+    network: Network, stream: streams.Stream, counts: Arrays, means: Arrays, others: Arrays
+) -> dict[int, Array]:
+    """Flows of people a day take a Poisson number of those who stayed, or all of them."""
+    found: dict[int, Array] = {}
+    means = network.indexable(means)
+    for source, flows in counted_exits(network.model).items():
+        gone = network.indexable(network.summed("source", others))[source]
+        weights = jnp.stack([means[index] for index in flows], -1)
+        wanted = variates.poisson(streams.child(stream, flows[0]), weights.sum(-1))
+        taken = jnp.minimum(wanted, network.indexable(counts)[source] - gone)[..., None]
+        if len(flows) > 1:
+            weights = jnp.where(taken > 0, weights, 1)
+            taken = variates.multinomial(streams.child(stream, flows[1]), taken[..., 0], weights)
+        found |= dict(zip(flows, jnp.moveaxis(taken, -1, 0), strict=True))
+    return found
 
 
 def _place_in(items: list[int], item: int, offset: int) -> int | None:

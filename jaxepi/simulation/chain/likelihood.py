@@ -39,6 +39,7 @@ def log_likelihood(
     engine: ChainSteps, model: Model, parameters: Any, initial: Any, incidence: Any, start: Any
 ) -> Array:
     check_model(model)
+    check_plain_flows(model)
     if isinstance(incidence, Trajectory):
         line, incidence = incidence._timeline(), _steps_of(engine, incidence)
     else:
@@ -59,6 +60,16 @@ def log_likelihood(
             status.explain(int(np.ravel(codes)[0]), model, np.ravel(when)[0], line.origin)
         )
     return value
+
+
+def check_plain_flows(model: Model) -> None:
+    for name, flow in model.flows.items():
+        if flow._kind != "plain" or flow.noise:
+            raise InputError(
+                f"The likelihood of single events is not written out for the flow {name!r}, nor "
+                "for any pulse, noise, move or flow of people a day. Use jaxepi.fit or "
+                "jaxepi.sample."
+            )
 
 
 def _steps_of(engine: ChainSteps, runs: Trajectory) -> dict[str, Any]:

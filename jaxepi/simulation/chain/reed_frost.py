@@ -21,6 +21,7 @@ from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.chain.engine import Chain
 from jaxepi.simulation.chain.steps import Hazards
+from jaxepi.simulation.chance import refuse_noise
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.status import Failure
@@ -99,8 +100,10 @@ class ReedFrost(Chain):
 
     def _prepare(self, model: Model, job: Job) -> None:
         infected = self._emptied(model)
+        refuse_noise(model, job.inputs.parameters, "Reed-Frost")
         for name, flow in model.flows.items():
-            if not (flow.source in infected or (flow.new_infection and flow.source)):
+            known = flow.source in infected or (flow.new_infection and flow.source)
+            if not (flow._kind == "pulse" or (known and flow._kind == "plain")):
                 raise InputError(
                     f"Reed-Frost has no place for the flow {name!r}, which neither infects people "
                     "nor moves the infected on. Use the method 'binomial'."
@@ -137,6 +140,7 @@ def _single_infection(model: Model) -> tuple[int, int, int]:
     flows = list(model.flows.values())
     first, *others = sorted(flows, key=lambda flow: not flow.new_infection)
     removals = all(f.source == first.target and f.target != first.source for f in others)
+    removals &= all(flow._kind == "plain" and not flow.noise for flow in flows)
     simple = others and removals and first.source and not (model.strata or model._reads_time)
     if not (
         simple and roles(model).infected == (first.target,) and dynamics.keeps_population(model)

@@ -15,7 +15,7 @@ from jaxepi.models.schedules import Varying, is_stepwise
 from jaxepi.random import streams
 from jaxepi.runtime.batching import map_marked, map_replicates
 from jaxepi.runtime.tracing import float_type, is_traced
-from jaxepi.simulation import status
+from jaxepi.simulation import chance, pulses, status
 from jaxepi.simulation.chain.draws import draw_step
 from jaxepi.simulation.engine import BuiltInEngine
 from jaxepi.simulation.network import Network, network_of
@@ -59,13 +59,17 @@ class ChainSteps(BuiltInEngine):
     def _poisson_leavers(self) -> bool:
         return False
 
-    def _hazards_of_step(
-        self, network: Network, job: Job, number: Array, counts: Arrays
-    ) -> Hazards:
+    def _values_at(self, model: Model, job: Job, number: Array) -> tuple[Array, Any]:
+        """The time and the parameters at a step's start."""
         t, parameters = job.start + number * self.step, job.inputs.parameters
         # A jump that rounding puts just after the step's start belongs to this step.
         pieces = dynamics.pieces_at(parameters, t + _slack(t, self.step))
-        values = dynamics.values_at(network.model, parameters, t, pieces)
+        return t, dynamics.values_at(model, parameters, t, pieces)
+
+    def _hazards_of_step(
+        self, network: Network, job: Job, number: Array, counts: Arrays
+    ) -> Hazards:
+        t, values = self._values_at(network.model, job, number)
         return self._hazards(network, t, counts, values)
 
     def _prepare(self, model: Model, job: Job) -> None:
@@ -80,6 +84,7 @@ class ChainSteps(BuiltInEngine):
                 f"The output time {off[0]:g} is not a whole number of steps of {self.step:g} "
                 f"after the start, {job.start:g}. Give jaxepi.{name} a `step` that divides it."
             )
+        self._check_pulses(model, job)
         for parameter, schedule in dynamics.schedules_in(job.inputs.parameters).items():
             jumps = schedule.break_times()
             if is_traced(jumps) or not (is_stepwise(schedule) or isinstance(schedule, Varying)):
@@ -93,8 +98,21 @@ class ChainSteps(BuiltInEngine):
                     f"takes effect only at the next. Give jaxepi.{name} a `step` that divides it."
                 )
 
+    def _check_pulses(self, model: Model, job: Job) -> None:
+        for index, *_ in pulses.families(model).values():
+            if is_traced(times := pulses.times_of(model, job.inputs.parameters, index)):
+                continue
+            name, times = list(model.flows)[index], np.ravel(map_marked(np.asarray, times))
+            times = times[(times > job.start) & (times <= job.times[-1])]
+            if (off := times[_off_grid(np, times, job.start, self.step)]).size:
+                raise InputError(
+                    f"The pulse {name!r} at time {off[0]:g} is not a whole number of steps of "
+                    f"{self.step:g} after the start, {job.start:g}. Give "
+                    f"jaxepi.{type(self).__name__} a `step` that divides it."
+                )
+
     def _run(self, model: Model, trial: Trial) -> Path:
-        trial = trial._replace(job=without_gradient(trial.job))
+        trial = trial._replace(job=without_gradient(pulses.with_pulses(model, trial.job)))
         network = network_of(model)
 
         def one(trial: Trial) -> Path:
@@ -126,38 +144,78 @@ class _ChainProcess(Process[_Progress]):
         self.stream, self.none = trial.stream(), network.no_flows()
         off_grid = _off_grid(jnp, self.job.times, self.job.start, engine.step).any()
         self.possible = ~off_grid & (jnp.abs(self._due(self.job.times)) <= MOST_STEPS).all()
+        self.pulse_steps = {key: self._pulse_steps(key) for key in pulses.families(network.model)}
+        # Pulses end a step, so those at the start end one more, in which nothing else happens.
+        self.first = jnp.int32(-1 if self.pulse_steps else 0)
+
+    def _pulse_steps(self, key: str) -> Array:
+        job, instants = self.job, self.job.inputs.parameters[key]
+        within = (instants.times >= job.start) & (instants.times <= job.times[-1])
+        steps = jnp.where(within, self._due(instants.values), -2)
+        off_grid = _off_grid(jnp, instants.values, job.start, self.engine.step)
+        self.possible &= ~(within & (off_grid | (jnp.diff(steps, prepend=-2) == 0))).any()
+        return steps
 
     def init(self) -> _Progress:
         impossible = status.when(~self.possible, Failure.BAD_INPUT)
         outcome = status.first(check_whole_start(self.network.model, self.job), impossible)
         counts = self.network.packed(self.job.inputs.initial)
-        return _Progress(jnp.int32(0), counts, self.none, outcome, jnp.int32(0))
+        return _Progress(self.first, counts, self.none, outcome, self.first)
 
     def advance(self, progress: _Progress, until: Array) -> tuple[_Progress, Output]:
         steps = jnp.where(self.possible, self._due(until), 0).astype(jnp.int32)
+        steps = jnp.where(steps > 0, steps, self.first) if self.pulse_steps else steps
         # Steps go on after a failure, so that lanes keep a common clock.
         p = lax.while_loop(lambda p: p.steps < steps, self._step, progress)
         return p._replace(tallies=self.none), nan_if_failed(p.status, Output(p.counts, p.tallies))
 
     def ending(self, progress: _Progress) -> tuple[Array, Array]:
-        return progress.status, self.job.start + progress.sound_steps * self.engine.step
+        return progress.status, self.job.start + jnp.maximum(
+            progress.sound_steps, 0
+        ) * self.engine.step
 
     def _due(self, times: Array) -> Array:
         return jnp.round((times - self.job.start) / self.engine.step)
 
     def _step(self, p: _Progress) -> _Progress:
         engine, network = self.engine, self.network
-        hazards = engine._hazards_of_step(network, self.job, p.steps, p.counts)
+        number = jnp.maximum(p.steps, 0) if self.pulse_steps else p.steps
+        t, values = engine._values_at(network.model, self.job, number)
+        hazards, stream = (
+            engine._hazards(network, t, p.counts, values),
+            streams.child(self.stream, number),
+        )
+        factors = chance.noise_factors(network.model, values, engine.step, stream)
         amounts = draw_step(
             network,
-            streams.child(self.stream, p.steps),
+            stream,
             p.counts,
-            hazards.amounts,
+            chance.scaled(network, hazards.amounts, factors),
             emptied=engine._emptied(network.model),
             poisson=engine._poisson_leavers,
         )
-        counts = network.moved(p.counts, amounts)
+        amounts = chance.with_arrivals(network, amounts, values, stream)
+        if self.pulse_steps:
+            amounts = tuple(jnp.where(p.steps < 0, 0, x) for x in amounts)
+        counts, fault = network.moved(p.counts, amounts), hazards.status
+        if self.pulse_steps:
+            counts, kicks, bad = self._pulsed(p.steps + 1, counts)
+            amounts, fault = tuple(map(jnp.add, amounts, kicks)), status.first(fault, bad)
         tallies = tuple(map(jnp.add, p.tallies, amounts))
-        outcome = status.first(p.status, hazards.status, check_size(counts + tallies))
+        outcome = status.first(p.status, fault, check_size(counts + tallies))
         sound_steps = p.sound_steps + (outcome == status.OK)
         return _Progress(p.steps + 1, counts, tallies, outcome, sound_steps)
+
+    def _pulsed(self, steps: Array, counts: Arrays) -> pulses.Pulsed:
+        model = self.network.model
+
+        def act(key: str, counts: Arrays) -> pulses.Pulsed:
+            t = pulses.instant(
+                self.job.inputs.parameters, key, jnp.argmax(self.pulse_steps[key] == steps)
+            )
+            values = self.engine._values_at(model, self.job, steps)[1]
+            own = pulses.own_stream(self.stream, pulses.families(model)[key][0])
+            return pulses.pulse(self.network, key, t, counts, values, streams.child(own, steps))
+
+        due = {key: (x == steps).any() for key, x in self.pulse_steps.items()}
+        return pulses.fire(self.network, counts, due, act)

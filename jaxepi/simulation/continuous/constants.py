@@ -4,7 +4,7 @@ A step reads one or two rows of a schedule's table. Cutting those out first is w
 pass add to their gradient at a cost that does not grow with the table.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,14 +20,9 @@ from jaxepi.models.schedules import as_table, rows_read
 from jaxepi.runtime.batching import first_replicate
 from jaxepi.runtime.trees import read_row, write_row
 from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, hoisted, interpret
+from jaxepi.simulation import pulses
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Trial
-
-Rates = Callable[..., tuple[Arrays, Array]]
-"""`(t, pieces, state, size, parameters, *captured)`, with a step's own rows of the parameters.
-
-It gives each flow's rate, and whether the parameters meet the model's conditions.
-"""
 
 
 class Work(NamedTuple):
@@ -72,9 +67,16 @@ def constants_of(network: Network, work: Work) -> Constants:
     job = work.trial.job
     parameters = {name: as_table(value) for name, value in job.inputs.parameters.items()}
     # The endless last entry spares each step a test for the end of the list.
-    breaks = {name: jnp.append(x, jnp.inf) for name, x in dynamics.breaks_in(parameters).items()}
+    breaks = {name: jnp.append(x, jnp.inf) for name, x in _breaks(network, parameters, job.start)}
     size = network.population(network.packed(job.inputs.initial))
     return Constants(parameters, work.captured, size, work.trial.settings, Clock(job.start, breaks))
+
+
+def _breaks(network: Network, parameters: Any, start: Array) -> Iterator[tuple[str, Array]]:
+    """A jump at the time of a pulse comes as early as the pulse does, which then sees it."""
+    keys = pulses.families(network.model)
+    for name, times in dynamics.breaks_in(parameters).items():
+        yield name, pulses.just_before(times, start) if keys and name not in keys else times
 
 
 def rows_of(constants: Constants, pieces: Pieces) -> Constants:
@@ -109,20 +111,59 @@ def step_end(near: Constants, pieces: Pieces, limit: Array) -> tuple[Array, Piec
     return dynamics.earliest(upcoming, pieces, limit)
 
 
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """All that runs a user's functions, each with its part of the captured values."""
+
+    network: Network
+    functions: dict[str, tuple[Callable[..., Any], slice]]
+
+    def __call__(self, *given: Any) -> tuple[Arrays, Array]:
+        """`(t, pieces, state, size, parameters, *captured)`, with a step's rows of the parameters.
+
+        It gives each flow's rate, and whether the parameters meet the model's conditions.
+        """
+        function, own = self.functions["rates"]
+        return function(*given[:5], *given[5:][own])
+
+    def chance_values(self, near: Constants, t: Array, pieces: Pieces, state: Arrays) -> Any:
+        """The parameters that flows name as their `noise` or `moves`."""
+        return self._at("chance", near, t, pieces, state) if "chance" in self.functions else {}
+
+    def pulsed(
+        self, near: Constants, before: Pieces, after: Pieces, state: Arrays
+    ) -> pulses.Pulsed:
+        """The pulse at the end of a step that began on the pieces `before`, if there is one."""
+
+        def act(key: str, state: Arrays) -> pulses.Pulsed:
+            t = pulses.instant(near.parameters, key, before[key])
+            return self._at(key, near, t, before, state)
+
+        return pulses.fire(self.network, state, {x: after[x] > before[x] for x in before}, act)
+
+    def _at(self, name: str, near: Constants, t: Array, pieces: Pieces, state: Arrays) -> Any:
+        function, own = self.functions[name]
+        return function(t, pieces, state, near.size, near.parameters, *near.captured[own])
+
+
 def with_rates(network: Network, trial: Trial) -> tuple[Rates, Work]:
     """A user's function may close over a value that is being differentiated.
 
     A custom derivative would treat that as a constant, so here it is made an argument.
     """
+    model, trial = network.model, trial._replace(job=pulses.with_pulses(network.model, trial.job))
+    named = {name for flow in model.flows.values() for name in (flow.noise, flow.moves) if name}
 
-    def rates(t: Array, pieces: Pieces, state: Arrays, size: Any, parameters: Any) -> Any:
-        within: Any = {name: -rows_read(x)[0] for name, x in parameters.items() if rows_read(x)}
-        values = dynamics.values_at(network.model, parameters, t, pieces | within)
+    def of_values(name: str, t: Array, pieces: Pieces, state: Arrays, size: Any, given: Any) -> Any:
+        within: Any = {name: -rows_read(x)[0] for name, x in given.items() if rows_read(x)}
+        values = dynamics.values_at(model, given, t, pieces | within)
+        if name == "chance":
+            return {name: values[name] for name in named}
+        if name != "rates":
+            return pulses.pulse(network, name, t, state, values)
         found = partial(network.rates, t, state, values)
-        fixed = dynamics.keeps_population(network.model)
-        return _by_reciprocal(found, size) if fixed else found(), conditions_hold(
-            network.model, values
-        )
+        rates = _by_reciprocal(found, size) if dynamics.keeps_population(model) else found()
+        return rates, conditions_hold(model, values)
 
     def example(trial: Trial) -> Any:
         job, constants = trial.job, constants_of(network, Work(trial, []))
@@ -130,8 +171,13 @@ def with_rates(network: Network, trial: Trial) -> tuple[Rates, Work]:
         near = local(constants, pieces)
         return job.start, pieces, network.packed(state), near.size, near.parameters
 
-    closed, captured = hoisted(rates, *example(first_replicate(trial)))
-    return closed, Work(trial, captured)
+    functions, examples = {}, example(first_replicate(trial))
+    captured: list[Array] = []
+    for name in ("rates", *["chance"] * bool(named), *pulses.families(model)):
+        closed, own = hoisted(partial(of_values, name), *examples)
+        functions[name] = closed, slice(len(captured), len(captured) + len(own))
+        captured += own
+    return Rates(network, functions), Work(trial, captured)
 
 
 def _by_reciprocal(function: Callable[[Array], Arrays], size: Array) -> Arrays:

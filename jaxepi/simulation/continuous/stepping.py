@@ -37,6 +37,7 @@ class Taken(NamedTuple):
     state: Arrays
     amounts: Arrays
     dense: Any  # What `earlier` needs.
+    pieces: Pieces
     ahead: Arrays = ()
 
 
@@ -77,27 +78,50 @@ class Stepping(Process[Progress]):
         self.network, self.rates, self.work, self.job = network, rates, work, work.trial.job
         self.constants = constants_of(network, work)
         self.initial = network.packed(self.job.inputs.initial)
+        self.has_pulses = bool(network.model._of_kind("pulse"))
 
     @abc.abstractmethod
     def first(self) -> tuple[Point, Any]:
         """The point and the memory at the start."""
 
     @abc.abstractmethod
-    def attempt(self, point: Point, memory: Any) -> Attempt: ...
+    def smooth_attempt(self, point: Point, memory: Any) -> Attempt: ...
 
     @abc.abstractmethod
-    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
-        """An accepted step again, as a pure function of the constants that it reads."""
+    def smooth_retake(self, near: Constants, point: Point, known: Any) -> Taken: ...
 
     @abc.abstractmethod
     def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:
         """The counts this share of a step before its end, and what is still to flow then."""
+
+    def attempt(self, point: Point, memory: Any) -> Attempt:
+        """A step, and the pulse at its end if there is one."""
+        found = self.smooth_attempt(point, memory)
+        if not self.has_pulses:
+            return found
+        reached = found.point
+        step = Taken(reached.time, reached.state, found.amounts, found.dense, reached.pieces)
+        step, fault = self._with_pulse(local(self.constants, point.pieces), point, step)
+        found = found._replace(point=reached._replace(state=step.state), dense=step.dense)
+        return found._replace(amounts=step.amounts, fault=status.first(found.fault, fault))
+
+    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
+        """An accepted step again, as a pure function of the constants that it reads."""
+        step = self.smooth_retake(near, point, known)
+        return self._with_pulse(near, point, step)[0] if self.has_pulses else step
+
+    def _with_pulse(self, near: Constants, point: Point, step: Taken) -> tuple[Taken, Array]:
+        before, rest = step.state[: len(self.initial)], step.state[len(self.initial) :]
+        after, kicks, fault = self.rates.pulsed(near, point.pieces, step.pieces, before)
+        amounts, dense = tuple(map(jnp.add, step.amounts, kicks)), (step.dense, before, kicks)
+        return step._replace(state=after + rest, amounts=amounts, dense=dense), fault
 
     def init(self) -> Progress:
         (point, memory), shapes = self.first(), self.outline[1]
         dense, none = jax.tree.map(
             lambda x: jnp.zeros(x.shape, x.dtype), (shapes.dense, shapes.amounts)
         )
+        dense = (dense[0], self.initial, dense[2]) if self.has_pulses else dense
         return Progress(
             point, memory, point.time, dense, none, jnp.int32(0), self.check(), point.time
         )
@@ -173,7 +197,10 @@ class Stepping(Process[Progress]):
 
     def at(self, begin: Array, end: Array, state: Arrays, dense: Any, time: Array) -> Output:
         share = (end - time) / jnp.where(end > begin, end - begin, 1)
-        return self.earlier(state[: len(self.initial)], dense, share)
+        if not self.has_pulses:
+            return self.earlier(state[: len(self.initial)], dense, share)
+        counts, remaining = self.earlier(dense[1], dense[0], share)
+        return Output(counts, tuple(map(jnp.add, remaining, dense[2])))
 
     def reported(self, output: Output) -> tuple[Output, Any]:
         """An output as it is handed over, and its status."""

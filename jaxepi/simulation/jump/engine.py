@@ -12,11 +12,13 @@ from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.batching import map_replicates, replicate_count
 from jaxepi.runtime.tracing import float_type
+from jaxepi.simulation.chance import refuse_noise
 from jaxepi.simulation.engine import BuiltInEngine
 from jaxepi.simulation.jump.events import JumpProcess, Limits
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, run_pooled
 from jaxepi.simulation.network import Network, network_of
 from jaxepi.simulation.process import Job, Path, Trial, drive, unpacked
+from jaxepi.simulation.pulses import with_pulses
 from jaxepi.simulation.timing import as_count
 from jaxepi.simulation.whole_counts import check_initial, without_gradient
 
@@ -49,6 +51,7 @@ class Gillespie(BuiltInEngine):
 
     def _prepare(self, model: Model, job: Job) -> Limits:
         check_initial(model, job.inputs.initial)
+        refuse_noise(model, job.inputs.parameters, "Gillespie")
         whole = np.uint64 if float_type() == np.float64 else np.uint32
         if self.max_events > np.iinfo(whole).max:
             raise InputError(
@@ -58,7 +61,7 @@ class Gillespie(BuiltInEngine):
         return Limits(whole(self.max_events), np.asarray(self.max_step, float_type()))
 
     def _run(self, model: Model, trial: Trial) -> Path:
-        trial = trial._replace(job=without_gradient(trial.job))
+        trial = trial._replace(job=without_gradient(with_pulses(model, trial.job)))
         network = network_of(model)
         each = partial(map_replicates, partial(run_alone, network))
         # Lanes gain nothing with strata, and an accelerator has a lane for every run.

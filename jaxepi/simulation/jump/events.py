@@ -21,7 +21,7 @@ from jaxepi.random import streams
 from jaxepi.runtime.batching import choose
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.intervals import enclose
-from jaxepi.simulation import status
+from jaxepi.simulation import chance, pulses, status
 from jaxepi.simulation.network import Network, running_sum
 from jaxepi.simulation.process import Output, Process, Trial
 from jaxepi.simulation.status import Failure
@@ -50,6 +50,7 @@ class Walk(NamedTuple):
     lag: Array | None  # In float32, what rounding has dropped from `time`.
     flow: Array  # Or `_REJECTED`, or `_FAULT`.
     stratum: Array | None
+    landing: Array | None  # The stratum that the event leads to, if any flow has `moves`.
 
 
 class Window(NamedTuple):
@@ -103,6 +104,7 @@ class JumpProcess(Process[Run]):
             lag=None if job.start.dtype == jnp.float64 else jnp.zeros_like(job.start),
             flow=jnp.full_like(job.start, _REJECTED),
             stratum=jnp.int32(0) if self.model.strata else None,
+            landing=jnp.int32(0) if self.model._of_kind("arrival") else None,
         )
         pieces = dynamics.pieces_at(self._parameters, job.start)
         values = self._scheduled(job.start, pieces)
@@ -122,15 +124,13 @@ class JumpProcess(Process[Run]):
     def step(self, walk: Walk, window: Window, due: Any = True) -> Walk:
         """Take the next event and draw the one after, if it is `due`."""
         flow = walk.flow if due is True else computed_once(jnp.where(due, walk.flow, _REJECTED))
-        here: Any = True
-        if walk.stratum is not None:
-            here = (jnp.arange(math.prod(self.model._shape)) == walk.stratum).reshape(
-                self.model._shape
+        amounts = self._event(flow, walk.stratum, 0)
+        if walk.landing is not None:  # Arrivals follow their departures among the flows.
+            arrivals = self._event(flow, walk.landing, 1)
+            arriving = self.network.each_flow(
+                [f._kind == "arrival" for f in self.model.flows.values()]
             )
-        amounts = tuple(
-            jnp.where((flow == i) & here, 1.0, 0.0).astype(flow.dtype)
-            for i in self.network.each_flow(range(len(self.model.flows)))
-        )
+            amounts = tuple(map(jnp.where, arriving, arrivals, amounts))
         walk = walk._replace(
             counts=computed_once(self.network.moved(walk.counts, amounts)),
             tallies=tuple(map(jnp.add, walk.tallies, amounts)),
@@ -140,6 +140,16 @@ class JumpProcess(Process[Run]):
             return drawn
         going = flow != _REJECTED if not self._thinned else due
         return Walk(*walk[:2], *choose(going, drawn[2:], walk[2:]))
+
+    def _event(self, flow: Array, stratum: Array | None, offset: int) -> Arrays:
+        """One person along the flow that comes `offset` after this one."""
+        here: Any = True
+        if stratum is not None:
+            here = (jnp.arange(math.prod(self.model._shape)) == stratum).reshape(self.model._shape)
+        return tuple(
+            jnp.where((flow == i) & here, 1.0, 0.0).astype(flow.dtype)
+            for i in self.network.each_flow(range(-offset, len(self.model.flows) - offset))
+        )
 
     def onward(self, run: Run, until: Array) -> Run:
         """Take this window's events before `until`; then name a fault, or open the next window."""
@@ -182,6 +192,11 @@ class JumpProcess(Process[Run]):
             share = streams.uniform(walk.stream, 2) * self._last(edges)
         inner = self.network.taken(edges, range(len(self.model.flows) - 1))
         flow = self.network.total([jnp.where(edge < share, 1.0, 0.0) for edge in inner])
+        landing = None
+        if stratum is not None and walk.landing is not None:
+            values = self._inputs(time, values if self._thinned else window.low, window.size)[0]
+            uniform = streams.uniform(streams.child(walk.stream, 0))
+            landing = chance.landing(self.model, flow, stratum, values, uniform)
         if self._thinned:
             flow = jnp.where(target <= actual, flow, _REJECTED)
         sound &= ~streams.same(walk.stream, window.last_stream)
@@ -191,6 +206,7 @@ class JumpProcess(Process[Run]):
             lag=None if walk.lag is None else wait - (time - walk.time),
             flow=jnp.where(sound, flow, _FAULT).astype(time.dtype),
             stratum=stratum,
+            landing=landing,
         )
 
     @property
@@ -218,7 +234,7 @@ class JumpProcess(Process[Run]):
     ) -> tuple[Arrays, Array, Array]:
         """Events a day, summed up to each flow and each stratum, and in all (NaN if invalid)."""
         rates = self._rates(time, counts, scheduled, size)
-        people = self.network.people_per_day(rates, counts)
+        people = self._events_per_day(rates, counts)
         # Later sums must round alike wherever they are repeated, or an empty flow could fire.
         people = computed_once(
             tuple(jnp.where(r >= 0, x, jnp.nan) for r, x in zip(rates, people, strict=True))
@@ -227,6 +243,31 @@ class JumpProcess(Process[Run]):
         whole = self._last(edges)
         running = running_sum(whole.ravel()) if self.model.strata else whole[None]
         return edges, running, running[-1]
+
+    def _events_per_day(self, rates: Arrays, counts: Arrays) -> Arrays:
+        network, people = self.network, self.network.people_per_day(rates, counts)
+        rows: dict[int, Any] = dict.fromkeys(self.model._of_kind("arrival"), 0.0)
+        for source, flows in dynamics.counted_exits(self.model).items():
+            some = network.indexable(counts)[source] > 0
+            rows |= {i: jnp.where(some, network.indexable(people)[i], 0) for i in flows}
+        return network.with_rows(people, rows)
+
+    def _pulsed(self, run: Run) -> Run:
+        """After the pulse at the window's end, if there is one."""
+        before, after, walk = run.window.pieces, run.window.pieces_after, run.walk
+
+        def act(key: str, counts: Arrays) -> pulses.Pulsed:
+            t = pulses.instant(self._parameters, key, before[key])
+            own = pulses.own_stream(self.trial.stream(), pulses.families(self.model)[key][0])
+            values = dynamics.values_on(self.model, self._parameters, t)
+            return pulses.pulse(
+                self.network, key, t, counts, values, streams.child(own, before[key])
+            )
+
+        due = {key: after[key] > before[key] for key in before}
+        counts, kicks, fault = pulses.fire(self.network, walk.counts, due, act)
+        walk = walk._replace(counts=counts, tallies=tuple(map(jnp.add, walk.tallies, kicks)))
+        return Run(walk, run.window, status.first(run.status, fault))
 
     def _last(self, edges: Arrays) -> Array:
         return self.network.as_rows(edges[-1:])[-1]
@@ -239,7 +280,7 @@ class JumpProcess(Process[Run]):
 
         def whole(bounds: Arrays) -> Array:
             bounds = tuple(jnp.maximum(bound, 0) for bound in bounds)
-            return self.network.total(self.network.people_per_day(bounds, walk.counts)).sum()
+            return self.network.total(self._events_per_day(bounds, walk.counts)).sum()
 
         low, high = map(whole, enclose(rates, (walk.time, window.low), (window.end, window.high)))
         rounding = 1 + jnp.finfo(high.dtype).eps ** 0.5
@@ -247,6 +288,7 @@ class JumpProcess(Process[Run]):
 
     def _reopened(self, run: Run) -> Run:
         """Forget the event drawn, which falls past the window. Waiting times have no memory."""
+        run = self._pulsed(run) if self.model._of_kind("pulse") else run
         time, pieces = run.window.end, run.window.pieces_after
         walk = run.walk._replace(time=time, lag=jax.tree.map(jnp.zeros_like, run.walk.lag))
         values, breaks = self._scheduled(time, pieces), dynamics.breaks_in(self._parameters)
@@ -269,7 +311,8 @@ class JumpProcess(Process[Run]):
             shortest = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), 1e-3)
             first = (jnp.maximum(self.trial.settings.window, shortest), run.window, jnp.array(True))
             window = lax.while_loop(lambda carry: carry[2], halved, first)[1]
-            outcome = self.network.check_rates(self._rates(time, walk.counts, values, window.size))
+            rates = self._rates(time, walk.counts, values, window.size)
+            outcome = status.first(outcome, self.network.check_rates(rates))
         else:
             window = window_to(jnp.full_like(time, jnp.inf))
         outcome = status.first(outcome, self._spent(run))

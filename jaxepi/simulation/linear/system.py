@@ -1,5 +1,6 @@
 """One replicate's equations with time frozen, on plain vectors."""
 
+import copy
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -45,8 +46,14 @@ class System:
         self, model: Model, parameters: dynamics.Parameters, t: Array, side: Array | None = None
     ) -> None:
         pieces = dynamics.pieces_at(parameters, t if side is None else side)
-        self.model, self.t = model, t
+        self.model, self.t, self.is_held = model, t, False
         self.values = dynamics.values_at(model, parameters, t, pieces)
+
+    def held(self) -> "System":
+        """The same, with no moves between strata and no flows of people a day."""
+        other = copy.copy(self)
+        other.is_held = True
+        return other
 
     @property
     def roles(self) -> Roles:
@@ -66,7 +73,9 @@ class System:
         size = dynamics.population(self.model, state)
         # Derivatives of I / N overflow in an empty stratum, where any N gives the same rate.
         size = jnp.where(size > 1e3 * trace_count(), size, 1)
-        return dynamics.per_capita_rates(self.model, self.t, state, self.values, size)
+        rates = dynamics.per_capita_rates(self.model, self.t, state, self.values, size)
+        pairs = zip(self.model.flows.values(), rates, strict=True)
+        return tuple(0 * x if self.is_held and flow._kind != "plain" else x for flow, x in pairs)
 
     def amounts(self, state: Arrays) -> Arrays:
         """People per day along each flow. At a count of zero, slopes are those from above."""

@@ -123,6 +123,10 @@ class _Stretches:
         end, pieces = choose(due, (until, p.pieces), (end, pieces))
         length = jnp.where(p.status == status.OK, end - p.time, 0)
         state, amounts, steps, tries, fault, share = self._solved(near, p, length)
+        if self.network.model._of_kind("pulse"):
+            moved, kicks, bad = equations.rates.pulsed(near, p.pieces, pieces, state[: equations.n])
+            state, fault = moved + state[equations.n :], status.first(fault, bad)
+            amounts = tuple(map(jnp.add, amounts, kicks))
         spent = status.when(p.tries + tries > self.settings.max_steps, Failure.OUT_OF_STEPS)
         outcome = status.first(p.status, fault, equations.check_counts(state), spent)
         flowed = tuple(map(jnp.add, p.flowed, amounts))
@@ -159,6 +163,8 @@ class _Stretches:
             own, state = copy.copy(equations), split(y)[:count]
             near, begin, length, pieces, own.probe = args
             people, rates, _ = own.flows(near, begin + s * length, pieces, state)
+            counts = self.network.indexable(state)
+            people = self.network.rationed(people, lambda i: counts[i] / dynamics.DRAINING_DAYS)
             invalid = tuple(~status.is_rate(rate) for rate in rates)
             people = tuple(
                 jnp.where(bad, 0, length * x)

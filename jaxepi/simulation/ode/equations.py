@@ -61,7 +61,13 @@ class Equations:
         self.smallest = jnp.maximum(jnp.where(counts > 0, counts, scale).min(), 1e-20 * scale)
         wide = counts.dtype == jnp.float64
         self.negligible = jnp.minimum(1e-3 * self.smallest, (1e-15 if wide else 1e-12) * scale)
-        self.least = least_followed()
+        self.counted = dynamics.counted_exits(network.model)
+        # A source that runs out ends at zero, where no relative accuracy can be had.
+        self.near_empty = 1e-4 * settings.rtol * scale
+        self.least: tuple[Any, ...] = (least_followed(),) * self.n
+        if self.counted:
+            least = tuple(jnp.full(x.shape, least_followed(), x.dtype) for x in self.initial)
+            self.least = network.with_rows(least, dict.fromkeys(self.counted, self.near_empty))
         self.floor = -100 * ((settings.atol or 0) + settings.rtol * scale)
         self.probe = None
         if moving and settings.step is None:
@@ -108,14 +114,21 @@ class Equations:
         """
         if self.settings.atol is not None:
             return tuple(jnp.full_like(x, self.settings.atol) for x in self.initial[: self.n])
-        loose = jnp.maximum(self.settings.rtol * self.negligible, self.least)
-        return tuple(jnp.where(x > 0, self.least, loose) for x in self.sizes(self.initial))
+        loose = self.settings.rtol * self.negligible
+        pairs = zip(self.sizes(self.initial), self.least, strict=True)
+        return tuple(jnp.where(x > 0, least, jnp.maximum(loose, least)) for x, least in pairs)
 
     def tolerances(self, before: Arrays, sizes: Arrays) -> Arrays:
         if self.settings.atol is not None:
             return before
-        pairs = zip(before, sizes, strict=True)
-        return tuple(jnp.where(size > self.negligible, self.least, old) for old, size in pairs)
+        rows = zip(before, sizes, self.least, strict=True)
+        return tuple(jnp.where(size > self.negligible, least, old) for old, size, least in rows)
+
+    def overdraft(self, before: Arrays, after: Arrays) -> Array:
+        """How far a step took a source of people a day below zero, as a squared error."""
+        before, after = map(self.network.indexable, lax.stop_gradient((before, after)))
+        depths = [jnp.max(jnp.minimum(before[i], 0) - after[i]) for i in self.counted]
+        return (jnp.maximum(jnp.stack(depths).max(), 0) / self.near_empty) ** 2
 
     def at_ends(self, values: Arrays) -> Arrays:
         """For each flow, the value of its source, or of its target if it has no source."""

@@ -14,6 +14,7 @@ from jaxepi.runtime.derivatives import Moving
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import status
+from jaxepi.simulation.continuous import rationing
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, local, step_end
 from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP, Step, adaptive_tableau
 from jaxepi.simulation.continuous.stepping import (
@@ -72,17 +73,18 @@ class Integration(Stepping):
         lost = () if start.dtype == jnp.float64 else tuple(map(jnp.zeros_like, state))
         tolerances = () if self.even else self.equations.first_tolerances()
         ahead, rates = cast(tuple[Arrays, Arrays], ((), ()))
-        if self.tableau.ends_on_a_stage and not pieces and not lost:
+        if self.tableau.ends_on_a_stage and not (pieces or lost or self.equations.counted):
             near = local(self.constants, pieces)
             ahead, rates, _ = self.equations.flows(near, start, pieces, state)
         point = Point(start, state, pieces, self._limit(start, control), ahead=ahead)
         return point, _Memory(control, tolerances, lost, lax.stop_gradient(rates))
 
-    def attempt(self, point: Point, memory: _Memory) -> Attempt:
+    def smooth_attempt(self, point: Point, memory: _Memory) -> Attempt:
         near, equations = local(self.constants, point.pieces), self.equations
         tried = self._tried(near, point, memory.rates)
         state, lost = self._after(point.state, tried.step.amounts, memory.lost)
         amounts = tried.step.amounts[: equations.m]
+        state = rationing.emptied(self.network, state, amounts)
         after = Point(tried.end, state, tried.pieces, point.limit, ahead=tried.ahead)
         later = memory._replace(
             lost=lost, rates=memory.rates and lax.stop_gradient(tried.rates[-1])
@@ -95,6 +97,8 @@ class Integration(Stepping):
             sizes = equations.sizes(point.state, state)
             later = later._replace(tolerances=equations.tolerances(memory.tolerances, sizes))
             error = self._error(near, point, tried, sizes, memory.tolerances)
+            if equations.counted:
+                error = jnp.maximum(error, equations.overdraft(point.state, state))
             broken = jnp.where(memory.control <= _shortest(point.time), broken, status.OK)
             accepted, (after, later) = self._judged(error, (point, memory), (after, later))
             amounts = tuple(jnp.where(accepted, x, 0) for x in amounts)
@@ -104,10 +108,12 @@ class Integration(Stepping):
         after = after._replace(limit=self._limit(after.time, later.control))
         return Attempt(after, later, amounts, self._dense(tried), fault, accepted, tried.products)
 
-    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
+    def smooth_retake(self, near: Constants, point: Point, known: Any) -> Taken:
         tried = self._tried(near, point, known=known)
         state = self.equations.moved(point.state, tried.step.amounts)
-        return Taken(tried.end, state, tried.step.amounts, self._dense(tried), tried.ahead)
+        amounts, dense = tried.step.amounts, self._dense(tried)
+        state = rationing.emptied(self.network, state, amounts)
+        return Taken(tried.end, state, amounts, dense, tried.pieces, tried.ahead)
 
     def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:
         remaining = self.tableau.remaining(dense, share)
@@ -127,18 +133,25 @@ class Integration(Stepping):
 
     def _tried(self, near: Constants, point: Point, rates: Arrays = (), known: Any = ()) -> _Tried:
         limit = on_grid(near, point.limit) if self.even else point.limit
-        end, pieces = step_end(near, point.pieces, limit)
-        h, stages = end - point.time, [Stage(point.ahead, rates)] if point.ahead else []
+        stages = [Stage(point.ahead, rates)] if point.ahead else []
 
         def flows(t: Array, state: Arrays) -> Arrays:
             products = known[len(stages)] if known else ()
             stages.append(self.equations.flows(near, t, point.pieces, state, products))
             return stages[-1].people
 
-        def field(s: Any, amounts: Arrays) -> Arrays:
-            return flows(point.time + s * h, self.equations.moved(point.state, amounts))
+        first, days = point.ahead or flows(point.time, point.state), None
+        if self.equations.counted and not self.even:
+            days = rationing.lasting(self.network, first, point.state)
+            limit = jnp.minimum(limit, lax.stop_gradient(point.time) + rationing.longest_step(days))
+        end, pieces = step_end(near, point.pieces, limit)
+        h = end - point.time
+        cut = rationing.over_step(self.network, point.state, h, days)
 
-        step = self.tableau.step(field, point.ahead or flows(point.time, point.state), h)
+        def field(s: Any, amounts: Arrays) -> Arrays:
+            return cut(flows(point.time + s * h, self.equations.moved(point.state, amounts)))
+
+        step = self.tableau.step(field, cut(first), h)
         people, seen, products = zip(*stages, strict=True)
         mended = self.equations.mended
         step = step._replace(amounts=mended(step.amounts), error=mended(step.error))
@@ -163,7 +176,7 @@ class Integration(Stepping):
             reached, later = choose(accepted, after, before)
             return accepted, (reached, later._replace(control=lax.stop_gradient(control)))
 
-        if not point.pieces:
+        if not (point.pieces or self.equations.counted):
             return adapted()
         # A step that a break cut short says nothing against the length we wanted. As this is a
         # branch, the processor begins the next step without waiting for the error.

@@ -18,7 +18,7 @@ def with_overdraft_named(model: Model, job: Job, path: Path) -> Path:
     suspects = {
         index: (name, flow.source)
         for index, (name, flow) in enumerate(model.flows.items())
-        if flow.source in reads(model)[name].counts
+        if flow._kind == "plain" and flow.source in reads(model)[name].counts
     }
     if not suspects:
         return path

@@ -138,8 +138,8 @@ def _amplitude(model: Model, name: str, value: Any) -> Any:
 def _fastest_rate(model: Model, job: Job) -> Array:
     def one(job: Job) -> Array:
         rates = dynamics.rates_at(model, job.start, job.inputs.initial, job.inputs.parameters)
-        flows = zip(model.flows.values(), rates, strict=True)
-        return jnp.array([0.0, *(rate.max() for flow, rate in flows if flow.source)]).max()
+        ways = [flows for source, flows in dynamics.exits(model).items() if source]
+        return jnp.array([0.0, *(rates[i].max() for flows in ways for i in flows)]).max()
 
     check_schedules(model, first_replicate(job.inputs.parameters))
     return map_marked(jnp.max, vmap_replicates(one, job))

@@ -11,15 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.models import dynamics
-from jaxepi.models.dynamics import Arrays, Pieces
+from jaxepi.models.dynamics import Arrays
 from jaxepi.random import streams
 from jaxepi.runtime.tracing import computed_once
-from jaxepi.simulation import status
+from jaxepi.simulation import chance, status
+from jaxepi.simulation.continuous import rationing
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, local, step_end
 from jaxepi.simulation.continuous.runge_kutta import Tableau
 from jaxepi.simulation.continuous.stepping import Attempt, Point, Stepping, Taken, on_grid
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Output
+from jaxepi.simulation.sde.moves import affordable_share, crossed, root
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import MOST_STEPS
 
@@ -53,15 +55,15 @@ class Diffusion(Stepping):
     def check(self) -> Array:
         return status.first(super().check(), status.when(~self.reachable, Failure.BAD_INPUT))
 
-    def attempt(self, point: Point, memory: Array) -> Attempt:
-        taken, pieces, fault = self._taken(local(self.constants, point.pieces), point)
+    def smooth_attempt(self, point: Point, memory: Array) -> Attempt:
+        taken, fault = self._taken(local(self.constants, point.pieces), point)
         grid = memory + (taken.time >= point.limit)
         draws = len(self.network.model.flows) + len(self.constants.settings or ())
         limit, stream = self.job.start + (grid + 1) * self.step, streams.skip(point.stream, draws)
-        after = Point(taken.time, taken.state, pieces, limit, stream)
+        after = Point(taken.time, taken.state, taken.pieces, limit, stream)
         return Attempt(after, grid, taken.amounts, taken.dense, fault)
 
-    def retake(self, near: Constants, point: Point, known: Any) -> Taken:
+    def smooth_retake(self, near: Constants, point: Point, known: Any) -> Taken:
         return self._taken(near, point)[0]
 
     def earlier(self, state: Arrays, dense: Any, share: Array) -> Output:
@@ -69,33 +71,42 @@ class Diffusion(Stepping):
         counts = tuple(share * a + (1 - share) * b for a, b in zip(before, state, strict=True))
         return Output(counts, tuple(share * x for x in amounts))
 
-    def _taken(self, near: Constants, point: Point) -> tuple[Taken, Pieces, Array]:
+    def _taken(self, near: Constants, point: Point) -> tuple[Taken, Array]:
         network = self.network
         end, pieces = step_end(near, point.pieces, on_grid(near, point.limit))
-        amounts, kicks, fault = self._solved(near, point, end - point.time)
-        lost = network.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
-        amounts = _affordable(network, point.state, amounts)
-        after = self._kicked(_settled(network, point.state, amounts), kicks)
-        return Taken(end, after, amounts, (point.state, amounts)), pieces, status.first(fault, lost)
+        values = self.rates.chance_values(near, point.time, point.pieces, point.state)
+        proposed, kicks, variances, fault = self._solved(near, point, end - point.time, values)
+        lost = network.blame([~jnp.isfinite(x) for x in proposed], Failure.BAD_RATE)
+        amounts = _affordable(network, point.state, self._within_strata(proposed))
+        after = _settled(network, point.state, amounts)
+        after, moves = crossed(network, after, proposed, variances, values, point.stream)
+        amounts, after = network.with_rows(amounts, moves), self._kicked(after, kicks)
+        return Taken(end, after, amounts, (point.state, amounts), pieces), status.first(fault, lost)
 
-    def _solved(self, near: Constants, point: Point, h: Array) -> tuple[Arrays, Arrays, Array]:
-        """One step's amounts along the flows, and its additive kicks."""
+    def _solved(
+        self, near: Constants, point: Point, h: Array, values: Any
+    ) -> tuple[Arrays, Arrays, Arrays, Array]:
+        """One step's amounts along the flows, its additive kicks, and the amounts' variances."""
         network, model = self.network, self.network.model
+        factors = chance.noise_factors(model, values, h, point.stream)
+        cut = rationing.over_step(network, point.state, h)
 
         def flows(t: Array, state: Arrays) -> tuple[Arrays, Arrays]:
             size = network.population(state)  # Kicks change it.
             rates, _ = self.rates(t, point.pieces, state, size, near.parameters, *near.captured)
-            return network.people_per_day(rates, state), rates
+            return cut(chance.scaled(network, network.people_per_day(rates, state), factors)), rates
 
         people, rates = flows(point.time, point.state)
         count, stream = len(people), streams.several(point.stream, model._shape)
         if near.settings is None:
-            pairs = zip(people, network.streams(stream), strict=True)
-            noise = computed_once(tuple(_root(h * x) * streams.normal(own) for x, own in pairs))
+            variances = tuple(h * x for x in people)
+            pairs = zip(self._within_strata(variances), network.streams(stream), strict=True)
+            noise = computed_once(tuple(root(x) * streams.normal(own) for x, own in pairs))
         else:
             sizes = enumerate(near.settings.values(), len(model.flows))
-            kicks = tuple(size * _root(h) * streams.normal(stream, draw) for draw, size in sizes)
-            noise = tuple(map(jnp.zeros_like, people)) + computed_once(kicks)
+            kicks = tuple(size * root(h) * streams.normal(stream, draw) for draw, size in sizes)
+            variances = tuple(map(jnp.zeros_like, people))
+            noise = variances + computed_once(kicks)
 
         def with_noise(people: Arrays) -> Arrays:
             return (*(h * x + dx for x, dx in zip(people, noise, strict=False)), *noise[count:])
@@ -105,16 +116,15 @@ class Diffusion(Stepping):
             return with_noise(flows(point.time + s * h, state)[0])
 
         y = computed_once(self.tableau.step(field, with_noise(people), 1.0).amounts)
-        return y[:count], y[count:], network.check_rates(rates)
+        return y[:count], y[count:], variances, network.check_rates(rates)
+
+    def _within_strata(self, amounts: Arrays) -> Arrays:
+        flows = enumerate(self.network.model.flows.values())
+        return self.network.with_rows(amounts, {i: 0.0 for i, flow in flows if flow.moves})
 
     def _kicked(self, state: Arrays, kicks: Arrays) -> Arrays:
         named = dict(zip(self.constants.settings or (), kicks, strict=True))
         return tuple(jnp.where(x < 0, 0, x) for x in self.network.added(state, named))
-
-
-def _root(x: Array) -> Array:
-    """A square root with a finite derivative at zero."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def _leaving(network: Network, amounts: Arrays) -> Arrays:
@@ -127,8 +137,7 @@ def _affordable(network: Network, state: Arrays, amounts: Arrays) -> Arrays:
     """Cut the amounts that would overdraw a compartment, which keeps every total."""
 
     def share(x: Array, leave: Array, enter: Array, credit: Any) -> Array:
-        held = x + credit * enter
-        return jnp.where(leave > held, held / jnp.where(leave > held, leave, 1), 1)
+        return affordable_share(x + credit * enter, leave)
 
     def cut(amounts: Arrays, credit: Any) -> Arrays:
         traffic = _leaving(network, amounts), _leaving(network, tuple(-x for x in amounts))

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, unknown_name
+from jaxepi.models.dynamics import sum_of
 from jaxepi.models.model import Model
 from jaxepi.plotting import plots
 from jaxepi.random.keys import seed_of_words
@@ -33,16 +34,17 @@ if TYPE_CHECKING:
 class _Series(Mapping[str, Array]):
     """Arrays by name, where a misspelt name gets a clear error."""
 
-    def __init__(self, kind: str, names: Iterable[str], arrays: Iterable[Array]) -> None:
-        self._kind, self._arrays = kind, dict(zip(names, arrays, strict=True))
+    def __init__(self, model: Model, kind: str, arrays: Iterable[Array]) -> None:
+        names = model.flows if kind == "flow" else model.compartments
+        self._model, self._kind, self._arrays = model, kind, dict(zip(names, arrays, strict=True))
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._arrays:
+        if name not in self:
             raise unknown_name(self._kind, name, self._arrays)
-        return self._arrays[name]
+        return sum_of(self._arrays[part] for part in self._model._parts([name]))
 
     def __contains__(self, name: object) -> bool:
-        return name in self._arrays
+        return isinstance(name, str) and self._model._parts([name])[0] in self._arrays
 
     def __iter__(self) -> Any:
         return iter(self._arrays)
@@ -67,18 +69,18 @@ class Runs(eqx.Module, Saveable):
     _warnings: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
-        return _Series("compartment", self.model.compartments, self._path.counts)[name]
+        return _Series(self.model, "compartment", self._path.counts)[name]
 
     @property
     def incidence(self) -> Mapping[str, Float[Array, "..."]]:
         """The people who passed along each flow since the time before, or since the start."""
-        return _Series("flow", self.model.flows, self._path.incidence)
+        return _Series(self.model, "flow", self._path.incidence)
 
     @property
     def cumulative(self) -> Mapping[str, Float[Array, "..."]]:
         """The people who passed along each flow since the start."""
         axis = self._path.status.ndim
-        return _Series("flow", self.model.flows, (x.cumsum(axis) for x in self._path.incidence))
+        return _Series(self.model, "flow", (x.cumsum(axis) for x in self._path.incidence))
 
     @property
     def dates(self) -> np.ndarray | None:
@@ -213,7 +215,7 @@ class Runs(eqx.Module, Saveable):
 
     def _totals(self, name: str) -> np.ndarray:
         """A compartment or a flow's incidence, summed over strata, shape `(run, time)`."""
-        values = np.asarray(self.incidence[name] if name in self.model.flows else self[name])
+        values = np.asarray(self.incidence[name] if name in self.incidence else self[name])
         strata = math.prod(self.model._shape)
         values = values.reshape(self._path.status.size, self.times.shape[-1], strata)
         return values.sum(-1) if self.model.strata else values[..., 0]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxepi.errors import InputError
-from jaxepi.models.declaration import Flow
+from jaxepi.models.flows import Flow
 from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
 
@@ -48,6 +48,7 @@ def describe(model: Model) -> str:
             name=model.name,
             roles=infection_roles(model),
         )
+        | (dict(wholes=model._wholes) if model._wholes else {})
     )
 
 
@@ -58,6 +59,7 @@ def restore(description: str) -> Model:
         name: Flow(source, target, rate, new_infection=infects)
         for name, (source, target, infects) in parts.pop("flows").items()
     }
-    model = Model(flows, **parts)
+    wholes = {name: tuple(stages) for name, stages in parts.pop("wholes", {}).items()}
+    model = Model(flows, **parts)._with(_wholes=wholes)
     rate.declared = True
     return model

@@ -20,10 +20,12 @@ from jaxepi.inference.augmentation.posterior.arithmetic import NEVER
 from jaxepi.inference.augmentation.posterior.structure import stoichiometry
 from jaxepi.inference.augmentation.posterior.target import Target
 from jaxepi.inference.problem.unknowns import is_slot
+from jaxepi.models.derived import holds_derived
 from jaxepi.models.free import is_unknown
 from jaxepi.models.inputs import as_floats, check_model
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule
+from jaxepi.simulation.chain.likelihood import check_plain_flows
 
 _TABLE_SIZES = (2**12, 2**18)
 
@@ -64,6 +66,12 @@ def set_up(
         raise InputError(
             f"The model {model.name!r} has strata, which a reconstruction does not take. Declare "
             "a compartment for each group instead."
+        )
+    check_plain_flows(model)
+    if isinstance(parameters, Mapping) and any(map(holds_derived, parameters.values())):
+        raise InputError(
+            "A reconstruction updates each rate on its own, so it takes no Derived. Give the rates "
+            "priors, or write the formula into the model's flows."
         )
     counts = _initial_counts(model, initial)
     finished = final_size is not None if finished is None else bool(finished)

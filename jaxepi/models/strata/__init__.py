@@ -1,0 +1,1 @@
+"""Ages and places: their labels, their matrices, and repeating a model over them."""
