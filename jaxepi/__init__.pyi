@@ -24,6 +24,7 @@ from .inference.optimize.fitting import fit as fit
 from .inference.optimize.maximum import optimize as optimize
 from .inference.problem.base import Problem as Problem
 from .inference.problem.likelihood import log_likelihood as log_likelihood
+from .inference.rt.result import RtEstimate as RtEstimate
 from .loading import load as load
 from .models.catalogue.standard import influenza as influenza
 from .models.catalogue.standard import seir as seir
@@ -55,7 +56,6 @@ from .observation.observed import Observed as Observed
 from .reproduction.r0.estimate import estimate_r0 as estimate_r0
 from .reproduction.r0.result import R0Estimate as R0Estimate
 from .reproduction.rt.estimate import estimate_rt as estimate_rt
-from .reproduction.rt.result import RtEstimate as RtEstimate
 from .reproduction.serial_interval import SerialInterval as SerialInterval
 from .reproduction.study.result import Study as Study
 from .reproduction.study.run import study as study

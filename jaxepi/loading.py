@@ -34,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         case "Reconstruction":
             from jaxepi.inference.augmentation.reconstruction import Reconstruction as kind
         case "RtEstimate":
-            from jaxepi.reproduction.rt.result import RtEstimate as kind
+            from jaxepi.inference.rt.result import RtEstimate as kind
         case "Study":
             from jaxepi.reproduction.study.result import Study as kind
         case "Trajectory":

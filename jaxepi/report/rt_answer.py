@@ -8,7 +8,7 @@ from jaxepi.report.answer import Answer, Findings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxepi.reproduction.rt.result import RtEstimate
+    from jaxepi.inference.rt.result import RtEstimate
 
 _TITLES = {
     "cori": "Rt by Cori's method",

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.inference.mcmc.nuts import Transition
-from jaxepi.inference.mcmc.predictive import Predictive, predictive
 from jaxepi.inference.problem.estimate import Estimate, labels
 from jaxepi.inference.problem.model_problem import Setup
+from jaxepi.inference.problem.predictive import Predictive, predictive
 from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.plotting import plots
 from jaxepi.random.keys import as_key

@@ -13,7 +13,6 @@ from jax import Array
 from jaxepi.errors import InputError, check_count, check_level, recorded_warnings, warn
 from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Starts, Transition, check_settings, run_nuts
 from jaxepi.inference.mcmc.posterior import Posterior
-from jaxepi.inference.mcmc.predictive import predictive
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.derived import derived_quantities
 from jaxepi.inference.problem.model_problem import (
@@ -24,6 +23,7 @@ from jaxepi.inference.problem.model_problem import (
     check_noise,
     set_up,
 )
+from jaxepi.inference.problem.predictive import predictive
 from jaxepi.inference.problem.priors import PRIOR_DRAWS, Priors, described
 from jaxepi.models.free import Free
 from jaxepi.models.model import Model

@@ -10,8 +10,8 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxepi.inference.rt.notes import is_estimated, is_usable
 from jaxepi.report.plots.style import COLOURS, DATA, FAINT, panels, text, time_axis
-from jaxepi.reproduction.rt.notes import is_estimated, is_usable
 
 MOST_GROUPS = 36
 _BARS = "#B5B5B5"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxepi.reproduction.rt.notes import is_estimated
+from jaxepi.inference.rt.notes import is_estimated
 from jaxepi.runtime.blocks import Gathered, in_blocks
 from jaxepi.runtime.progress import progress_bar
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxepi.data.accepting import as_cases
 from jaxepi.errors import InputError, check_level, check_names, recorded_warnings, warn
+from jaxepi.inference.rt.result import QUANTILES, RtEstimate, tails
+from jaxepi.inference.rt.warnings import cautions
 from jaxepi.reproduction.rt.methods import RtInputs, by_kernel, by_renewal
-from jaxepi.reproduction.rt.result import QUANTILES, RtEstimate, tails
-from jaxepi.reproduction.rt.warnings import cautions
 from jaxepi.reproduction.serial_interval import SerialInterval
 from jaxepi.results.base import plain
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxepi.data.cases import NOT_WHOLE, Cases, warn_if_monthly
 from jaxepi.errors import InputError, check_count, checked_number, warn
+from jaxepi.inference.rt.notes import Note
 from jaxepi.reproduction.rt.batches import Arrays, in_pieces
 from jaxepi.reproduction.rt.counts import (
     Mended,
@@ -21,7 +22,6 @@ from jaxepi.reproduction.rt.estimators.kernel_sird import Smoothing, Totals, ker
 from jaxepi.reproduction.rt.estimators.renewal import Counts, Renewal
 from jaxepi.reproduction.rt.estimators.wallinga_teunis import wallinga_teunis
 from jaxepi.reproduction.rt.inputs import beside, finite_populations, windows_for
-from jaxepi.reproduction.rt.notes import Note
 from jaxepi.reproduction.rt.running_sums import Windows
 from jaxepi.reproduction.serial_interval import as_serial_interval
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide
 from jaxepi.reproduction.rt.estimators.gamma_quantiles import gamma_quantiles, mixture_quantiles
 from jaxepi.reproduction.rt.estimators.renewal import NOTICEABLE, Counts, Renewal
-from jaxepi.reproduction.rt.notes import Note, first_note, is_estimated, is_wide
 from jaxepi.reproduction.rt.running_sums import past_sums
 
 _IMPLAUSIBLE = 100  # Cases for each unit of infectiousness; no known disease comes near.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxepi.reproduction.rt.notes import MANY_AT_THE_START, Note, first_note, is_wide
+from jaxepi.inference.rt.notes import MANY_AT_THE_START, Note, first_note, is_wide
 from jaxepi.reproduction.rt.running_sums import banded_sums, delayed, fixed_sums
 
 _EXPONENT = 0.4

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxepi.reproduction.rt.notes import MANY_AT_THE_START
+from jaxepi.inference.rt.notes import MANY_AT_THE_START
 from jaxepi.reproduction.rt.running_sums import Filled, Windows
 
 NOTICEABLE = 0.05

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxepi.inference.rt.notes import Note, first_note, is_wide
 from jaxepi.reproduction.rt.estimators.gamma_quantiles import gamma_quantiles
 from jaxepi.reproduction.rt.estimators.renewal import NOTICEABLE, Counts, Renewal
-from jaxepi.reproduction.rt.notes import Note, first_note, is_wide
 from jaxepi.reproduction.rt.running_sums import Windows, delayed, future_sums, past_sums
 
 _LEAST_PRESSURE = 1e-150  # Its square is still a float.

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi.data.calendar import is_date, label
 from jaxepi.errors import listed
-from jaxepi.reproduction.rt.notes import Note, is_estimated
+from jaxepi.inference.rt.notes import Note, is_estimated
 
 _CAUTIONS = {
     Note.WEEKLY_TOTALS: (

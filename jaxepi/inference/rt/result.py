@@ -8,10 +8,10 @@ import numpy as np
 from jaxepi.data.calendar import is_date, label
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_names
+from jaxepi.inference.rt.notes import Note, is_usable, texts
+from jaxepi.inference.rt.warnings import cautions
 from jaxepi.models.dated import Dated
 from jaxepi.plotting import plots
-from jaxepi.reproduction.rt.notes import Note, is_usable, texts
-from jaxepi.reproduction.rt.warnings import cautions
 from jaxepi.results.base import Result
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ class RtEstimate(Result, Dated):
             scale: A factor. While nearly all are susceptible, `scale=gamma` turns Rt into beta.
             start: The date of day 0 in a model without dates. The default is the first date.
         """
-        from jaxepi.reproduction.rt.schedule import schedule_of
+        from jaxepi.inference.rt.schedule import schedule_of
 
         if self.groups is not None:
             raise InputError(f"A schedule is one series. Choose one, as in rt[{self.groups[0]!r}].")

@@ -1,0 +1,1 @@
+"""Rt over time, as a fitted model and every estimator give it."""
