@@ -35,7 +35,7 @@ docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 bench: .venv/.bench
-	for script in core gradients compiling patches stochastic kikwit r0 rt reading; do $(BIN)/python examples/benchmarks/$$script.py || exit; done
+	for script in core gradients compiling patches surveillance stochastic kikwit r0 rt reading; do $(BIN)/python examples/benchmarks/$$script.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -15,6 +15,7 @@ from .inference.augmentation.inputs.events import Events as Events
 from .inference.augmentation.kernels import Augmentation as Augmentation
 from .inference.augmentation.reconstruct import reconstruct as reconstruct
 from .inference.augmentation.reconstruction import Reconstruction as Reconstruction
+from .inference.choosing import compare_models as compare_models
 from .inference.mcmc.chains import run_chains as run_chains
 from .inference.mcmc.posterior import Posterior as Posterior
 from .inference.mcmc.sampling import sample as sample
@@ -37,6 +38,8 @@ from .models.derived import Derived as Derived
 from .models.flows import Flow as Flow
 from .models.flows import Pulse as Pulse
 from .models.free import Free as Free
+from .models.free import Pooled as Pooled
+from .models.free import RandomWalk as RandomWalk
 from .models.model import Model as Model
 from .models.schedules import Decay as Decay
 from .models.schedules import Interpolated as Interpolated
@@ -47,6 +50,7 @@ from .models.schedules import Varying as Varying
 from .models.staging import staged as staged
 from .models.strata.stratification import stratify as stratify
 from .models.strata.surveys import reciprocal as reciprocal
+from .observation.delays import Delay as Delay
 from .observation.noise import Binomial as Binomial
 from .observation.noise import Gaussian as Gaussian
 from .observation.noise import NegativeBinomial as NegativeBinomial

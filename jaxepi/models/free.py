@@ -35,6 +35,45 @@ class Weights(Free):
     """One array of a tree. Its entries are of size about 1, and mean nothing one by one."""
 
 
+class Levels(Free):
+    """The values of a walk, a pool or the weekdays, which the library itself leaves unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class RandomWalk:
+    """A value that drifts, for `fit` and `sample`: its logarithm takes a normal step at intervals.
+
+    It stands for a whole parameter or for `reporting`. It spans the data, and goes on in
+    predictions. Each group has a path of its own. Results have `beta`, with a value for each
+    interval, and `beta.first` and `beta.sd` if those are unknown.
+
+    Args:
+        first: The value at the start: positive numbers, or an unknown.
+        sd: The standard deviation of a step, where 0.1 is about 10%: a number, or an unknown.
+            `fit` estimates it from the marginal likelihood.
+        every: The days between steps.
+    """
+
+    first: Any
+    sd: Any
+    every: Any = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """A value of its own for each group in `sample`, log-normal about a common centre.
+
+    Results have `beta` for each group, and `beta.centre` and `beta.sd` if those have priors.
+
+    Args:
+        centre: The median over groups: positive numbers, or a prior.
+        sd: The standard deviation of the logarithm over groups: a number, or a prior.
+    """
+
+    centre: Any
+    sd: Any
+
+
 def is_prior(value: object) -> bool:
     """Whether it is a distribution, without importing NumPyro. A noise has no `event_shape`."""
     return (
@@ -43,4 +82,4 @@ def is_prior(value: object) -> bool:
 
 
 def is_unknown(value: object) -> bool:
-    return isinstance(value, Free) or is_prior(value)
+    return isinstance(value, Free | RandomWalk | Pooled) or is_prior(value)

@@ -33,7 +33,14 @@ class Observed:
         cumulative: The flow whose running total was observed.
         noise: `Gaussian`, `Poisson`, `NegativeBinomial`, `Binomial` or a `Noise` of your own.
             Least squares needs none.
-        reporting: The fraction that is reported: one number, or one for each time.
+        reporting: The fraction that is reported: one number, one for each time, or a schedule
+            over the times of the reports.
+        delay: From the flow to its report: a `Delay`, the probabilities of 0, 1, 2, ... days, or a
+            SciPy or NumPyro distribution. The times must be whole days apart.
+        pipeline: With a delay, the people a day along the flow before the start, whose reports
+            are still to come. The default is none.
+        weekday: Whether to estimate a factor for each day of the week, with a mean of 1. Or the
+            seven factors, from Monday; without dates, from day 0.
         period: The days that each count of new cases covers. The default is the spacing of `Cases`,
             and otherwise `"gap"`: the time since the count before, and for the first count as long
             as the second. A Series that lacks a few of its rows keeps its spacing, with a warning.
@@ -57,6 +64,9 @@ class Observed:
         baseline: Any = None,
         stratum: Mapping[str, Any] | None = None,
         name: str | None = None,
+        delay: Any = None,
+        pipeline: Any = None,
+        weekday: Any = False,
     ) -> None:
         kinds = dict(prevalence=prevalence, incidence=incidence, cumulative=cumulative)
         given = [(kind, names) for kind, names in kinds.items() if names]
@@ -71,6 +81,9 @@ class Observed:
         total = ["total"] * (self._kind == "cumulative")
         self._name = name or " ".join(["+".join(map(str, self._parts)), *within, *total])
         self._noise, self._reporting, self._baseline = noise, reporting, baseline
+        self._delay, self._pipeline = delay, pipeline
+        switch = isinstance(weekday, bool | np.bool_)
+        self._weekday = (bool(weekday) or None) if switch else weekday
         self._period: Any = calendar.in_days("period", period)
         self._from_its_time = False  # Whether a count's period begins at its time.
         self._groups: tuple[str, ...] | None = None
@@ -79,6 +92,8 @@ class Observed:
         if self._period is None and self._kind == "incidence":
             self._settle_gaps(own_times=times is None)
         self._period = None if self._period == "gap" else self._period
+        if self._weekday is not None:
+            self._check_daily()
         if not is_traced(self._values):
             self._check_values()
 
@@ -92,6 +107,19 @@ class Observed:
         other = copy.copy(self)
         other._values, other._times = self._read(np.full(np.size(times), np.nan), times)
         return other
+
+    def _carried_on(self, days: float) -> np.ndarray:
+        """Its times, and more at its last spacing for this many days."""
+        last, step = self._times[-1], self._gaps()[-1] if len(self._times) > 1 else 1.0
+        if calendar.are_months(self._times):
+            months = np.arange(1, int(days / 28) + 1)
+            later = (last.astype("datetime64[M]") + months).astype(last.dtype)
+            return np.append(self._times, later[calendar.days_since(last, later) <= days])
+        later = (step := min(step, self._period or step)) * np.arange(
+            1, int(days / step + 1e-9) + 1
+        )
+        dated = calendar.is_date(self._times)
+        return np.append(self._times, calendar.as_given(later, last) if dated else last + later)
 
     def _read(self, values: Any, times: Any) -> tuple[Any, np.ndarray]:
         own = None
@@ -146,8 +174,7 @@ class Observed:
 
     def _settle_gaps(self, own_times: bool) -> None:
         """A few longer gaps among even ones are more likely absent rows than longer periods."""
-        origin = self._times[0] if calendar.is_date(self._times) else None
-        gaps = np.diff(calendar.days_since(origin, self._times))
+        gaps = self._gaps()
         steps = gaps / gaps.min(initial=np.inf)
         longer = steps > 1.5
         if not (longer.any() and longer.mean() <= 0.15 and np.allclose(steps, steps.round())):
@@ -181,9 +208,27 @@ class Observed:
             checked_number("period", self._period, "a positive number of days, or 'gap'")
         if self._baseline is not None and self._kind != "cumulative":
             raise InputError("`baseline` is for `cumulative` only. Leave it out.")
+        if self._delay is not None and self._kind == "prevalence":
+            raise InputError(
+                "`delay` is for the reports of a flow. Observe one with `incidence`, or add a "
+                "compartment for those who wait."
+            )
+        if self._pipeline is not None and self._delay is None:
+            raise InputError("`pipeline` is for a series with a `delay`. Leave it out.")
         thinned = isinstance(self._noise, Binomial) and self._noise.tested is None
         if thinned and isinstance(self._reporting, int | float) and self._reporting == 1:
             raise InputError("Binomial noise needs `reporting` below 1, or the number `tested`.")
+
+    def _gaps(self) -> np.ndarray:
+        origin = self._times[0] if calendar.is_date(self._times) else None
+        return np.diff(calendar.days_since(origin, self._times))
+
+    def _check_daily(self) -> None:
+        if (spacing := self._period or self._gaps().min(initial=np.inf)) != 1:
+            raise InputError(
+                f"`weekday` needs daily values, but those of {self._name!r} are {spacing:g} days "
+                "apart or long. Leave it out: over whole weeks, the effects cancel."
+            )
 
     def _check_values(self) -> None:
         values, noise = self._values, self._noise

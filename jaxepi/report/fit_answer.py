@@ -10,7 +10,7 @@ import xarray as xr
 from jaxepi.errors import InputError, SimulationError, held_warnings, warn
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.optimize.fit_result import Fit
-from jaxepi.inference.problem.estimate import R0_AT_THE_START
+from jaxepi.inference.problem.estimate import R0_AT_THE_START, Estimate, pipeline_of
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
 
@@ -23,25 +23,31 @@ _KINDS = dict(
 _MOST_PLOTTED = 12
 
 
-def fit_answer(fit: Fit) -> Answer:
+def fit_answer(fit: Fit, ahead: float = 0) -> Answer:
     data, settings, table = fit._data, fit.settings, fit.table()
 
-    def findings(one: xr.Dataset) -> Findings:
+    def findings(one: xr.Dataset, later: pd.DataFrame | None) -> Findings:
         columns = ("value", "lower", "upper", "sd")
         estimates = {
             name: {column: one[column].values[i] for column in columns}
             for i, name in enumerate(one["quantity"].values.tolist())
         }
         details = dict(converged=one["converged"].item(), loss=one["loss"].item())
-        return Findings(estimates, _rows(one, value=one["fitted"].values), details)
+        return Findings(
+            estimates, pd.concat([_rows(one, value=one["fitted"].values), later]), details
+        )
 
     found: Any
+    later = _later(fit, ahead)
     if "dataset" in data.dims:
         groups = data["dataset"].values
-        found = {str(group): findings(data.isel(dataset=i)) for i, group in enumerate(groups)}
+        found = {
+            str(group): findings(data.isel(dataset=i), later.get(i))
+            for i, group in enumerate(groups)
+        }
         sentence = f"The fits of {fit.converged.sum():,} of {len(groups):,} groups converged."
     else:
-        found = findings(data)
+        found = findings(data, later.get(0))
         sentence = _sentence(table, settings["level"], "confidence")
         sentence += "" if fit.converged else " The fit did NOT converge."
     assumptions = _assumptions(settings)
@@ -53,46 +59,92 @@ def fit_answer(fit: Fit) -> Answer:
         sentence,
         found,
         result=fit,
-        summary=pd.DataFrame(),
-        figures=lambda: {"The fitted values over the data": fit.plot()},
+        summary=later[0] if len(later) == 1 else pd.DataFrame(),
+        figures=lambda: (
+            {"The fitted values over the data": fit.plot(ahead=ahead)} | _more(fit, ahead)
+        ),
         assumptions=assumptions,
         settings=settings,
     )
 
 
-def posterior_answer(posterior: Posterior) -> Answer:
-    settings, table = posterior.settings, posterior.table()
-    tails = [(1 - settings["level"]) / 2, (1 + settings["level"]) / 2]
-    expected = posterior._data["expected"].values
-    lower, upper = np.quantile(expected, tails, axis=(0, 1))
-    rows = _rows(posterior._data, value=expected.mean((0, 1)), lower=lower, upper=upper)
+def posterior_answer(posterior: Posterior, ahead: float = 0) -> Answer:
+    settings, table, data = posterior.settings, posterior.table(), posterior._data
+    tails, later = (
+        [(1 - settings["level"]) / 2, (1 + settings["level"]) / 2],
+        _later(posterior, ahead),
+    )
+
+    def rows(one: xr.Dataset, row: int) -> pd.DataFrame:
+        lower, upper = np.quantile(expected := one["expected"].values, tails, axis=(0, 1))
+        fitted = _rows(one, value=expected.mean((0, 1)), lower=lower, upper=upper)
+        return pd.concat([fitted, later.get(row)])
+
+    if (groups := posterior._groups()) is None:
+        values = rows(data, 0)
+    else:
+        each = {str(group): rows(data.isel(group=i), i) for i, group in enumerate(groups)}
+        values = pd.concat(each, names=["group"]).reset_index(0)
     estimates: Any = table[["value", "lower", "upper", "sd", "ess", "rhat"]].to_dict("index")
     priors = "; ".join(f"{name} ~ {prior}" for name, prior in settings["priors"].items())
-    captions = dict(
-        predictive="The posterior over the data",
-        marginals="Each posterior over its prior",
-        traces="The chains, which should overlap",
-    )
+
+    def figures() -> dict[str, Any]:
+        found = {"The posterior over the data": posterior.plot(ahead=ahead)}
+        found["Each posterior over its prior"] = posterior.plot("marginals")
+        if settings["sampler"] == "nuts":
+            found["The chains, which should overlap"] = posterior.plot("traces")
+        return found | _more(posterior, ahead)
+
     return Answer(
         f"Posterior of {settings['model']}",
         _sentence(table, settings["level"], "equal-tailed credible"),
-        Findings(estimates, rows),
+        Findings(estimates, values),
         result=posterior,
-        summary=pd.DataFrame(),
-        figures=lambda: {text: posterior.plot(kind) for kind, text in captions.items()},  # type: ignore[arg-type]
+        summary=values[values["observed"].isna()] if ahead else pd.DataFrame(),
+        figures=figures,
         assumptions=[*_assumptions(settings), f"Priors: {priors}."],
         settings=settings,
     )
 
 
-def posteriors_answer(groups: Sequence[str], sample: Callable[[str], Posterior]) -> Answer:
+def _later(result: Estimate, ahead: float) -> dict[int, pd.DataFrame]:
+    """For each group, the median and the interval of each observation to come."""
+    if not ahead:
+        return {}
+    draws, level = result._predictive(None, ahead, 0)["predicted"], result.settings["level"]
+    times, names = result._data["time"].values, result._data["series"].values
+    ends = np.array([times[names == name][-1] for name in draws["series"].values])
+    draws = draws.isel(observation=draws["time"].values > ends)
+    if not draws.size:
+        raise InputError(f"--ahead {ahead:g} is less than the days between counts. Raise it.")
+    ends = np.quantile(draws.values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    blank = xr.Dataset(dict(observed=np.nan * draws["time"].isnull()))
+    return {
+        row: _rows(blank, value=value, lower=lower, upper=upper)
+        for row, (value, lower, upper) in enumerate(
+            ends.reshape(3, -1, ends.shape[-1]).swapaxes(0, 1)
+        )
+    }
+
+
+def _more(result: Estimate, ahead: float) -> dict[str, Any]:
+    figures = {"The residuals, of which 95% should lie in the band": result._residual_plot()}
+    setup = result._live()
+    if setup.walks and any(flow.new_infection for flow in setup.problem.model.flows.values()):
+        figures["The reproduction number"] = result.rt(ahead=ahead).plot()
+    return figures
+
+
+def posteriors_answer(
+    groups: Sequence[str], sample: Callable[[str], Posterior], ahead: float = 0
+) -> Answer:
     """Sample each group in turn. One that fails spoils no other."""
     answers: dict[str, Any] = {}
     failures: dict[str, Exception] = {}
     for group in groups:
         with held_warnings() as cautions:
             try:
-                answers[group] = posterior_answer(sample(group))
+                answers[group] = posterior_answer(sample(group), ahead)
             except (InputError, SimulationError) as error:
                 failures[group] = error
                 cautions.append(f"There is no posterior. {error}")
@@ -109,7 +161,7 @@ def posteriors_answer(groups: Sequence[str], sample: Callable[[str], Posterior])
         {group: answers[group].findings if group in answers else Findings() for group in groups},
         csv=lambda: pd.concat({g: one.table() for g, one in results.items()}, names=["group"]),
         summary=pd.DataFrame(),
-        figures=lambda: {group: results[group].plot() for group in plotted},
+        figures=lambda: {group: results[group].plot(ahead=ahead) for group in plotted},
         assumptions=first.assumptions,
         settings=first.settings,
     )
@@ -142,6 +194,12 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
         if series["reporting"] != 1:
             line += f", with the fraction reported {_exact(series['reporting'])}"
         lines.append(line + (f", with {series['noise']} noise." if series["noise"] else "."))
+        if "delay" in series:
+            lines.append(
+                f"They come after a delay with {listed(series['delay'])}. {pipeline_of(series)}"
+            )
+        if "weekday" in series:
+            lines.append("Each day of the week has its own factor.")
         if series["kind"] == "cumulative":
             lines.append("Errors in running totals add up, so the intervals are too narrow.")
     return lines

@@ -9,10 +9,8 @@ import numpy as np
 from scipy import special
 
 from jaxepi.errors import InputError, checked_number
+from jaxepi.observation.delays import Delay, gamma_lags, is_distribution, lags_of
 
-_NEGLECTED_TAIL = 1e-15
-_LONGEST = 100_000  # Lags; a longer tail comes only from a mistaken sd.
-_ROUNDING = 0.01  # Published probabilities are rounded, so their sum may miss 1 by this much.
 _MIXTURE_SIZE = 233  # Consecutive Fibonacci numbers give the most even lattice on a square.
 _LATTICE_STRIDE = 144
 
@@ -20,9 +18,10 @@ _LATTICE_STRIDE = 144
 class SerialInterval:
     """A serial or generation interval. Every argument is in days, also for weekly counts.
 
-    Give it in one of three ways:
+    Give it in one of four ways:
 
         SerialInterval([0, 0.2, 0.5, 0.3])
+        SerialInterval(scipy.stats.lognorm(0.5, scale=4))
         SerialInterval(mean=2.6, sd=1.5)
         SerialInterval(mean=2.6, sd=1.5, mean_error=0.5, sd_error=0.3)
 
@@ -31,6 +30,7 @@ class SerialInterval:
 
     Args:
         probabilities: For lags 0, 1, 2, ..., shape `(lag,)`. The first is 0 and the sum is 1.
+            Or a `Delay`, or a SciPy or NumPyro distribution, whose share at lag 0 goes to lag 1.
         step: The days from one of those lags to the next: 7 if they are weeks.
         mean: The mean of the interval.
         sd: Its standard deviation.
@@ -166,7 +166,7 @@ class SerialInterval:
 
 
 def as_serial_interval(value: Any) -> SerialInterval:
-    """Accept also daily probabilities, or a mapping of the constructor's arguments."""
+    """Accept also any form of a delay, or a mapping of the constructor's arguments."""
     if isinstance(value, SerialInterval):
         return value
     if value is None or isinstance(value, Real | str):
@@ -183,16 +183,8 @@ def as_serial_interval(value: Any) -> SerialInterval:
 
 
 def _shifted_gamma(mean: float, sd: float) -> np.ndarray:
-    """One step plus a gamma variate X, shared between the two nearest lags. Units are steps."""
-    shape, scale = ((mean - 1) / sd) ** 2, sd**2 / (mean - 1)
-    reach = scale * special.gammainccinv(shape + 1, _NEGLECTED_TAIL)
-    x = np.arange(-2.0, math.ceil(min(reach, _LONGEST)) + 3)
-    z = np.maximum(x, 0) / scale
-    # The second difference of either E(x - X)+ or E(X - x)+ is the answer. Each is taken on
-    # the side where it is small, so that the tails keep their digits.
-    short = x * special.gammainc(shape, z) - (mean - 1) * special.gammainc(shape + 1, z)
-    excess = (mean - 1) * special.gammaincc(shape + 1, z) - x * special.gammaincc(shape, z)
-    return np.maximum(np.where(x[2:] < mean, np.diff(short, 2), np.diff(excess, 2)), 0)
+    """One step plus a gamma variate. Units are steps."""
+    return np.append(0, gamma_lags(mean - 1, sd))
 
 
 def _cut_normal(
@@ -231,28 +223,13 @@ def _checked_range(
     return low, high
 
 
-def _checked_probabilities(values: Any) -> np.ndarray:
-    what = "The serial interval's probabilities"
-    try:
-        given = np.array(values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be numbers, not {values!r}.") from None
-    if given.ndim != 1 or len(given) < 2:
+def _checked_probabilities(given: Any) -> np.ndarray:
+    lags = lags_of("serial interval", given)
+    if isinstance(given, Delay) or is_distribution(given):
+        return np.concatenate([[0, lags[:2].sum()], lags[2:]])
+    if lags[0] != 0:
         raise InputError(
-            f"{what} must be a list for lags 0, 1, 2, ..., not shape {given.shape}. To give a "
-            "mean and sd, name them: SerialInterval(mean=2.6, sd=1.5)."
+            "The serial interval's probabilities start at lag 0, which must have probability 0, "
+            f"not {lags[0]:g}. If your list starts at lag 1, put a 0 before it."
         )
-    if not (valid := np.isfinite(given) & (given >= 0)).all():
-        lag = int(np.argmin(valid))
-        raise InputError(f"{what} must be 0 or more, but that of lag {lag} is {given[lag]:g}.")
-    if abs(given.sum() - 1) > _ROUNDING + 1e-12:
-        raise InputError(
-            f"{what} sum to {given.sum():.4g}, not 1. Divide them by their sum. To give a mean "
-            "and sd, name them: SerialInterval(mean=2.6, sd=1.5)."
-        )
-    if given[0] != 0:
-        raise InputError(
-            f"{what} start at lag 0, which must have probability 0, not {given[0]:g}. If your "
-            "list starts at lag 1, put a 0 before it."
-        )
-    return np.trim_zeros(given, "b") / given.sum()
+    return lags

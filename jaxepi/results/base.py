@@ -122,6 +122,22 @@ def not_a_result(
     return InputError(f"{os.fspath(path)} is not a result that jaxepi saved as NetCDF{mend}")
 
 
+def abridged(table: "pd.DataFrame", most: float = 30) -> list[str]:
+    """A table of quantities for printing, with a line for whatever is left out of it."""
+    lines = []
+    while len(table) > most:
+        names = table.index.get_level_values("quantity")
+        stems = names.str.split("[").str[0]
+        stem = stems.value_counts().index[0]
+        if (count := names[stems == stem].nunique()) < 4:
+            lines.append(f"{len(table) - int(most):,} more rows are in .table()")
+            table = table.head(int(most))
+            break
+        lines.append(f"{stem}: {count:,} values, in [{stem!r}] and .table()")
+        table = table[stems != stem]
+    return [table.to_string(float_format="{:.5g}".format)] * (len(table) > 0) + lines
+
+
 def output_kind(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".csv"):

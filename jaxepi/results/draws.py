@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
-from jaxepi.results.base import Result
+from jaxepi.results.base import Result, abridged
 from jaxepi.runtime.memory import check_room
 
 if TYPE_CHECKING:
@@ -70,16 +70,15 @@ class Draws(Result):
         return diagnostics.to_arviz(dict(posterior=by_name(self._data)))
 
     def __repr__(self) -> str:
-        return self._described("Draws", max_rows=20)
+        return self._described("Draws", whole=False)
 
-    def _described(self, title: str, max_rows: int | None = None) -> str:
+    def _described(self, title: str, whole: bool = True) -> str:
         settings, table = self.settings, self.table().drop(columns=["interval", "level"])
         title += (
             f": {settings['chains']} × {settings['draws']:,} draws, means and equal-tailed "
             f"{100 * settings['level']:.4g}% intervals"
         )
-        rows = table.to_string(max_rows=max_rows, float_format="{:.5g}".format)
-        return f"{title}\n{rows}" if len(table) else title
+        return "\n".join([title, *(abridged(table, np.inf) if whole else abridged(table))])
 
     def _summarized(self) -> dict[str, np.ndarray]:
         return by_name(self._data)

@@ -94,7 +94,8 @@ def in_chunks(
         pairs = zip(args, mapped, strict=True)
         rows: Sequence[Array]
         if lanes == 1:
-            rows = [row[None] for row in function(*(take(x)[0] if m else x for x, m in pairs))]
+            found = function(*(take(x)[0] if m else x for x, m in pairs))
+            rows = [jnp.asarray(row)[None] for row in found]
         else:
             rows = together(*(take(x) if m else x for x, m in pairs))
         write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)

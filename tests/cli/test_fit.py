@@ -5,6 +5,7 @@ import pytest
 import jaxepi
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.observations import ObservationOptions
+from tests.inference.outbreaks import WEEK, infections, late
 
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 FIT = "--observe I --free beta --free gamma --initial S=760 --initial I=3"
@@ -85,6 +86,9 @@ def test_each_group_gets_a_posterior(cli, houses):
         (f"{FIT} --prior beta=Gamma(1,1)", "needs --bayes"),
         (f"{FIT} --bayes --prior beta=Gamma(-1,1)", "not a valid Gamma(shape, rate)"),
         (f"{FIT} --bayes --prior beta=Gama(1,1)", "Did you mean 'Gamma'"),
+        (f"{FIT} --delay 7", "a mean and an sd"),
+        (f"{FIT} --pool beta", "--pool needs --bayes"),
+        (f"{FIT} --pool beta --bayes", "the data have no groups"),
         (f"{FIT} --start soon", "--start must be"),
         (f"{FIT} --level 95", "between 0 and 1"),
         (f"{FIT} --report page.txt", "must end in .html"),
@@ -109,3 +113,36 @@ def test_the_columns_of_a_line_list_share_their_span(tmp_path):
     counts = seen.read(FileOptions(path, line_list=True), jaxepi.sir())
     assert counts["infection"].counts.tolist() == [1, 2, 0, 0, 0, 0]
     assert counts["recovery"].counts.tolist() == [0, 0, 0, 1, 1, 1]
+
+
+@pytest.fixture
+def regions(tmp_path):
+    random, days = np.random.default_rng(0), pd.date_range("2020-03-02", periods=56)
+    new = infections(np.repeat([[0.45, 0.45, 0.3, 0.3]], 14, 1))
+    mean = late(new, 5, 2)[0] * WEEK[days.day_of_week]
+    parts = (pd.DataFrame(dict(date=days, region=x, cases=random.poisson(mean))) for x in "ab")
+    pd.concat(parts).to_csv(tmp_path / "regions.csv", index=False)
+    options = "--observe infection --set gamma=0.25 --initial S=999950 --initial I=50 --delay 5,2"
+    return (
+        tmp_path / "regions.csv",
+        f"{options} --weekday --start 2020-03-01 --noise poisson --json",
+    )
+
+
+@pytest.mark.slow
+def test_a_walk_with_a_delay_and_weekdays_is_fitted_and_carried_on(cli, regions, tmp_path):
+    more = "--where region=a --walk beta=14 --ahead 7 --report"
+    found = cli("fit sir", *regions, more, tmp_path / "page.html").json()
+    wanted = {"beta[2020-03-15]": 0.45, "beta[2020-03-29]": 0.3, "weekday[Sun]": 0.6}
+    assert {name: values(found)[name] for name in wanted} == pytest.approx(wanted, rel=0.05)
+    assert found["table"][-1]["date"] == "2020-05-03" and found["table"][-1]["upper"] > 0
+    assert "The reproduction number" in (page := (tmp_path / "page.html").read_text())
+    assert "holds nobody from before the start" in page
+
+
+@pytest.mark.slow
+def test_regions_are_pooled_by_laplace(cli, regions, tmp_path):
+    more = "--by region --bayes --sampler laplace --pool beta --walk beta=28 --ahead 2 --report"
+    found = cli("fit sir", *regions, more, tmp_path / "page.html").json()
+    assert values(found)["beta[b, 2020-03-29]"] == pytest.approx(0.3, rel=0.02)
+    assert [row["group"] for row in found["table"]] == ["a"] * 58 + ["b"] * 58

@@ -33,6 +33,10 @@ def fit(
         Literal["wald", "profile"], typer.Option(help="How a fit's intervals are made.")
     ] = "wald",
     bayes: Annotated[bool, typer.Option("--bayes", help="Sample the posterior.")] = False,
+    sampler: Annotated[
+        Literal["nuts", "laplace"], typer.Option(help="With --bayes: laplace takes seconds.")
+    ] = "nuts",
+    ahead: Annotated[float, typer.Option(min=0, help="Predict this many days past the data.")] = 0,
     chains: Annotated[int, typer.Option(min=1, help="With --bayes: the chains.")] = 4,
     draws: Annotated[int, typer.Option(min=4, help="With --bayes: draws a chain.")] = 1000,
     warmup: Annotated[int, typer.Option(min=20, help="With --bayes: tuning draws.")] = 500,
@@ -48,26 +52,28 @@ def fit(
 
     if bayes and (loss not in (None, "likelihood") or interval != "wald"):
         raise InputError("--loss and --interval are for point fits. Leave them out, or --bayes.")
+    if sampler != "nuts" and not bayes:
+        raise InputError("--sampler is for posteriors. Add --bayes, or leave it out.")
     model, parameters, initial = declared.load(), declared.parameters(), declared.state()
     counts = seen.read(file, model)
-    noise = seen.noise_for(counts, likelihood=bayes or loss == "likelihood")
-    given = parameters | initial | dict(reporting=seen.reporting)
+    noise = seen.noise_for(counts, likelihood=bayes or loss == "likelihood" or bool(wanted.walk))
+    given = parameters | initial | dict(reporting=seen.reporting) | (delays := seen.delays(counts))
     unknowns = wanted.unknowns(model, given, scatter_of(noise, counts), bayes)
     if missing := [name for name in model.parameters if name not in given | unknowns]:
         raise InputError(f"{missing[0]} needs --set {missing[0]}=VALUE, or --free {missing[0]}.")
     parameters |= {name: unknowns[name] for name in model.parameters if name in unknowns}
     initial |= {name: unknowns[name] for name in unknowns if name in model.compartments}
-    values = dict(reporting=1.0 if seen.reporting is None else seen.reporting) | unknowns
+    values = dict(reporting=1.0 if seen.reporting is None else seen.reporting) | delays | unknowns
     if "reporting" in unknowns and len(counts) > 1:
         parameters["reporting"], values["reporting"] = unknowns["reporting"], "reporting"
     inputs = (model, parameters, initial)
     options: dict[str, Any] = dict(start=day_or_date("--start", start), level=level, key=seed)
     if not bayes:
-        observed = observations(model, counts, noise, values)
+        observed = observations(model, counts, noise, values, seen.weekday)
         found = fitting.fit(
             *inputs, observed, loss=loss, starts=starts, interval=interval, **options
         )
-        answer = fit_answer.fit_answer(found)
+        answer = fit_answer.fit_answer(found, ahead)
     else:
         from jaxepi.inference.mcmc import sampling  # Point fits need not load BlackJAX and NumPyro.
 
@@ -75,12 +81,13 @@ def fit(
 
         def sampled(group: str | None) -> Any:
             own = counts if group is None else {name: c[group] for name, c in counts.items()}
-            return sampling.sample(*inputs, observations(model, own, noise, values), **options)
+            observed = observations(model, own, noise, values, seen.weekday)
+            return sampling.sample(*inputs, observed, sampler=sampler, **options)
 
-        if groups := next(iter(counts.values())).groups:
-            answer = fit_answer.posteriors_answer(groups, sampled)
+        if (groups := next(iter(counts.values())).groups) and not wanted.pool:
+            answer = fit_answer.posteriors_answer(groups, sampled, ahead)
         else:
-            answer = fit_answer.posterior_answer(sampled(None))
+            answer = fit_answer.posterior_answer(sampled(None), ahead)
     answer.settings = (
         file.settings() | dict(options=declared.settings()["options"]) | dict(answer.settings)
     )

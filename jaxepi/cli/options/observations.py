@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from jaxepi.cli.options.files import FileOptions
+from jaxepi.cli.options.text import number
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -30,6 +31,27 @@ class ObservationOptions:
         NoiseName | None, typer.Option(help="The observation model. Its scatter is estimated.")
     ] = None
     reporting: Annotated[float | None, typer.Option(help="The fraction reported.")] = None
+    delay: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]MEAN,SD", help="A gamma delay to the report, in days."),
+    ] = None
+    weekday: Annotated[bool, typer.Option("--weekday", help="Estimate weekday effects.")] = False
+
+    def delays(self, counts: "dict[str, Cases]") -> dict[str, float]:
+        """Each field of each delay, named as in `delay.mean`."""
+        found = {}
+        for text in self.delay or ():
+            name, _, both = (part.strip() for part in text.rpartition("="))
+            check_names("series, in --delay,", [name] * bool(name), counts)
+            if len(parts := both.split(",")) != 2:
+                raise InputError(
+                    f"--delay takes a mean and an sd in days, as in 7,3, not {text!r}."
+                )
+            for series in [name] if name else counts:
+                prefix = f"{series}." if len(counts) > 1 else ""
+                for field, part in zip(("mean", "sd"), parts, strict=True):
+                    found[f"{prefix}delay.{field}"] = number("--delay", part.strip())
+        return found
 
     def read(self, file: FileOptions, model: "Model") -> "dict[str, Cases]":
         """The counts, by what they measure."""
@@ -69,10 +91,15 @@ def scatter_of(noise: NoiseName | None, counts: "dict[str, Cases]") -> dict[str,
 
 
 def observations(
-    model: "Model", counts: "dict[str, Cases]", noise: NoiseName | None, values: dict[str, Any]
+    model: "Model",
+    counts: "dict[str, Cases]",
+    noise: NoiseName | None,
+    values: dict[str, Any],
+    weekday: bool,
 ) -> "list[Observed]":
-    """`values` holds `reporting`, and the settings that `scatter_of` named."""
+    """`values` holds `reporting`, the delays, and the settings that `scatter_of` named."""
     from jaxepi.observation import noise as noises
+    from jaxepi.observation.delays import Delay
     from jaxepi.observation.observed import Observed
 
     def one(name: str, cases: "Cases") -> Observed:
@@ -85,6 +112,8 @@ def observations(
             what["noise"] = noises.NegativeBinomial(values[f"{prefix}dispersion"])
         elif noise:
             what["noise"] = noises.Poisson() if noise == "poisson" else noises.Binomial()
-        return Observed(cases, reporting=values["reporting"], name=name, **what)
+        if f"{prefix}delay.mean" in values:
+            what["delay"] = Delay(values[f"{prefix}delay.mean"], values[f"{prefix}delay.sd"])
+        return Observed(cases, reporting=values["reporting"], weekday=weekday, name=name, **what)
 
     return [one(name, cases) for name, cases in counts.items()]

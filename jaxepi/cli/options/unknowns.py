@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxepi.models.model import Model
 
 _FIRST_GUESS = 0.5
+_WALK_SD, _POOL_SD = 0.3, 1.0
 _LOG_SD = 1.5  # 95% of a default prior lies within a factor of 19 of its median.
 
 
@@ -23,7 +24,7 @@ class UnknownOptions:
         list[str] | None,
         typer.Option(
             metavar="NAME[=START]",
-            help="A parameter, an initial compartment or `reporting`, to estimate.",
+            help="A parameter, an initial compartment, `reporting` or `delay.mean`, to estimate.",
         ),
     ] = None
     bounds: Annotated[
@@ -33,6 +34,14 @@ class UnknownOptions:
     prior: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=PRIOR", help="With --bayes, such as 'beta=LogNormal(0,1)'."),
+    ] = None
+    walk: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME[=DAYS]", help="Let it drift, with a step every 7 or DAYS days."),
+    ] = None
+    pool: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="With --bayes and --by: pool it. The rest are shared."),
     ] = None
 
     def unknowns(
@@ -46,11 +55,17 @@ class UnknownOptions:
         if priors and not bayes:
             raise InputError("--prior needs --bayes. Add that, or use --bounds.")
         free = [[part.strip() for part in text.partition("=")[::2]] for text in self.free or ()]
+        if self.pool and not bayes:
+            raise InputError("--pool needs --bayes, and the groups that --by gives.")
+        walks = [[part.strip() for part in text.partition("=")[::2]] for text in self.walk or ()]
+        every = {name: number(f"--walk {name}", text) if text else 7 for name, text in walks}
         starts = {name: given.get(name) for name in priors if name not in scatter}
+        starts |= {name: given.get(name) for name in (*every, *(self.pool or ()))}
         starts |= {n: number(f"--free {n}", text) if text else given.get(n) for n, text in free}
         if not starts:
             raise InputError("Name what to estimate, as in --free beta --free gamma.")
         known = (*model.parameters, *model.compartments, "reporting", *scatter)
+        known += tuple(name for name in given if "delay." in name)
         check_names("name to estimate", starts, known)
         starts |= {name: start for name, start in scatter.items() if starts.get(name) is None}
         check_names("free value, in --bounds,", bounds, starts)
@@ -70,7 +85,25 @@ class UnknownOptions:
                     start = min(max(start, lower + 1e-3), (lower + upper) / 2)
             return _default_prior(name, start, lower, upper) if bayes else Free(start, lower, upper)
 
-        return {name: unknown(name, start) for name, start in starts.items()}
+        found = {name: unknown(name, start) for name, start in starts.items()}
+        return _varying(found, every, self.pool or [], bayes) if every or self.pool else found
+
+
+def _varying(
+    found: dict[str, Any], every: dict[str, Any], pooled: list[str], bayes: bool
+) -> dict[str, Any]:
+    """An unknown becomes the centre of its pool, and then the first value of its walk."""
+    from jaxepi.models.free import Free, Pooled, RandomWalk
+
+    def spread(scale: float) -> Any:
+        if not bayes:
+            return Free(scale)
+        from numpyro.distributions import HalfNormal
+
+        return HalfNormal(scale)
+
+    found = found | {name: Pooled(found[name], spread(_POOL_SD)) for name in pooled}
+    return found | {name: RandomWalk(found[name], spread(_WALK_SD), x) for name, x in every.items()}
 
 
 def _limits(name: str, text: str) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from jaxepi.inference.augmentation.chains import Run
 from jaxepi.inference.augmentation.derived import day_ahead, derive, deviances
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
 from jaxepi.inference.augmentation.posterior.structure import stoichiometry
-from jaxepi.inference.problem.priors import PRIOR_DRAWS
+from jaxepi.inference.problem.predictive import DRAWS
 from jaxepi.models.roles import roles
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def assemble(outbreak: Outbreak, run: Run, names: Mapping[str, str], key: Array)
         value=(("chain", "draw", "quantity"), _columns(list(found.values()), shape)),
         prior_value=(
             ("prior_draw", "quantity"),
-            _columns([prior.get(name, np.nan) for name in found], (PRIOR_DRAWS,)),
+            _columns([prior.get(name, np.nan) for name in found], (DRAWS,)),
         ),
         events=(("chain", "draw", "flow", "time"), draws.counts),
         rt=(("chain", "draw", "time"), derived.rt.reshape(*shape, -1).astype(np.float32)),

@@ -25,7 +25,7 @@ from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
 from jaxepi.inference.augmentation.posterior.density import log_likelihood
 from jaxepi.inference.augmentation.posterior.target import Position, Target
 from jaxepi.inference.mcmc.driver import Chains
-from jaxepi.inference.problem.priors import PRIOR_DRAWS
+from jaxepi.inference.problem.predictive import DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.blocks import Report
@@ -47,15 +47,15 @@ class Run(NamedTuple):
 
 def prior_positions(target: Target, key: Array) -> Position:
     """Independent draws of the unknowns, with all the switches present."""
-    none, switches = np.zeros((PRIOR_DRAWS, 0)), target.switches
+    none, switches = np.zeros((DRAWS, 0)), target.switches
     free = target.priors.positions(key) if target.priors.names else none
     if switches is None:
         return Position(free, none, none)
     levels = [
-        prior.positions(jax.random.fold_in(key, index + 1)) if prior else np.zeros((PRIOR_DRAWS, 1))
+        prior.positions(jax.random.fold_in(key, index + 1)) if prior else np.zeros((DRAWS, 1))
         for index, prior in enumerate(switches.levels)
     ]
-    days = prior_days(switches, numpy_random(key), PRIOR_DRAWS)
+    days = prior_days(switches, numpy_random(key), DRAWS)
     return Position(free, np.hstack(levels), days.astype(float))
 
 
@@ -74,10 +74,10 @@ def starting_point(
     """Possible counts, the best for them of a few of the prior's draws, and all those draws."""
     counts = outbreak.starting_counts(key)
     values, fits = jax.device_get(_values_and_fit(outbreak.target, positions, running(counts)))
-    order = numpy_random(key).permutation(PRIOR_DRAWS)
+    order = numpy_random(key).permutation(DRAWS)
     if not len(tried := order[is_possible(fits[order])][:_STARTING_TRIES]):
         raise InputError(
-            f"None of {PRIOR_DRAWS} draws from the priors could produce these events. Check that "
+            f"None of {DRAWS} draws from the priors could produce these events. Check that "
             "the priors keep every rate positive and respect the model's conditions."
         )
     best = tried[np.argmax(fits[tried])]

@@ -1,51 +1,40 @@
 """The posterior of a model's ODE."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_count, check_level, recorded_warnings, warn
+from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.inference.mcmc import laplace
+from jaxepi.inference.mcmc.gathering import gathered
+from jaxepi.inference.mcmc.joint import Evaluated, Groups
 from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Starts, Transition, check_settings, run_nuts
 from jaxepi.inference.mcmc.posterior import Posterior
+from jaxepi.inference.mcmc.whitening import Whitened, whitening
+from jaxepi.inference.optimize.marginal import Mode
 from jaxepi.inference.problem.base import Problem
-from jaxepi.inference.problem.derived import derived_quantities
-from jaxepi.inference.problem.model_problem import (
-    Initial,
-    ModelProblem,
-    Setup,
-    Values,
-    check_noise,
-    set_up,
-)
-from jaxepi.inference.problem.predictive import predictive
-from jaxepi.inference.problem.priors import PRIOR_DRAWS, Priors, described
-from jaxepi.models.free import Free
+from jaxepi.inference.problem.checking import check_delays, check_noise, set_up
+from jaxepi.inference.problem.model_problem import Initial, Values
+from jaxepi.inference.problem.priors import described
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.models.free import Free, Levels, Weights
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results import diagnostics
+from jaxepi.results.draws import by_name
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.progress import progress_bar
-from jaxepi.runtime.tracing import float_type, under_trace
+from jaxepi.runtime.tracing import under_trace
 from jaxepi.simulation.ode.engine import ODE
 
-
-class _WithPriors(Problem):
-    """The posterior, over the priors' unconstrained vector."""
-
-    problem: ModelProblem
-    priors: Priors
-
-    def log_density(self, unknowns: Array) -> Array:
-        values, density = self.priors.at(unknowns)
-        return density + self.problem.log_density(values)
+_TRIED = 25  # Normal draws, of which a chain starts from the best.
 
 
 def sample(
@@ -56,6 +45,7 @@ def sample(
     *,
     start: Any = None,
     method: Any = "ode",
+    sampler: Literal["nuts", "laplace"] = "nuts",
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 500,
@@ -68,16 +58,21 @@ def sample(
     """Draw from the posterior of the model's ODE by NUTS (Hoffman & Gelman 2014).
 
     It is called as `fit` is, with a NumPyro distribution in the place of each `Free`. It warns of
-    chains that disagree, too few effective draws, and divergences.
+    chains that disagree, too few effective draws, divergences and misfit.
+
+    If the data have groups, a plain prior is one value for them all. `Pooled` gives each its own
+    about a common centre, and `PerReplicate(prior)` gives each its own, independently.
 
     Args:
         model: The declaration.
         parameters: As for `fit`.
         initial: As for `fit`.
-        observed: One data set: an `Observed` with its `noise`, or a list of them.
+        observed: An `Observed` with its `noise`, or a list of them.
         start: The day or date of the initial state. The default is the first observation's.
         method: `"ode"`, or an `ODE` with its settings. `"ode"` gives up on a solve after 10,000
             steps, or more for a series longer than a year.
+        sampler: `"nuts"`, or `"laplace"` for `chains * draws` from a normal approximation, in
+            seconds. Those are corrected by importance weights, or else come with a warning.
         chains: How many chains. They share the devices.
         draws: The draws kept from each chain.
         warmup: The draws before those, which tune the sampler.
@@ -96,59 +91,95 @@ def sample(
     check_level(level)
     if under_trace():
         raise InputError("sample cannot run under jit, vmap or grad. Use jaxepi.log_likelihood.")
-    seed, (prior_key, chain_key) = seed_of(key), jax.random.split(as_key(key))
-    noise_keys = jax.random.split(jax.random.fold_in(as_key(key), 2))
+    check_names("sampler", [sampler], ("nuts", "laplace"))
     with recorded_warnings() as warnings:
         setup = set_up(model, parameters, initial, observed, start, method)
         _check_setup(setup)
-        each = 24 * (len(setup.names) + 3 * setup.data(1).size + 8)
+        rows = replicate_count(setup.problem) or 1
+        each = 24 * (len(setup.quantities) * rows + 3 * setup.data(rows).size + 8)
         check_room("chains", chains, each * 4)
         check_room("draws", draws, each * chains)
-        check_room("warmup", warmup, 24 * (len(setup.names) + 8) * chains)
+        check_room("warmup", warmup, 24 * (len(setup.names) * rows + 8) * chains)
         setup.check_smooth()
-        setup = _with_fewer_steps(setup) if isinstance(method, str) else setup
-        priors = Priors(setup.unknowns)
-        positions = priors.positions(prior_key)
-        before, densities = jax.device_get(_values(priors, positions))
-        expected_before = predictive(setup.problem, setup.shapes, before, noise_keys[0])
-        densities = np.where(expected_before.ok, densities, -np.inf)
-        densities += expected_before.log_likelihood.sum(1)
-        best = _starting_draws(setup, before, densities, expected_before.ok, chains)
-        quartiles = np.quantile(positions, [0.25, 0.75], axis=0)
-        scale = np.clip(
-            quartiles[1] - quartiles[0], 1e-12, np.maximum(1, np.abs(positions[best[0]]))
-        )
-        with progress_bar("Sampling", warmup + draws, progress) as advance:
-            target = _WithPriors(setup.problem, priors)
-            start_at = Starts(positions[best], densities[best], scale)
-            found = run_nuts(
-                target, start_at, chain_key, warmup, draws, target_accept, advance, metric=metric
+        seed, (prior_key, chain_key) = seed_of(key), jax.random.split(as_key(key))
+        noise_keys = jax.random.split(jax.random.fold_in(as_key(key), 2))
+        random = np.random.default_rng(seed)
+        groups = Groups(setup := _with_fewer_steps(setup) if isinstance(method, str) else setup)
+        before = groups.evaluated(groups.prior_positions(prior_key, random), noise_keys[0])
+        best = _starting_draws(setup, before, chains)
+        settings: dict[str, Any] = dict(sampler=sampler, chains=chains, draws=draws, seed=seed)
+        if sampler == "laplace":
+            mode = _mode(groups, before, best)
+            after, check = laplace.checked_draws(
+                groups, mode, whitening(groups, mode), chains * draws, random, noise_keys[1]
             )
-        flat = found.position.reshape(chains * draws, -1).astype(float_type())
-        after = np.asarray(_values(priors, flat)[0])
-        expected_after = predictive(setup.problem, setup.shapes, after, noise_keys[1])
-        numbers = derived_quantities(setup, np.concatenate([before, after]))
-        before = np.column_stack([before, numbers[:PRIOR_DRAWS]])
-        after = np.column_stack([after, numbers[PRIOR_DRAWS:]])
-        by_name = zip(setup.quantities, after.T.reshape(-1, chains, draws), strict=False)
-        diagnostics.warn_if_unconverged(diagnostics.summary(dict(by_name), level))
-        _check_transitions(found)
-    settings = setup.settings() | dict(chains=chains, draws=draws, warmup=warmup, seed=seed)
-    settings |= dict(target_accept=target_accept, level=level)
-    settings["priors"] = {name: described(prior) for name, prior in setup.unknowns.items()}
-    prior, posterior = (before, expected_before), (after, expected_after)
-    return Posterior(setup, prior, posterior, found, settings, warnings)
+            statistics = dict(lp=after.densities.sum(0).reshape(chains, draws))
+            settings |= check
+        else:
+            with progress_bar("Sampling", warmup + draws, progress) as advance:
+                target, start_at, positions_of = _start(groups, before, best, random, noise_keys[1])
+                found = run_nuts(
+                    target,
+                    start_at,
+                    chain_key,
+                    warmup,
+                    draws,
+                    target_accept,
+                    advance,
+                    metric=metric,
+                )
+            positions = positions_of(found.position.reshape(chains * draws, -1))
+            after, statistics = groups.evaluated(positions, noise_keys[1]), found._asdict()
+            del statistics["position"]
+            settings |= dict(warmup=warmup, target_accept=target_accept)
+        data = gathered(setup, before, after, statistics, random)
+        if sampler == "nuts":
+            diagnostics.warn_if_unconverged(diagnostics.summary(by_name(data), level))
+            _check_transitions(found)
+        check_delays(setup, np.median(after.vectors[0], axis=0))
+    priors = {n: described(x) for n, x in setup.unknowns.items() if not isinstance(x, Levels)}
+    settings = setup.settings() | settings | dict(level=level, priors=priors)
+    return Posterior(setup, data, before.vectors, after.vectors, settings, warnings)
+
+
+def _mode(groups: Groups, before: Evaluated, best: np.ndarray) -> Mode:
+    """From the priors' medians, and from their best draws. Groups agree on what they share."""
+    starts = [before.positions[np.arange(groups.count), draws] for draws in best.T]
+    middle = groups.medians(before.positions)
+    starts = [np.where(groups.shared, middle, start) for start in starts]
+    return laplace.best_mode(groups, [middle, *starts[: 1 if groups.setup.own else None]])
+
+
+def _start(
+    groups: Groups, before: Evaluated, best: np.ndarray, random: np.random.Generator, key: Array
+) -> tuple[Problem, Starts, Callable[[np.ndarray], np.ndarray]]:
+    """What NUTS samples, where it starts, and the map from its draws to the groups' positions."""
+    if not groups.setup.own and replicate_count(groups.joint) is None:
+        positions, best = before.positions[0], best[0]
+        quartiles = np.quantile(positions, [0.25, 0.75], axis=0)
+        scale = np.clip(quartiles[1] - quartiles[0], 1e-12, np.maximum(1, abs(positions[best[0]])))
+        start_at = Starts(positions[best], before.densities[0, best], scale)
+        return groups.joint, start_at, lambda draws: draws[None]
+    white, chains = whitening(groups, _mode(groups, before, best)), best.shape[1]
+    whites, _, densities = laplace.normal_draws(groups, white, _TRIED * chains, random, key)
+    chosen = _best_of_shares(densities, chains)
+    start_at = Starts(whites[chosen], densities[chosen], np.ones(white.size))
+    return Whitened(groups, white), start_at, lambda draws: white.positions(draws)[0]
 
 
 def _check_setup(setup: Setup) -> None:
-    if free := [name for name, value in setup.unknowns.items() if isinstance(value, Free)]:
+    if free := [name for name, value in setup.unknowns.items() if type(value) in (Free, Weights)]:
         raise InputError(
             f"{free[0]} needs a prior in place of Free, such as numpyro.distributions.LogNormal."
         )
     if not setup.unknowns:
         raise InputError("There is nothing to sample. Give a NumPyro distribution for a value.")
-    if replicate_count(setup.problem) is not None:
-        raise InputError("sample takes one data set at a time. Call it for each, or use fit.")
+    data = [series.values for series in setup.problem.series]
+    if replicate_count(setup.problem) is not None and replicate_count(data) is None:
+        raise InputError(
+            "The inputs are arrays over groups, but the data are one series. Give values of shape "
+            "(group, time), or sample one data set at a time."
+        )
     check_noise(setup)
 
 
@@ -159,31 +190,25 @@ def _with_fewer_steps(setup: Setup) -> Setup:
     return replace(setup, problem=replace(setup.problem, engine=engine))
 
 
-@jax.jit
-def _values(priors: Priors, positions: Array) -> tuple[Array, Array]:
-    def one(position: Array) -> tuple[Array, Array]:
-        values, density = priors.at(position)
-        return jnp.concatenate([value.ravel() for value in values.values()]), density
-
-    return jax.vmap(one)(positions)
-
-
-def _starting_draws(
-    setup: Setup, vectors: np.ndarray, densities: np.ndarray, ok: np.ndarray, chains: int
-) -> np.ndarray:
-    """Each chain's best among its own share of the priors' draws, so that they start apart."""
-    possible = np.flatnonzero(np.isfinite(densities))
-    if not len(possible):
+def _starting_draws(setup: Setup, before: Evaluated, chains: int) -> np.ndarray:
+    """For each group and chain, one of the priors' draws."""
+    for row, ok in enumerate(before.predictive.ok):
         if not ok.any():
-            setup.simulate(setup.values(vectors[0]))  # It names the cause.
-        raise InputError(
-            f"The data are impossible under each of {PRIOR_DRAWS:,} draws from the priors. Check "
-            "the noise and `reporting`, and give priors nearer the data."
-        )
-    if (~ok).mean() > 0.05:
+            setup.dataset(row).simulate(setup.values(before.vectors[row, 0]))  # It names the cause.
+    if (failed := (~before.predictive.ok).mean()) > 0.05:
         warn(
-            f"The model cannot be solved at {(~ok).mean():.0%} of the priors' draws, as when a "
-            "rate is negative. The posterior leaves such values out. Give priors that avoid them."
+            f"The model cannot be solved at {failed:.0%} of the priors' draws, as when a rate is "
+            "negative. The posterior leaves such values out. Give priors that avoid them."
+        )
+    return np.array([_best_of_shares(densities, chains) for densities in before.densities])
+
+
+def _best_of_shares(densities: np.ndarray, chains: int) -> np.ndarray:
+    """Each chain's best among its own share of some draws, so that they start apart."""
+    if not len(possible := np.flatnonzero(np.isfinite(densities))):
+        raise InputError(
+            f"The data are impossible under each of {len(densities):,} draws from the priors. "
+            "Check the noise and `reporting`, and give priors nearer the data."
         )
     shares = np.array_split(np.resize(possible, max(len(possible), chains)), chains)
     return np.array([share[np.argmax(densities[share])] for share in shares])

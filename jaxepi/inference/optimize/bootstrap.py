@@ -1,7 +1,6 @@
 """Intervals for any fit, from fits to redrawn counts."""
 
 import copy
-import dataclasses
 from functools import partial
 from typing import Any, Literal
 
@@ -12,12 +11,10 @@ from jax import Array
 from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
 from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.inference.optimize.resampling import SCHEMES, TOO_NARROW, redrawn
-from jaxepi.inference.optimize.search import Box
 from jaxepi.observation.observed import Observed
 from jaxepi.random import streams
 from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results.base import Result
-from jaxepi.runtime.batching import map_marked
 from jaxepi.runtime.blocks import in_blocks
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.progress import progress_bar
@@ -70,21 +67,22 @@ def bootstrap(
     values = np.atleast_2d(data["value"].values)
     check_room("resamples", resamples, 24 * values.size)
     draws = np.full((len(values), resamples, values.shape[1]), np.nan)
+    unknowns = np.full((*draws.shape[:2], len(fit._live().names)), np.nan)
     solved = np.flatnonzero(~np.isnan(values[:, 0])).tolist()
     with (
         recorded_warnings() as warnings,
         progress_bar("Resampling", len(solved) * resamples, progress) as advance,
     ):
         for row in solved:
-            one, own = _dataset(fit, row) if lead else fit, jax.random.fold_in(as_key(key), row)
+            own = jax.random.fold_in(as_key(key), row)
             for block in in_blocks(range(resamples), _BLOCK, advance):
                 numbers = block.start + np.arange(min(resamples, _BLOCK))  # One shape serves all.
                 series = [
                     _resampled(observed, row, method, jax.random.fold_in(own, i), numbers)
-                    for i, observed in enumerate(fit._observed)
+                    for i, observed in enumerate(fit._live().observed)
                 ]
-                found, converged = one._refit(series)
-                draws[row, block] = np.where(converged[:, None], found, np.nan)[: len(block)]
+                found = fit._refit(row, series)
+                unknowns[row, block], draws[row, block] = (x[: len(block)] for x in found)
         if (failed := np.isnan(draws[solved, :, 0]).mean(1).max()) > _TOLERATED_FAILURES:
             warn(
                 f"{failed:.0%} of a data set's resamples did not converge, and the intervals leave "
@@ -100,6 +98,7 @@ def bootstrap(
     data = data.assign_coords(interval=("quantity", ["bootstrap"] * values.shape[1]))
     settings = dict(interval="bootstrap", level=level, bootstrap=method, resamples=resamples)
     result = copy.copy(fit)
+    result._resampled = unknowns
     Result.__init__(
         result,
         data,
@@ -107,14 +106,6 @@ def bootstrap(
         fit.warnings + warnings,
     )
     return result
-
-
-def _dataset(fit: Fit, row: int) -> Fit:
-    """One data set of a batch, as a fit of its own."""
-    one, setup = copy.copy(fit), fit._live()
-    one._setup = dataclasses.replace(setup, problem=map_marked(lambda x: x[row], setup.problem))
-    one._box, one._data = Box(*(x[row : row + 1] for x in fit._box)), fit._data.isel(dataset=row)
-    return one
 
 
 def _resampled(

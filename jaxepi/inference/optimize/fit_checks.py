@@ -2,26 +2,19 @@
 
 import numpy as np
 
-from jaxepi.errors import InputError, listed, warn
+from jaxepi.errors import InputError, listed
+from jaxepi.inference.optimize.losses import Fitted
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.optimize.uncertainty import Spread
-from jaxepi.inference.problem.model_problem import Setup
+from jaxepi.inference.problem.checking import check_residuals
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.observation import misfit
 
 _IMPOSSIBLE = (
     "The loss is not finite at the start: the data are impossible there, or a setting such as "
     "`reporting` is out of range. Give each Free a start nearer the data."
 )
-
-
-def _warn(setup: Setup, affected: np.ndarray, message: str) -> None:
-    if not affected.any():
-        return
-    if len(affected) > 1:
-        labels = [str(setup.dataset_labels(len(affected))[i]) for i in np.flatnonzero(affected)[:4]]
-        some = ", ".join(labels[:3] + ["..."] * (len(labels) > 3))
-        message = f"In {affected.sum()} of {len(affected)} data sets ({some}): {message}"
-    warn(message)
 
 
 def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: np.ndarray) -> None:
@@ -32,17 +25,15 @@ def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: 
     if failed.all():
         setup.simulate(setup.values(box.start if len(box.start) > 1 else box.start[0]))
         raise InputError(_IMPOSSIBLE)
-    _warn(setup, empty, "There are no values to fit, so the estimates are NaN.")
-    _warn(setup, failed, f"The model cannot be solved, so the estimates are NaN. {_IMPOSSIBLE}")
+    setup.warn(empty, "There are no values to fit, so the estimates are NaN.")
+    setup.warn(failed, f"The model cannot be solved, so the estimates are NaN. {_IMPOSSIBLE}")
     unfinished = ~best.converged & ~failed
-    _warn(
-        setup,
+    setup.warn(
         unfinished & (best.steps >= search.max_steps),
         f"The fit did not converge in {search.max_steps} steps. Raise `max_steps`, or try more "
         "`starts`.",
     )
-    _warn(
-        setup,
+    setup.warn(
         unfinished & (best.steps < search.max_steps),
         "The fit did not converge: it stopped where the loss still slopes. Try more `starts`, "
         "bounds that keep the model valid, or a smaller `rtol` for the ODE.",
@@ -50,7 +41,7 @@ def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: 
     if len(losses) >= 4:
         alone = (losses <= best.local.loss + 0.05 * best.local.unit + 1e-12).sum(0) == 1
         message = f"Only one of {len(losses)} starts found the best fit, so there may be a better."
-        _warn(setup, alone & ~failed & ~empty, f"{message} Raise `starts`.")
+        setup.warn(alone & ~failed & ~empty, f"{message} Raise `starts`.")
 
 
 def check_estimates(
@@ -58,7 +49,11 @@ def check_estimates(
 ) -> None:
     names = np.array(setup.quantities)
     # Nobody expects the data to fix each weight of a network.
-    named = np.pad(~setup.in_trees(), (0, values.shape[1] - held.shape[1]), constant_values=True)
+    named = np.pad(
+        ~setup.in_trees() & ~setup.among(setup.hidden),
+        (0, values.shape[1] - held.shape[1]),
+        constant_values=True,
+    )
     flat = np.isinf(spread.sd)
     loose = (spread.sd > values)[:, : held.shape[1]] & (box.lower >= 0) & ~flat[:, : held.shape[1]]
     remedy = "Fix one of the unknowns, add data, or give priors to jaxepi.sample."
@@ -72,9 +67,8 @@ def check_estimates(
         ),
     ):
         marks = marks & ~failed[:, None] & named[: marks.shape[1]]
-        _warn(setup, marks.any(1), message.format(listed(names[np.flatnonzero(marks.any(0))], 10)))
-    _warn(
-        setup,
+        setup.warn(marks.any(1), message.format(listed(names[np.flatnonzero(marks.any(0))], 10)))
+    setup.warn(
         np.isnan(spread.unit) & ~failed & named.any(),
         "There are no more values than unknowns, so there are no standard errors. Add data.",
     )
@@ -83,14 +77,31 @@ def check_estimates(
 def check_profile(
     setup: Setup,
     name: str,
-    limits: tuple[np.ndarray, np.ndarray],
+    limits: np.ndarray,
     beaten: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    _warn(setup, beaten, f"The profile of {name} found a better fit. Raise `starts`.")
-    _warn(
-        setup,
+    setup.warn(beaten, f"The profile of {name} found a better fit. Raise `starts`.")
+    setup.warn(
         ~np.isfinite(limits[1] - limits[0]) & ~failed,
         f"The profile of {name} has no end on one side: the data do not bound it. Add data, or "
         "fix another unknown.",
     )
+
+
+def check_misfit(
+    setup: Setup, loss: str, fitted: Fitted, unit: np.ndarray, spent: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Gives the residuals, and whether each data set fails a check."""
+    means, values = fitted.means, setup.data(len(unit))
+    if loss == "likelihood":
+        parts = zip(
+            setup.observed, *map(setup.by_series, (values, means, fitted.scatters)), strict=True
+        )
+        residuals = np.column_stack([misfit.normal_scores(*part) for part in parts])
+    else:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variances = unit[:, None] * (means if loss == "pearson" else 1)
+            residuals = (values - means) / np.sqrt(variances)
+    residuals = np.where(np.isfinite(residuals), residuals, np.nan)
+    return dict(residual=residuals, misfit=check_residuals(setup, loss, residuals, means, spent))

@@ -1,30 +1,34 @@
 """The result of `fit`."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names
-from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.search import Box, Search, dataset_count
+from jaxepi.errors import InputError, check_names, warn
+from jaxepi.inference.optimize.estimates import Solved
+from jaxepi.inference.optimize.search import Box, dataset_count
 from jaxepi.inference.problem.derived import derived_quantities
-from jaxepi.inference.problem.estimate import Estimate, labels
-from jaxepi.inference.problem.model_problem import Setup
+from jaxepi.inference.problem.estimate import Estimate, attributes, by_series, observations
+from jaxepi.inference.problem.predictive import DRAWS, Predictive
 from jaxepi.models.trees import Tree
-from jaxepi.observation.observed import Observed
 from jaxepi.plotting import plots
+from jaxepi.results.base import abridged
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
-_AXES = dict(covariance=("quantity", "other"), fitted=("observation",), observed=("observation",))
+_AXES: dict[str, tuple[str, ...]] = dict.fromkeys(
+    ("fitted", "observed", "residual"), ("observation",)
+)
+_AXES["covariance"] = ("quantity", "other")
 
 
 class Fit(Estimate):
@@ -32,38 +36,41 @@ class Fit(Estimate):
 
     `fit["beta"]` is an estimate. A schedule's field is named as in `beta.rate`, and an initial
     count as in `I(0)`. Each `Derived` is there, and `R0` if the model has one. `to_xarray()` also
-    holds the covariance, the fitted values and the steps taken. `fit["net"]` is a whole tree or,
-    once loaded, a dict of its arrays.
+    holds the covariance, the fitted values, the residuals, whether they show `misfit`, and the
+    steps taken. `fit["net"]` is a whole tree or, once loaded, a dict of arrays.
     """
+
+    _solved: Solved
+    _resampled: np.ndarray | None = None  # A bootstrap's unknowns: `(dataset, resample, unknown)`.
 
     def __init__(
         self,
-        setup: Setup,
-        search: Search,
-        box: Box,
-        best: Optimum,
+        solved: Solved,
         numbers: Mapping[str, np.ndarray],
         settings: Mapping[str, Any],
         warnings: Sequence[str],
     ) -> None:
         import xarray as xr
 
-        rows, quantities = numbers["value"].shape
+        (rows, count), setup, best = numbers["value"].shape, solved.setup, solved.best
+        loss = best.local.loss * (1 if solved.search.loss == "likelihood" else 2)
+        if (penalty := best.local.extra.penalty) is not None:
+            loss = loss - np.nan_to_num(penalty)
+        ends = dict(loss=np.where(solved.failed, np.nan, loss), steps=best.steps)
+        ends |= dict(converged=best.converged & ~solved.failed, unknowns=solved.spent())
         variables = {
-            name: (("dataset", *_AXES.get(name, ("quantity",))), array)
-            for name, array in dict(numbers, observed=setup.data(rows)).items()
+            name: (("dataset", *_AXES.get(name, ("quantity",))[: array.ndim - 1]), array)
+            for name, array in dict(numbers, observed=setup.data(rows), **ends).items()
         }
-        solved = ~np.isnan(numbers["value"][:, 0])
-        loss = best.local.loss * (1 if search.loss == "likelihood" else 2)
-        ends = dict(loss=np.where(solved, loss, np.nan), converged=best.converged & solved)
-        variables |= {name: (("dataset",), x) for name, x in dict(ends, steps=best.steps).items()}
-        names = labels(setup, quantities)
-        kinds = ([settings["interval"]] * len(setup.names) + ["wald"] * quantities)[:quantities]
-        names["coords"] |= dict(dataset=setup.dataset_labels(rows), interval=("quantity", kinds))
-        data = xr.Dataset(variables, **names)
+        coords = dict(quantity=setup.quantities[:count], dataset=setup.dataset_labels(rows))
+        kinds = dict(interval=("quantity", solved.kinds(settings["interval"], count)))
+        attrs = attributes(setup, setup.shapes + setup.derived)
+        data = xr.Dataset(variables, coords | kinds | observations(setup), attrs)
+        if (hidden := setup.among(setup.hidden, count)).any():
+            data = data.isel(quantity=~hidden, other=~hidden, missing_dims="ignore")
         single = dataset_count(setup) is None
         super().__init__(data.isel(dataset=0, drop=True) if single else data, settings, warnings)
-        self._setup, self._search, self._box = setup, search, box
+        self._setup, self._solved = setup, solved
 
     def __getitem__(self, name: str) -> Any:
         return self._named(name, "value")
@@ -91,17 +98,51 @@ class Fit(Estimate):
         """Simulate from `start` at the estimates, with a replicate for each data set.
 
         It takes the keywords of `jaxepi.simulate` other than `start`, such as `days` and `method`.
-        The default is the fit's own engine, at the times of the data.
+        The default is the fit's own engine, at the times of the data. A walk keeps its last value.
         """
         setup = self._live()
-        values = self._data["value"].values[..., : len(setup.names)]
-        if np.isnan(values).any():
+        if self._solved.failed.any():
             raise InputError("Some data sets have no estimates. Fit again without those.")
-        return setup.simulate(setup.values(values), **options)
+        values = self._solved.values
+        return setup.simulate(
+            setup.values(values[0] if self._groups() is None else values), **options
+        )
 
-    def plot(self) -> "Figure":
-        """The fitted values over the data: a panel for each series, of the first 24 data sets."""
-        return plots("fit").fitted(self._data)
+    def predict(
+        self, times: Any = None, *, ahead: Any = 0, noise: bool = True, key: Any = 0
+    ) -> "xr.Dataset":
+        """1,000 draws of the observations: a variable for each series, on `(draw, [group,] time)`.
+
+        The unknowns are drawn from the fit's uncertainty, and walks go on at random.
+
+        Args:
+            times: Increasing days or dates, which may run past the data. The default is the times
+                of the data.
+            ahead: Or carry those on for this many days.
+            noise: Whether to add the observation noise, or give the expected values.
+            key: A JAX key or a seed.
+        """
+        return by_series(self._predictive(times, ahead, key)["predicted" if noise else "expected"])
+
+    def plot(
+        self,
+        kind: Literal["fitted", "residuals"] = "fitted",
+        *,
+        times: Any = None,
+        ahead: Any = 0,
+        log: bool = False,
+    ) -> "Figure":
+        """The fitted values over the data, or the residuals, for the first 24 data sets.
+
+        With `times` or `ahead` it draws the bands of `predict`. `log` gives a logarithmic scale.
+        """
+        check_names("plot", [kind], ("fitted", "residuals"))
+        if kind == "residuals":
+            return self._residual_plot()
+        if times is None and not ahead:
+            return plots("fit").fitted(self._data, log)
+        draws = self._predictive(times, ahead, 0, most=plots("fit").MOST_DATASETS)
+        return plots("fit").predictive(self._data, draws, self.settings["level"], "fitted", log)
 
     def __repr__(self) -> str:
         settings, table = self.settings, self.table().drop(columns="level")
@@ -116,33 +157,50 @@ class Fit(Estimate):
             inside = names.str.startswith(tuple(slots))
             lines.append(f"{name}: {names[inside].nunique():,} weights, in fit[{name!r}]")
             table, names = table[~inside], names[~inside]
-        rows = [table.to_string(max_rows=20, float_format="{:.5g}".format)] * (len(table) > 0)
-        return "\n".join([title, *rows, *lines, *self._about_r0()])
+        return "\n".join([title, *abridged(table), *lines, *self._remarks()])
 
-    @property
-    def _observed(self) -> tuple[Observed, ...]:
-        return self._live().observed
+    def _vectors(self, row: int, random: np.random.Generator, prior: bool) -> np.ndarray:
+        solved = self._solved
+        if solved.failed[row] or np.isnan(solved.unit()[row]):
+            return np.full((DRAWS, solved.values.shape[1]), np.nan)
+        if self._resampled is not None:
+            drawn = self._resampled[row]
+            return random.choice(drawn[~np.isnan(drawn).any(1)], DRAWS)
+        if np.isinf(np.atleast_2d(self._data["sd"].values)[row]).any():
+            warn(
+                "Predictions leave out what the data do not identify, so past the data their "
+                "intervals may not cover. Give priors to jaxepi.sample."
+            )
+        return solved.draws(row, DRAWS, random)
 
-    def _refit(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _predicted(self, row: int, found: Predictive, random: np.random.Generator) -> np.ndarray:
+        if (loss := self.settings["loss"]) == "likelihood":
+            return found.predicted
+        variances = self._solved.unit()[row] * (abs(found.expected) if loss == "pearson" else 1)
+        return found.expected + np.sqrt(variances) * random.normal(size=found.expected.shape)
+
+    def _refit(self, row: int, values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Fit resamples of one data set, each of shape `(resample, time)`, from its estimates.
 
-        Values that the fit left out stay out. Returns each quantity, and what converged.
+        Values that the fit left out stay out. Returns the unknowns, and the quantities in the
+        table. Both are NaN for a resample that did not converge.
         """
-        setup = self._live()
+        setup, solved = self._live().dataset(row), self._solved
         resampled = [
             PerReplicate(np.where(np.isnan(series.values), np.nan, new).astype(float_type()))
             for series, new in zip(setup.problem.series, values, strict=True)
         ]
         problem = eqx.tree_at(lambda p: [s.values for s in p.series], setup.problem, resampled)
-        box = self._box._replace(start=self._data["value"].values[None, : len(setup.names)])
-        box = Box(*(np.repeat(x, len(values[0]), axis=0) for x in box))
-        best = self._search.run(problem, box, batched=True)
-        estimates = box.values(best.position)
-        if (count := self._data.sizes["quantity"]) > len(setup.names):
-            estimates = np.column_stack([estimates, derived_quantities(setup, estimates)])[
-                :, :count
-            ]
-        return np.where(np.isfinite(best.local.loss)[:, None], estimates, np.nan), best.converged
+        box = solved.box._replace(start=solved.values)
+        box = Box(*(np.repeat(x[row : row + 1], len(values[0]), axis=0) for x in box))
+        best = solved.search.run(problem, box, batched=True)
+        estimates = unknowns = box.values(best.position)
+        count = self._data.sizes["quantity"] + setup.among(setup.hidden).sum()
+        if count > len(setup.names):
+            estimates = np.column_stack([unknowns, derived_quantities(setup, unknowns)])[:, :count]
+        shown = estimates[:, ~setup.among(setup.hidden, count)]
+        good = (np.isfinite(best.local.loss) & best.converged)[:, None]
+        return np.where(good, unknowns, np.nan), np.where(good, shown, np.nan)
 
 
 class TracedFit(eqx.Module):

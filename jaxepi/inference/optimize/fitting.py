@@ -1,22 +1,31 @@
 """Point estimates by least squares or maximum likelihood."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
-from jaxepi.inference.optimize import fit_checks
+from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
+from jaxepi.inference.optimize import fit_checks, switches
+from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.losses import LOSSES
-from jaxepi.inference.optimize.maximum import MOST_CURVED, checked_steps
+from jaxepi.inference.optimize.maximum import checked_steps
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.search import Box, Search, box_of, dataset_count, other_starts
-from jaxepi.inference.optimize.uncertainty import profile_limit, spread_of
-from jaxepi.inference.problem.derived import derived_quantities
-from jaxepi.inference.problem.model_problem import Initial, Setup, Values, check_noise, set_up
+from jaxepi.inference.optimize.search import (
+    Box,
+    Search,
+    better_of,
+    box_of,
+    dataset_count,
+    other_starts,
+)
+from jaxepi.inference.problem.checking import check_delays, check_noise, set_up
+from jaxepi.inference.problem.latents import Pool
+from jaxepi.inference.problem.model_problem import Initial, Values
+from jaxepi.inference.problem.setup import Setup
 from jaxepi.inference.problem.unknowns import fill, slots_in
 from jaxepi.models.free import Free, Weights
 from jaxepi.models.model import Model
@@ -48,6 +57,8 @@ def fit(
 
     Put a `Free` in the place of each value to estimate. Text in the place of a value refers to
     that entry of `parameters`, which may hold names of your own, so places can share an unknown.
+    A `RandomWalk` is a penalty. A free time of a switch or a pulse is tried all along the data,
+    and gets a profile interval. It warns if the residuals do not look like the noise.
 
     Under `jit`, `vmap` or `grad` it gives a light result, with `found["beta"]`, `.loss` and
     `.converged` only, and does not warn of a poor fit. Derivatives are those of the optimum.
@@ -90,27 +101,33 @@ def fit(
         if under_trace() or is_traced((setup.problem, box)):
             return _traced(setup, search, box, starts, key)  # type: ignore[return-value]
         seed = seed_of(key)
-        run = partial(search.run, setup.problem, batched=dataset_count(setup) is not None)
-        profiles = 2 * len(setup.names) * (interval == "profile")
-        with progress_bar("Fitting", starts + profiles, progress) as advance:
-            best, losses = None, []
-            for point in (box.start, *other_starts(box, starts - 1, np.random.default_rng(seed))):
-                found = run(box._replace(start=point))
-                best = found if best is None else _better(best, found)
-                losses.append(found.local.loss)
-                advance(1)
-            assert best is not None
-            fit_checks.check_search(setup, search, box, best, np.array(losses))
-            numbers = _estimates(
-                setup, search, box, best, level, run if profiles else None, advance
-            )
-    settings = dict(loss=search.loss, optimizer=_optimizer_name(optimizer, best), starts=starts)
+        points = (box.start, *other_starts(box, starts - 1, np.random.default_rng(seed)))
+        refit = partial(search.run, setup.problem, batched=dataset_count(setup) is not None)
+        scans = (count := int(setup.among(setup.switches()).sum())) * min(count, 2)
+        refits = 2 * len(setup.names) * (interval == "profile") + scans * switches.REFITS
+        with progress_bar("Fitting", starts + refits, progress) as advance:
+            solved = _solved(setup, search, box, points, level, advance)
+            numbers = solved.numbers(refit, interval == "profile", advance)
+        numbers |= fit_checks.check_misfit(
+            solved.setup, search.loss, solved.best.local.extra, solved.unit(), solved.spent()
+        )
+        if not solved.failed[0]:
+            check_delays(setup, solved.values[0])
+    settings = dict(
+        loss=search.loss, optimizer=_optimizer_name(optimizer, solved.best), starts=starts
+    )
     settings |= dict(max_steps=search.max_steps, level=level, interval=interval, seed=seed)
-    settings["free"] = {name: _described(free) for name, free in setup.unknowns.items()}
-    return Fit(setup, search, box, best, numbers, setup.settings() | settings, warnings)
+    settings["free"] = {
+        n: _described(x) for n, x in setup.unknowns.items() if n not in setup.hidden
+    }
+    return Fit(solved, numbers, setup.settings() | settings, warnings)
 
 
 def _traced(setup: Setup, search: Search, box: Box, starts: int, key: Any) -> TracedFit:
+    if spreads := slots_in([walk.sd for walk in setup.walks]):
+        raise InputError(
+            f"Under jit, vmap or grad, {spreads[0]} cannot be estimated. Give a number."
+        )
     points = [box.start]
     if starts > 1:
         if is_traced((box, key)):
@@ -125,6 +142,11 @@ def _traced(setup: Setup, search: Search, box: Box, starts: int, key: Any) -> Tr
 
 
 def _search_for(setup: Setup, loss: str | None, optimizer: Any, max_steps: int | None) -> Search:
+    if pools := [x.name for x in setup.problem.latents if isinstance(x, Pool)]:
+        raise InputError(
+            f"{pools[0]} is Pooled, but fit takes each group apart. Use jaxepi.sample, which is "
+            "quick with sampler='laplace'."
+        )
     if priors := [name for name, value in setup.unknowns.items() if not isinstance(value, Free)]:
         raise InputError(f"{priors[0]} has a prior. Use jaxepi.sample, or give Free(start) here.")
     if not setup.unknowns:
@@ -136,62 +158,37 @@ def _search_for(setup: Setup, loss: str | None, optimizer: Any, max_steps: int |
         check_noise(setup)
     elif spreads := slots_in([series.noise for series in setup.problem.series]):
         raise InputError(f"Least squares cannot estimate {spreads[0]}. Use loss='likelihood'.")
+    if setup.walks and (loss != "likelihood" or optimizer is not None):
+        raise InputError(
+            "A RandomWalk needs a likelihood to tell drift from scatter, and has its own search. "
+            "Give each Observed a `noise`, such as NegativeBinomial(Free(10)), and leave out "
+            "`loss` and `optimizer`."
+        )
     max_steps = checked_steps(optimizer, max_steps, squares=loss != "likelihood")
     return Search(setup.shapes, loss, optimizer, max_steps)
 
 
-def _better(best: Optimum, found: Optimum) -> Optimum:
-    """For each data set the lower loss; of two as low, the one that converged."""
-    margin = 1e-3 * found.local.unit * (found.converged.astype(int) - best.converged)
-    wins = found.local.loss - margin < best.local.loss
-    return jax.tree.map(lambda new, old: np.where(wins, new.T, old.T).T, found, best)
+def _solved(
+    setup: Setup, search: Search, box: Box, points: Any, level: float, advance: Any
+) -> Solved:
+    batched = dataset_count(setup) is not None
 
+    def run(box: Box) -> Optimum:
+        found = search.run(setup.problem, box, batched)
+        advance(1)
+        return found
 
-def _estimates(
-    setup: Setup, search: Search, box: Box, best: Optimum, level: float, run: Any, advance: Any
-) -> dict[str, np.ndarray]:
-    """The value, interval and covariance of each unknown, and then of what is derived."""
-    unknowns = values = box.values(best.position)
-    if best.local.curvature is None:
-        return _without_errors(setup, best, values)
-    stretch, lowest, highest = box.stretch(values), box.lower, box.upper
-    slopes = stretch[:, None] * np.eye(values.shape[1])
-    derived, gradients = derived_quantities(setup, values, slopes=True)
-    values = np.column_stack([values, derived])
-    slopes = np.concatenate([slopes, gradients * stretch[:, None]], axis=1)
-    floors = np.where(np.array(setup.quantities[len(setup.names) :]) == "R0", 0, -np.inf)
-    lowest = np.column_stack([lowest, np.broadcast_to(floors[: derived.shape[1]], derived.shape)])
-    highest = np.column_stack([highest, np.full_like(derived, np.inf)])
-    held = (unknowns == box.lower) | (unknowns == box.upper)
-    seen = setup.seen(len(values))
-    freedom = None if search.loss == "likelihood" else seen - (~held).sum(1)
-    spread = spread_of(best, slopes, held, freedom, level)
-    half = spread.reach[:, None] * spread.sd
-    lower, upper = np.maximum(values - half, lowest), np.minimum(values + half, highest)
-    failed = ~np.isfinite(best.local.loss) | (seen == 0)
-    fit_checks.check_estimates(setup, box, values, spread, held, failed)
-    for index, name in enumerate(setup.names if run else ()):
-        lower[:, index], beaten_below = profile_limit(run, box, best, spread, index, -1)
-        upper[:, index], beaten_above = profile_limit(run, box, best, spread, index, 1)
-        limits = (lower[:, index], upper[:, index])
-        fit_checks.check_profile(setup, name, limits, beaten_below | beaten_above, failed)
-        advance(2)
-    numbers = dict(value=values, lower=lower, upper=upper, sd=spread.sd)
-    numbers |= dict(covariance=spread.covariance, fitted=best.local.extra)
-    return {name: np.where(failed, np.nan, x.T).T for name, x in numbers.items()}
-
-
-def _without_errors(setup: Setup, best: Optimum, values: np.ndarray) -> dict[str, np.ndarray]:
-    if not setup.in_trees().all():
-        warn(
-            f"With over {MOST_CURVED:,} unknowns there are no standard errors or intervals. Fit "
-            "fewer, or use jaxepi.sample."
-        )
-    values = np.column_stack([values, derived_quantities(setup, values)])
-    failed = ~np.isfinite(best.local.loss) | (setup.seen(len(values)) == 0)
-    numbers = dict(value=values, fitted=best.local.extra)
-    numbers |= {name: np.full_like(values, np.nan) for name in ("lower", "upper", "sd")}
-    return {name: np.where(failed, np.nan, x.T).T for name, x in numbers.items()}
+    fits = [run(search.started(setup, box._replace(start=point), batched)) for point in points]
+    solved = Solved(setup, search, box, reduce(better_of, fits), level)
+    indices = np.flatnonzero(setup.among(setup.switches())).tolist()
+    if indices and solved.best.local.curvature is not None and not solved.failed.all():
+        # Losses compare only at the same spreads.
+        held = box.holding(solved.variances, np.where(solved.variances, solved.values, box.start))
+        span = float(setup.problem.start), float(setup.problem.times[-1])
+        best, profiles = switches.scanned(run, held, solved.best, indices, span, solved.rise)
+        solved, fits = replace(solved, best=best, profiles=profiles), [best]
+    fit_checks.check_search(setup, search, box, solved.best, np.array([x.local.loss for x in fits]))
+    return solved
 
 
 def _optimizer_name(optimizer: Any, best: Optimum) -> str:

@@ -1,32 +1,47 @@
 """The losses that `fit` minimises, for one data set, with their slopes and curvatures."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.problem.base import Local, Problem
-from jaxepi.inference.problem.model_problem import ModelProblem, Prediction
+from jaxepi.inference.optimize import information
+from jaxepi.inference.optimize.marginal import Hierarchical, Linear, linearised
+from jaxepi.inference.problem.base import Local
+from jaxepi.inference.problem.model_problem import Prediction, Values
 from jaxepi.inference.problem.series import Series
-from jaxepi.inference.problem.unknowns import Shapes, unpack
-from jaxepi.observation.noise import BuiltInNoise, Signal, floored
+from jaxepi.inference.problem.unknowns import Shapes, is_slot, unpack
+from jaxepi.observation.noise import Signal, floored
 from jaxepi.simulation.status import nan_unless
 
 LOSSES = ("squares", "pearson", "likelihood")
-_SIMULATED_VALUES, _LEAST_SIMULATED_SERIES = 20_000, 200  # Standard errors good to about 2%.
 _INPUTS_AN_ADJOINT = 6  # A reverse pass costs about as much as this many forward ones in lanes.
 
 
-class Loss(Problem):
-    """Minus a loss, over `arcsinh(value / scale)` for each unknown.
+class Fitted(NamedTuple):
+    """What a fit keeps of its best position.
 
-    The loss is half the sum of squares, or minus the log likelihood. `upper` bounds the position.
+    Attributes:
+        scatters: Under a likelihood; see `Series.scatter`.
+        penalty: With a walk, the part of the loss that is not from the data.
+        mode: With a walk, what the search of the marginal likelihood found.
     """
 
-    problem: ModelProblem
+    means: Any
+    scatters: Any = None
+    penalty: Any = None
+    mode: Any = None
+
+
+class Loss(Hierarchical):
+    """Minus a loss, over `arcsinh(value / scale)` for each unknown.
+
+    The loss is half the sum of squares, or minus the log likelihood with any walk's penalty.
+    `upper` bounds the position.
+    """
+
     kind: str = eqx.field(static=True)
     shapes: Shapes = eqx.field(static=True)
     scale: Array
@@ -35,11 +50,27 @@ class Loss(Problem):
     def log_density(self, unknowns: Array) -> Array:
         prediction = self._predict(unknowns)
         if self.kind == "likelihood":
-            return prediction.log_likelihood()
+            return prediction.log_likelihood() - sum(x.loss for x in self._penalties(unknowns))
         return -jnp.sum(_residuals(self.kind, prediction) ** 2) / 2
 
+    def _linearised(self, position: Array) -> Linear:
+        def terms(position: Array) -> tuple[information.Terms, Fitted]:
+            prediction, values = self._predict(position), self._values(position)
+            data = information.of_data(prediction)
+            found = information.joined([data, *self._penalties(position)])
+            # As in Chung et al. (2013), this keeps an estimate of a spread off zero.
+            spreads = dict.fromkeys(x.sd.name for x in self.problem.latents if is_slot(x.sd))
+            loss = found.loss - sum(jnp.log(values[name]) for name in spreads)
+            fitted = Fitted(prediction.means(), prediction.scatters(), loss - data.loss)
+            return found._replace(loss=loss), fitted
+
+        return linearised(terms, position)
+
+    def _penalties(self, position: Array) -> list[information.Terms]:
+        latents = [latent for latent in self.problem.latents if latent.penalised]
+        return [information.of_latent(latent, self._values(position)) for latent in latents]
+
     def _local(self, position: Array) -> Local:
-        """`extra` holds the fitted values."""
         jacobian: Any = jax.jacfwd
         if len(position) > _INPUTS_AN_ADJOINT**2:
             scores = jax.eval_shape(lambda x: self._terms(x), position)[0][1]
@@ -59,23 +90,30 @@ class Loss(Problem):
     def _residuals(self, position: Array) -> Array:
         return _residuals(self.kind, self._predict(position))
 
-    def _predict(self, position: Array) -> Prediction:
+    def _values(self, position: Array) -> Values:
         values, most = self.scale * jnp.sinh(position), self.scale * jnp.sinh(self.upper)
         # Rounding must not carry a proportion past 1.
         rounding = 32 * jnp.finfo(most.dtype).eps * jnp.abs(most)
         values -= lax.stop_gradient(jnp.where(position >= self.upper, rounding, 0))
-        return self.problem.predict(unpack(self.shapes, values))
+        return unpack(self.shapes, values)
+
+    def _predict(self, position: Array) -> Prediction:
+        return self.problem.predict(self._values(position))
 
     def _terms(self, position: Array) -> tuple[tuple[Array, Array], Any]:
         prediction = self._predict(position)
+        fitted = Fitted(prediction.means())
         if self.kind == "likelihood":
-            value, unit = -prediction.log_likelihood(), jnp.ones((), position.dtype)
-            scores = jnp.concatenate([_standardised(*pair) for pair in prediction.pairs()])
+            penalties, unit = self._penalties(position), jnp.ones((), position.dtype)
+            value = sum((x.loss for x in penalties), -prediction.log_likelihood())
+            rows = [information.with_scatter(*pair) for pair in prediction.pairs()]
+            scores = jnp.concatenate(rows + [x.scores for x in penalties])
+            fitted = fitted._replace(scatters=prediction.scatters())
         else:
             scores = _residuals(self.kind, prediction)
             value = jnp.sum(scores**2) / 2
             unit = 2 * value / scores.size
-        return (value, scores), (value, unit, prediction.means())
+        return (value, scores), (value, unit, fitted)
 
 
 def _residuals(loss: str, prediction: Prediction) -> Array:
@@ -88,40 +126,3 @@ def _residuals(loss: str, prediction: Prediction) -> Array:
 
     errors = jnp.concatenate([of_series(*pair) for pair in prediction.pairs()])
     return nan_unless(prediction.ok, errors)
-
-
-def _standardised(series: Series, signal: Signal) -> Array:
-    """Terms whose slopes J give the Fisher information, JᵀJ.
-
-    A built-in noise's own setting is orthogonal to the mean, so one more term with its observed
-    information serves for it.
-    """
-    noise, mean = series.law(signal)
-    if not isinstance(noise, BuiltInNoise):
-        return _simulated_scores(series, signal)
-    sd = jnp.sqrt(lax.stop_gradient(noise._variance(mean)))
-    scores = jnp.where(jnp.isnan(series.values), 0, mean / sd)
-    if (field := noise._scatter) is None:
-        return scores
-
-    def setting(series: Series) -> Array:
-        return getattr(series.noise, field)
-
-    def rescaled(by: Array) -> Array:
-        fixed, at = lax.stop_gradient((series, signal))
-        return eqx.tree_at(setting, fixed, setting(fixed) * jnp.exp(by)).log_densities(at).sum()
-
-    information = jnp.abs(jax.jacfwd(jax.jacfwd(rescaled))(jnp.zeros((), mean.dtype)))
-    return jnp.append(scores, jnp.sqrt(information) * jnp.log(setting(series)).mean())
-
-
-def _simulated_scores(series: Series, signal: Signal) -> Array:
-    """For a user's noise: the information is the mean squared score of data drawn from it."""
-    fixed, at = lax.stop_gradient((series, signal))
-
-    def of_draw(key: Array) -> Array:
-        drawn = jnp.where(jnp.isnan(series.values), jnp.nan, fixed.sample(key, at))
-        return replace(series, values=drawn).log_densities(signal)
-
-    count = max(_LEAST_SIMULATED_SERIES, _SIMULATED_VALUES // len(series.values))
-    return jax.vmap(of_draw)(jax.random.split(jax.random.key(0), count)).ravel() / count**0.5

@@ -16,12 +16,16 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError
 from jaxepi.inference.optimize.losses import Loss
+from jaxepi.inference.optimize.marginal import find_mode, following_the_data
 from jaxepi.inference.optimize.maximum import maximise, with_derivatives
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.problem.model_problem import ModelProblem, Setup
-from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in, unpack
+from jaxepi.inference.problem.base import Local
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.problem.unknowns import Shapes, completed, is_slot, slots_in, unpack
 from jaxepi.models.free import Free, Weights
 from jaxepi.models.inputs import as_floats
+from jaxepi.models.schedules import rows_read
 from jaxepi.runtime.batching import (
     PerReplicate,
     is_marked,
@@ -57,6 +61,11 @@ class Box(NamedTuple):
         values = np.where(position - margin <= self.position(self.lower), self.lower, values)
         return np.where(position + margin >= self.position(self.upper), self.upper, values)
 
+    def holding(self, fixed: Any, values: np.ndarray) -> "Box":
+        """It starts from `values`, and keeps those that are `fixed`."""
+        lower, upper = (np.where(fixed, values, bound) for bound in (self.lower, self.upper))
+        return Box(values, lower, upper, self.scale)
+
     def stretch(self, values: np.ndarray) -> np.ndarray:
         """The change in a value for a unit change in its position."""
         return np.hypot(self.scale, values)
@@ -69,9 +78,10 @@ def dataset_count(setup: Setup) -> int | None:
 def box_of(setup: Setup) -> Box:
     problem, rows = setup.problem, dataset_count(setup) or 1
     fractions = [problem.parameters[name] for name in problem.model.proportions]
-    fractions = slots_in(
-        [x for x in fractions if is_slot(x)] + [s.reporting for s in problem.series]
-    )
+    fractions += [one.reporting for one in problem.series]
+    fractions = slots_in([x.values if rows_read(x) else x if is_slot(x) else () for x in fractions])
+    walks = [walk for walk in setup.walks if walk.name in fractions]
+    fractions += [name for walk in walks for name in (walk.levels, *slots_in(walk.first))]
 
     def columns(name: str, shape: tuple[int, ...], free: Free) -> list[np.ndarray]:
         start = as_floats(f"The start of {name}", free.start)
@@ -123,10 +133,33 @@ class Search:
     def run(self, problem: ModelProblem, box: Box, batched: bool) -> Optimum:
         """NumPy arrays with the data set first, even if there is only one."""
         positions = (*map(box.position, (box.start, box.lower, box.upper)), box.scale)
+        if any(latent.penalised for latent in problem.latents):
+            return self._marginal(problem, box, batched)
         arrays = [x.astype(float_type()) for x in positions]
         rows = [PerReplicate(x) if batched else x[0] for x in arrays]
         found = jax.device_get(run_sharded(_search_each, self, (problem, *rows)))
         return found if batched else jax.tree.map(lambda x: x[None], found)
+
+    def started(self, setup: Setup, box: Box, batched: bool) -> Box:
+        """With the start of each walk led along the data."""
+        if not setup.walks:
+            return box
+        moving = setup.among([n for x in setup.walks for n in (x.levels, *slots_in(x.first))])
+        loss, start, bounds = self._on_host(setup.problem, box, batched)
+        return box._replace(start=box.values(following_the_data(loss, start, bounds, moving)))
+
+    def _on_host(self, problem: ModelProblem, box: Box, batched: bool) -> tuple[Loss, Any, Any]:
+        start, *bounds = map(box.position, box[:3])
+        arrays = (x.astype(float_type()) for x in (box.scale, bounds[1]))
+        scale, upper = (PerReplicate(x) if batched else x[0] for x in arrays)
+        return Loss(problem, self.loss, self.shapes, scale, upper), start, bounds  # type: ignore[arg-type]
+
+    def _marginal(self, problem: ModelProblem, box: Box, batched: bool) -> Optimum:
+        apart = np.zeros(box.start.shape[1], bool)
+        mode = find_mode(*self._on_host(problem, box, batched), apart, self.max_steps)
+        loss, fitted = mode.linear.loss, mode.linear.extra._replace(mode=mode)
+        local = Local(loss, mode.linear.gradient, mode.curvature, np.ones_like(loss), fitted)
+        return Optimum(mode.position, local, mode.converged, mode.steps)
 
     def traced(self, problem: ModelProblem, box: Box, starts: list[Any], batched: bool) -> Any:
         """The unknowns, the loss and `converged`, from the best start. They have derivatives."""
@@ -139,6 +172,13 @@ class Search:
         problem, start, lower, upper, scale = tree
         loss = Loss(problem, self.loss, self.shapes, scale, upper)
         return maximise(loss, start, lower, upper, self.optimizer, self.max_steps)
+
+
+def better_of(best: Optimum, found: Optimum) -> Optimum:
+    """For each data set the lower loss; of two as low, the one that converged."""
+    margin = 1e-3 * found.local.unit * (found.converged.astype(int) - best.converged)
+    wins = found.local.loss - margin < best.local.loss
+    return jax.tree.map(lambda new, old: np.where(wins, new.T, old.T).T, found, best)
 
 
 def _differentiable(search: Search, tree: Any) -> Any:
@@ -158,7 +198,8 @@ def _differentiable(search: Search, tree: Any) -> Any:
         loss = Loss(problem, search.loss, search.shapes, scale, lax.stop_gradient(upper))
         position = with_derivatives(loss, best.position, lower, upper)
         least = -loss.log_density(position) * (1 if search.loss == "likelihood" else 2)
-        values = unpack(search.shapes, scale * jnp.sinh(position))
+        least -= sum(penalty.loss for penalty in loss._penalties(position))
+        values = completed(problem.latents, unpack(search.shapes, scale * jnp.sinh(position)))
         return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
 
     return map_marked(lambda rows: rows, vmap_replicates(one, tree))

@@ -90,8 +90,7 @@ def profile_limit(
         at = scale * np.sinh(centre + side * distance)
         at = np.clip(at, box.lower[:, index], box.upper[:, index])
         fixed = np.arange(values.shape[1]) == index
-        start, lower, upper = (np.where(fixed, at[:, None], x) for x in (values, *box[1:3]))
-        found = refit(Box(start, lower, upper, box.scale))
+        found = refit(box.holding(fixed, np.where(fixed, at[:, None], values)))
         with np.errstate(divide="ignore", invalid="ignore"):
             rise = 2 * (found.local.loss - best.local.loss) / spread.unit
             root = np.sqrt(np.maximum(rise, 0))

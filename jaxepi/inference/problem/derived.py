@@ -1,4 +1,4 @@
-"""What results report beside the unknowns: `Derived` values, and R0 if the model has one."""
+"""What results report beside the unknowns: walks, weekdays, `Derived` values, and any R0."""
 
 import contextlib
 from typing import Any
@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxepi.analysis.threshold.next_generation import r0
 from jaxepi.errors import InputError
-from jaxepi.inference.problem.model_problem import ModelProblem, Setup
-from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.problem.unknowns import Shapes, completed, unpack
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
@@ -45,7 +46,7 @@ def _for_each(settings: tuple[Shapes, tuple[str, ...] | None, bool], tree: Any) 
         def numbers(vector: Array) -> tuple[Array, Array]:
             values = unpack(shapes, vector)
             if names:
-                named = problem.named(values)
+                named = problem.named(values) | completed(problem.latents, values)
                 return (jnp.concatenate([jnp.ravel(named[name]) for name in names]),) * 2
             parameters, initial = problem.inputs(values)
             counts = dict(zip(model.compartments, initial, strict=True))

@@ -6,13 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.inference.problem.model_problem import (
-    Initial,
-    ModelProblem,
-    Values,
-    check_noise,
-    set_up,
-)
+from jaxepi.inference.problem.checking import check_noise, set_up
+from jaxepi.inference.problem.model_problem import Initial, ModelProblem, Values
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import map_marked, map_replicates, vmap_replicates
@@ -49,9 +44,11 @@ def log_likelihood(
     """
     setup = set_up(model, parameters, initial, observed, start, method)
     if setup.unknowns:
+        named = {latent.levels: latent.name for latent in setup.problem.latents}
+        forms = " Weekdays take their 7 factors, and a walk's path is a Steps." * bool(named)
         raise InputError(
-            f"log_likelihood needs a value for {', '.join(setup.unknowns)}. To estimate it, use "
-            "jaxepi.fit or jaxepi.sample."
+            f"log_likelihood needs a value for {', '.join(named.get(x, x) for x in setup.unknowns)}"
+            f".{forms} To estimate it, use jaxepi.fit or jaxepi.sample."
         )
     check_noise(setup)
     if is_traced(setup.problem) or under_trace():

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxepi.inference.problem.model_problem import ModelProblem
-from jaxepi.inference.problem.priors import PRIOR_DRAWS
 from jaxepi.inference.problem.unknowns import Shapes, unpack
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import Gathered, in_blocks
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.ode.engine import LANES
+
+DRAWS = 1000  # From the priors, or from a fit's uncertainty.
 
 
 class Predictive(NamedTuple):
@@ -31,12 +32,16 @@ def predictive(
 ) -> Predictive:
     """In blocks as long as the priors' draws, so that one program serves them and any posterior."""
     found = Gathered(len(vectors))
-    for rows in in_blocks(range(len(vectors)), PRIOR_DRAWS):
-        numbers = np.resize(np.array(rows, np.int32), PRIOR_DRAWS)
+    for rows in in_blocks(range(len(vectors)), DRAWS):
+        numbers = np.resize(np.array(rows, np.int32), DRAWS)
         draws = PerReplicate(vectors[numbers].astype(float_type())), PerReplicate(numbers)
         part = run_sharded(_for_each, shapes, (problem, jax.random.key_data(key), *draws))
         found.put(rows, {name: np.asarray(x)[: len(rows)] for name, x in part._asdict().items()})
     return Predictive(**found)
+
+
+def expected(problem: ModelProblem, shapes: Shapes, vectors: np.ndarray) -> np.ndarray:
+    return predictive(problem, shapes, vectors, jax.random.key(0)).expected
 
 
 def _for_each(shapes: Shapes, tree: Any) -> Predictive:
@@ -44,6 +49,8 @@ def _for_each(shapes: Shapes, tree: Any) -> Predictive:
         problem, words, vector, number = tree
         prediction = problem.predict(unpack(shapes, vector))
         pairs, means = prediction.pairs(), prediction.means()
+        if any(series.noise is None for series, _ in pairs):
+            return Predictive(means, means, jnp.zeros_like(means), prediction.ok)
         keys = jax.random.split(
             jax.random.fold_in(jax.random.wrap_key_data(words), number), len(pairs)
         )

@@ -13,11 +13,11 @@ from jax import Array
 from numpyro.distributions import Delta, Distribution, ExpandedDistribution, Independent, biject_to
 
 from jaxepi.errors import InputError, warn
+from jaxepi.inference.problem.predictive import DRAWS
 from jaxepi.inference.problem.unknowns import Shapes, unpack
 from jaxepi.random.supports import from_free, taken_apart
 from jaxepi.runtime.tracing import float_type
 
-PRIOR_DRAWS = 1000
 # Any other family is checked against its own draws, which takes a moment to compile.
 _PLAIN = """
     Beta Cauchy Exponential Gamma HalfCauchy HalfNormal InverseGamma Laplace
@@ -31,28 +31,36 @@ class Priors(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     distributions: tuple[Distribution, ...]
+    weights: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, priors: Mapping[str, Distribution]) -> None:
-        self.names = tuple(priors)
+    def __init__(
+        self, priors: Mapping[str, Distribution], weights: Mapping[str, float] | None = None
+    ) -> None:
+        """A prior that many groups share has a small weight in each."""
+        self.names, self.weights = (
+            tuple(priors),
+            tuple(weights[name] if weights else 1 for name in priors),
+        )
         self.distributions = tuple(map(_with_arrays, priors.values()))
 
     def at(self, position: Array) -> tuple[dict[str, Array], Array]:
         """The values at a position, and the log density of that position."""
         values, density = {}, jnp.zeros((), position.dtype)
-        parts = unpack(self._free_shapes(), position)
-        for (name, free), prior in zip(parts.items(), self.distributions, strict=True):
-            values[name], own = from_free(prior, free)
-            density += own
+        parts = unpack(self.free_shapes(), position)
+        for name, prior, weight in zip(self.names, self.distributions, self.weights, strict=True):
+            values[name], own = from_free(prior, parts[name])
+            density += weight * own
         return values, density
 
     def positions(self, key: Array) -> np.ndarray:
-        """Independent draws, shape `(PRIOR_DRAWS, position)`."""
+        """Independent draws, shape `(DRAWS, position)`."""
         parts = [_draws(prior, key, i)[1] for i, prior in enumerate(self.distributions)]
         # A vague prior's draws can round onto the edge of its support.
         edge = math.log(np.finfo(float_type()).max) - 5
-        return np.nan_to_num(np.concatenate(jax.device_get(parts), 1), posinf=edge, neginf=-edge)
+        rows = np.concatenate([np.zeros((DRAWS, 0), float_type()), *jax.device_get(parts)], 1)
+        return np.nan_to_num(rows, posinf=edge, neginf=-edge)
 
-    def _free_shapes(self) -> Shapes:
+    def free_shapes(self) -> Shapes:
         return tuple(zip(self.names, map(_free_shape, self.distributions), strict=True))
 
 
@@ -102,8 +110,8 @@ def _with_arrays(prior: Distribution) -> Distribution:
 @jax.jit
 def _draws(prior: Distribution, key: Array, index: int) -> tuple[Array, Array]:
     root, transforms = taken_apart(prior)
-    values = root.sample(jax.random.fold_in(key, index), (PRIOR_DRAWS,))
-    positions = biject_to(root.support).inv(values).reshape(PRIOR_DRAWS, -1)
+    values = root.sample(jax.random.fold_in(key, index), (DRAWS,))
+    positions = biject_to(root.support).inv(values).reshape(DRAWS, -1)
     for transform in transforms:
         values = transform(values)
     return values, positions
@@ -128,4 +136,4 @@ def _agrees(prior: Distribution, positions: Array) -> Array:
     )
     wave = jnp.tanh((positions - jnp.median(positions, 0)) / positions.std(0))
     terms = jnp.concatenate([scores, wave * scores + (1 - wave**2) / positions.std(0)], axis=1)
-    return (abs(terms.mean(0)) <= 6 * terms.std(0) / PRIOR_DRAWS**0.5).all()
+    return (abs(terms.mean(0)) <= 6 * terms.std(0) / DRAWS**0.5).all()

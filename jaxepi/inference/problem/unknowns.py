@@ -1,6 +1,7 @@
 """Take the unknowns out of a user's inputs, and put values back in their places."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,18 @@ import jax
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey
 
-from jaxepi.errors import InputError, check_names
-from jaxepi.models.free import Free, is_prior, is_unknown
+from jaxepi.data.calendar import Timeline, in_days
+from jaxepi.errors import InputError, check_names, checked_number
+from jaxepi.inference.problem.latents import Latent, Pool, Walk, Weekdays, step_times
+from jaxepi.models.derived import is_derived
+from jaxepi.models.free import Free, Pooled, RandomWalk, is_prior, is_unknown
+from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
+from jaxepi.models.schedules import Steps
 from jaxepi.models.trees import Tree, as_tree
 from jaxepi.runtime.batching import is_marked
+from jaxepi.runtime.memory import check_room
+from jaxepi.runtime.tracing import float_type
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 """The names and shapes of the values that lie, in this order, along one vector."""
@@ -33,35 +41,100 @@ class Unknowns:
     Text in the place of a value refers to an entry of `parameters`, so places can share an unknown.
     """
 
-    def __init__(self, parameters: Mapping[str, Any]) -> None:
-        self.parameters = parameters
+    def __init__(self, parameters: Mapping[str, Any], line: Timeline | None = None) -> None:
+        """`line` has the times that a walk must span."""
+        self.parameters, self.line = parameters, line
         self.found: dict[str, Any] = {}
+        self.latents: dict[str, Latent] = {}
+        self.own: set[str] = set()  # Those found of which each group has its own value.
         self.referred: set[str] = set()
         self.derived: set[str] = set()  # The entries whose values are worked out before any use.
+        self._given: dict[str, Any] = {}
 
-    def take(self, name: str, value: Any) -> Any:
-        """`value` with slots for its unknowns, which get names such as `beta` or `beta.rate`."""
+    def take(self, name: str, value: Any, *, varying: bool = False) -> Any:
+        """`value` with slots for its unknowns, which get names such as `beta` or `beta.rate`.
+
+        `varying` says that the whole of it may be a schedule.
+        """
 
         def replaced(path: Any, leaf: Any) -> Any:
-            if isinstance(leaf, str):
-                return self._refer(name, leaf)
-            if not is_unknown(leaf):
+            if isinstance(leaf, str) and not re.match(r"\d{4}-\d\d-\d\d", leaf):
+                return self._refer(name, leaf, varying and not path)
+            own = is_marked(leaf) and is_unknown(leaf.values)
+            if not is_unknown(leaf := leaf.values if own else leaf):
                 return leaf
             full = (name + "".join(map(_suffix, path))).lstrip(".")
-            if self.found.setdefault(full, leaf) is not leaf:
+            if self._given.setdefault(full, leaf) is not leaf:
                 raise InputError(f"Two unknowns are both named {full!r}. Rename one.")
+            if isinstance(leaf, RandomWalk):
+                return self._walk(full, leaf, varying and not path)
+            if isinstance(leaf, Pooled):
+                fields = self._fields(full, leaf, "centre")
+                self.latents[full] = Pool(full, fields["sd"], fields["centre"])
+            else:
+                self.found[full] = leaf
+                self.own.update([full] * own)
             return Slot(full)
 
         return jax.tree.map_with_path(
             replaced, value, is_leaf=lambda node: is_unknown(node) or is_marked(node)
         )
 
-    def _refer(self, place: str, name: str) -> Any:
+    def weekdays(self, name: str) -> Slot:
+        if name in self.parameters:
+            raise InputError(f"{name!r} names the effects of weekdays. Rename that parameter.")
+        self.latents[name] = Weekdays(name, np.ones((), float_type()))
+        return Slot(name)
+
+    def _walk(self, name: str, walk: RandomWalk, varying: bool) -> Steps:
+        fields = self._fields(name, walk, "first")
+        if not varying:
+            raise InputError(
+                f"{name} cannot be a RandomWalk, which stands for a whole parameter or for "
+                "`reporting`. Give the walk a name of your own, and read it in a Derived."
+            )
+        assert self.line is not None
+        every = checked_number("every", in_days("every", walk.every), "a positive number of days")
+        span = self.line.times[-1] - self.line.start
+        check_room("every", int(span / every), 80 * int(span / every))
+        if not len(times := step_times(self.line.start, self.line.times[-1], every)):
+            raise InputError(
+                f"The walk of {name} steps every {every:g} days, but the data span only {span:g}. "
+                "Lower `every`, or give one unknown in its place."
+            )
+        times = times.astype(float_type())
+        self.latents[name] = Walk(name, fields["sd"], fields["first"], every, times)
+        return Steps(Slot(f"{name}.times"), Slot(name))
+
+    def _fields(self, name: str, given: RandomWalk | Pooled, middle: str) -> dict[str, Any]:
+        kind, fields = type(given).__name__, {}
+        if self.line is None:
+            raise InputError(f"{name} is {kind}, which only fit and sample take. Give it a prior.")
+        for field in (middle, "sd"):
+            place = f"{name}.{field}"
+            value = self.take(
+                place, np.asarray(x) if isinstance(x := vars(given)[field], list) else x
+            )
+            if is_derived(value) or (is_slot(value) and value.name in self.derived):
+                raise InputError(
+                    f"{place} must be a number or an unknown. To state it in other terms, make "
+                    f"that term the {kind}, and derive {name} from it."
+                )
+            if kind == "Pooled" and is_slot(value) and value.name in {*self.own, *self.latents}:
+                raise InputError(
+                    f"{place} is common to the groups. Give a number or a plain prior."
+                )
+            fields[field] = value if is_slot(value) else as_floats(place, value)
+        return fields
+
+    def _refer(self, place: str, name: str, varying: bool) -> Any:
         check_names(f"name, in {place},", [name], self.parameters)
         if name == place or isinstance(self.parameters[name], str):
             raise InputError(f"{place} refers to {name!r}, which must be a value or an unknown.")
         self.referred.add(name)
-        return Slot(name) if name in self.derived else self.take(name, self.parameters[name])
+        if name in self.derived:
+            return Slot(name)
+        return self.take(name, self.parameters[name], varying=varying)
 
 
 def with_trees(model: Model, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,6 +171,14 @@ def slots_in(tree: Any) -> list[str]:
 
 def fill(tree: Any, values: Mapping[str, Any]) -> Any:
     return jax.tree.map(lambda x: values[x.name] if is_slot(x) else x, tree, is_leaf=is_slot)
+
+
+def completed(latents: Sequence[Latent], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The unknowns, with the path of each walk and the effects of weekdays."""
+    found = dict(values)
+    for latent in fill(latents, values):
+        found |= latent.values(values[latent.levels])
+    return found
 
 
 def unpack(shapes: Shapes, vector: Any) -> dict[str, Any]:

@@ -21,6 +21,7 @@ class Note(IntEnum):
     PRIOR = 11
     NO_SOURCE = 12
     FEW_REMOVALS = 13
+    FORECAST = 14
     NO_WINDOW = 20
     TOO_EARLY = 21
     NO_CASES = 22

@@ -31,7 +31,7 @@ def tails(level: float) -> tuple[float, float]:
 
 
 class RtEstimate(Result, Dated):
-    """The reproduction number at each time of the counts. `estimate_rt` makes these.
+    """The reproduction number at each time of the counts. `estimate_rt` and fits make these.
 
     Arrays have shape `(time,)` or `(group, time)`, with NaN where there is no estimate.
     `estimate["Bahia"]` is one group. `table()` and `to_xarray()` also hold the quantiles, the

@@ -7,15 +7,13 @@ from operator import add
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
+from jaxepi.runtime.bilinear import bilinear
 from jaxepi.runtime.tracing import computed_once, is_traced
-from jaxepi.runtime.xla.probe import tuned_linear_map
 
 _MOST_APART = 16  # So many rows of a table are added in one pass.
 _MOST_FILLING = 1000  # Gathering this many zeros costs about as much as another table.
@@ -138,7 +136,8 @@ def product(matrix: Any, x: Array, *, transposed: bool = False) -> Array:
     """The matrix, or its transpose, times each vector along the last axis of `x`."""
     if not isinstance(matrix, Sparse):
         return x @ (matrix if transposed else matrix.T)
-    return _sparse_product(matrix.pattern, transposed, matrix.values, x)
+    both = (partial(f, matrix.pattern, transposed) for f in (_gathered, _transposes))
+    return bilinear(*both, matrix.values, x)
 
 
 def _ends(pattern: Pattern, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -154,33 +153,13 @@ def _gathered(pattern: Pattern, transposed: bool, values: Array, x: Array) -> Ar
     return _sums(terms, np.arange(len(into), dtype=np.int32), into, pattern.size)
 
 
-_sparse_product = jax.custom_jvp(_gathered, nondiff_argnums=(0, 1))
-
-
-@partial(_sparse_product.defjvp, symbolic_zeros=True)
-def _without_scatters(pattern: Pattern, transposed: bool, primals: Any, tangents: Any) -> Any:
-    """JAX would transpose each gather into a scatter, which is slow to compile and to run."""
-    moving = [None if isinstance(x, SymbolicZero) else x for x in tangents]
-    found, (into, out_of) = (
-        _sparse_product(pattern, transposed, *primals),
-        _ends(pattern, transposed),
-    )
-
-    def forward(at: Sequence[Array], change: Sequence[Any]) -> list[Array]:
-        pairs = [pair for pair in ((change[0], at[1]), (at[0], change[1])) if _both(*pair)]
-        return [reduce(add, (_gathered(pattern, transposed, *pair) for pair in pairs))]
-
-    def backward(at: Sequence[Array], weights: Sequence[Any]) -> list[Array]:
-        of_values = (picked(weights[0], into) * picked(at[1], out_of)).reshape(-1, len(into)).sum(0)
-        return [of_values, _gathered(pattern, not transposed, at[0], weights[0])]
-
-    if (linear_map := tuned_linear_map()) is None:
-        return found, forward(primals, moving)[0]
-    return found, linear_map(forward, backward, primals, moving, [found])[0]
-
-
-def _both(first: Any, second: Any) -> bool:
-    return first is not None and second is not None
+def _transposes(
+    pattern: Pattern, transposed: bool, values: Array, x: Array, weights: Array
+) -> list[Array]:
+    """JAX would turn each gather into a scatter, which is slow to compile and to run."""
+    into, out_of = _ends(pattern, transposed)
+    of_values = (picked(weights, into) * picked(x, out_of)).reshape(-1, len(into)).sum(0)
+    return [of_values, _gathered(pattern, not transposed, values, weights)]
 
 
 def picked(x: Array, places: np.ndarray) -> Array:

@@ -5,48 +5,67 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi.report.plots.style import COLOURS, DATA, band, panels, text, time_axis
+from jaxepi.report.plots.style import COLOURS, DATA, FAINT, band, data_end, panels, text, time_axis
 
-_MOST_DATASETS = 24
+MOST_DATASETS = 24
+_MOST_GROUPS = 36
 
 
-def _series(data: xr.Dataset) -> dict[str, xr.Dataset]:
-    names = data["series"].values
-    return {name: data.isel(observation=names == name) for name in dict.fromkeys(names)}
+def _panels(data: xr.Dataset) -> list[tuple[str | None, str, xr.Dataset]]:
+    """The data set or group, the name and the values of each series that is shown."""
+    names, groups = data["series"].values, [(None, data)]
+    for axis, most in dict(dataset=MOST_DATASETS, group=_MOST_GROUPS).items():
+        if axis in data.dims:
+            labels = enumerate(data[axis].values[:most])
+            groups = [(label, data.isel({axis: index})) for index, label in labels]
+    return [
+        (label, name, one.isel(observation=names == name))
+        for label, one in groups
+        for name in dict.fromkeys(names)
+    ]
 
 
 def _grid(count: int) -> tuple[Figure, list[Axes]]:
-    if count == 1:
-        return panels()
-    return panels(count, columns=2 if count <= 4 else 3, size=(3.8, 2.6))
+    if count <= 2:
+        return panels(count, size=(7.5, 4.0 if count == 1 else 3.0))
+    return panels(count, columns=2 if count <= 4 else 3 if count <= 12 else 4, size=(3.8, 2.6))
 
 
-def _points(axes: Axes, name: str, series: xr.Dataset) -> None:
-    size = 4 if series.sizes["observation"] < 100 else 2
-    axes.plot(series["time"], series["observed"], "o", color=DATA, markersize=size, label="data")
+def _label(axes: Axes, group: str | None, name: str, times: np.ndarray) -> None:
     axes.set_ylabel(text(name))
-    time_axis(axes, series["time"].values)
+    time_axis(axes, times)
+    if group is not None:
+        axes.set_title(text(group), fontsize="medium")
 
 
-def fitted(data: xr.Dataset) -> Figure:
-    count = min(data.sizes.get("dataset", 0), _MOST_DATASETS)
-    datasets = [data.isel(dataset=i) for i in range(count)] or [data]
-    shown = [pair for one in datasets for pair in _series(one).items()]
-    figure, grid = _grid(len(shown))
-    for axes, (name, series) in zip(grid, shown, strict=True):
-        axes.plot(series["time"], series["fitted"], color=COLOURS[0], label="fit")
-        _points(axes, name, series)
-        if count:
-            axes.set_title(text(series["dataset"].item()), fontsize="medium")
+def _points(axes: Axes, series: xr.Dataset, times: np.ndarray, log: bool) -> None:
+    """`times` are those of the model's curve."""
+    size, values = 4 if series.sizes["observation"] < 100 else 2, series["observed"].values
+    axes.plot(series["time"], values, "o", color=DATA, markersize=size, label="data")
+    seen = series["time"].values[~np.isnan(values)]
+    if len(seen) and times.dtype.kind == seen.dtype.kind and times[-1] > seen[-1]:
+        data_end(axes, seen[-1])
+    if log and (values > 0).any():
+        # Unlike a plain logarithm, this shows the zeros.
+        axes.set_yscale("symlog", linthresh=min(values[values > 0].min(), 1), linscale=0.4)
+        axes.set_ylim(0 if np.nanmin(values) <= 0 else np.nanmin(values) / 2, None)
+
+
+def fitted(data: xr.Dataset, log: bool) -> Figure:
+    figure, grid = _grid(len(shown := _panels(data)))
+    for axes, (group, name, series) in zip(grid, shown, strict=True):
+        axes.plot(times := series["time"].values, series["fitted"], color=COLOURS[0], label="fit")
+        _points(axes, series, times, log)
+        _label(axes, group, name, times)
     grid[0].legend(frameon=False)
     return figure
 
 
-def predictive(data: xr.Dataset, draws: xr.Dataset, level: float, source: str) -> Figure:
+def predictive(data: xr.Dataset, draws: xr.Dataset, level: float, source: str, log: bool) -> Figure:
     """`draws` has `expected` and `predicted` by observation, perhaps at other times than `data`."""
-    observed, tails = _series(data), [(1 - level) / 2, 0.5, (1 + level) / 2]
+    observed, tails = _panels(data), [(1 - level) / 2, 0.5, (1 + level) / 2]
     figure, grid = _grid(len(observed))
-    for axes, (name, series) in zip(grid, _series(draws).items(), strict=True):
+    for axes, (group, name, seen), (*_, series) in zip(grid, observed, _panels(draws), strict=True):
         times = series["time"].values
         wide, narrow = (
             _quantiles(series[kind].values.reshape(-1, len(times)), tails)
@@ -56,8 +75,28 @@ def predictive(data: xr.Dataset, draws: xr.Dataset, level: float, source: str) -
         axes.fill_between(times, wide[0], wide[2], color=COLOURS[5], alpha=0.25, lw=0, label=label)
         label = f"{source} median and {level:.0%} interval"
         band(axes, times, narrow[1], narrow[0], narrow[2], COLOURS[0], label)
-        _points(axes, name, observed[name])
+        _points(axes, seen, times, log)
+        _label(axes, group, name, seen["time"].values)
     grid[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def residuals(data: xr.Dataset) -> Figure:
+    """Over time and against the fitted value. A right model's are like standard normals."""
+    shown = _panels(data)[: MOST_DATASETS // 2]
+    figure, grid = panels(2 * len(shown), columns=2, size=(4.2, 2.4), sharey="row")
+    for left, right, (group, name, series) in zip(grid[::2], grid[1::2], shown, strict=True):
+        means = (
+            series["fitted"] if "fitted" in series else series["expected"].median(["chain", "draw"])
+        )
+        for axes, x in ((left, series["time"]), (right, means)):
+            axes.axhspan(-2, 2, color=FAINT, alpha=0.15, linewidth=0)
+            axes.axhline(0, color=DATA, linewidth=0.8)
+            axes.plot(x, series["residual"], "o", color=COLOURS[0], markersize=3)
+        _label(left, group, f"Residual of {name}", series["time"].values)
+        right.set_xlabel("Fitted value")
+        if means.max() > 100 * max(means.min(), 1):
+            right.set_xscale("symlog", linthresh=1)
     return figure
 
 

@@ -10,8 +10,8 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi.inference.rt.notes import is_estimated, is_usable
-from jaxepi.report.plots.style import COLOURS, DATA, FAINT, panels, text, time_axis
+from jaxepi.inference.rt.notes import Note, is_estimated, is_usable
+from jaxepi.report.plots.style import COLOURS, DATA, FAINT, data_end, panels, text, time_axis
 
 MOST_GROUPS = 36
 _BARS = "#B5B5B5"
@@ -19,6 +19,7 @@ _DOUBTS = {
     "cori": "unreliable: almost nobody was infectious",
     "wallinga-teunis": "too low: more secondary cases are to come",
     "kernel": "unreliable: almost nobody was removed",
+    "model": "past the data",
 }
 
 
@@ -113,6 +114,8 @@ def _rt(axes: Axes, data: xr.Dataset, settings: Mapping[str, Any], top: float) -
     _estimates(axes, data, settings, usable, COLOURS[0], _label(settings))
     if doubtful.any():
         _estimates(axes, data, settings, doubtful, FAINT, _DOUBTS[settings["method"]])
+    if (notes == Note.FORECAST).any() and usable.any():
+        data_end(axes, data["time"].values[usable][-1])
     if not (usable | doubtful).any():
         axes.text(0.5, 0.8, "no estimate", color=FAINT, ha="center", transform=axes.transAxes)
     axes.axhline(1, color=DATA, linestyle="--", linewidth=0.9)

@@ -59,6 +59,10 @@ def time_axis(axes: Axes, times: Any) -> None:
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
+def data_end(axes: Axes, time: Any) -> None:
+    axes.axvline(time, color=DATA, linestyle=":", linewidth=1, label="end of the data")
+
+
 def band(
     axes: Axes, x: Any, middle: Any, lower: Any, upper: Any, colour: str, label: str | None = None
 ) -> None:

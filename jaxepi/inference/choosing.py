@@ -1,0 +1,102 @@
+"""Choose among models of the same data."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, listed, warn
+from jaxepi.inference.problem.estimate import Estimate
+from jaxepi.results import diagnostics
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHAPE = 0.7
+
+
+def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
+    """Rank fits by AIC, and posteriors by leave-one-out through ArviZ (Vehtari et al. 2017).
+
+    Both estimate minus twice the log probability of new data like these, so lower is better. They
+    judge how a model fills in a value that is left out, not how it forecasts.
+
+    Args:
+        results: Fits or posteriors of the same data, by name. Least squares counts as Gaussian
+            noise. A batch of fits is summed over its data sets.
+
+    Returns:
+        A row for each, best first: the `criterion`, its `value`, the effective number of
+        `unknowns`, the `difference` from the best, its `error` if both are posteriors, Akaike's
+        `weight`, and whether the criterion is `reliable`.
+    """
+    import pandas as pd
+
+    given = results.values() if isinstance(results, Mapping) else ()
+    if not given or not all(isinstance(result, Estimate) for result in given):
+        raise InputError(
+            "`results` must map names to fits or posteriors, as in dict(sir=a, seir=b)."
+        )
+    first, values = next(iter(results)), {n: _values(x) for n, x in results.items()}
+    for name, own in values.items():
+        if not np.array_equal(own, values[first]):
+            raise InputError(
+                f"{name!r} and {first!r} were fitted to different values ({own.size} and "
+                f"{values[first].size}), so their criteria do not compare. Give both the same "
+                "series in the same order, and a `start` before them all."
+            )
+    rows = {name: (_loo if "chain" in x._data.dims else _aic)(x) for name, x in results.items()}
+    terms = {name: row.pop("terms", np.nan) for name, row in rows.items()}
+    table = pd.DataFrame.from_dict(rows, "index").sort_values("value").rename_axis("model")
+    difference = table["value"] - table["value"].min()
+    errors = [np.std(terms[name] - terms[table.index[0]]) for name in table.index]
+    weights = np.exp(-difference / 2)
+    if len(doubtful := table.index[~table["reliable"]]):
+        warn(
+            f"The criterion is unreliable for {listed(map(repr, doubtful))}: a fit did not "
+            "converge, Laplace's draws failed their check, or single values sway a posterior too "
+            "much for leave-one-out. A noise with heavier tails often mends the last."
+        )
+    return table.drop(columns="reliable").assign(
+        difference=difference,
+        error=np.array(errors) * values[first].size ** 0.5,
+        weight=weights / weights.sum(),
+        reliable=table["reliable"],
+    )
+
+
+def _values(result: Estimate) -> np.ndarray:
+    observed = result._data["observed"].values
+    return observed[~np.isnan(observed)]
+
+
+def _aic(fit: Any) -> dict[str, Any]:
+    data, loss = fit._data, fit.settings["loss"]
+    seen = data["observed"].notnull()
+    free = sum(np.prod(shape) for name, shape in fit._shapes() if name in fit.settings["free"])
+    unknowns, deviance = data.get("unknowns", free + 0 * data["loss"]), 2 * data["loss"]
+    if loss != "likelihood":
+        count, unknowns = seen.sum("observation"), unknowns + 1
+        deviance = count * (np.log(2 * np.pi * data["loss"] / count) + 1)
+    if loss == "pearson":
+        deviance += np.log(data["fitted"].where(seen, 1).clip(1e-15)).sum("observation")
+    value = float((deviance + 2 * unknowns).sum(skipna=False))
+    reliable = bool(np.all(fit.converged))
+    return dict(criterion="AIC", value=value, unknowns=float(unknowns.sum()), reliable=reliable)
+
+
+def _loo(posterior: Any) -> dict[str, Any]:
+    terms = posterior._log_likelihood()[..., posterior._data["observed"].notnull().values]
+    groups = dict(posterior=dict(lp=posterior._data["lp"].values), log_likelihood=dict(all=terms))
+    data = diagnostics.to_arviz(groups)
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        found = arviz.loo(data, pointwise=True)
+    each, spent = (found.loo_i, found.p_loo) if hasattr(found, "loo_i") else (found.elpd_i, found.p)
+    each, steady = -2 * np.asarray(each), terms.std((0, 1)) < 1e-6
+    reliable = (steady | (np.asarray(found.pareto_k) <= _MOST_SHAPE)).all()
+    reliable &= posterior.settings.get("resampled", True)
+    numbers = dict(value=float(each.sum()), unknowns=float(spent), reliable=bool(reliable))
+    return dict(criterion="LOO") | numbers | dict(terms=each)

@@ -1,0 +1,245 @@
+"""Check each `Observed` against the model, and place them all on one grid of output times."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.data import calendar
+from jaxepi.errors import InputError, check_names, warn
+from jaxepi.inference.problem.reporting import reports_of
+from jaxepi.inference.problem.series import Series
+from jaxepi.inference.problem.unknowns import Unknowns, is_slot
+from jaxepi.models.inputs import as_floats
+from jaxepi.models.model import Model
+from jaxepi.models.schedules import Schedule, Varying, rows_read
+from jaxepi.observation.noise import Binomial, BuiltInNoise, Noise
+from jaxepi.observation.observed import Observed
+from jaxepi.runtime.batching import PerReplicate, is_marked
+from jaxepi.runtime.tracing import float_type, is_traced
+
+_DECIMALS = 9  # Times that agree this far are one time.
+_OR_FROM_ITS_DATE = (
+    " If each count covers the days from its date on, read it with dated_by='first' (--dated-by "
+    "first)."
+)
+
+
+def timeline_of(observed: Sequence[Observed], start: Any) -> calendar.Timeline:
+    """Its times are those at which the values' periods end."""
+    line = calendar.timeline(np.unique(np.concatenate([one._times for one in observed])), start)
+    ends = np.unique(np.concatenate([_periods(one, line)[1] for one in observed]))
+    return calendar.Timeline(ends, np.round(line.start, _DECIMALS), line.origin)
+
+
+def place(
+    model: Model, observed: Sequence[Observed], line: calendar.Timeline, unknowns: Unknowns
+) -> tuple[np.ndarray, tuple[Series, ...]]:
+    """The output times that all the series need, and each series on them."""
+    series = []
+    for one in observed:
+        prefix, (opens, ends) = f"{one._name}." if len(observed) > 1 else "", _periods(one, line)
+        values, baseline = _usable(one, opens >= line.start, ends == line.start)
+        reporting = _reporting(one, prefix, unknowns, line.origin)
+        derived = is_slot(reporting) and reporting.name in unknowns.derived
+        varies = isinstance(reporting, Schedule) or (derived and _by_whole_days(opens, ends, line))
+        baseline = unknowns.take(f"{prefix}baseline", _array(baseline))
+        series.append(
+            Series(
+                one._kind,
+                _parts(model, one),
+                PerReplicate(values) if values.ndim == 2 else values,
+                _strata(model, one),
+                reporting,
+                _setting(one, "`baseline`", baseline),
+                _checked_noise(one, unknowns.take(prefix[:-1], one._noise)),
+                reports_of(one, prefix, unknowns, varies),
+            )
+        )
+    return _on_one_grid(series, observed, line)
+
+
+def retimed(
+    series: Sequence[Series], observed: Sequence[Observed], start: Any
+) -> tuple[np.ndarray, tuple[Series, ...]]:
+    """The output times that `observed` needs, and each of one data set's `series` on them."""
+    moved = []
+    for old, one in zip(series, observed, strict=True):
+        reporting = None if isinstance(old.reporting, Schedule) else old.reporting
+        if any(map(np.ndim, jax.tree.leaves((reporting, old.baseline, old.noise)))):
+            raise InputError(
+                f"{one._name!r} has a setting for each of its times, so it has none for new "
+                "times. Add those times to its Observed, with NaN as their values."
+            )
+        moved.append(replace(old, values=one._values.astype(float_type())))
+    return _on_one_grid(moved, observed, timeline_of(observed, start))
+
+
+def _on_one_grid(
+    series: Sequence[Series], observed: Sequence[Observed], line: calendar.Timeline
+) -> tuple[np.ndarray, tuple[Series, ...]]:
+    begin, periods = line.start, [_periods(one, line) for one in observed]
+    days = {
+        index: _days(one, *periods[index], line)
+        for index, one in enumerate(observed)
+        if series[index].reports is not None and one._kind != "prevalence"
+    }
+    edges = [edge for opens, ends in periods for edge in (opens[opens > begin], ends)]
+    grid, placed = np.unique(np.concatenate([*edges, *days.values()])), []
+    for index, (one, (opens, ends)) in enumerate(zip(series, periods, strict=True)):
+        rows, reports = _rows(days.get(index, grid), opens, ends), one.reports
+        if index in days:
+            own = np.maximum(np.round(days[index] - 1, _DECIMALS), begin), days[index]
+            reports = replace(reports, **_over(grid, *own, line.origin))
+        elif reports is not None:
+            rows, reports = None, replace(reports, **_over(grid, opens, ends, line.origin))
+        times = dict(rows=rows, modelled=opens >= begin, ends=ends.astype(float_type()))
+        placed.append(replace(one, reports=reports, **times))
+    return grid, tuple(placed)
+
+
+def _over(grid: np.ndarray, opens: np.ndarray, ends: np.ndarray, origin: Any) -> Mapping[str, Any]:
+    monday = 0 if origin is None else calendar.days_since(np.datetime64("2001-01-01"), origin)
+    return dict(
+        rows=_rows(grid, opens, ends),
+        moments=((opens + ends) / 2).astype(float_type()),
+        weekdays=(np.floor(np.round(ends + monday, _DECIMALS)) % 7).astype(np.int32),
+    )
+
+
+def _by_whole_days(opens: np.ndarray, ends: np.ndarray, line: calendar.Timeline) -> bool:
+    offsets = np.concatenate([opens[opens > line.start], ends]) - ends[-1]
+    return bool(np.allclose(offsets, offsets.round(), rtol=0, atol=1e-8) and ends[-1] > line.start)
+
+
+def _days(one: Observed, opens: np.ndarray, ends: np.ndarray, line: calendar.Timeline) -> Any:
+    """The end of each day from the start on."""
+    if not _by_whole_days(opens, ends, line):
+        raise InputError(
+            f"A delay, weekdays or a schedule of reporting work day by day, so the periods of "
+            f"{one._name!r} must be whole days, after the start. Round its times."
+        )
+    back = np.arange(np.ceil(np.round(ends[-1] - line.start, _DECIMALS)))[::-1]
+    return np.round(ends[-1] - back, _DECIMALS)
+
+
+def _reporting(one: Observed, prefix: str, unknowns: Unknowns, origin: Any) -> Any:
+    value = unknowns.take(f"{prefix}reporting", _array(one._reporting), varying=True)
+    if callable(value) and not isinstance(value, Schedule):
+        value = Varying(value)
+    if not isinstance(value, Schedule):
+        return _setting(one, "`reporting`", value, most=1)
+    what = f"`reporting` for {one._name!r}"
+    schedule: Any = value._with_floats(partial(as_floats, f"A value of {what}", origin=origin))
+    for shares in jax.tree.leaves(schedule.values) if rows_read(schedule) else ():
+        if not is_traced(shares) and (wrong := (shares < 0) | (shares > 1)).any():
+            raise InputError(f"{what} reaches {shares[wrong][0]:g}, but must lie from 0 to 1.")
+    return schedule
+
+
+def _array(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, list | tuple) else value
+
+
+def _periods(one: Observed, line: calendar.Timeline) -> tuple[np.ndarray, np.ndarray]:
+    """When each value's period opens and ends. Only a count of new cases has a length."""
+    ends = opens = calendar.days_since(line.origin, one._times)
+    if one._from_its_time:
+        ends = calendar.days_since(line.origin, calendar.period_ends(one._times, one._period))
+    elif one._period is not None:
+        opens = ends - one._period
+    elif one._kind == "incidence":
+        first = 2 * ends[0] - ends[1] if len(ends) > 1 else min(line.start, ends[0] - 1)
+        opens = np.concatenate([[first], ends[:-1]])
+    return np.round(opens, _DECIMALS), np.round(ends, _DECIMALS)
+
+
+def _rows(grid: np.ndarray, opens: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
+    last = np.searchsorted(grid, ends)
+    first = np.minimum(np.searchsorted(grid, opens, side="right"), last)
+    rows = last[:, None] - np.arange((last - first).max() + 1)
+    rows = np.where((rows >= first[:, None]) & (ends >= grid[0])[:, None], rows, -1)
+    return None if np.array_equal(rows, np.arange(len(grid))[:, None]) else rows.astype(np.int32)
+
+
+def _usable(one: Observed, modelled: np.ndarray, at_start: np.ndarray) -> tuple[Any, Any]:
+    """The values to compare, and the baseline."""
+    values, baseline = one._values, one._baseline
+    xp: Any = jnp if is_traced(values) else np
+    if xp is np and (lost := np.nansum(values[..., ~modelled])):
+        warn(
+            f"The count of {one._name!r} at time {calendar.label(one._times[~modelled][-1])} "
+            f"({lost:g} cases) covers time before the initial state, and is left out. To use it, "
+            "give an earlier `start`."
+            + _OR_FROM_ITS_DATE
+            * ((one._period or 0) > 1 and not one._from_its_time)
+        )
+    if one._kind == "cumulative" and baseline is None and at_start[0]:
+        first = xp.nan_to_num(values[..., 0])
+        baseline, modelled = PerReplicate(first) if first.ndim else first, ~at_start
+    values = xp.where(modelled, values, np.nan).astype(float_type())
+    return values, 0.0 if baseline is None else baseline
+
+
+def _parts(model: Model, one: Observed) -> tuple[int, ...]:
+    prevalence = one._kind == "prevalence"
+    known = model.compartments if prevalence else tuple(model.flows)
+    for name in one._parts:
+        if model._parts([name])[0] in (model.flows if prevalence else model.compartments):
+            kind, mend = ("flow", "`incidence`") if prevalence else ("compartment", "`prevalence`")
+            raise InputError(
+                f"{name!r} is a {kind}, so it is observed by {mend}. `{one._kind}` takes one of: "
+                f"{', '.join(known)}."
+            )
+    check_names("compartment" if prevalence else "flow", parts := model._parts(one._parts), known)
+    return tuple(map(known.index, parts))
+
+
+def _strata(model: Model, one: Observed) -> np.ndarray | None:
+    check_names("axis", one._stratum, model.strata)
+    counted = np.ones((), float_type())
+    for axis, labels in model.strata.items():
+        chosen = [str(label) for label in one._stratum.get(axis, labels)]
+        check_names(axis, chosen, labels)
+        counted = np.multiply.outer(counted, np.isin(labels, chosen))
+    return counted if model.strata else None
+
+
+def _checked_noise(one: Observed, noise: Any) -> Noise | None:
+    def checked(path: Any, value: Any) -> Any:
+        what = f"`{jax.tree_util.keystr(path).lstrip('.')}`"
+        least = 0 if isinstance(noise, BuiltInNoise | Binomial) else -np.inf
+        return _setting(one, what, value, least, positive=isinstance(noise, BuiltInNoise))
+
+    return jax.tree.map_with_path(checked, noise, is_leaf=is_marked)
+
+
+def _setting(
+    one: Observed,
+    what: str,
+    value: Any,
+    least: float = 0,
+    most: float = np.inf,
+    positive: bool = False,
+) -> Any:
+    if is_slot(value):
+        return value
+    what = f"{what} for {one._name!r}"
+    value = as_floats(what, value)
+    array = value.values if is_marked(value) else value
+    if array.shape[is_marked(value) :] not in ((), one._times.shape):
+        raise InputError(
+            f"{what} has shape {array.shape}, but must be one number or one for each time. To vary "
+            "it by data set, wrap it in jaxepi.PerReplicate."
+        )
+    if (
+        not is_traced(array)
+        and (wrong := (array < least) | (array > most) | positive & (array == 0)).any()
+    ):
+        rule = f"lie from 0 to {most:g}" if most < np.inf else "be positive"
+        raise InputError(f"{what} is {array[wrong][0]:g}, but must {rule}.")
+    return value

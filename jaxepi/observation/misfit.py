@@ -1,0 +1,156 @@
+"""Whether residuals look like the noise. Arrays have shape `(dataset, time)`; NaN is left out.
+
+Residuals are normal scores (Dunn & Smyth 1996), so that the checks hold for small counts too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxepi.data import calendar
+from jaxepi.observation.noise import Binomial, BuiltInNoise
+from jaxepi.observation.observed import Observed
+
+CHANCE = 0.05  # That a right model fails one of a fit's checks, at most.
+_FEWEST = 8
+_POWERS = (0.25, 0.5, 1, 2)  # Of the count, for a variance that grows.
+_RESOLVED = 1e-3  # Errors below this share of the largest value are the solver's, or rounding.
+_FREE_NOISE = "noise=NegativeBinomial(dispersion), with the dispersion unknown"
+
+
+class Check(NamedTuple):
+    chances: np.ndarray  # For each data set, of so bad a result if the model is right.
+    fault: str
+
+
+def normal_scores(
+    one: Observed, values: np.ndarray, means: np.ndarray, scatters: np.ndarray
+) -> np.ndarray:
+    """From each value's variance or, under a user's noise, its rank among draws."""
+    assert one._noise is not None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if not isinstance(one._noise, BuiltInNoise | Binomial):
+            return from_ranks(one, values, means, scatters)
+        if not one._noise.discrete:
+            return (values - means) / np.sqrt(scatters)
+        below, upto = (_up_to(count, means, scatters) for count in (values - 1, values))
+    shares = np.random.default_rng(0).random(values.shape)
+    return from_ranks(one, values, means, below + shares * (upto - below))
+
+
+def from_ranks(
+    one: Observed, values: np.ndarray, means: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    """A zero where nothing is expected would have a score that is all chance."""
+    idle = (values == 0) & (means < 0.05) & bool(one._noise and one._noise.discrete)
+    scores = special.ndtri(np.clip(ranks, 1e-12, 1 - 1e-12))
+    return np.where(idle | np.isnan(values + means), np.nan, scores)
+
+
+def _up_to(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The negative binomial, Poisson or binomial with these moments."""
+    mean = np.maximum(mean, 1e-15)
+    ratio, found = variance / mean, np.zeros(count.shape)
+    size, known = mean / abs(ratio - 1), count >= 0
+    wide, narrow = known & (ratio > 1 + 1e-6), known & (ratio < 1 - 1e-6)
+    even = known & ~wide & ~narrow
+    found[wide] = special.betainc(size[wide], count[wide] + 1, 1 / ratio[wide])
+    found[even] = special.gammaincc(count[even] + 1, mean[even])
+    missed = np.maximum(size - count, 1e-9)[narrow]
+    found[narrow] = special.betainc(missed, count[narrow] + 1, ratio[narrow])
+    return found
+
+
+def checks(
+    one: Observed,
+    loss: str,
+    values: np.ndarray,
+    means: np.ndarray,
+    residuals: np.ndarray,
+    spent: np.ndarray,
+) -> list[Check]:
+    """`spent` is the share of the residuals' freedom that the unknowns took."""
+    seen = ~np.isnan(residuals)
+    count, scores = seen.sum(1), np.where(seen, residuals, 0)
+    means, errors = np.where(seen, abs(means), 0), np.where(seen, values - means, 0)
+    whole = (np.where(seen, values, 0) % 1 == 0).all(1)
+    least = np.where(whole, 0.5 * count**0.5, _RESOLVED * means.max(1))
+    judged = (count >= _FEWEST) & (np.sqrt((errors**2).sum(1)) > least)
+    noise = "least squares" if loss != "likelihood" else f"{type(one._noise).__name__} noise"
+    counted = _FREE_NOISE if whole.all() else "loss='pearson', or a noise that grows"
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        found = [
+            Check(
+                _excess(scores, count * (1 - spent)),
+                f"it scatters more than {noise} allows. Give it {_wider(one, loss)}",
+            ),
+            Check(
+                _growing(scores, seen, means),
+                f"its scatter grows with the count, more than {noise} allows. Give it {counted}",
+            ),
+            _in_runs(one, values, scores, seen, whole),
+        ]
+        if one._weekday is None and one._kind != "cumulative" and (one._gaps() == 1).any():
+            fault = "its residuals follow the days of the week. Give it weekday=True"
+            found.append(Check(_by_weekday(one, scores, seen), fault))
+    return [Check(np.where(judged & ~np.isnan(x), x, 1), fault) for x, fault in found]
+
+
+def _wider(one: Observed, loss: str) -> str:
+    kind = type(one._noise).__name__
+    if loss != "likelihood":
+        return "a `noise` of its own, and each other series too"
+    if kind in ("Poisson", "Binomial"):
+        return _FREE_NOISE
+    setting = getattr(one._noise, "_scatter", None) or "scatter"
+    return f"an unknown {setting} or, if it has one, a noise with heavier tails"
+
+
+def _excess(scores: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    return special.chdtrc(np.maximum(freedom, 1), (scores**2).sum(1))
+
+
+def _growing(scores: np.ndarray, seen: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """From the mean ratio of likelihoods, of variances that grow to one that does not.
+
+    Markov's inequality bounds the chance by its inverse. On simulated fits the chance is under a
+    fifth of that.
+    """
+    logs = np.log(means / means.max(1, keepdims=True) + 0.01)
+    logs = np.where(seen, logs - (logs * seen).sum(1, keepdims=True) / seen.sum(1)[:, None], 0)
+    squares = scores**2
+    ratios = [(squares.sum(1) / (squares * np.exp(-power * logs)).sum(1)) for power in _POWERS]
+    return np.minimum(0.2 / np.mean(np.array(ratios) ** (seen.sum(1) / 2), 0), 1)
+
+
+def _in_runs(
+    one: Observed, values: np.ndarray, scores: np.ndarray, seen: np.ndarray, whole: np.ndarray
+) -> Check:
+    if not seen.all():
+        order = np.argsort(~seen, axis=1, kind="stable")
+        scores, values = (np.take_along_axis(x, order, 1) for x in (scores, values))
+    count = seen.sum(1)
+    correlation = (scores[:, 1:] * scores[:, :-1]).sum(1) / (scores**2).sum(1)
+    chances = special.ndtr(-correlation * (count + 2) / np.sqrt(count))
+    if one._kind != "cumulative":
+        mend = "Let a rate drift with RandomWalk, or add what the model lacks, such as a delay"
+        return Check(chances, f"its residuals come in runs, so the model misses its shape. {mend}")
+    # Whole totals that never fall are sums of counts, however few there are to show it.
+    summed = whole & ~(np.diff(values) < 0).any(1) & (correlation > -0.2)
+    mend = "Fit the new cases instead, with `incidence`"
+    fault = f"its residuals come in runs, as errors in running totals add up. {mend}"
+    return Check(np.where(summed, 0, chances), fault)
+
+
+def _by_weekday(one: Observed, scores: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """An analysis of variance."""
+    origin = one._times[0] if calendar.is_date(one._times) else None
+    days = np.floor(calendar.days_since(origin, one._times))[:, None] % 7 == np.arange(7)
+    sizes, total = seen @ days.astype(float), scores.sum(1) ** 2 / seen.sum(1)
+    between = ((scores @ days) ** 2 / np.maximum(sizes, 1)).sum(1) - total
+    kinds, chances = (sizes > 0).sum(1), np.ones(len(scores))
+    if (enough := seen.sum(1) >= 21).any():
+        share = np.clip(between / ((scores**2).sum(1) - total), 0, 1)
+        chances = special.betainc((seen.sum(1) - kinds) / 2, (kinds - 1) / 2, 1 - share)
+    return np.where(enough, chances, 1)
