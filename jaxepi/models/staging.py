@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxepi.errors import InputError, check_count, check_names
 from jaxepi.models.declaration import as_tuple
-from jaxepi.models.dynamics import sum_of
+from jaxepi.models.dynamics import DRAINING_DAYS, sum_of
 from jaxepi.models.flows import Flow, Pulse, Rate, as_declared
 from jaxepi.models.inputs import check_model
 from jaxepi.models.model import Model, made_from
@@ -131,7 +131,7 @@ def _from_stage(name: str, flow: Flow, stages: tuple[str, ...], index: int) -> F
     if isinstance(flow, Pulse):
         flow = flow._changed(_family=flow._family or name)
     if flow._kind == "counted" or (isinstance(flow, Pulse) and not flow._of_share):
-        return flow._changed(rate=_Shared(flow.rate, stage, stages))
+        return flow._changed(rate=_Shared(flow.rate, stage, stages, flow._kind == "counted"))
     return flow
 
 
@@ -167,9 +167,14 @@ class _Shared:
     people: Rate
     stage: str
     stages: tuple[str, ...]
+    daily: bool
 
     def __call__(self, t: Any, x: Any, p: Any) -> Any:
-        whole = sum_of(x[stage] for stage in self.stages)
+        people = self.people(t, x, p)
+        # The last few are shared more evenly. Otherwise the shares change ever faster as the whole
+        # runs out, and no solver can follow them.
+        last = DRAINING_DAYS * people if self.daily else 0
+        whole = sum_of(x[stage] for stage in self.stages) + last
         some = whole > 1e-12
-        share = x[self.stage] / jnp.where(some, whole, 1)
-        return self.people(t, x, p) * jnp.where(some, share, self.stage == self.stages[0])
+        share = (x[self.stage] + last / len(self.stages)) / jnp.where(some, whole, 1)
+        return people * jnp.where(some, share, self.stage == self.stages[0])

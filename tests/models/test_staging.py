@@ -71,3 +71,18 @@ def test_what_cannot_be_staged_is_refused():
         staged(OWN, E=2)
     with pytest.raises(InputError, match="both I and one of its stages"):
         simulate(staged(OWN, I=2), dict(beta=1), dict(I=1, I2=1), days=1)
+
+
+@pytest.mark.parametrize("arrivals", [0, 300, 800])
+def test_people_a_day_can_empty_a_staged_compartment_that_others_enter(arrivals):
+    flows = dict(
+        arrival=jaxepi.Flow(None, "I", lambda t, x, p: p.arrivals),
+        recovery=jaxepi.Flow("I", "R", lambda t, x, p: 1e-3),
+        treatment=jaxepi.Flow("I", "T", lambda t, x, p: 1000, per_capita=False),
+    )
+    model = jaxepi.staged(jaxepi.Model(flows, ["arrivals"]), I=2)
+    run = jaxepi.simulate(model, dict(arrivals=arrivals), dict(I1=600, I2=600), days=30)
+    np.testing.assert_allclose(
+        run.incidence["treatment"][np.array([1, 30])], [1000, arrivals], 1e-3, 1e-6
+    )
+    assert run["I"][-1] < 20  # A fiftieth of a day's treatments.
