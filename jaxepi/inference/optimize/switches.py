@@ -1,7 +1,7 @@
 """The time of a switch, whose loss has a corner at each observation, and many minima."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,8 @@ _COARSE, _FINE, _ZOOMS = 32, 12, 3
 REFITS = 2 * _COARSE + _FINE * _ZOOMS
 
 
-class Profile(NamedTuple):
+@dataclass(frozen=True)
+class Profile:
     """Fits with the unknown at `index` held at each of many times."""
 
     index: int
@@ -96,7 +97,8 @@ def _scan(
         values = box.values(lowest.position)
         if zoom < _ZOOMS:
             ends = profile_of(fits).around(lowest.local.loss + rise_of(lowest))
-            times = np.linspace(*np.clip(ends, low, high), _FINE + 2)[1:-1]
+            first, last = np.clip(ends, low, high)
+            times = np.linspace(first, last, _FINE + 2)[1:-1]
             fits += [held_at(time, values) for time in times]
     # A minimum on a corner has no point at which the slope vanishes.
     best = run(box._replace(start=values))

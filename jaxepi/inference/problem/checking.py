@@ -218,7 +218,11 @@ def check_residuals(
     parts = zip(
         setup.observed, *map(setup.by_series, (setup.data(rows), means, residuals)), strict=True
     )
-    found = [(one, x) for one, *arrays in parts for x in misfit.checks(one, loss, *arrays, shares)]
+    found = [
+        (one, check)
+        for one, values, fitted, scores in parts
+        for check in misfit.checks(one, loss, values, fitted, scores, shares)
+    ]
     level = misfit.CHANCE / len(found)
     for one, (chances, fault) in found:
         marked |= (failed := chances < level)

@@ -92,7 +92,7 @@ def _on_one_grid(
     grid, placed = np.unique(np.concatenate([*edges, *days.values()])), []
     for index, (one, (opens, ends)) in enumerate(zip(series, periods, strict=True)):
         rows, reports = _rows(days.get(index, grid), opens, ends), one.reports
-        if index in days:
+        if reports is not None and index in days:
             own = np.maximum(np.round(days[index] - 1, _DECIMALS), begin), days[index]
             reports = replace(reports, **_over(grid, *own, line.origin))
         elif reports is not None:

@@ -95,7 +95,7 @@ def residuals(data: xr.Dataset) -> Figure:
             axes.plot(x, series["residual"], "o", color=COLOURS[0], markersize=3)
         _label(left, group, f"Residual of {name}", series["time"].values)
         right.set_xlabel("Fitted value")
-        if means.max() > 100 * max(means.min(), 1):
+        if float(means.max()) > 100 * max(float(means.min()), 1):
             right.set_xscale("symlog", linthresh=1)
     return figure
 

@@ -93,7 +93,7 @@ def test_what_a_walk_cannot_do_is_refused(found):
     free, seen = dict(beta=RandomWalk(0.3, 0.1), gamma=GAMMA), Observed(COUNTS, prevalence="I")
     with pytest.raises(InputError, match="needs a likelihood"):
         jaxepi.fit(jaxepi.sir(), free, START, seen)
-    with pytest.raises(InputError, match="needs a value for beta. "):
+    with pytest.raises(InputError, match="needs a value for beta"):
         jaxepi.log_likelihood(jaxepi.sir(), free, START, seen)
     with pytest.raises(InputError, match="not both"):
         found.predict([1, 2], ahead=3)
