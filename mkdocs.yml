@@ -41,6 +41,7 @@ nav:
       - guide/datasets.md
       - guide/fit.md
       - guide/posterior.md
+      - guide/surveillance.md
       - guide/gradients.md
       - guide/reconstruct.md
       - guide/r0.md
@@ -67,6 +68,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/core.md
       - benchmarks/gradients.md
+      - benchmarks/surveillance.md
       - benchmarks/stochastic.md
       - benchmarks/kikwit.md
       - benchmarks/r0.md

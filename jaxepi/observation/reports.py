@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxepi.models.dynamics import sum_of
 from jaxepi.observation.delays import density_lags
-from jaxepi.runtime.bilinear import bilinear
 from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.xla.bilinear import bilinear
 
 _TOGETHER = 4  # Lags that are added in one pass.
 

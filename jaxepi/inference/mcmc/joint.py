@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.inference.optimize import information
-from jaxepi.inference.optimize.marginal import Hierarchical, Linear, linearised
+from jaxepi.inference.marginal import information
+from jaxepi.inference.marginal.mode import Hierarchical, Linear, linearised
 from jaxepi.inference.problem.estimate import group_key
 from jaxepi.inference.problem.latents import Latent
 from jaxepi.inference.problem.predictive import DRAWS, Predictive, predictive

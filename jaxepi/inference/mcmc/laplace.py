@@ -7,11 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, warn
+from jaxepi.inference.marginal.arrow import Arrow
+from jaxepi.inference.marginal.mode import (
+    Mode,
+    evaluated,
+    find_mode,
+    following_the_data,
+    straightened,
+)
 from jaxepi.inference.mcmc.joint import Evaluated, Groups
 from jaxepi.inference.mcmc.whitening import Whitening
-from jaxepi.inference.optimize import marginal
-from jaxepi.inference.optimize.arrow import Arrow
-from jaxepi.inference.optimize.marginal import Mode
 from jaxepi.inference.problem.predictive import expected
 from jaxepi.results.diagnostics import LEAST_ESS
 
@@ -25,9 +30,9 @@ def best_mode(groups: Groups, starts: list[np.ndarray]) -> Mode:
     joint, shared, whole_line = groups.joint, groups.shared, (-np.inf, np.inf)
     modes = []
     for start in starts:
-        moving = ~shared & ~marginal.evaluated(joint, start).spreads.any((0, 1))
-        start = marginal.following_the_data(joint, start, whole_line, moving)
-        modes.append(marginal.find_mode(joint, start, whole_line, shared, _MOST_STEPS))
+        moving = ~shared & ~evaluated(joint, start).spreads.any((0, 1))
+        start = following_the_data(joint, start, whole_line, moving)
+        modes.append(find_mode(joint, start, whole_line, shared, _MOST_STEPS))
     losses = [_marginal_loss(mode, shared) for mode in modes]
     if not np.isfinite(min(losses)):
         raise InputError(
@@ -142,7 +147,5 @@ def _straightened(groups: Groups, mode: Mode, positions: np.ndarray) -> np.ndarr
             return expected(setup.problem, setup.shapes, groups.vectors(row, draws)[0])
 
         linear = jax.tree.map(lambda x, row=row: x[row], mode.linear)
-        found.append(
-            marginal.straightened(draws, mode.position[row], linear, within[row], means_at)
-        )
+        found.append(straightened(draws, mode.position[row], linear, within[row], means_at))
     return np.stack(found)

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.inference.marginal.mode import Mode
 from jaxepi.inference.mcmc import laplace
 from jaxepi.inference.mcmc.gathering import gathered
 from jaxepi.inference.mcmc.joint import Evaluated, Groups
 from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Starts, Transition, check_settings, run_nuts
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.mcmc.whitening import Whitened, whitening
-from jaxepi.inference.optimize.marginal import Mode
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.checking import check_delays, check_noise, set_up
 from jaxepi.inference.problem.model_problem import Initial, Values

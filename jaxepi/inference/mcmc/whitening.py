@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.inference.marginal.arrow import Arrow
+from jaxepi.inference.marginal.mode import Mode
 from jaxepi.inference.mcmc.joint import Groups
-from jaxepi.inference.optimize.arrow import Arrow
-from jaxepi.inference.optimize.marginal import Mode
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.runtime.batching import map_marked

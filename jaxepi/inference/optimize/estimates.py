@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from jaxepi.errors import InputError, warn
+from jaxepi.inference.marginal.arrow import Arrow
+from jaxepi.inference.marginal.mode import straightened
 from jaxepi.inference.optimize import fit_checks
-from jaxepi.inference.optimize.arrow import Arrow
-from jaxepi.inference.optimize.marginal import straightened
 from jaxepi.inference.optimize.maximum import MOST_CURVED
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search

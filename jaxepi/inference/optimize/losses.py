@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.optimize import information
-from jaxepi.inference.optimize.marginal import Hierarchical, Linear, linearised
+from jaxepi.inference.marginal import information
+from jaxepi.inference.marginal.mode import Hierarchical, Linear, linearised
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.model_problem import Prediction, Values
 from jaxepi.inference.problem.series import Series

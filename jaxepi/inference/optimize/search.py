@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError
+from jaxepi.inference.marginal.mode import find_mode, following_the_data
 from jaxepi.inference.optimize.losses import Loss
-from jaxepi.inference.optimize.marginal import find_mode, following_the_data
 from jaxepi.inference.optimize.maximum import maximise, with_derivatives
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.problem.base import Local

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
-from jaxepi.runtime.bilinear import bilinear
 from jaxepi.runtime.tracing import computed_once, is_traced
+from jaxepi.runtime.xla.bilinear import bilinear
 
 _MOST_APART = 16  # So many rows of a table are added in one pass.
 _MOST_FILLING = 1000  # Gathering this many zeros costs about as much as another table.

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import jaxepi
 from jaxepi import Delay, Flow, JaxepiWarning, Observed, PerReplicate, Poisson, Pooled, RandomWalk
+from jaxepi.inference.marginal.arrow import Arrow
 from jaxepi.inference.mcmc import whitening
-from jaxepi.inference.optimize.arrow import Arrow
 from tests.inference.outbreaks import GAMMA, START, infections, late, walks
 
 ARRIVALS = jaxepi.Model(

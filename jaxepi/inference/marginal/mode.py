@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxepi.inference.optimize.arrow import Arrow
-from jaxepi.inference.optimize.information import Terms
+from jaxepi.inference.marginal.arrow import Arrow
+from jaxepi.inference.marginal.information import Terms
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.latents import Walk
 from jaxepi.inference.problem.model_problem import ModelProblem

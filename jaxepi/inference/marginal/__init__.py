@@ -1,0 +1,1 @@
+"""Laplace's approximation for hierarchies, which fits and posteriors share."""
