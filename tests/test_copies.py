@@ -59,6 +59,7 @@ def test_every_kind_of_result_is_copied_whole_and_still_simulates():
                 np.testing.assert_array_equal(other.simulate()["I"], result.simulate()["I"])
 
 
+@pytest.mark.slow
 def test_models_and_runs_pass_through_multiprocessing_and_joblib():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         run = pool.apply(jaxepi.simulate, (jaxepi.sir(), RATES, START), dict(days=9))

@@ -59,11 +59,29 @@ def small_results():
     yield jaxepi.Draws(dict(rate=np.random.default_rng(0).normal(size=(2, 20, 2))))
 
 
+def small_hierarchies():
+    from numpyro.distributions import LogNormal
+
+    counts = [[3, 5, 6, 11, 15, 22], [2, 2, 5, 4, 9, np.nan]]
+    cases = jaxepi.Cases(counts, pd.date_range("2020-03-02", periods=6), groups=["a", "b"])
+    how = dict(incidence="infection", delay=[0.6, 0.4], noise=jaxepi.Poisson())
+
+    def inputs(first, cases):
+        rates = dict(beta=jaxepi.RandomWalk(first, 0.1, every=3), gamma=0.3)
+        return jaxepi.sir(), rates, dict(S=990, I=5), jaxepi.Observed(cases, **how)
+
+    yield (found := jaxepi.fit(*inputs(jaxepi.Free(0.5), cases["a"]), start="2020-03-01"))
+    yield found.rt(ahead=2)
+    brief = dict(start="2020-03-01", sampler="laplace", chains=2, draws=20)
+    yield jaxepi.sample(*inputs(jaxepi.Pooled(LogNormal(), 0.3), cases), **brief)
+
+
 if __name__ == "__main__":
     jaxepi.configure()
     warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
-    (folder := SAVED / f"format_{FORMAT}").mkdir(exist_ok=True)
-    for result in small_results():
-        for suffix in (".nc", ".csv"):
-            if not (path := folder / f"{type(result).__name__}{suffix}").exists():
-                result.save(path)
+    for variant, results in {"": small_results, "_hierarchies": small_hierarchies}.items():
+        (folder := SAVED / f"format_{FORMAT}{variant}").mkdir(exist_ok=True)
+        for result in results():
+            for suffix in (".nc", ".csv"):
+                if not (path := folder / f"{type(result).__name__}{suffix}").exists():
+                    result.save(path)

@@ -36,6 +36,7 @@ def file(tmp_path):
     return tmp_path / "outbreak.csv"
 
 
+@pytest.mark.slow
 def test_a_users_file_gives_estimates_a_saved_result_and_a_report(cli, file, tmp_path):
     options = (
         f"{COLUMNS} --final-size 4 --intervention 2024-03-03 --prior beta=gamma(6,4) --chains 2 "

@@ -49,6 +49,7 @@ def test_a_scenario_may_change_a_name_of_ones_own():
     assert found == pytest.approx(float(run.incidence["infection"].sum()), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_reports_it_with_the_interval_of_a_fit_in_the_models_own_terms(tmp_path):
     half = dict(found=Derived(lambda p: 1 - p.missed), missed=0.5)
     ours = jaxepi.fit(SIR, RULES | half | dict(R0=Free(2), period=Free(4)), START, counts())
@@ -85,6 +86,7 @@ def test_mistakes_are_named(changes, message):
         simulate(SIR, RULES | dict(R0=2) | changes, START, days=3)
 
 
+@pytest.mark.slow
 def test_with_r0_scales_a_stratified_model_and_keeps_a_later_lockdown():
     values = dict(gamma=0.2, contacts=Steps([30], [CONTACTS, CONTACTS / 2]))
     radius = np.linalg.eigvals(CONTACTS).max()

@@ -52,6 +52,7 @@ def test_a_neural_rate_and_its_gradient_match_scipy():
     np.testing.assert_allclose(slope, exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_serves_analysis_strata_batches_scenarios_and_random_engines():
     assert jaxepi.r0(NEURAL, RATES, START) == pytest.approx(NET(jnp.array([1.0, 0])) / 0.2)
     assert "infection(" in NEURAL.equations()

@@ -111,3 +111,21 @@ def test_reports_that_need_a_pipeline_say_so():
     with pytest.warns(JaxepiWarning, match="pipeline"), pytest.raises(InputError, match="a value"):
         observed = flow([50] * 20, delay=Delay(Free(8), 2))
         jaxepi.log_likelihood(SIR, RATES, START, observed, start=-1)
+
+
+@pytest.mark.slow
+def test_a_distributions_field_is_estimated_and_its_gradient_lowers_for_cuda():
+    new = np.asarray(jaxepi.simulate(SIR, RATES, START, days=42).incidence["infection"][1:])
+    counts = np.convolve(new, censored(stats.lognorm(0.4, scale=np.exp(1.5)), 42))[:42].round()
+
+    def observed(log_median):
+        delay = distributions.LogNormal(log_median, 0.4, validate_args=False)
+        return flow(counts, np.arange(1, 43), delay=delay)
+
+    found = jaxepi.fit(SIR, RATES, START, observed(Free(1.0)), start=0)
+    assert found["delay.loc"] == pytest.approx(1.5, abs=0.01)
+    slope = jax.jit(
+        jax.grad(lambda x: jaxepi.log_likelihood(SIR, RATES, START, observed(x), start=0))
+    )
+    assert abs(slope(found["delay.loc"])) < 1e-3 * slope(1.4)
+    assert slope.trace(1.4).lower(lowering_platforms=("cuda",)).as_text()

@@ -66,7 +66,7 @@ class Solved:
     def numbers(
         self, refit: Callable[[Box], Optimum], by_profile: bool, advance: Callable[[int], None]
     ) -> dict[str, np.ndarray]:
-        """Of each unknown, and then of what is derived."""
+        """Of each unknown, and then of what is derived. `interval` has the kind of each."""
         setup, best, held = self.setup, self.best, self._held(self.best)
         if best.local.curvature is None:
             return self._without_errors()
@@ -76,6 +76,7 @@ class Solved:
         rise = spread.reach**2 * spread.unit / 2
         for profile in self.profiles:
             lower, upper = self._widened(lower, upper, profile.index, profile.fits, rise)
+        kinds = np.full(values.shape[1], "wald", object)
         if setup.quantities[values.shape[1] - 1] == "R0" and not (setup.walks or self.profiles):
             # The error of R0 grows with it, so a wide symmetric interval ends too low too often.
             wide = (spread.sd[:, -1] > _LOPSIDED * values[:, -1]) & np.isfinite(spread.sd[:, -1])
@@ -83,6 +84,7 @@ class Solved:
                 limits = self._r0_by_profile(refit, spread, rise)
                 wide &= np.isfinite(limits).all(0)
                 lower[wide, -1], upper[wide, -1] = limits[:, wide]
+                kinds[-1] = "profile" if wide.all() else "wald"
         switches = {profile.index: profile for profile in self.profiles}
         box = self.box.holding(self.variances, self.values)
         skipped = setup.among(setup.hidden) | self.variances.any(0)
@@ -96,17 +98,11 @@ class Solved:
                 limits, beaten = np.array([ends[0][0], ends[1][0]]), ends[0][1] | ends[1][1]
             else:
                 continue
-            lower[:, index], upper[:, index] = limits
+            lower[:, index], upper[:, index], kinds[index] = *limits, "profile"
             fit_checks.check_profile(setup, name, limits, beaten, self.failed)
             advance(2 * by_profile)
         numbers = dict(value=values, lower=lower, upper=upper, sd=spread.sd)
-        return self._blank_if_failed(numbers | dict(covariance=spread.covariance))
-
-    def kinds(self, interval: str, count: int) -> list[str]:
-        """Of the intervals of the first `count` quantities."""
-        kinds = np.where(self.variances.any(0), "wald", interval).astype(object)
-        kinds[[profile.index for profile in self.profiles]] = "profile"
-        return [*kinds, *["wald"] * (count - len(kinds))]
+        return self._blank_if_failed(numbers | dict(covariance=spread.covariance), kinds)
 
     def draws(self, row: int, count: int, random: np.random.Generator) -> np.ndarray:
         """Of one data set's unknowns, shape `(count, unknown)`."""
@@ -234,11 +230,15 @@ class Solved:
             )
         values = np.column_stack([self.values, derived_quantities(self.setup, self.values)])
         blanks = {name: np.full_like(values, np.nan) for name in ("lower", "upper", "sd")}
-        return self._blank_if_failed(dict(value=values) | blanks)
+        return self._blank_if_failed(dict(value=values) | blanks, np.full(values.shape[1], "wald"))
 
-    def _blank_if_failed(self, numbers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _blank_if_failed(
+        self, numbers: dict[str, np.ndarray], kinds: np.ndarray
+    ) -> dict[str, np.ndarray]:
         numbers = numbers | dict(fitted=self.best.local.extra.means)
-        return {name: np.where(self.failed, np.nan, x.T).T for name, x in numbers.items()}
+        return {name: np.where(self.failed, np.nan, x.T).T for name, x in numbers.items()} | dict(
+            interval=kinds.astype(str)
+        )
 
 
 def _root(curvature: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -61,9 +61,10 @@ class Fit(Estimate):
         variables = {
             name: (("dataset", *_AXES.get(name, ("quantity",))[: array.ndim - 1]), array)
             for name, array in dict(numbers, observed=setup.data(rows), **ends).items()
+            if name != "interval"
         }
         coords = dict(quantity=setup.quantities[:count], dataset=setup.dataset_labels(rows))
-        kinds = dict(interval=("quantity", solved.kinds(settings["interval"], count)))
+        kinds = dict(interval=("quantity", numbers["interval"]))
         attrs = attributes(setup, setup.shapes + setup.derived)
         data = xr.Dataset(variables, coords | kinds | observations(setup), attrs)
         if (hidden := setup.among(setup.hidden, count)).any():

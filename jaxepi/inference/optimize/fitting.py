@@ -108,8 +108,9 @@ def fit(
         with progress_bar("Fitting", starts + refits, progress) as advance:
             solved = _solved(setup, search, box, points, level, advance)
             numbers = solved.numbers(refit, interval == "profile", advance)
+        fitted = solved.best.local.extra
         numbers |= fit_checks.check_misfit(
-            solved.setup, search.loss, solved.best.local.extra, solved.unit(), solved.spent()
+            setup, search.loss, fitted, solved.unit(), solved.spent()
         )
         if not solved.failed[0]:
             check_delays(setup, solved.values[0])

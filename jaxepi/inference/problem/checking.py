@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, listed, warn
 from jaxepi.inference.problem.latents import Latent, Pool
 from jaxepi.inference.problem.model_problem import Initial, ModelProblem, Values, declared
 from jaxepi.inference.problem.placement import place, timeline_of
@@ -158,7 +158,13 @@ def _by_group(inputs: Any, groups: tuple[str, ...]) -> Any:
     def ordered(value: Any) -> Any:
         given = value.values if is_marked(value) else value
         labels = labels_of(given)[0][1] if is_labelled(given) and given.ndim == 1 else None
-        if not (groups and labels and set(groups) <= set(labels)):
+        if not labels or not set(groups) & set(labels):
+            return value
+        if lacking := [group for group in groups if group not in labels]:
+            warn(
+                f"A Series has labels of the groups, but lacks {listed(map(repr, lacking))}, so it "
+                "was matched by position. Give it every group's label."
+            )
             return value
         return PerReplicate(given.to_numpy()[list(map(labels.index, groups))])
 

@@ -64,6 +64,7 @@ def test_stages_leave_r0_as_it_is():
     assert jaxepi.r0(model, SIR | dict(sigma=0.3), dict(S=99, I2=1)) == pytest.approx(2.5, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_host_and_vector_model_needs_no_hint_but_its_new_infections():
     p = SimpleNamespace(**random_values(MALARIA, Lambda=(10, 1e4)))
     people = dict(Sh=999, Ih=1, Sv=50)  # The mosquitoes are far from their balance.

@@ -129,6 +129,7 @@ def leaping(monkeypatch):
     monkeypatch.setattr(chains, "find_leaps", lambda *draws: found(*draws) + 0.5)
 
 
+@pytest.mark.slow
 def test_joint_moves_of_the_parameters_and_a_series_keep_the_posterior(leaping):
     case = CASES["lower bound"]
     run = sampled(set_up(jaxepi.seir(), priors(), *case.arguments(), final_size=4), "gibbs", thin=6)

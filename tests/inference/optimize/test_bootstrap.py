@@ -55,6 +55,7 @@ def test_the_standard_error_of_a_mean_has_its_closed_form(fit, scheme, variance)
     assert fit.table().loc["rate", "interval"] == "wald"
 
 
+@pytest.mark.slow
 def test_running_totals_are_redrawn_rise_by_rise():
     counts = np.nan_to_num(COUNTS, nan=50)
     with pytest.warns(JaxepiWarning, match="far too narrow"):

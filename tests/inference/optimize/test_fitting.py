@@ -84,6 +84,7 @@ def test_maximum_likelihood_with_a_free_seed_and_dispersion_matches_scipy():
     assert found.loss == pytest.approx(exact.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.adam(0.05), optimistix.LevenbergMarquardt(1e-8, 1e-8)], ids=["adam", "lm"]
 )
@@ -92,6 +93,7 @@ def test_other_optimisers_find_the_same_estimates(school, optimizer):
     np.testing.assert_allclose(rates(found), rates(school), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_thousands_of_fits_cover_the_truth_and_an_empty_data_set_spoils_none():
     values = np.random.default_rng(0).poisson(curve(1.7, 0.45), (2001, 14)).astype(float)
     values[0], values[1::2, 5] = np.nan, np.nan

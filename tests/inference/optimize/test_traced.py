@@ -39,6 +39,7 @@ def test_its_derivatives_are_those_of_the_optimum_inside_and_on_a_bound():
     np.testing.assert_allclose(in_bound, [1, -2 * DAYS @ (SEEN - 2 * DAYS)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_value_that_a_rate_closes_over_moves_the_optimum():
     def estimate(scale):
         model = Model(dict(arrival=Flow(None, "A", lambda t, x, p: scale * p.rate)), ["rate"])

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -99,3 +100,33 @@ def test_what_a_walk_cannot_do_is_refused(found):
         found.predict([1, 2], ahead=3)
     with pytest.raises(InputError, match="must map names to fits"):
         jaxepi.compare_models([found])
+
+
+@pytest.mark.slow
+def test_a_walk_in_r0_is_the_walk_in_beta_also_under_jit(found):
+    seen = Observed(
+        COUNTS, np.arange(1, 246), incidence="infection", noise=jaxepi.NegativeBinomial(30)
+    )
+    walk = RandomWalk(Free(1.4), float(found["beta.sd"]))
+    free = dict(R0=walk, beta=jaxepi.Derived(lambda p: p.R0 * p.gamma), gamma=GAMMA)
+
+    def path():
+        return jaxepi.fit(jaxepi.sir(), free, START, seen, start=0)["R0"]
+
+    np.testing.assert_allclose([path(), jax.jit(path)()], [found["beta"] / GAMMA] * 2, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_day_with_no_reports_has_a_factor_of_zero():
+    days = np.arange(1, 43)
+    counts = np.random.default_rng(0).poisson(
+        infections(np.full((1, 42), 0.4))[0] * (days % 7 != 6)
+    )
+    seen = Observed(
+        counts, days, incidence="infection", weekday=True, reporting=6 / 7, noise=jaxepi.Poisson()
+    )
+    found = jaxepi.fit(jaxepi.sir(), dict(beta=Free(0.5), gamma=GAMMA), START, seen, start=0)
+    np.testing.assert_allclose(found["weekday"], [7 / 6] * 6 + [0], atol=0.05)
+    resampled = jaxepi.bootstrap(found, resamples=20)
+    assert resampled.table().index.equals(found.table().index)
+    assert (resampled.predict(ahead=7)["infection"].sel(time=48) == 0).all()

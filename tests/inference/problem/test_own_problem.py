@@ -61,6 +61,7 @@ def test_chains_find_a_correlated_and_badly_scaled_normal():
     np.testing.assert_allclose((np.cov(rows) - COVARIANCE) / np.outer(spread, spread), 0, atol=0.09)
 
 
+@pytest.mark.slow
 def test_many_problems_are_sampled_under_jit_and_vmap():
     def draws(counts, key):
         starts = dict(log_rate=jnp.zeros(2))

@@ -58,6 +58,7 @@ def exact_log_likelihood(counts, r0, gamma, most=250):
     return total
 
 
+@pytest.mark.slow
 def test_the_filter_gives_nearly_the_exact_posterior_of_a_small_sir_outbreak():
     counts = np.array([5, 2, 4, 3, 7, 5, 6, 11, 9, 15, 14, 22])
     levels = jnp.zeros((1, 1)), jnp.ones((1, 1), bool), jnp.zeros((1, 1))

@@ -101,6 +101,7 @@ def test_a_run_of_a_hundred_thousand_steps_has_its_closed_form_in_little_memory(
     assert program.memory_analysis().temp_size_in_bytes < 500_000
 
 
+@pytest.mark.slow
 def test_tangents_hessians_and_vmap_work_in_reverse_mode():
     weights = np.array([1, 1.5, 0.5])  # Of each value, in the integral of the rate.
 

@@ -63,6 +63,7 @@ def test_the_diffusion_has_the_multinomial_mean_and_covariance():
     np.testing.assert_allclose(ends.sum(1), 10_000, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ode", "gillespie", ChainBinomial(step=0.02), "sde"], ids=str)
 def test_a_flow_may_change_compartment_along_the_first_of_two_axes(method):
     flow = Flow("I", "H", lambda t, x, p: p.share, moves="referral")
@@ -89,6 +90,7 @@ def test_r0_with_migration_matches_a_matrix_built_by_hand():
     assert jaxepi.r0(*given) == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("traced", [False, True])
 def test_r0_keeps_the_given_ages_if_ageing_would_leave_only_the_old(traced):
     people, contacts = np.array([10, 20, 30, 40]), np.random.default_rng(0).random((4, 4))
@@ -142,6 +144,7 @@ def test_sparse_matrices_give_the_dense_answer_and_gradient_at_a_cost_by_entries
         assert f"{count},{count}]" not in str(program)
 
 
+@pytest.mark.slow
 def test_scenarios_may_differ_in_their_routes():
     values = dict(beta=0.5, gamma=0.2, contacts=np.eye(4), travel=AGEING)
     start, changes = dict(S=[100] * 4, I=[0, 5, 0, 0]), dict(back=AGEING.T, shut=0 * AGEING)

@@ -60,6 +60,7 @@ def test_doses_stop_when_the_source_is_empty_with_the_right_gradient(method, clo
         assert slopes[name] == pytest.approx(wanted, rel=30 * close), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
 def test_an_empty_source_costs_few_steps_and_fills_again_after_a_campaign(wide):
     values = VALUES | dict(beta=0, doses=Steps([10, 3000], [0, 5000, 0]))
@@ -92,6 +93,7 @@ def test_whole_doses_are_poisson_until_nobody_is_left(method):
     assert fit_to_chances(runs["V"][:, -1], law(12.5)) < 1e-3
 
 
+@pytest.mark.slow
 def test_r0_counts_doses_that_balance_births_but_not_those_that_leave_nobody():
     flows = dict(jaxepi.sir(recruitment=True).flows) | dict(
         vaccination=DOSES.flows["vaccination"], death_V=Flow("V", None, lambda t, x, p: p.mu)

@@ -108,6 +108,7 @@ def test_a_run_by_hand_takes_each_pulse_once(name):
     assert moved == [0, 10, 10, 0, 0]
 
 
+@pytest.mark.slow
 def test_times_may_be_dates_differ_by_replicate_or_be_closed_over():
     dated = VALUES | dict(arrival="2024-03-04", days=np.array([90.0, 91.0]))
     run = simulate(CAMPAIGN, dated, dict(S=1000), days=5, start="2024-03-01")
@@ -123,6 +124,7 @@ def test_times_may_be_dates_differ_by_replicate_or_be_closed_over():
     assert jax.grad(left)(2.0) == pytest.approx(0.2 * 8 * np.exp(-0.6), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_reed_frost_takes_pulses_between_generations():
     values = VALUES | dict(arrival=1, days=[2, 3], share=1.0)
     run = simulate(CAMPAIGN, values, dict(S=1000), days=4, method="reed-frost")
@@ -140,6 +142,7 @@ def test_a_peak_just_before_a_cull_is_found():
     assert jaxepi.r0(model, values, dict(S=990, I=10)) == pytest.approx(2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ode", "gillespie", "binomial"])
 def test_a_share_above_one_is_named(name):
     values = dict(omega=0, doses=Steps([3], [60, 1000]), share=1.2)

@@ -67,6 +67,7 @@ def check(seed, name):
         )
 
 
+@pytest.mark.slow
 def test_a_random_model_conserves_people_and_approaches_the_ode():
     check(0, "binomial")
 
