@@ -66,8 +66,10 @@ def test_rt_and_predictions_go_on_as_the_walk_does(found):
     assert (after - before) ** 0.5 == pytest.approx(found["beta.sd"] * 10**0.5, rel=0.25)
     draws = found.predict(ahead=28)["infection"]
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)[:, :245]
-    inside = ((low <= COUNTS) & (high >= COUNTS))[COUNTS > 50]  # Small counts tie with the limits.
-    assert draws.shape == (1000, 273) and 0.87 < inside.mean() < 0.99
+    means = infections(np.repeat(BETA, 7, 1))
+    new = scattered(np.random.default_rng(2), np.repeat(means, 200, 0), 30)
+    inside = ((low <= new) & (high >= new))[:, means[0] > 50]  # Small counts tie with the limits.
+    assert draws.shape == (1000, 273) and 0.87 < inside.mean() < 0.93
     labels = [line.get_label() for line in found.plot(ahead=28).axes[0].lines]
     assert "end of the data" in labels
 
