@@ -19,7 +19,7 @@ class Arrow:
         self.within = _inverse(curvature, ~held & ~shared)
         self.carry = np.eye(len(shared))[:, shared] - self.within @ curvature[..., shared]
         left = (self.carry.mT @ curvature @ self.carry).sum(0)
-        self.between = _inverse(left, ~held[:, shared].any(0))
+        self.between = _inverse(left, np.logical_not(held[:, shared].any(0)))
 
     def covariance(self) -> np.ndarray:
         return self.within + self.carry @ self.between @ self.carry.mT
