@@ -43,6 +43,7 @@ nav:
       - guide/posterior.md
       - guide/surveillance.md
       - guide/gradients.md
+      - guide/particles.md
       - guide/reconstruct.md
       - guide/r0.md
       - guide/study.md
@@ -55,6 +56,7 @@ nav:
       - methods/stochastic.md
       - methods/analysis.md
       - methods/inference.md
+      - methods/particles.md
       - methods/augmentation.md
       - methods/r0.md
       - methods/rt.md

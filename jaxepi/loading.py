@@ -25,6 +25,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             from jaxepi.results.draws import Draws as kind
         case "Ensemble":
             from jaxepi.simulation.ensemble.result import Ensemble as kind
+        case "Filtered":
+            from jaxepi.inference.particle.result import Filtered as kind
         case "Fit":
             from jaxepi.inference.optimize.fit_result import Fit as kind
         case "Posterior":

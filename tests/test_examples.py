@@ -7,15 +7,16 @@ import pytest
 
 SCRIPTS = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 FILES = dict(
-    covid_germany=["covid_germany_jhu.csv"],
-    covid_brazil_pooled=["covid_brazil_states.csv", "populations.csv"],
+    covid_germany=["series/covid_germany_jhu.csv"],
+    covid_brazil_pooled=["series/covid_brazil_states.csv", "series/populations.csv"],
+    measles=["measles"],
 )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_every_example_runs_and_writes_its_results(script, shared_data, tmp_path):
-    files = [shared_data / "series" / name for name in FILES.get(script.stem, ())]
+    files = [shared_data / name for name in FILES.get(script.stem, ())]
     done = subprocess.run(
         [sys.executable, script, *files, "--quick", "--out", tmp_path / "results"],
         cwd=tmp_path,

@@ -56,6 +56,9 @@ def small_results():
     yield jaxepi.estimate_r0(cases, **growth)
     yield jaxepi.study(sir, rates, initial, dict(growth=growth), days=12, replicates=5)
     yield jaxepi.estimate_rt(cases, [0, 0.5, 0.5])
+    yield jaxepi.particle_filter(
+        sir, rates, initial, observed, start=-1, particles=50, filters=2, paths=4
+    )
     yield jaxepi.Draws(dict(rate=np.random.default_rng(0).normal(size=(2, 20, 2))))
 
 
@@ -76,10 +79,27 @@ def small_hierarchies():
     yield jaxepi.sample(*inputs(jaxepi.Pooled(LogNormal(), 0.3), cases), **brief)
 
 
+def small_random_epidemics():
+    from numpyro.distributions import Gamma
+
+    seen = jaxepi.Observed([11, 15, 30], [1, 2, 4], prevalence="I", noise=jaxepi.Poisson())
+    sir, initial = jaxepi.sir(), dict(S=990, I=10)
+    how = dict(start=0, method=jaxepi.ChainBinomial(step=1), particles=100)
+    yield jaxepi.fit(sir, dict(beta=jaxepi.Free(1), gamma=0.3), initial, seen, **how)
+    how |= dict(chains=2, draws=20, warmup=50)
+    yield jaxepi.sample(sir, dict(beta=Gamma(2, 2), gamma=0.3), initial, seen, **how)
+
+
+VARIANTS = {
+    "": small_results,
+    "_hierarchies": small_hierarchies,
+    "_particles": small_random_epidemics,
+}
+
 if __name__ == "__main__":
     jaxepi.configure()
     warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
-    for variant, results in {"": small_results, "_hierarchies": small_hierarchies}.items():
+    for variant, results in VARIANTS.items():
         (folder := SAVED / f"format_{FORMAT}{variant}").mkdir(exist_ok=True)
         for result in results():
             for suffix in (".nc", ".csv"):

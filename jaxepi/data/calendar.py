@@ -110,7 +110,7 @@ def period_ends(times: np.ndarray, period: float) -> np.ndarray:
     if not is_date(times):
         return times + period
     if period == MONTH:
-        return (times.astype("datetime64[M]") + 1).astype(times.dtype)
+        return (times.astype("datetime64[M]") + np.timedelta64(1, "M")).astype(times.dtype)
     return times + np.timedelta64(round(period * 86_400), "s")
 
 

@@ -34,7 +34,7 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
     import pandas as pd
 
     given = results.values() if isinstance(results, Mapping) else ()
-    if not given or not all(isinstance(result, Estimate) for result in given):
+    if not given or not all(isinstance(x, Estimate) and "value" in x._data for x in given):
         raise InputError(
             "`results` must map names to fits or posteriors, as in dict(sir=a, seir=b)."
         )

@@ -3,6 +3,7 @@
 Residuals are normal scores (Dunn & Smyth 1996), so that the checks hold for small counts too.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,21 @@ def from_ranks(
     return np.where(idle | np.isnan(values + means), np.nan, scores)
 
 
+def from_draws(
+    observed: Sequence[Observed],
+    values: np.ndarray,
+    means: np.ndarray,
+    draws: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Of all the series end to end, from each value's rank on `(dataset, draw, observation)`."""
+    ties = random.random(values.shape) * (1 + (draws == values[:, None]).sum(1))
+    ranks = ((draws < values[:, None]).sum(1) + ties) / (draws.shape[1] + 1)
+    ends = np.cumsum([len(one._times) for one in observed])[:-1]
+    parts = zip(observed, *(np.split(x, ends, 1) for x in (values, means, ranks)), strict=True)
+    return np.column_stack([from_ranks(*part) for part in parts])
+
+
 def _up_to(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The negative binomial, Poisson or binomial with these moments."""
     mean = np.maximum(mean, 1e-15)
@@ -69,6 +85,7 @@ def checks(
     means: np.ndarray,
     residuals: np.ndarray,
     spent: np.ndarray,
+    stochastic: bool = False,
 ) -> list[Check]:
     """`spent` is the share of the residuals' freedom that the unknowns took."""
     seen = ~np.isnan(residuals)
@@ -89,7 +106,7 @@ def checks(
                 _growing(scores, seen, means),
                 f"its scatter grows with the count, more than {noise} allows. Give it {counted}",
             ),
-            _in_runs(one, values, scores, seen, whole),
+            _in_runs(one, values, scores, seen, whole, stochastic),
         ]
         if one._weekday is None and one._kind != "cumulative" and (one._gaps() == 1).any():
             fault = "its residuals follow the days of the week. Give it weekday=True"
@@ -125,7 +142,12 @@ def _growing(scores: np.ndarray, seen: np.ndarray, means: np.ndarray) -> np.ndar
 
 
 def _in_runs(
-    one: Observed, values: np.ndarray, scores: np.ndarray, seen: np.ndarray, whole: np.ndarray
+    one: Observed,
+    values: np.ndarray,
+    scores: np.ndarray,
+    seen: np.ndarray,
+    whole: np.ndarray,
+    stochastic: bool,
 ) -> Check:
     if not seen.all():
         order = np.argsort(~seen, axis=1, kind="stable")
@@ -134,7 +156,8 @@ def _in_runs(
     correlation = (scores[:, 1:] * scores[:, :-1]).sum(1) / (scores**2).sum(1)
     chances = special.ndtr(-correlation * (count + 2) / np.sqrt(count))
     if one._kind != "cumulative":
-        mend = "Let a rate drift with RandomWalk, or add what the model lacks, such as a delay"
+        mend = "Give a flow a `noise`" if stochastic else "Let a rate drift with RandomWalk"
+        mend += ", or add what the model lacks, such as a delay"
         return Check(chances, f"its residuals come in runs, so the model misses its shape. {mend}")
     # Whole totals that never fall are sums of counts, however few there are to show it.
     summed = whole & ~(np.diff(values) < 0).any(1) & (correlation > -0.2)

@@ -108,6 +108,23 @@ class Observed:
         other._values, other._times = self._read(np.full(np.size(times), np.nan), times)
         return other
 
+    def _followed_by(self, new: "Observed") -> "Observed":
+        """With the settings of `new`, and its values where both have one."""
+        alike = calendar.is_date(new._times) == calendar.is_date(self._times)
+        if not alike or (new._groups, new._values.shape[:-1]) != (
+            self._groups,
+            self._values.shape[:-1],
+        ):
+            raise InputError(
+                f"The new values of {self._name!r} have other groups, or another kind of time, "
+                "than the old. Give them in the same form."
+            )
+        other, old = copy.copy(new), ~np.isin(self._times, new._times)
+        times = np.concatenate([self._times[old], new._times])
+        values, order = np.concatenate([self._values[..., old], new._values], -1), np.argsort(times)
+        other._values, other._times = values[..., order], times[order]
+        return other
+
     def _carried_on(self, days: float) -> np.ndarray:
         """Its times, and more at its last spacing for this many days."""
         last, step = self._times[-1], self._gaps()[-1] if len(self._times) > 1 else 1.0

@@ -57,12 +57,16 @@ class Reports(eqx.Module):
 
     def __call__(self, people: Array) -> Array:
         if self.delay is not None:
-            varies = isinstance(self.delay, VaryingDelay)
-            lags = self.delay.probabilities() if varies else self.delay
-            people = delayed(people, lags, self.pipeline)
+            people = delayed(people, self.lags(), self.pipeline)
+        return self.by_weekday(people, self.weekdays)
+
+    def lags(self) -> Array:
+        return self.delay.probabilities() if isinstance(self.delay, VaryingDelay) else self.delay
+
+    def by_weekday(self, people: Array, weekdays: Any) -> Array:
         if self.effects is None:
             return people
-        return people * jnp.asarray(self.effects).at[self.weekdays].get(mode="promise_in_bounds")
+        return people * jnp.asarray(self.effects).at[weekdays].get(mode="promise_in_bounds")
 
 
 def delayed(people: Array, lags: Array, before: Any = 0.0) -> Array:

@@ -33,6 +33,7 @@ def fit_answer(fit: Fit, ahead: float = 0) -> Answer:
             for i, name in enumerate(one["quantity"].values.tolist())
         }
         details = dict(converged=one["converged"].item(), loss=one["loss"].item())
+        details |= dict(monte_carlo_error=one["error"].item()) if "error" in one else {}
         return Findings(
             estimates, pd.concat([_rows(one, value=one["fitted"].values), later]), details
         )
@@ -91,8 +92,10 @@ def posterior_answer(posterior: Posterior, ahead: float = 0) -> Answer:
     def figures() -> dict[str, Any]:
         found = {"The posterior over the data": posterior.plot(ahead=ahead)}
         found["Each posterior over its prior"] = posterior.plot("marginals")
-        if settings["sampler"] == "nuts":
+        if settings["sampler"] != "laplace":
             found["The chains, which should overlap"] = posterior.plot("traces")
+        if settings["sampler"] == "pmmh":
+            found["The hidden epidemic"] = posterior.paths.plot()
         return found | _more(posterior, ahead)
 
     return Answer(
@@ -184,7 +187,12 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
         return ", ".join(f"{name} = {_exact(value)}" for name, value in values.items())
 
     when = settings["start"] if isinstance(settings["start"], str) else f"day {settings['start']:g}"
-    lines = [f"The epidemic follows the model's ODE from {listed(settings['initial'])} on {when}."]
+    law = (
+        f"is random, by {settings['method']},"
+        if "particles" in settings
+        else "follows the model's ODE"
+    )
+    lines = [f"The epidemic {law} from {listed(settings['initial'])} on {when}."]
     if fixed := {name: v for name, v in settings["parameters"].items() if v != "unknown"}:
         lines.append(f"Held fixed: {listed(fixed)}.")
     if settings.get("rates_vary"):

@@ -10,9 +10,9 @@ from numpyro.distributions import Gamma, LogNormal
 
 from jaxepi.data.datasets import dataset
 from jaxepi.inference.augmentation.reconstruct import reconstruct
+from jaxepi.inference.fitting import fit
 from jaxepi.inference.mcmc.posterior import Posterior
-from jaxepi.inference.mcmc.sampling import sample
-from jaxepi.inference.optimize.fitting import fit
+from jaxepi.inference.sampling import sample
 from jaxepi.models.catalogue.standard import seir, sir
 from jaxepi.models.free import Free
 from jaxepi.observation.noise import NegativeBinomial

@@ -7,13 +7,15 @@ must make the same calls in the same order, and every process gets the whole res
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxepi.errors import InputError, SimulationError
 from jaxepi.runtime.xla.unstable import from_every_process
+
+T = TypeVar("T")
 
 
 def count() -> int:
@@ -48,6 +50,13 @@ def sharing(total: int, inputs: Callable[[], Any]) -> Iterator[range]:
         raise
     if (failed := np.flatnonzero(stacked(np.False_))).size:
         raise SimulationError(f"The work failed in process {failed[0]}. See its own message.")
+
+
+def shared(work: Callable[[range], T], total: int, inputs: Callable[[], Any]) -> T:
+    """What `work` gives for all the rows: a tree of arrays with the row first."""
+    with sharing(total, inputs) as rows:
+        found = work(rows)
+    return jax.tree.map(joined, found) if is_shared(total) else found
 
 
 def is_shared(total: int) -> bool:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError, SimulationError
+from jaxepi.models.dynamics import Arrays
 from jaxepi.models.inputs import Inputs, as_floats, bind_initial, bind_one, check_schedules
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
@@ -38,7 +39,7 @@ class Engine(abc.ABC):
     are the fields of a frozen dataclass.
 
     Attributes:
-        stochastic: Whether it draws random numbers. If not, `fit` and `sample` take it too.
+        stochastic: Whether it draws random numbers. If so, `fit` and `sample` use filters.
     """
 
     stochastic: ClassVar[bool] = True
@@ -98,6 +99,19 @@ class Engine(abc.ABC):
 
         return map_replicates(one, work, lanes=_OWN_LANES)
 
+    def _memory(self, model: Model, counts: Arrays, start: Any) -> Any:
+        """`State.memory` at the start."""
+        return self.init(model, dict(zip(model.compartments, counts, strict=True)), start).memory
+
+    def _resume(self, model: Model, trial: Trial, memory: Any) -> tuple[Path, Any]:
+        """Run one replicate that has this memory, and give the memory that it ends with."""
+        _check_plain(self, model)
+        process = _OwnProcess(self, model, trial)
+        first = process.init()
+        first = first._replace(state=first.state.remembering(memory))
+        last, outputs = lax.scan(process.advance, first, trial.job.times)
+        return Path(*outputs, *process.ending(last)), last.state.memory
+
 
 class BuiltInEngine(Engine):
     """An engine that is written as a `Process`. A step by hand is a run with one output."""
@@ -126,6 +140,10 @@ class BuiltInEngine(Engine):
 
     @abc.abstractmethod
     def _run(self, model: Model, work: Any) -> Path: ...
+
+    def _resume(self, model: Model, trial: Trial, memory: Any) -> tuple[Path, Any]:
+        check_schedules(model, trial.job.inputs.parameters)
+        return self._run(model, trial), None
 
 
 def run_engine(settings: tuple[Engine, Model], work: Job | Trial) -> Path:

@@ -88,6 +88,8 @@ def test_each_group_gets_a_posterior(cli, houses):
         (f"{FIT} --bayes --prior beta=Gama(1,1)", "Did you mean 'Gamma'"),
         (f"{FIT} --delay 7", "a mean and an sd"),
         (f"{FIT} --pool beta", "--pool needs --bayes"),
+        (f"{FIT} --particles 100", "is for a random engine"),
+        (f"{FIT} --method gillespie --step 1", "--step is for --method"),
         (f"{FIT} --pool beta --bayes", "the data have no groups"),
         (f"{FIT} --start soon", "--start must be"),
         (f"{FIT} --level 95", "between 0 and 1"),
@@ -146,3 +148,17 @@ def test_regions_are_pooled_by_laplace(cli, regions, tmp_path):
     found = cli("fit sir", *regions, more, tmp_path / "page.html").json()
     assert values(found)["beta[b, 2020-03-29]"] == pytest.approx(0.3, rel=0.02)
     assert [row["group"] for row in found["table"]] == ["a"] * 58 + ["b"] * 58
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", ["", "--bayes --prior beta=LogNormal(0.5,0.5) --draws 300"])
+def test_a_random_epidemic_takes_one_more_flag(cli, school, tmp_path, more):
+    options = "--observe I --free beta --set gamma=0.47 --initial S=760 --initial I=3"
+    how = "--method binomial --step 0.25 --noise poisson --json --report"
+    found = cli("fit sir", school, options, more, how, page := tmp_path / "page.html").json()
+    seen = jaxepi.Observed(IN_BED, prevalence="I", noise=jaxepi.Poisson())
+    betas, engine = np.linspace(1.2, 2.6, 57), jaxepi.ChainBinomial(step=0.25)
+    inputs = jaxepi.sir(), dict(beta=betas, gamma=0.47), dict(S=760, I=3), seen
+    likelihoods = np.exp(jaxepi.log_likelihood(*inputs, method=engine, particles=10_000))
+    assert values(found)["beta"] == pytest.approx(np.average(betas, weights=likelihoods), abs=0.06)
+    assert "The epidemic is random" in page.read_text()

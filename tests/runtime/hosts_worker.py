@@ -1,7 +1,8 @@
-"""One of two processes on loopback: `hosts_worker.py PORT PROCESS FOLDER CACHE`."""
+"""One of two processes on loopback: `hosts_worker.py PORT PROCESS FOLDER CACHE JOB`."""
 
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -27,11 +28,39 @@ def work():
     return found
 
 
+def inferred():
+    from numpyro.distributions import LogNormal
+
+    seen = jaxepi.Observed([11, 15, 30], [1, 2, 4], prevalence="I", noise=jaxepi.Poisson())
+    how = dict(start=0, method=jaxepi.ChainBinomial(step=1), particles=128)
+
+    def called(function, beta, **more):
+        inputs = jaxepi.sir(), dict(beta=beta, gamma=0.3), dict(S=990, I=10), seen
+        return function(*inputs, **how, **more).to_xarray()
+
+    with warnings.catch_warnings(action="ignore", category=jaxepi.JaxepiWarning):
+        return dict(
+            filters=called(jaxepi.particle_filter, 0.6, filters=3),
+            starts=called(jaxepi.fit, jaxepi.Free(1), starts=3, max_steps=5),
+            chains=called(jaxepi.sample, LogNormal(), chains=3, draws=20, warmup=20),
+        )
+
+
 def error_of(**changes):
     try:
         jaxepi.summarize(jaxepi.sir(), *SCHOOL, **OPTIONS | changes)
     except (jaxepi.InputError, jaxepi.SimulationError) as error:
         return str(error)
+
+
+def simulated(process):
+    from jaxepi.simulation.call import Call
+
+    ran, run = set(), Call.run
+    Call.run = lambda self, index: ran.update(index[index >= 0].tolist()) or run(self, index)
+    found = work() | dict(ran=sorted(ran), other_key=error_of(key=process))
+    found["one_fails"] = error_of(keep=lambda run: run["I" if process else "X"][0] > 0)
+    return found
 
 
 if __name__ == "__main__":
@@ -44,10 +73,5 @@ if __name__ == "__main__":
         cluster_detection_method="deactivate",
     )
     jaxepi.configure(cpu_devices=1, cache=sys.argv[4])
-    from jaxepi.simulation.call import Call
-
-    ran, run = set(), Call.run
-    Call.run = lambda self, index: ran.update(index[index >= 0].tolist()) or run(self, index)
-    found = work() | dict(ran=sorted(ran), other_key=error_of(key=process))
-    found["one_fails"] = error_of(keep=lambda run: run["I" if process else "X"][0] > 0)
+    found = simulated(process) if sys.argv[5] == "simulate" else inferred()
     (Path(sys.argv[3]) / f"{process}.pickle").write_bytes(pickle.dumps(found))

@@ -11,9 +11,7 @@ import xarray as xr
 from tests.runtime import hosts_worker
 
 
-@pytest.fixture(scope="module")
-def processes(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("hosts")
+def in_two_processes(job, folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -21,7 +19,7 @@ def processes(tmp_path_factory):
     cache = jax.config.jax_compilation_cache_dir
     workers = [
         subprocess.Popen(
-            [sys.executable, hosts_worker.__file__, str(port), str(process), folder, cache],
+            [sys.executable, hosts_worker.__file__, str(port), str(process), folder, cache, job],
             env=environment | dict(JAX_PLATFORMS="cpu"),
         )
         for process in range(2)
@@ -34,6 +32,11 @@ def processes(tmp_path_factory):
     return [pickle.loads((folder / f"{process}.pickle").read_bytes()) for process in range(2)]
 
 
+@pytest.fixture(scope="module")
+def processes(tmp_path_factory):
+    return in_two_processes("simulate", tmp_path_factory.mktemp("hosts"))
+
+
 def test_two_processes_share_the_replicates(processes):
     assert [found["ran"] for found in processes] == [list(range(6)), list(range(6, 13))]
 
@@ -41,6 +44,14 @@ def test_two_processes_share_the_replicates(processes):
 def test_each_process_gets_what_one_process_alone_would(processes):
     for name, alone in hosts_worker.work().items():
         for found in processes:
+            xr.testing.assert_identical(found[name], alone)
+
+
+@pytest.mark.slow
+def test_so_it_is_with_filters_starts_and_chains(tmp_path):
+    both = in_two_processes("infer", tmp_path)
+    for name, alone in hosts_worker.inferred().items():
+        for found in both:
             xr.testing.assert_identical(found[name], alone)
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxepi.cli.command import command
+from jaxepi.cli.options.engines import Method, Step, engine_from
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.models import ModelOptions
 from jaxepi.cli.options.observations import ObservationOptions, observations, scatter_of
@@ -28,6 +29,11 @@ def fit(
         Literal["squares", "pearson", "likelihood"] | None,
         typer.Option(help="[default: squares, or the likelihood with --noise]"),
     ] = None,
+    method: Method = "ode",
+    step: Step = None,
+    particles: Annotated[
+        int | None, typer.Option(min=1, help="With a random --method. [default: as needed]")
+    ] = None,
     starts: Annotated[int, typer.Option(min=1, help="How many starts to try.")] = 12,
     interval: Annotated[
         Literal["wald", "profile"], typer.Option(help="How a fit's intervals are made.")
@@ -46,8 +52,8 @@ def fit(
     level: Level = 0.95,
     seed: Seed = 0,
 ) -> Answer:
-    """Fit a model's ODE to counts, by least squares, maximum likelihood or NUTS."""
-    from jaxepi.inference.optimize import fitting
+    """Fit a model to counts: its ODE or, by particle filters, a random --method."""
+    from jaxepi.inference import fitting
     from jaxepi.report import fit_answer
 
     if bayes and (loss not in (None, "likelihood") or interval != "wald"):
@@ -56,7 +62,9 @@ def fit(
         raise InputError("--sampler is for posteriors. Add --bayes, or leave it out.")
     model, parameters, initial = declared.load(), declared.parameters(), declared.state()
     counts = seen.read(file, model)
-    noise = seen.noise_for(counts, likelihood=bayes or loss == "likelihood" or bool(wanted.walk))
+    engine = engine_from(method, step=step)
+    likelihood = bayes or loss == "likelihood" or bool(wanted.walk) or engine.stochastic
+    noise = seen.noise_for(counts, likelihood)
     given = parameters | initial | dict(reporting=seen.reporting) | (delays := seen.delays(counts))
     unknowns = wanted.unknowns(model, given, scatter_of(noise, counts), bayes)
     if missing := [name for name in model.parameters if name not in given | unknowns]:
@@ -68,6 +76,7 @@ def fit(
         parameters["reporting"], values["reporting"] = unknowns["reporting"], "reporting"
     inputs = (model, parameters, initial)
     options: dict[str, Any] = dict(start=day_or_date("--start", start), level=level, key=seed)
+    options |= dict(method=method if step is None else engine, particles=particles)
     if not bayes:
         observed = observations(model, counts, noise, values, seen.weekday)
         found = fitting.fit(
@@ -75,7 +84,7 @@ def fit(
         )
         answer = fit_answer.fit_answer(found, ahead)
     else:
-        from jaxepi.inference.mcmc import sampling  # Point fits need not load BlackJAX and NumPyro.
+        from jaxepi.inference import sampling  # Point fits need not load BlackJAX and NumPyro.
 
         options |= dict(chains=chains, draws=draws, warmup=warmup, target_accept=target_accept)
 

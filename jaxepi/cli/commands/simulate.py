@@ -1,25 +1,15 @@
 """`jaxepi simulate`: run a model forward."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from jaxepi.cli.command import command
+from jaxepi.cli.options.engines import Method, Step, engine_from
 from jaxepi.cli.options.models import ModelOptions
 from jaxepi.cli.output import Level, OutputOptions, Seed
-from jaxepi.errors import InputError, check_level, check_names, warn
+from jaxepi.errors import InputError, check_level, warn
 from jaxepi.report.answer import Answer
-
-if TYPE_CHECKING:
-    from jaxepi.simulation.engine import Engine
-
-_FLAGS_TAKEN = {
-    "ode": ("step",),
-    "sde": ("step",),
-    "gillespie": ("max_events",),
-    "binomial": ("step", "poisson"),
-    "reed-frost": ("step",),
-}
 
 
 @command
@@ -27,14 +17,12 @@ def simulate(
     model: ModelOptions,
     *,
     days: Annotated[int, typer.Option(min=1, help="How long to run, with an output each day.")],
-    method: Annotated[
-        str, typer.Option(metavar="|".join(_FLAGS_TAKEN), help="The engine.")
-    ] = "ode",
+    method: Method = "ode",
     replicates: Annotated[int, typer.Option(min=1, help="How many random runs.")] = 1,
     start: Annotated[
         str | None, typer.Option(metavar="YYYY-MM-DD", help="The date of the initial state.")
     ] = None,
-    step: Annotated[float | None, typer.Option(help="A fixed step, in days.")] = None,
+    step: Step = None,
     poisson: Annotated[
         bool, typer.Option("--poisson", help="Poisson in place of binomial steps.")
     ] = False,
@@ -56,7 +44,7 @@ def simulate(
     from jaxepi.simulation.ensemble.summarize import summarize
 
     check_level(level)
-    engine = _engine(method, step=step, poisson=poisson or None, max_events=max_events)
+    engine = engine_from(method, step=step, poisson=poisson or None, max_events=max_events)
     if method == "ode" and replicates > 1:
         warn("The ODE is not random, so it ran once. For replicates, choose another --method.")
         replicates = 1
@@ -75,18 +63,6 @@ def simulate(
     return simulation_answer(
         ensemble, None if summary else runs, method, settings, incidence=incidence
     )
-
-
-def _engine(method: str, **flags: Any) -> "Engine":
-    from jaxepi.simulation.call import METHODS
-
-    check_names("method", [method], _FLAGS_TAKEN)
-    given = {name: value for name, value in flags.items() if value is not None}
-    for name in given:
-        if name not in _FLAGS_TAKEN[method]:
-            takers = " or ".join(m for m, taken in _FLAGS_TAKEN.items() if name in taken)
-            raise InputError(f"--{name.replace('_', '-')} is for --method {takers}, not {method}.")
-    return METHODS[method](**given)
 
 
 def _every_run(given: Any, options: Any, output: OutputOptions) -> Any:

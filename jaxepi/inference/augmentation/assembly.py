@@ -12,7 +12,7 @@ from jaxepi.inference.augmentation.chains import Run
 from jaxepi.inference.augmentation.derived import day_ahead, derive, deviances
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
 from jaxepi.inference.augmentation.posterior.structure import stoichiometry
-from jaxepi.inference.problem.predictive import DRAWS
+from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.models.roles import roles
 
 if TYPE_CHECKING:

@@ -25,7 +25,7 @@ from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
 from jaxepi.inference.augmentation.posterior.density import log_likelihood
 from jaxepi.inference.augmentation.posterior.target import Position, Target
 from jaxepi.inference.mcmc.driver import Chains
-from jaxepi.inference.problem.predictive import DRAWS
+from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.blocks import Report

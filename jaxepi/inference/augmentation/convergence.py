@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi.errors import warn
+from jaxepi.inference.augmentation.posterior.target import Record
 from jaxepi.results import diagnostics
 from jaxepi.results.draws import by_name
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_TIMING_RHAT = 1.05
+_MANY_REPORTS = 1000
 
 
 def where_present(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -24,6 +26,16 @@ def where_present(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         if (length := len(present) // len(values)) >= 4:
             found[name] = present[: length * len(values)].reshape(len(values), length)
     return found
+
+
+def suggest_filters(record: Record) -> None:
+    """Before the wait: the sweeps that a chain needs grow with the unreported events."""
+    if (count := int((record.dated * record.watched).sum())) > _MANY_REPORTS:
+        warn(
+            f"With {count:,} reported events and others unreported, the chains may take hours to "
+            "converge. Particle MCMC suits this: use jaxepi.sample with method='binomial', or "
+            "`jaxepi fit --method binomial --bayes`."
+        )
 
 
 def warn_of_doubts(data: "xr.Dataset") -> None:

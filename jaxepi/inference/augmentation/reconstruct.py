@@ -8,7 +8,7 @@ import jax
 from jaxepi.errors import check_count, check_level, check_names, recorded_warnings
 from jaxepi.inference.augmentation.assembly import assemble
 from jaxepi.inference.augmentation.chains import run_sweeps
-from jaxepi.inference.augmentation.convergence import warn_of_doubts
+from jaxepi.inference.augmentation.convergence import suggest_filters, warn_of_doubts
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
 from jaxepi.inference.augmentation.moves.sweep import METHODS
 from jaxepi.inference.augmentation.reconstruction import Reconstruction
@@ -109,6 +109,7 @@ def sample_outbreak(
     memory.check_fits(needed, f"{kept:,} draws of the events", "Lower `draws` and raise `thin`.")
     names = {name: (renamed or {}).get(name, name) for name in outbreak.priors}
     with jax.enable_x64(True), recorded_warnings() as warnings:
+        suggest_filters(outbreak.target.record)
         sampler, predictor = jax.random.split(as_key(key))
         run = run_sweeps(outbreak, sampler, **sampling, progress=progress)
         data = assemble(outbreak, run, names, predictor)

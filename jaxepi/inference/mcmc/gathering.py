@@ -24,6 +24,7 @@ def gathered(
     after: Evaluated,
     statistics: Mapping[str, np.ndarray],
     random: np.random.Generator,
+    residuals: np.ndarray | None = None,
 ) -> "xr.Dataset":
     """`statistics` have shape `(chain, draw)`."""
     import xarray as xr
@@ -43,7 +44,10 @@ def gathered(
         draws = getattr(before.predictive, kind).swapaxes(0, 1)
         variables[f"prior_{kind}"] = (("prior_draw", *series), draws)
     variables |= {name: (("chain", "draw"), x) for name, x in statistics.items()}
-    means, residuals = _residuals(setup, observed, after, random)
+    means = after.predictive.expected.mean(1)
+    if residuals is None:
+        draws = after.predictive.predicted
+        residuals = misfit.from_draws(setup.observed, observed, means, draws, random)
     variables["residual"] = (series, residuals)
     variables["misfit"] = ("group", check_residuals(setup, "likelihood", residuals, means, 0))
     coords = dict(quantity=names, group=setup.dataset_labels(rows)) | observations(setup)
@@ -77,14 +81,3 @@ def _reported(setup: Setup, vectors: np.ndarray) -> tuple[Shapes, list[str], np.
     shapes = tuple((name, draws.shape[1:]) for name, draws in found.items())
     values = np.column_stack([draws.reshape(len(draws), -1) for draws in found.values()])
     return shapes, element_names(shapes, labels), values
-
-
-def _residuals(
-    setup: Setup, observed: np.ndarray, after: Evaluated, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean expected values, and scores from each value's rank among its predictive draws."""
-    means, draws = after.predictive.expected.mean(1), after.predictive.predicted
-    ties = random.random(observed.shape) * (1 + (draws == observed[:, None]).sum(1))
-    ranks = ((draws < observed[:, None]).sum(1) + ties) / (draws.shape[1] + 1)
-    parts = zip(setup.observed, *map(setup.by_series, (observed, means, ranks)), strict=True)
-    return means, np.column_stack([misfit.from_ranks(*part) for part in parts])

@@ -16,10 +16,10 @@ from jaxepi.inference.marginal import information
 from jaxepi.inference.marginal.mode import Hierarchical, Linear, linearised
 from jaxepi.inference.problem.estimate import group_key
 from jaxepi.inference.problem.latents import Latent
-from jaxepi.inference.problem.predictive import DRAWS, Predictive, predictive
+from jaxepi.inference.problem.predictive import Predictive, predictive
 from jaxepi.inference.problem.priors import Priors
 from jaxepi.inference.problem.setup import Setup
-from jaxepi.inference.problem.unknowns import Shapes, fill, unpack
+from jaxepi.inference.problem.unknowns import DRAWS, Shapes, fill, unpack
 from jaxepi.models.free import Levels
 from jaxepi.runtime.batching import map_marked, replicate_count
 from jaxepi.runtime.tracing import float_type
@@ -38,6 +38,14 @@ class Hierarchy(eqx.Module):
         values |= unpack(self.levels, jnp.exp(position[len(position) - _size(self.levels) :]))
         return values, density, [information.of_latent(latent, values) for latent in self.latents]
 
+    def before(self, position: Array) -> tuple[dict[str, Array], Array]:
+        """The values, and their whole log density."""
+        values, density, latents = self.at(position)
+        return values, density - sum(x.loss for x in latents)
+
+    def shapes(self) -> Shapes:
+        return self.priors.free_shapes() + self.levels
+
     def drawn(self, position: Array) -> Array:
         """A position, from one that has standard normals in the places of the levels."""
         first = len(position) - _size(self.levels)
@@ -53,8 +61,8 @@ class Joint(Hierarchical):
     hierarchy: Hierarchy
 
     def log_density(self, unknowns: Array) -> Array:
-        values, density, latents = self.hierarchy.at(unknowns)
-        return density - sum(x.loss for x in latents) + self.problem.log_density(values)
+        values, density = self.hierarchy.before(unknowns)
+        return density + self.problem.log_density(values)
 
     def _linearised(self, position: Array) -> Linear:
         def terms(position: Array) -> tuple[information.Terms, None]:
@@ -90,7 +98,7 @@ class Groups:
         priors = Priors(plain, {n: 1 if n in setup.own else 1 / self.count for n in plain})
         levels = tuple(pair for pair in setup.shapes if pair[0] not in plain)
         self.joint = Joint(setup.problem, Hierarchy(priors, setup.problem.latents, levels))
-        shapes = priors.free_shapes() + levels
+        shapes = self.joint.hierarchy.shapes()
         common = [name not in setup.own and self.count > 1 for name, _ in shapes]
         self.shared = np.repeat(common, [math.prod(shape) for _, shape in shapes])
 
@@ -119,11 +127,11 @@ class Groups:
         """One group's unknowns, and the log density before the data."""
         return jax.device_get(_vectors(self._hierarchy(row), positions.astype(float_type())))
 
-    def evaluated(self, positions: np.ndarray, key: Array) -> Evaluated:
+    def evaluated(self, positions: np.ndarray, key: Array, hidden: Any = None) -> Evaluated:
         parts = []
         for row, own in enumerate(positions):
             (vectors, densities), setup = self.vectors(row, own), self.setup.dataset(row)
-            found = predictive(setup.problem, setup.shapes, vectors, group_key(key, row))
+            found = predictive(setup, vectors, group_key(key, row), hidden)
             densities = np.where(found.ok, densities, -np.inf) + found.log_likelihood.sum(1)
             parts.append((vectors, found, np.where(np.isnan(densities), -np.inf, densities)))
         return Evaluated(positions, *jax.tree.map(lambda *rows: np.stack(rows), *parts))
@@ -144,8 +152,7 @@ def _drawn(hierarchy: Hierarchy, positions: Array) -> Array:
 @jax.jit
 def _vectors(hierarchy: Hierarchy, positions: Array) -> Any:
     def one(position: Array) -> tuple[Array, Array]:
-        values, density, latents = hierarchy.at(position)
-        vector = jnp.concatenate([value.ravel() for value in values.values()])
-        return vector, density - sum(x.loss for x in latents)
+        values, density = hierarchy.before(position)
+        return jnp.concatenate([value.ravel() for value in values.values()]), density
 
     return jax.vmap(one)(positions)

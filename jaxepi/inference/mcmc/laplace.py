@@ -143,8 +143,7 @@ def _straightened(groups: Groups, mode: Mode, positions: np.ndarray) -> np.ndarr
     for row, draws in enumerate(positions):
 
         def means_at(draws: np.ndarray, row: int = row) -> np.ndarray:
-            setup = groups.setup.dataset(row)
-            return expected(setup.problem, setup.shapes, groups.vectors(row, draws)[0])
+            return expected(groups.setup.dataset(row), groups.vectors(row, draws)[0])
 
         linear = jax.tree.map(lambda x, row=row: x[row], mode.linear)
         found.append(straightened(draws, mode.position[row], linear, within[row], means_at))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxepi.data.calendar import label
 from jaxepi.errors import InputError, check_names
 from jaxepi.inference.problem.estimate import Estimate, by_series
+from jaxepi.inference.problem.paths import Hidden
 from jaxepi.inference.problem.setup import Setup
 from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.plotting import plots
@@ -42,10 +43,22 @@ class Posterior(Estimate, Draws):
         after: np.ndarray,
         settings: Mapping[str, Any],
         warnings: Sequence[str],
+        hidden: Hidden | None = None,
     ) -> None:
         """`before` and `after` are the unknowns' draws, on `(group, draw, unknown)`."""
+        if hidden is not None:
+            data = setup.trajectory(hidden.path)._stored_in(data, "paths")
         Result.__init__(self, data, settings, warnings)
-        self._setup, self._before, self._after = setup, before, after
+        self._setup, self._before, self._after, self._hidden = setup, before, after, hidden
+
+    @property
+    def paths(self) -> Trajectory:
+        """Under a random engine, the hidden epidemic of each draw, with the chains end to end."""
+        if (paths := Trajectory._stored(self._data, "paths")) is None:
+            raise InputError(
+                "Under an ODE the unknowns fix the path. Use this result's `simulate`."
+            )
+        return paths
 
     def __getitem__(self, name: str) -> Any:
         return self._named(name, "value")
@@ -72,7 +85,8 @@ class Posterior(Estimate, Draws):
         """Simulate from `start`, with a replicate for each draw. Walks go on at random.
 
         It takes the keywords of `jaxepi.simulate` other than `start`, such as `days` and `method`.
-        The default is the sampler's own engine, at the times of the data.
+        The default is the sampler's own engine, at the times of the data. A random engine gives
+        new epidemics; those that led to the data are `paths`.
 
         Args:
             replicates: Use this many draws, evenly spaced. More than there are repeats them.
@@ -88,7 +102,7 @@ class Posterior(Estimate, Draws):
         if setup.walks and (days is not None or times is not None):
             until = output_times(days, times, setup.start).times[-1]
         row = labels.index(str(group)) if labels else 0
-        ((setup, vectors),) = self._onward(float(until), options.get("key", 0), prior, [row])
+        ((setup, vectors, _),) = self._onward(float(until), options.get("key", 0), prior, [row])
         if replicates is not None:
             vectors = vectors[evenly_spaced(replicates, len(vectors))]
         return setup.simulate(setup.values(vectors), **options)
@@ -186,6 +200,9 @@ class Posterior(Estimate, Draws):
 
     def _vectors(self, row: int, random: np.random.Generator, prior: bool) -> np.ndarray:
         return (self._before if prior else self._after)[row]
+
+    def _given_data(self, row: int, random: np.random.Generator, prior: bool) -> Any:
+        return self._vectors(row, random, prior), None if prior else self._hidden
 
     def _draws_at(self, times: Any, ahead: Any, key: Any, prior: bool) -> "xr.Dataset":
         import xarray as xr

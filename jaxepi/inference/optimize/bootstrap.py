@@ -59,6 +59,11 @@ def bootstrap(
     level = fit.settings["level"] if level is None else level
     check_level(level)
     data = fit.to_xarray()
+    if "error" in data:
+        raise InputError(
+            "This fit is of a random epidemic, whose intervals already allow for chance. For "
+            "better ones, give fit interval='profile'."
+        )
     if "covariance" not in data:
         raise InputError(
             "This fit has too many unknowns for a covariance. Fit fewer to resample it."

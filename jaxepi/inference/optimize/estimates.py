@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.optimize.switches import Profile
 from jaxepi.inference.optimize.uncertainty import Spread, profile_limit, spread_of
 from jaxepi.inference.problem.derived import derived_quantities
+from jaxepi.inference.problem.paths import Hidden
 from jaxepi.inference.problem.predictive import expected
 from jaxepi.inference.problem.setup import Setup
 from jaxepi.inference.problem.unknowns import slots_in
@@ -64,9 +66,12 @@ class Solved:
         return np.nan_to_num(spread.reach**2 * spread.unit / 2)
 
     def numbers(
-        self, refit: Callable[[Box], Optimum], by_profile: bool, advance: Callable[[int], None]
+        self, refit: Any, by_profile: bool, advance: Callable[[int], None]
     ) -> dict[str, np.ndarray]:
-        """Of each unknown, and then of what is derived. `interval` has the kind of each."""
+        """Of each unknown, and then of what is derived. `interval` has the kind of each.
+
+        `refit` takes a `Box` and gives an `Optimum`. Only profiles need it.
+        """
         setup, best, held = self.setup, self.best, self._held(self.best)
         if best.local.curvature is None:
             return self._without_errors()
@@ -133,9 +138,15 @@ class Solved:
                     mode.position[row],
                     linear,
                     covariance,
-                    lambda positions: expected(setup.problem, setup.shapes, box.values(positions)),
+                    lambda positions: expected(setup, box.values(positions)),
                 )
         return box.values(errors)
+
+    def given_data(
+        self, row: int, vectors: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, Hidden | None]:
+        """Under an ODE the unknowns fix the path."""
+        return vectors, None
 
     def unit(self) -> np.ndarray:
         """The variance of a residual, or 1 for a likelihood."""
@@ -166,13 +177,17 @@ class Solved:
         slopes = np.concatenate([stretch * np.eye(values.shape[1]), gradients * stretch], axis=1)
         return np.column_stack([values, derived]), self._spread(found, slopes, held)
 
+    def _logged(self, count: int) -> np.ndarray:
+        """Walks, weekdays and what is marginal have intervals that go by their logarithms."""
+        latents, more = self.setup.problem.latents, count - len(self.setup.names)
+        named = self.setup.among([latent.name for latent in latents] + slots_in(latents), count)
+        return named | np.pad(self.variances, ((0, 0), (0, more)))
+
     def _within(self, values: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Cut at the bounds. Walks, weekdays and what is marginal go by their logarithms."""
+        """Cut at the bounds."""
         setup, count = self.setup, values.shape[1]
         more = ((0, 0), (0, count - len(setup.names)))
-        names = [latent.name for latent in setup.problem.latents]
-        logged = setup.among(names + slots_in(setup.problem.latents), count)
-        logged = (logged | np.pad(self.variances, more)) & (values > 0)
+        logged = self._logged(count) & (values > 0)
         with np.errstate(over="ignore"):
             ratio = np.exp(np.where(logged, half / np.where(logged, values, 1), 0))
         lower = np.where(logged, values / ratio, values - half)

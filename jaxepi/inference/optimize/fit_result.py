@@ -12,7 +12,8 @@ from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.search import Box, dataset_count
 from jaxepi.inference.problem.derived import derived_quantities
 from jaxepi.inference.problem.estimate import Estimate, attributes, by_series, observations
-from jaxepi.inference.problem.predictive import DRAWS, Predictive
+from jaxepi.inference.problem.predictive import Predictive
+from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.models.trees import Tree
 from jaxepi.plotting import plots
 from jaxepi.results.base import abridged
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _AXES: dict[str, tuple[str, ...]] = dict.fromkeys(
     ("fitted", "observed", "residual"), ("observation",)
 )
-_AXES["covariance"] = ("quantity", "other")
+_AXES |= dict(covariance=("quantity", "other"), start_loss=("start",))
 
 
 class Fit(Estimate):
@@ -38,6 +39,9 @@ class Fit(Estimate):
     count as in `I(0)`. Each `Derived` is there, and `R0` if the model has one. `to_xarray()` also
     holds the covariance, the fitted values, the residuals, whether they show `misfit`, and the
     steps taken. `fit["net"]` is a whole tree or, once loaded, a dict of arrays.
+
+    Under a random engine, a fitted value is the mean given the values before it. `to_xarray()`
+    then has the Monte Carlo `error` of the loss, and `start_loss` for the end of each start.
     """
 
     _solved: Solved
@@ -154,6 +158,9 @@ class Fit(Estimate):
         elif not self.converged:
             title += "; NOT converged"
         names, lines = table.index.get_level_values("quantity"), []
+        if "error" in self._data and "dataset" not in self._data.dims:
+            error = self._data["error"].item()
+            lines.append(f"log likelihood {-self.loss:.2f}, Monte Carlo error {error:.2g}")
         for name, slots in self._trees().items():
             inside = names.str.startswith(tuple(slots))
             lines.append(f"{name}: {names[inside].nunique():,} weights, in fit[{name!r}]")
@@ -173,6 +180,9 @@ class Fit(Estimate):
                 "intervals may not cover. Give priors to jaxepi.sample."
             )
         return solved.draws(row, DRAWS, random)
+
+    def _given_data(self, row: int, random: np.random.Generator, prior: bool) -> Any:
+        return self._solved.given_data(row, self._vectors(row, random, prior), random)
 
     def _predicted(self, row: int, found: Predictive, random: np.random.Generator) -> np.ndarray:
         if (loss := self.settings["loss"]) == "likelihood":

@@ -50,7 +50,7 @@ from jaxepi.runtime.batching import (
 from jaxepi.runtime.programs import Function
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation.call import engine_for
-from jaxepi.simulation.whole_counts import check_float32
+from jaxepi.simulation.whole_counts import check_float32, check_initial
 
 _MOST_REPORTED = 1000  # Entries of one derived array.
 
@@ -73,11 +73,6 @@ def set_up(
     """Check everything that can be checked before solving."""
     check_model(model)
     engine, observed = engine_for(method), as_observations(observed)
-    if engine.stochastic:
-        raise InputError(
-            "This needs the ODE: give method='ode' or a jaxepi.ODE. For inference under the chain "
-            "binomial, use jaxepi.reconstruct."
-        )
     if not isinstance(parameters, Mapping) or not set(model.parameters) <= set(parameters):
         check_parameter_names(model, parameters)
     line, groups = (
@@ -149,7 +144,19 @@ def set_up(
     )
     paths = tuple((x.name, np.shape(examples[x.name])) for x in latents if x.levels != x.name)
     own = frozenset([*unknowns.own, *(latent.levels for latent in latents)])
-    return Setup(problem, unknowns.found, shapes, observed, line.origin, paths + reported, own)
+    setup = Setup(problem, unknowns.found, shapes, observed, line.origin, paths + reported, own)
+    if not engine.stochastic:
+        return setup
+    if drifting := [latent.name for latent in latents if latent.penalised]:
+        raise InputError(
+            f"{drifting[0]} is a RandomWalk or Pooled, which need the method 'ode'. Under a random "
+            "engine, let a rate vary with Flow(..., noise=...), or with Steps of unknown values."
+        )
+    if engine._whole and rule is None:
+        loose = {part for n, x in counts.items() if slots_in(x) for part in model._parts([n])}
+        check_initial(model, tuple(np.zeros(()) if n in loose else x for n, x in state.items()))
+    settings = setup.prepared(examples, problem.start, problem.times)
+    return replace(setup, problem=replace(problem, settings=settings))
 
 
 def _by_group(inputs: Any, groups: tuple[str, ...]) -> Any:
@@ -227,7 +234,9 @@ def check_residuals(
     found = [
         (one, check)
         for one, values, fitted, scores in parts
-        for check in misfit.checks(one, loss, values, fitted, scores, shares)
+        for check in misfit.checks(
+            one, loss, values, fitted, scores, shares, setup.problem.engine.stochastic
+        )
     ]
     level = misfit.CHANCE / len(found)
     for one, (chances, fault) in found:
@@ -236,6 +245,16 @@ def check_residuals(
         if many or chances.min() < level / rows:
             setup.warn(failed, f"Intervals may not cover, since {one._name!r} misfits: {fault}.")
     return marked
+
+
+def check_known(setup: Setup, call: str) -> None:
+    if setup.unknowns:
+        named = {latent.levels: latent.name for latent in setup.problem.latents}
+        forms = " Weekdays take their 7 factors, and a walk's path is a Steps." * bool(named)
+        raise InputError(
+            f"{call} needs a value for {', '.join(named.get(x, x) for x in setup.unknowns)}"
+            f".{forms} To estimate it, use jaxepi.fit or jaxepi.sample."
+        )
 
 
 def check_noise(setup: Setup) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_level, check_names, checked_number
+from jaxepi.inference.problem.paths import Hidden
 from jaxepi.inference.problem.predictive import Predictive, predictive
 from jaxepi.inference.problem.setup import Setup
 from jaxepi.inference.problem.unknowns import Shapes, fill, unpack
@@ -38,7 +39,8 @@ class Estimate(Result):
         Past the data, walks go on at random, and the estimates are not marked `reliable`.
 
         Args:
-            times: Increasing days or dates. The default is each day up to the last data.
+            times: Increasing days or dates. The default is each day up to the last data or,
+                under a random engine, each time at which its filter stopped.
             ahead: Or add this many days to those.
             level: The level of the intervals. The default is that of this result.
             key: A JAX key or a seed.
@@ -47,6 +49,8 @@ class Estimate(Result):
         check_level(level)
         first, last = float(setup.problem.start), float(setup.problem.times[-1])
         days = np.arange(first, last + _checked_ahead(ahead, times) + 1e-9)
+        if setup.problem.engine.stochastic:
+            days = np.append(setup.problem.times, last + np.arange(1, days[-1] - last + 1e-9))
         if times is not None:
             calendar.check_increasing("times", times := calendar.read_times("times", times))
             days = calendar.timeline(times, setup.start).times
@@ -54,7 +58,9 @@ class Estimate(Result):
         settings = dict(
             method="model", model=self.settings["model"], level=level, seed=seed_of(key)
         )
-        return modelled_rt(self._onward(days[-1], key), days, groups, settings, self.warnings)
+        return modelled_rt(
+            self._onward(days[-1], key), days, groups, settings, self.warnings, as_key(key)
+        )
 
     def _live(self) -> Setup:
         return live(self._setup)
@@ -69,18 +75,28 @@ class Estimate(Result):
         """Draws of one data set's unknowns, shape `(draw, unknown)`."""
         raise NotImplementedError
 
+    def _given_data(
+        self, row: int, random: np.random.Generator, prior: bool
+    ) -> tuple[np.ndarray, Hidden | None]:
+        """`_vectors`, and under a random engine a hidden path for each."""
+        return self._vectors(row, random, prior), None
+
     def _predicted(self, row: int, found: Predictive, random: np.random.Generator) -> np.ndarray:
         return found.predicted
 
     def _onward(
         self, until: float, key: Any, prior: bool = False, rows: Any = None
-    ) -> Iterator[tuple[Setup, np.ndarray]]:
+    ) -> Iterator[tuple[Setup, np.ndarray, Hidden | None]]:
         """Each data set, and draws of its unknowns that reach this time."""
         groups = self._groups()
         for row in range(1 if groups is None else len(groups)) if rows is None else rows:
             random = np.random.default_rng([row, *np.ravel(seed_of(key))])
-            vectors = self._vectors(row, random, prior)
-            yield self._live().dataset(row).walked_on(vectors, until, random)
+            vectors, hidden = self._given_data(row, random, prior)
+            setup = self._live().dataset(row)
+            yield (
+                *(setup.walked_on(vectors, until, random) if setup.walks else (setup, vectors)),
+                hidden,
+            )
 
     def _predictive(
         self, times: Any, ahead: Any, key: Any, prior: bool = False, most: int | None = None
@@ -94,9 +110,9 @@ class Estimate(Result):
         last = (setup if same else setup.dataset(0).at_times(each)).problem.times[-1]
         rows, parts = range(1 if groups is None else len(groups[:most])), []
         check_room("times", sum(map(np.size, each)), 64_000 * len(rows))
-        for row, (one, vectors) in enumerate(self._onward(float(last), key, prior, rows)):
+        for row, (one, vectors, hidden) in enumerate(self._onward(float(last), key, prior, rows)):
             one, own = one if same else one.at_times(each), group_key(as_key(key), row)
-            found = predictive(one.problem, one.shapes, vectors, own)
+            found = predictive(one, vectors, own, hidden)
             random = np.random.default_rng([row, *np.ravel(seed_of(key)), 1])
             parts.append((found.expected, self._predicted(row, found, random)))
         arrays = (np.stack(x, axis=1) for x in zip(*parts, strict=True))

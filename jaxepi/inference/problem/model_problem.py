@@ -33,7 +33,7 @@ from jaxepi.runtime.programs import Function
 from jaxepi.runtime.trees import read_row
 from jaxepi.simulation import status
 from jaxepi.simulation.engine import Engine, run_engine
-from jaxepi.simulation.process import Job
+from jaxepi.simulation.process import Job, Path
 
 Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
 Values = Mapping[str, Any]
@@ -74,6 +74,7 @@ class ModelProblem(Problem):
     times: Any
     row: Any = None  # The data set's own, if `rule` gives counts for all of them.
     latents: tuple[Latent, ...] = ()
+    settings: Any = None  # Of a random engine; see `Trial`.
 
     def named(self, values: Values) -> dict[str, Any]:
         """Every entry of the user's `parameters`, with each `Derived` worked out."""
@@ -86,6 +87,8 @@ class ModelProblem(Problem):
         if self.rule is not None:
             initial = self.rule(Named("parameter", parameters))
         inputs = bind(self.model, declared(self.model, parameters), initial)
+        if self.engine._whole:
+            inputs = inputs._replace(initial=jax.tree.map(lambda x: x.round(), inputs.initial))
         return inputs if self.row is None else map_marked(lambda x: read_row(x, self.row), inputs)
 
     def log_density(self, unknowns: Values) -> Array:
@@ -101,11 +104,16 @@ class ModelProblem(Problem):
 
         return replace(self, series=tuple(map(early, self.series)))
 
-    def predict(self, values: Values) -> Prediction:
+    def filled(self, values: Values, parameters: Values) -> tuple[Series, ...]:
+        return fill(self.series, {**parameters, **completed(self.latents, values)})
+
+    def predict(self, values: Values, path: Path | None = None) -> Prediction:
+        """Under a random engine, it needs the `path`."""
         parameters = self.named(values)
-        job = Job(self.inputs(values, parameters), self.start, self.times)
-        path = run_engine((self.engine, self.model), job)
-        series = fill(self.series, parameters | completed(self.latents, values))
+        if path is None:
+            job = Job(self.inputs(values, parameters), self.start, self.times)
+            path = run_engine((self.engine, self.model), job)
+        series = self.filled(values, parameters)
         signals = tuple(one.signal(self.model, path) for one in series)
         return Prediction(series, signals, path.status == status.OK)
 

@@ -13,8 +13,7 @@ from jax import Array
 from numpyro.distributions import Delta, Distribution, ExpandedDistribution, Independent, biject_to
 
 from jaxepi.errors import InputError, warn
-from jaxepi.inference.problem.predictive import DRAWS
-from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.inference.problem.unknowns import DRAWS, Shapes, unpack
 from jaxepi.random.supports import from_free, taken_apart
 from jaxepi.runtime.tracing import float_type
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.errors import InputError
-from jaxepi.models.dynamics import population, sum_of
+from jaxepi.models.dynamics import Arrays, population, sum_of
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule
 from jaxepi.observation.noise import LEAST_MEAN, Binomial, BuiltInNoise, Noise, Signal
 from jaxepi.observation.reports import Reports
+from jaxepi.simulation.network import not_below_zero
 from jaxepi.simulation.process import Path
 
 _RANKED_AMONG = 400
@@ -42,31 +43,49 @@ class Series(eqx.Module):
     ends: Any = None
 
     def signal(self, model: Model, path: Path) -> Signal:
-        source = path.counts if self.kind == "prevalence" else path.incidence
-        people = self._within(sum_of(source[index] for index in self.parts))
+        people, size = self.people(path), self.population(model, path.counts)
         if self.reports is not None:
             people = self.reports(_summed(people, self.reports.rows))
-        size: Any = 1.0
-        if isinstance(self.noise, Binomial) and self.noise.tested is not None:
-            size = self._within(population(model, path.counts))
+        if size is not None:
             size = _summed(_summed(size, self.reports and self.reports.rows, 1), self.rows, 1)
-            size = jnp.where(size > 0, size, 1)  # No day ends at the start.
         if not isinstance(self.reporting, Schedule):
-            return Signal(self._totals(people), size, _fraction(self.reporting), self.baseline)
+            return self.reported(self._totals(people), size)
+        shares = self.shares(self.reports and self.reports.moments)
+        return self.reported(self._totals(people), size, self._totals(shares * people), shares[0])
+
+    def people(self, path: Path) -> Array:
+        """At each output."""
+        source = path.counts if self.kind == "prevalence" else path.incidence
+        return self._within(sum_of(source[index] for index in self.parts))
+
+    def population(self, model: Model, counts: Arrays) -> Array | None:
+        """At each output, if the series is a survey."""
+        survey = isinstance(self.noise, Binomial) and self.noise.tested is not None
+        return self._within(population(model, counts)) if survey else None
+
+    def shares(self, moments: Any) -> Array:
+        """Of a schedule of reporting."""
         if self.reports is None:
             raise InputError(
                 "A schedule of reporting needs periods of whole days. Round the times."
             )
         self.reporting._check("the schedule for `reporting`")
-        shares = _fraction(self.reporting(self.reports.moments))
-        counted, people = self._totals(shares * people), self._totals(people)
+        return _fraction(self.reporting(moments))
+
+    def reported(self, people: Array, size: Any, counted: Any = None, usual: Any = None) -> Signal:
+        """Under a schedule of reporting, `usual` is the share to use where there is nobody."""
+        size = 1.0 if size is None else jnp.where(size > 0, size, 1)  # No day ends at the start.
+        if counted is None:
+            return Signal(people, size, _fraction(self.reporting), self.baseline)
         some = people > LEAST_MEAN
-        share = jnp.where(some, counted / jnp.where(some, people, 1), shares[0])
+        share = jnp.where(some, counted / jnp.where(some, people, 1), usual)
         return Signal(people, size, share, self.baseline)
 
     def law(self, signal: Signal) -> tuple[Noise, Array]:
         """The noise, and its mean."""
         assert self.noise is not None
+        if self.noise.discrete:  # An SDE can run a flow backward.
+            signal = signal._replace(people=not_below_zero(signal.people))
         return self.noise._given(signal)
 
     def mean(self, signal: Signal) -> Array:

@@ -39,7 +39,8 @@ from jaxepi.runtime.batching import (
 )
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
-from jaxepi.simulation.process import Job
+from jaxepi.simulation.call import Call
+from jaxepi.simulation.process import Job, Path
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
@@ -142,6 +143,25 @@ class Setup:
                 problem.engine._prepare(
                     problem.model, Job(problem.inputs(values), problem.start, problem.times)
                 )
+
+    def prepared(self, values: Values, since: Any, times: Any) -> Any:
+        """Check a run of a random engine, and give `Trial.settings`."""
+        problem = self.problem
+        return problem.engine._prepare(problem.model, self._job(values, since, times))
+
+    def check_defaults(self, values: Values) -> None:
+        problem = self.problem
+        job = self._job(values, problem.start, problem.times)
+        problem.engine._check_defaults(problem.model, job)
+
+    def _job(self, values: Values, since: Any, times: Any) -> Job:
+        return Job(first_replicate(self.problem).inputs(values), since, times)
+
+    def trajectory(self, path: Path, times: Any = None, since: Any = None) -> Trajectory:
+        problem = self.problem
+        times, since = (problem.times, problem.start) if times is None else (times, since)
+        job: Any = Job(None, since, times)  # type: ignore[arg-type]
+        return Call(problem.engine, problem.model, job, self.origin, None).trajectory(path)
 
     def data(self, rows: int) -> np.ndarray:
         """The values in use, of every series in turn, shape `(rows, observation)`."""

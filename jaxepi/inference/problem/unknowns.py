@@ -26,6 +26,8 @@ from jaxepi.runtime.tracing import float_type
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 """The names and shapes of the values that lie, in this order, along one vector."""
 
+DRAWS = 1000  # From the priors, or from a fit's uncertainty.
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A model over the data that it was fitted to."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -63,8 +64,32 @@ def fitted(data: xr.Dataset, log: bool) -> Figure:
 
 def predictive(data: xr.Dataset, draws: xr.Dataset, level: float, source: str, log: bool) -> Figure:
     """`draws` has `expected` and `predicted` by observation, perhaps at other times than `data`."""
+    figure, grid = _grid(len(_panels(data)))
+    _bands(grid, data, draws, level, source, log)
+    return figure
+
+
+def filtered(data: xr.Dataset, table: pd.DataFrame, level: float, log: bool) -> Figure:
+    """Of the first data set."""
+    if "dataset" in data.dims:
+        data, table = data.isel(dataset=0), table.loc[data["dataset"].values[0]]
+    figure, grid = panels(len(_panels(data)) + 2, size=(7.5, 2.4), sharex=True)
+    _bands(grid[:-2], data, data, level, "one step ahead:", log)
+    labels = dict(ess="Effective particles", log_likelihood="Log likelihood")
+    for axes, (column, label) in zip(grid[-2:], labels.items(), strict=True):
+        axes.plot(table.index.values, table[column].values, ".-", color=COLOURS[0], linewidth=0.8)
+        _label(axes, None, label, table.index.values)
+    grid[-2].set_yscale("symlog", linthresh=1)
+    grid[-2].set_ylim(0, 2 * table["ess"].max())
+    for axes in grid[:-1]:
+        axes.set_xlabel("")
+    return figure
+
+
+def _bands(
+    grid: list[Axes], data: xr.Dataset, draws: xr.Dataset, level: float, source: str, log: bool
+) -> None:
     observed, tails = _panels(data), [(1 - level) / 2, 0.5, (1 + level) / 2]
-    figure, grid = _grid(len(observed))
     for axes, (group, name, seen), (*_, series) in zip(grid, observed, _panels(draws), strict=True):
         times = series["time"].values
         wide, narrow = (
@@ -78,7 +103,6 @@ def predictive(data: xr.Dataset, draws: xr.Dataset, level: float, source: str, l
         _points(axes, seen, times, log)
         _label(axes, group, name, seen["time"].values)
     grid[0].legend(frameon=False, fontsize="small")
-    return figure
 
 
 def residuals(data: xr.Dataset) -> Figure:

@@ -101,6 +101,8 @@ def _fusable_operation(eqn: JaxprEqn) -> JaxprEqn:
     if name == "optimization_barrier" and len(shapes) == 1:
         # XLA drops a barrier before it copies expressions, but it cannot see into a call.
         return _replaced(eqn, _opaque)
+    if name == "cumsum":
+        return _replaced(eqn, _running_sum, eqn.params["axis"], eqn.params["reverse"])
     if name in _REDUCTIONS:
         large = math.prod(shapes[0]) >= _LEAST_LIBRARY_REDUCTION
         return _replaced(eqn, _reduce, name, tuple(eqn.params["axes"])) if large else eqn
@@ -158,6 +160,13 @@ def _reduce(x: Array, name: str, axes: tuple[int, ...]) -> Array:
         rows = jnp.moveaxis(x, axis, 0)
         x = lax.scan(lambda total, row: (pairwise(total, row), None), rows[0], rows[1:])[0]
     return x
+
+
+def _running_sum(x: Array, axis: int, reverse: bool) -> Array:
+    rows = jnp.moveaxis(x, axis, 0)
+    first = jnp.zeros(rows.shape[1:], rows.dtype)
+    sums = lax.scan(lambda total, row: (total + row,) * 2, first, rows, reverse=reverse)[1]
+    return jnp.moveaxis(sums, 0, axis)
 
 
 def _is_matrix_by_vector(left: Array, right: Array, dimensions: Any) -> bool:

@@ -177,6 +177,24 @@ class Runs(eqx.Module, Saveable):
             tuple(json.loads(data.attrs["warnings"])),
         )
 
+    def _stored_in(self, data: "xr.Dataset", name: str) -> "xr.Dataset":
+        """Another result's data set, with these runs in it under a name."""
+        own = self.to_xarray()
+        own = own.rename({old: f"{name}.{old}" for old in {*own.variables, *own.dims}})
+        attrs = {f"{name}.{old}": value for old, value in own.attrs.items()}
+        return data.merge(own).assign_attrs(attrs)
+
+    @classmethod
+    def _stored(cls, data: "xr.Dataset", name: str) -> Self | None:
+        def inside(names: Any) -> dict[str, str]:
+            return {x: x.removeprefix(f"{name}.") for x in names if x.startswith(f"{name}.")}
+
+        if not (attrs := {new: data.attrs[old] for old, new in inside(data.attrs).items()}):
+            return None
+        own = data[list(inside(data.data_vars))]
+        own = own.drop_vars(set(own.coords) - set(inside(own.coords))).copy(deep=True)
+        return cls._from_xarray(own.rename(inside(own.variables)).assign_attrs(attrs))
+
     def table(self) -> "pd.DataFrame":
         """A row for each replicate, time and stratum; a column for each compartment and flow."""
         order = [*self._replicate_dims(), "time", *self.model.strata]

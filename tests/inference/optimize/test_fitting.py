@@ -174,7 +174,7 @@ def test_new_data_starts_and_bounds_do_not_compile_again(school, compilations):
         (dict(observed=IN_BED), "must say what the data measure"),
         (dict(observed=Observed(IN_BED * np.nan, prevalence="I")), "no values to fit"),
         (dict(loss="likelihood"), "needs the noise"),
-        (dict(method="gillespie"), "needs the ODE"),
+        (dict(method="gillespie"), "needs the noise"),
         (dict(start=3), "before `start`"),
         (dict(optimizer="adam"), "Optax optimiser"),
     ],

@@ -65,7 +65,7 @@ def set_up(
     if model.strata:
         raise InputError(
             f"The model {model.name!r} has strata, which a reconstruction does not take. Declare "
-            "a compartment for each group instead."
+            "a compartment for each group, or use jaxepi.sample with method='binomial'."
         )
     check_plain_flows(model)
     if isinstance(parameters, Mapping) and any(map(holds_derived, parameters.values())):

@@ -143,7 +143,8 @@ def _daily(name: str, counts: Any) -> Cases:
             + (
                 "several groups. Choose one."
                 if cases.groups
-                else f"one each {cases.spacing:g} days."
+                else f"one each {cases.spacing:g} days. Use jaxepi.sample with method='binomial', "
+                "or `jaxepi fit --method binomial --bayes`."
             )
         )
     cases = cases.incidence(revisions="error") if cases.cumulative else cases

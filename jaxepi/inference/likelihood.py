@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError
-from jaxepi.inference.problem.checking import check_noise, set_up
+from jaxepi.inference.particle.filtering import checked_particles, estimated_log_likelihood
+from jaxepi.inference.problem.checking import check_known, check_noise, set_up
 from jaxepi.inference.problem.model_problem import Initial, ModelProblem, Values
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
@@ -25,11 +25,16 @@ def log_likelihood(
     *,
     start: Any = None,
     method: Any = "ode",
+    particles: int | None = None,
+    key: Any = 0,
 ) -> Array:
-    """The log probability of the observations under the model's ODE.
+    """The log probability of the observations under the model.
 
     `jit`, `vmap` and `grad` work on it, so a NumPyro program can add it with `numpyro.factor`.
     Under those, a failed solve or an impossible value gives minus infinity in place of an error.
+
+    Under a random engine it is one particle filter's estimate, which has no gradient. Its
+    exponential is unbiased. `particle_filter` gives its Monte Carlo error, and the paths.
 
     Args:
         model: The declaration.
@@ -37,20 +42,19 @@ def log_likelihood(
         initial: As for `fit`.
         observed: An `Observed` with its `noise`, or a list of them.
         start: The day or date of the initial state. The default is the first observation's.
-        method: `"ode"`, an `ODE` with its settings, or an `Engine` that is not stochastic.
+        method: An engine, as for `simulate`.
+        particles: For a random engine. The default is 1,000.
+        key: For a random engine, a JAX key or a seed.
 
     Returns:
         One number, or shape `(replicate,)` if the inputs or the data have that axis.
     """
     setup = set_up(model, parameters, initial, observed, start, method)
-    if setup.unknowns:
-        named = {latent.levels: latent.name for latent in setup.problem.latents}
-        forms = " Weekdays take their 7 factors, and a walk's path is a Steps." * bool(named)
-        raise InputError(
-            f"log_likelihood needs a value for {', '.join(named.get(x, x) for x in setup.unknowns)}"
-            f".{forms} To estimate it, use jaxepi.fit or jaxepi.sample."
-        )
+    check_known(setup, "log_likelihood")
     check_noise(setup)
+    particles = checked_particles(setup, particles)
+    if setup.problem.engine.stochastic:
+        return estimated_log_likelihood(setup, particles, key)
     if is_traced(setup.problem) or under_trace():
         value, ok = run_compiled(_differentiable, None, setup.problem)
     else:

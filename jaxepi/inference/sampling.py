@@ -1,4 +1,4 @@
-"""The posterior of a model's ODE."""
+"""The posterior of a model's unknowns."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,6 +17,8 @@ from jaxepi.inference.mcmc.joint import Evaluated, Groups
 from jaxepi.inference.mcmc.nuts import MOST_DOUBLINGS, Starts, Transition, check_settings, run_nuts
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.mcmc.whitening import Whitened, whitening
+from jaxepi.inference.particle.filtering import checked_particles
+from jaxepi.inference.particle.parameters.sampled import SEARCH, check_suits, sampled
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.checking import check_delays, check_noise, set_up
 from jaxepi.inference.problem.model_problem import Initial, Values
@@ -51,11 +53,12 @@ def sample(
     warmup: int = 500,
     target_accept: float = 0.8,
     metric: Literal["dense", "diagonal"] | None = None,
+    particles: int | None = None,
     level: float = 0.95,
     key: Any = 0,
     progress: bool | None = None,
 ) -> Posterior:
-    """Draw from the posterior of the model's ODE by NUTS (Hoffman & Gelman 2014).
+    """Draw from the posterior by NUTS (Hoffman & Gelman 2014), or under a random engine by PMMH.
 
     It is called as `fit` is, with a NumPyro distribution in the place of each `Free`. It warns of
     chains that disagree, too few effective draws, divergences and misfit.
@@ -63,13 +66,16 @@ def sample(
     If the data have groups, a plain prior is one value for them all. `Pooled` gives each its own
     about a common centre, and `PerReplicate(prior)` gives each its own, independently.
 
+    PMMH is particle marginal Metropolis-Hastings (Andrieu et al. 2010). It takes one data set,
+    tunes its proposals, thins its chains as needed, and gives the hidden `paths` too.
+
     Args:
         model: The declaration.
         parameters: As for `fit`.
         initial: As for `fit`.
         observed: An `Observed` with its `noise`, or a list of them.
         start: The day or date of the initial state. The default is the first observation's.
-        method: `"ode"`, or an `ODE` with its settings. `"ode"` gives up on a solve after 10,000
+        method: An engine, as for `simulate`. `"ode"` gives up on a solve after 10,000
             steps, or more for a series longer than a year.
         sampler: `"nuts"`, or `"laplace"` for `chains * draws` from a normal approximation, in
             seconds. Those are corrected by importance weights, or else come with a warning.
@@ -78,6 +84,8 @@ def sample(
         warmup: The draws before those, which tune the sampler.
         target_accept: The mean acceptance to tune for. Raise it toward 1 against divergences.
         metric: `"dense"` or `"diagonal"`. The default is dense for up to 100 unknowns.
+        particles: For a random engine. The default is as many as give the log likelihood a
+            variance just under 1.
         level: The level of the equal-tailed intervals.
         key: A JAX key or a seed.
         progress: Whether to show a progress bar. The default is to show it on a terminal.
@@ -100,22 +108,38 @@ def sample(
         check_room("chains", chains, each * 4)
         check_room("draws", draws, each * chains)
         check_room("warmup", warmup, 24 * (len(setup.names) * rows + 8) * chains)
-        setup.check_smooth()
+        checked_particles(setup, particles)
+        if by_filters := setup.problem.engine.stochastic:
+            check_suits(setup, sampler, metric, chains * draws)
+        else:
+            setup.check_smooth()
+            setup = _with_fewer_steps(setup) if isinstance(method, str) else setup
         seed, (prior_key, chain_key) = seed_of(key), jax.random.split(as_key(key))
         noise_keys = jax.random.split(jax.random.fold_in(as_key(key), 2))
         random = np.random.default_rng(seed)
-        groups = Groups(setup := _with_fewer_steps(setup) if isinstance(method, str) else setup)
+        groups = Groups(setup)
         before = groups.evaluated(groups.prior_positions(prior_key, random), noise_keys[0])
-        best = _starting_draws(setup, before, chains)
+        _check_prior_draws(setup, before)
+        hidden = residuals = None
         settings: dict[str, Any] = dict(sampler=sampler, chains=chains, draws=draws, seed=seed)
-        if sampler == "laplace":
-            mode = _mode(groups, before, best)
+        if by_filters:
+            with progress_bar("Sampling", SEARCH + warmup + draws, progress) as advance:
+                shape = chains, warmup, draws
+                drawn = sampled(groups, before, particles, shape, chain_key, random, advance)
+            positions, hidden, statistics, residuals, chosen = drawn
+            after, settings = (
+                groups.evaluated(positions[None], noise_keys[1], hidden),
+                settings | chosen,
+            )
+        elif sampler == "laplace":
+            mode = _mode(groups, before, _starting_draws(before, chains))
             after, check = laplace.checked_draws(
                 groups, mode, whitening(groups, mode), chains * draws, random, noise_keys[1]
             )
             statistics = dict(lp=after.densities.sum(0).reshape(chains, draws))
             settings |= check
         else:
+            best = _starting_draws(before, chains)
             with progress_bar("Sampling", warmup + draws, progress) as advance:
                 target, start_at, positions_of = _start(groups, before, best, random, noise_keys[1])
                 found = run_nuts(
@@ -132,14 +156,15 @@ def sample(
             after, statistics = groups.evaluated(positions, noise_keys[1]), found._asdict()
             del statistics["position"]
             settings |= dict(warmup=warmup, target_accept=target_accept)
-        data = gathered(setup, before, after, statistics, random)
+        data = gathered(setup, before, after, statistics, random, residuals)
         if sampler == "nuts":
             diagnostics.warn_if_unconverged(diagnostics.summary(by_name(data), level))
+        if settings["sampler"] == "nuts":
             _check_transitions(found)
         check_delays(setup, np.median(after.vectors[0], axis=0))
     priors = {n: described(x) for n, x in setup.unknowns.items() if not isinstance(x, Levels)}
     settings = setup.settings() | settings | dict(level=level, priors=priors)
-    return Posterior(setup, data, before.vectors, after.vectors, settings, warnings)
+    return Posterior(setup, data, before.vectors, after.vectors, settings, warnings, hidden)
 
 
 def _mode(groups: Groups, before: Evaluated, best: np.ndarray) -> Mode:
@@ -190,8 +215,7 @@ def _with_fewer_steps(setup: Setup) -> Setup:
     return replace(setup, problem=replace(setup.problem, engine=engine))
 
 
-def _starting_draws(setup: Setup, before: Evaluated, chains: int) -> np.ndarray:
-    """For each group and chain, one of the priors' draws."""
+def _check_prior_draws(setup: Setup, before: Evaluated) -> None:
     for row, ok in enumerate(before.predictive.ok):
         if not ok.any():
             setup.dataset(row).simulate(setup.values(before.vectors[row, 0]))  # It names the cause.
@@ -200,6 +224,10 @@ def _starting_draws(setup: Setup, before: Evaluated, chains: int) -> np.ndarray:
             f"The model cannot be solved at {failed:.0%} of the priors' draws, as when a rate is "
             "negative. The posterior leaves such values out. Give priors that avoid them."
         )
+
+
+def _starting_draws(before: Evaluated, chains: int) -> np.ndarray:
+    """For each group and chain, one of the priors' draws."""
     return np.array([_best_of_shares(densities, chains) for densities in before.densities])
 
 

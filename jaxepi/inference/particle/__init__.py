@@ -1,0 +1,1 @@
+"""Inference when the epidemic itself is random: filters, and what is built on them."""

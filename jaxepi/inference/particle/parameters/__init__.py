@@ -1,0 +1,1 @@
+"""Unknowns from many filters: iterated filtering, and particle MCMC."""

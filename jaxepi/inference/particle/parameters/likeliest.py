@@ -1,0 +1,258 @@
+"""`fit` under a random engine: IF2 from each start, and then fresh filters about the best end."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxepi.errors import InputError, SimulationError, held_warnings, warn
+from jaxepi.inference.optimize import fit_checks
+from jaxepi.inference.optimize.estimates import Solved
+from jaxepi.inference.optimize.losses import Fitted
+from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.search import Box, Search
+from jaxepi.inference.particle import checks
+from jaxepi.inference.particle.parameters.iterated import climbed
+from jaxepi.inference.particle.parameters.profile import Profile, profile_of
+from jaxepi.inference.particle.parameters.surface import Surface, surface_near
+from jaxepi.inference.particle.parameters.target import Filters, Target
+from jaxepi.inference.particle.recording import Recording
+from jaxepi.inference.particle.result import hidden_in, one_step_ahead
+from jaxepi.inference.problem.base import Local
+from jaxepi.inference.problem.checking import check_residuals
+from jaxepi.inference.problem.derived import derived_quantities
+from jaxepi.inference.problem.paths import Hidden
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.problem.unknowns import DRAWS, Shapes, unpack
+from jaxepi.runtime.blocks import Report
+from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.tracing import float_type
+
+STARTS = 8
+_RANKING, _REPORTING, _PREDICTING = 4, 16, 50  # Filters.
+_MOST_RAISED = 4  # Times the particles of the search, for the fresh filters.
+_MOST_MISFIT = 0.15
+
+
+class Scaled(eqx.Module):
+    """The positions of `Box`."""
+
+    layout: Shapes = eqx.field(static=True)
+    scale: Any
+
+    def shapes(self) -> Shapes:
+        return self.layout
+
+    def before(self, position: Array) -> tuple[dict[str, Array], Array]:
+        return unpack(self.layout, self.scale * jnp.sinh(position)), jnp.zeros((), position.dtype)
+
+
+class _Found(NamedTuple):
+    """Of one data set."""
+
+    top: Surface
+    log_likelihood: float
+    error: float
+    ends: np.ndarray  # The log likelihood at the end of each start.
+    particles: int
+    fitted: np.ndarray
+    residual: np.ndarray
+    profiles: Sequence[Profile] = ()
+
+
+@dataclass(frozen=True)
+class Iterated(Solved):
+    particles: int = 0
+
+    def given_data(
+        self, row: int, vectors: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, Hidden | None]:
+        """Some of the vectors, each with several paths from its own filter."""
+        setup, key = self.setup.dataset(row), jax.random.key(random.integers(2**31))
+        if self.failed[row]:
+            raise InputError("Some data sets have no estimates. Fit again without those.")
+        vectors, kept = vectors[:_PREDICTING], DRAWS // _PREDICTING
+        found = Recording(setup, vectors, key, self.particles, kept).run()[1]
+        heights = found.records.log_likelihood.sum(1)
+        # Normal draws leave a curved ridge, or are cut at a bound, and the data rule those out.
+        alive = np.flatnonzero(heights > heights.max() - special.chdtri(vectors.shape[1], 1e-4) / 2)
+        if not alive.size:
+            raise InputError(str(checks.failure(setup, found.records)))
+        alive = np.resize(alive, _PREDICTING)
+        hidden = hidden_in(setup, jax.tree.map(lambda x: x[alive], found))
+        return np.repeat(vectors[alive], kept, 0), hidden
+
+    def _logged(self, count: int) -> np.ndarray:
+        """The surface is a quadratic in logarithms."""
+        more = ((0, 0), (0, count - len(self.setup.names)))
+        return (
+            np.pad(self.box.lower >= 0, more)
+            | super()._logged(count)
+            | self.setup.among(["R0"], count)
+        )
+
+
+def likeliest(
+    setup: Setup,
+    search: Search,
+    box: Box,
+    points: Sequence[np.ndarray],
+    level: float,
+    by_profile: bool,
+    progress: bool | None,
+    particles: int,
+    key: Array,
+) -> tuple[Solved, dict[str, np.ndarray]]:
+    """The end of each data set's search, and the numbers of a `Fit`."""
+    rows, passes = len(box.start), search.max_steps
+    with progress_bar(
+        "Fitting", rows * (passes * (1 + len(setup.names) * by_profile) + 1), progress
+    ) as report:
+        parts = _each_data_set(
+            setup,
+            box,
+            points,
+            particles,
+            key,
+            partial(_search, passes=passes, profile_level=level * by_profile, report=report),
+        )
+    each = jax.tree.map(lambda *x: np.stack(x), *(part._replace(profiles=()) for part in parts))
+    curvature = np.linalg.inv(each.top.covariance + each.top.error)
+    local = Local(
+        -each.log_likelihood, 0 * box.start, curvature, np.ones(rows), Fitted(each.fitted)
+    )
+    best = Optimum(each.top.centre, local, each.top.settled, np.full(rows, search.max_steps))
+    solved = Iterated(setup, search, box, best, level, particles=int(each.particles.max()))
+    numbers = solved.numbers(None, False, lambda _: None)
+    if by_profile:
+        _by_profiles(solved, parts, numbers)
+    misfit = check_residuals(setup, "likelihood", each.residual, each.fitted, solved.spent())
+    return solved, numbers | dict(
+        residual=each.residual, misfit=misfit, error=each.error, start_loss=-each.ends
+    )
+
+
+def _each_data_set(
+    setup: Setup, box: Box, points: Sequence[np.ndarray], particles: int, key: Array, search: Any
+) -> list[_Found]:
+    """One that fails spoils no other."""
+    rows, parts, errors = len(box.start), [], []
+    for row in range(rows):
+        own, one = Box(*(x[row] for x in box)), setup.dataset(row)
+        bounds = own.position(own.lower), own.position(own.upper)
+        target = Target.of(one, Scaled(setup.shapes, own.scale.astype(float_type())), *bounds)
+        filters = Filters(target, jax.random.fold_in(key, row), particles)
+        starts = own.position(np.array(points)[:, row])
+        with held_warnings() as cautions:
+            try:
+                found = search(one, own, filters, starts)
+            except (InputError, SimulationError) as error:
+                errors.append(error)
+                found = _nothing(one, starts, particles)
+                warn(f"The estimates are NaN. {error}")
+        if len(errors) == rows:
+            raise errors[0]
+        for caution in cautions:
+            setup.warn(np.arange(rows) == row, caution)
+        parts.append(found)
+    return parts
+
+
+def _search(
+    setup: Setup,
+    box: Box,
+    filters: Filters,
+    starts: np.ndarray,
+    passes: int,
+    profile_level: float,
+    report: Report,
+) -> _Found:
+    if not setup.seen(1).any():
+        raise InputError("There are no values to fit: each is missing, or comes before `start`.")
+    ends = climbed(filters, starts[:, None], passes, report=report)
+    estimates = filters(np.repeat(ends, _RANKING, 0)).reshape(len(ends), -1)
+    heights = np.array([checks.mean_likelihood(x)[0] for x in estimates])
+    best, fresh = ends[heights.argmax()], filters
+    noise = checks.variance_of(at_best := filters(np.tile(best, (_REPORTING, 1))))
+    if not np.isfinite(at_best).any():
+        checks.explain_failure(setup, box.values(best), filters.key, filters.particles)
+    if noise > 1:
+        fresh = filters.with_particles(filters.particles * _MOST_RAISED)
+        noise = checks.variance_of(at_best := fresh(np.tile(best, (_REPORTING, 1))))
+    random = np.random.default_rng(np.asarray(jax.random.key_data(filters.key)))
+    bounds = box.position(box.lower), box.position(box.upper)
+    top = surface_near(fresh, best, bounds, random, effort=3)
+    (before, doubt), (after, _) = map(
+        checks.mean_likelihood, (at_best, fresh(np.tile(top.centre, (_REPORTING, 1))))
+    )
+    if after < before - 2 * doubt:  # The quadratic's top is not the likelihood's.
+        top = top._replace(centre=best)
+    report(1)
+    profiles = []
+    for index in range(len(best) if profile_level else 0):
+        profiles.append(profile_of(fresh, top, index, profile_level, passes))
+        report(passes)
+    vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
+    setup.check_defaults(unpack(setup.shapes, vectors[0]))
+    key = jax.random.fold_in(filters.key, next(filters.calls))
+    records = Recording(setup, vectors, key, fresh.particles, 1, False).run()[1].records
+    checks.check_filters(setup, records, fresh.particles)
+    value, error = checks.mean_likelihood(records.log_likelihood.sum(1))
+    _check(top, heights, noise, bool(profiles))
+    ahead = one_step_ahead(setup, records)
+    return _Found(
+        top, value, error, heights, fresh.particles, ahead["fitted"], ahead["residual"], profiles
+    )
+
+
+def _nothing(setup: Setup, starts: np.ndarray, particles: int) -> _Found:
+    unit, blank = np.eye(starts.shape[1]), np.nan * setup.data(1)[0]
+    top = Surface(starts[0], unit, unit, False, np.nan)
+    return _Found(top, -np.inf, np.nan, np.nan * starts[:, 0], particles, blank, blank)
+
+
+def _check(top: Surface, heights: np.ndarray, noise: float, profiled: bool) -> None:
+    if len(heights) >= 4 and np.sum(heights > heights.max() - 3 - 2 * noise**0.5) == 1:
+        warn(
+            f"Only one of {len(heights)} starts found the best fit, so there may be a better. "
+            "Raise `starts` or `max_steps`."
+        )
+    if not top.settled:
+        warn(
+            "The fit did not converge: fresh filters show no clear top to the likelihood. Raise "
+            "`particles` or `max_steps`, or fix an unknown that the data cannot tell."
+        )
+    elif not profiled and top.misfit > 2 * noise + _MOST_MISFIT * len(top.centre):
+        warn(
+            "The log likelihood is far from a quadratic, so Wald intervals may not cover. Give "
+            "interval='profile', or use jaxepi.sample."
+        )
+
+
+def _by_profiles(solved: Solved, parts: Sequence[_Found], numbers: dict[str, np.ndarray]) -> None:
+    """What is derived keeps its Wald interval, widened to hold its values along the profiles."""
+    setup, size = solved.setup, len(solved.setup.names)
+    beaten = np.zeros((len(parts), size), bool)
+    for row, part in enumerate(parts):
+        if not part.profiles:
+            continue
+        box = Box(*(x[row] for x in solved.box))
+        limits = box.values(np.array([one.limits for one in part.profiles]).T)
+        inside = box.values(np.vstack([part.top.centre, *(one.inside for one in part.profiles)]))
+        derived = derived_quantities(setup.dataset(row), inside)
+        lower, upper = numbers["lower"][row], numbers["upper"][row]
+        lower[:size], upper[:size] = limits
+        lower[size:] = np.fmin(lower[size:], derived.min(0))
+        upper[size:] = np.fmax(upper[size:], derived.max(0))
+        beaten[row] = [x.highest > part.log_likelihood + 1 + 4 * part.error for x in part.profiles]
+    numbers["interval"] = np.array(["profile"] * size + list(numbers["interval"][size:]))
+    for index, name in enumerate(setup.names):
+        limits = np.array([numbers["lower"][:, index], numbers["upper"][:, index]])
+        fit_checks.check_profile(setup, name, limits, beaten[:, index], solved.failed)

@@ -1,0 +1,110 @@
+"""A random epidemic's log likelihood as a noisy function of a position, for searches and chains."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError
+from jaxepi.inference.particle.agenda import Stop, agenda_of
+from jaxepi.inference.particle.swarm import Dynamics, Estimate
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.runtime import hosts
+from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.blocks import in_blocks
+from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.tracing import float_type
+
+_MOST_UNKNOWNS = 50
+_ROWS_A_DEVICE = 2
+
+
+class Target(eqx.Module):
+    """Of one data set. `space.before(position)` gives the values, and the log prior density."""
+
+    problem: ModelProblem
+    agenda: Stop
+    space: Any
+    lower: Any
+    upper: Any
+
+    @classmethod
+    def of(cls, setup: Setup, space: Any, lower: np.ndarray, upper: np.ndarray) -> "Target":
+        if len(lower) > _MOST_UNKNOWNS:
+            raise InputError(
+                f"Under a random engine there can be {_MOST_UNKNOWNS} unknowns, not "
+                f"{len(lower):,}, since a filter has no gradient. Fix some, or use method='ode'."
+            )
+        bounds = (x.astype(float_type()) for x in (lower, upper))
+        return cls(*agenda_of(setup.problem), space, *bounds)
+
+    def at(self, position: Array) -> tuple[Dynamics, Array]:
+        values, density = self.space.before(position)
+        return Dynamics.at(self.problem, values), density
+
+    def folded(self, positions: Any) -> Any:
+        """Reflected at the bounds."""
+        xp: Any = np if isinstance(positions, np.ndarray) else jnp
+        inside = xp.clip(positions, self.lower, self.upper)
+        return xp.clip(2 * inside - positions, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Filters:
+    """Runs a filter for each of many rows, and never the same random numbers twice."""
+
+    target: Target
+    key: Array
+    particles: int
+    calls: Any = field(default_factory=itertools.count)
+
+    def with_particles(self, particles: int) -> "Filters":
+        return replace(self, particles=particles)
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        """Estimates of the log density. Where a filter failed they are minus infinity."""
+        return self.each(_estimates, self.particles, None, positions).log_likelihood.astype(float)
+
+    def each(self, program: Any, settings: Any, common: Any, rows: Any) -> Any:
+        """`program(settings, target, key, common, row)`, shared among the hosts and devices."""
+        words = np.asarray(jax.random.key_data(jax.random.fold_in(self.key, next(self.calls))))
+        rows = jax.tree.map(lambda x: np.asarray(x, float_type()), rows)
+        total = len(jax.tree.leaves(rows)[0])
+        size = _ROWS_A_DEVICE * jax.local_device_count()
+
+        def block(numbers: range) -> Any:
+            filled = np.resize(np.array(numbers, np.int32), min(size, total))
+            own = jax.tree.map(lambda x: PerReplicate(x[filled]), rows)
+            tree = self.target, words, PerReplicate(filled), common, own
+            found = jax.device_get(run_sharded(_for_each, (program, settings), tree))
+            return jax.tree.map(lambda x: x[: len(numbers)], found)
+
+        def share(numbers: range) -> Any:
+            return jax.tree.map(lambda *x: np.concatenate(x), *map(block, in_blocks(numbers, size)))
+
+        return hosts.shared(share, total, lambda: (self.target, words, common, rows))
+
+
+def _for_each(static: tuple[Any, Any], tree: Any) -> Any:
+    def one(tree: Any) -> Any:
+        target, words, number, *rest = tree
+        key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
+        return static[0](static[1], target, key, *rest)
+
+    return map_replicates(one, tree)
+
+
+def _estimates(particles: int, target: Target, key: Array, _: None, position: Array) -> Estimate:
+    dynamics, density = target.at(position)
+    found = dynamics.estimate(key, target.agenda, particles)
+    return found._replace(log_likelihood=or_impossible(found.log_likelihood + density))
+
+
+def or_impossible(density: Array) -> Array:
+    return jnp.where(jnp.isnan(density), -jnp.inf, density)

@@ -1,0 +1,203 @@
+"""Filters that keep what they saw. The host takes them through the stops a block at a time."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.inference.particle.agenda import Stop, agenda_of, part_of
+from jaxepi.inference.particle.genealogy import Genealogy
+from jaxepi.inference.particle.swarm import Dynamics, Particle, keys_at
+from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.runtime import hosts
+from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.blocks import Report, in_blocks
+from jaxepi.runtime.memory import check_room
+from jaxepi.runtime.programs import run_compiled
+from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.tracing import float_type
+
+_MOST_STOPS, _BLOCK_BYTES = 8, 2**26
+_PREDICTING = 100  # Particles of each filter.
+
+
+class Record(NamedTuple):
+    """One filter at one stop, before it resamples. The host has them on `(filter, stop)`.
+
+    Attributes:
+        status: The engine's, if it failed for a particle.
+        held: The least and the most in each compartment.
+        means: Likewise of each series' mean.
+        possible: For each series, the particles under which its value can happen.
+        unsound: For each series, those whose density is NaN or infinite.
+        expected: For each series, the mean under some of the particles.
+        predicted: And a draw of the value under each of those.
+    """
+
+    log_likelihood: Any
+    ess: Any
+    faults: Any
+    status: Any
+    held: Any
+    means: Any
+    possible: Any
+    unsound: Any
+    expected: Any
+    predicted: Any
+
+
+class Paths(NamedTuple):
+    """With the filter first, and then `(compartment or flow, path, stop, *strata)`."""
+
+    filtered: Any
+    smoothed: Any
+    lineages: Any  # The distinct pasts among the smoothed paths, at each stop.
+
+
+class Recorded(NamedTuple):
+    """`last` has the particles that the paths end in, on `(filter, path)`."""
+
+    records: Record
+    last: Particle
+    paths: Paths | None
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Filters of one data set. It holds the state of those that are this process's share.
+
+    Attributes:
+        vectors: The unknowns of each filter.
+        kept: The particles of each filter whose paths are kept, if `with_paths`.
+    """
+
+    setup: Setup
+    vectors: np.ndarray
+    key: Array
+    particles: int
+    kept: int
+    with_paths: bool = True
+    swarms: Any = None
+    trees: tuple[Genealogy, ...] = ()
+    parts: tuple[tuple[Record, Any], ...] = ()
+
+    def run(self, report: Report | None = None) -> tuple["Recording", Recorded]:
+        """Through the stops that are left."""
+        problem, done = self.setup.problem, [self]
+
+        def share(rows: range) -> Recorded:
+            done[0] = self._run(np.array(rows, np.int32), report)
+            return done[0]._recorded()
+
+        inputs = (problem, self.vectors, jax.random.key_data(self.key), self.particles)
+        found = hosts.shared(share, len(self.vectors), lambda: inputs)
+        return done[0], found
+
+    def on_to(self, setup: Setup) -> "Recording":
+        """For longer data. If these differ from what it has seen, it starts again."""
+        old, new = (agenda_of(one.problem) for one in (self.setup, setup))
+        new = new[0], jax.tree.map(lambda x: x[: len(old[1].time)], new[1])
+        same = len({jax.tree.structure(old), jax.tree.structure(new)}) == 1 and all(
+            np.array_equal(a, b, equal_nan=True)
+            for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True)
+        )
+        return replace(self if same else replace(self, swarms=None, parts=()), setup=setup)
+
+    @property
+    def _picks(self) -> np.ndarray:
+        return np.resize(np.random.default_rng(0).permutation(self.particles), self.kept)
+
+    def _run(self, rows: np.ndarray, report: Report | None) -> "Recording":
+        (problem, agenda), model = agenda_of(self.setup.problem), self.setup.problem.model
+        width = state_bytes(self.setup)
+        check_room("particles", self.particles, 8 * width * len(rows))
+        check_room("paths", self.kept * len(rows) * self.with_paths, 8 * width * len(agenda.time))
+        length = int(np.clip(_BLOCK_BYTES / (width * self.particles * len(rows)), 1, _MOST_STOPS))
+        shapes, vectors = self.setup.shapes, self.vectors[rows].astype(float_type())
+        swarms, trees, parts, picks = self.swarms, self.trees, list(self.parts), self._picks
+        if swarms is None:
+            tree = (problem, part_of(agenda, 0, 1), vectors)
+            swarms = jax.device_get(run_compiled(_first, (shapes, self.particles), tree))
+            trees = (Genealogy(np.zeros(self.particles, np.int32)),) * len(rows)
+        done = sum(records.ess.shape[1] for records, _ in parts)
+        for stops in in_blocks(range(done, len(agenda.time)), length, report):
+            shared = problem, part_of(agenda, stops.start, length), jax.random.key_data(self.key)
+            own = jax.tree.map(PerReplicate, (vectors, rows, swarms))
+            swarms, found = jax.device_get(run_sharded(_block, shapes, (*shared, *own)))
+            count, filtered = len(stops), None
+            records, values, ancestors = jax.tree.map(lambda x, count=count: x[:, :count], found)
+            if self.with_paths:
+                trees = tuple(map(Genealogy.extended, trees, values, ancestors))
+                places = ancestors[:, :, None, picks]
+                places = places.reshape(places.shape + (1,) * len(model._shape))
+                filtered = np.moveaxis(np.take_along_axis(values, places, 3), 1, 3)
+            parts.append((records, filtered))
+        return replace(self, swarms=swarms, trees=trees, parts=tuple(parts))
+
+    def _recorded(self) -> Recorded:
+        records, filtered = zip(*self.parts, strict=True)
+        joined, picks = jax.tree.map(lambda *x: np.concatenate(x, 1), *records), self._picks
+        last = jax.tree.map(lambda x: x[:, picks], self.swarms)
+        if not self.with_paths:
+            return Recorded(joined, last, None)
+        smoothed = map(np.stack, zip(*(tree.paths(picks) for tree in self.trees), strict=True))
+        return Recorded(joined, last, Paths(np.concatenate(filtered, 3), *smoothed))
+
+
+def state_bytes(setup: Setup) -> int:
+    """Of one particle's counts and flows."""
+    model = setup.problem.model
+    return 8 * (len(model.compartments) + len(model.flows)) * int(np.prod(model._shape))
+
+
+def _first(settings: tuple[Shapes, int], tree: Any) -> Particle:
+    (shapes, count), (problem, agenda, vectors) = settings, tree
+    return jax.vmap(lambda x: Dynamics.at(problem, unpack(shapes, x)).swarm(agenda, count))(vectors)
+
+
+def _block(shapes: Shapes, tree: Any) -> Any:
+    def one(tree: Any) -> Any:
+        problem, agenda, words, vector, number, swarm = tree
+        dynamics = Dynamics.at(problem, unpack(shapes, vector))
+        key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
+        return lax.scan(lambda swarm, stop: _step(dynamics, key, swarm, stop), swarm, agenda)
+
+    return map_replicates(one, tree)
+
+
+def _step(dynamics: Dynamics, key: Array, swarm: Particle, stop: Stop) -> tuple[Particle, Any]:
+    swarm, moved, chosen = dynamics.step(key, swarm, stop)
+    particles, count = moved.particle, len(chosen.ancestors)
+
+    def means_of(particle: Particle) -> Array:
+        return jnp.concatenate([one.mean(x) for one, x in dynamics.signals(stop, particle)])
+
+    def drawn(key: Array, particle: Particle) -> Array:
+        pairs = enumerate(dynamics.signals(stop, particle))
+        return jnp.concatenate([one.sample(jax.random.fold_in(key, i), x) for i, (one, x) in pairs])
+
+    def extremes(rows: Array) -> Array:
+        return jnp.stack([rows.min(1), rows.max(1)], 1)
+
+    stride = -(-count // _PREDICTING)
+    some = jax.tree.map(lambda x: x[::stride], particles)
+    keys = jax.random.split(jax.random.fold_in(keys_at(key, stop)[1], 1), len(some.counts[0]))
+    means, densities = jax.vmap(means_of, out_axes=1)(particles), jnp.stack(moved.densities)
+    values = jnp.stack(particles.counts + moved.flows)
+    record = Record(
+        *chosen[1:],
+        status=moved.status.max(),
+        held=extremes(
+            values[: len(particles.counts)].reshape(len(particles.counts), count, -1).sum(2)
+        ),
+        means=extremes(means),
+        possible=jnp.sum(densities > -jnp.inf, 1, jnp.int32),
+        unsound=jnp.sum(~(densities < jnp.inf), 1, jnp.int32),
+        expected=means[:, ::stride],
+        predicted=jax.vmap(drawn, out_axes=1)(keys, some),
+    )
+    return swarm, (record, values, chosen.ancestors)

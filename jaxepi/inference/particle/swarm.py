@@ -1,0 +1,169 @@
+"""The bootstrap filter (Gordon et al. 1993), in pure JAX, for one data set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.inference.particle import tally
+from jaxepi.inference.particle.agenda import Stop
+from jaxepi.inference.particle.tally import Tally
+from jaxepi.inference.problem.model_problem import ModelProblem, Values
+from jaxepi.inference.problem.series import Series
+from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.inputs import Inputs
+from jaxepi.observation.noise import Signal
+from jaxepi.random import streams
+from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.tracing import blackjax
+from jaxepi.simulation import status
+from jaxepi.simulation.process import Job, Trial, lanes_for
+
+T = TypeVar("T")
+
+
+class Particle(NamedTuple):
+    counts: Arrays
+    memory: Any  # Of a user's engine.
+    tallies: tuple[Tally, ...]
+
+
+class Moved(NamedTuple):
+    """A particle at a stop, before resampling. `densities` has one for each series."""
+
+    particle: Particle
+    flows: Arrays
+    status: Array
+    densities: Arrays
+
+    @property
+    def log_weight(self) -> Array:
+        return jnp.where(self.status == status.OK, sum_of(self.densities), jnp.nan)
+
+
+class Resampled(NamedTuple):
+    """`faults` counts the weights that were NaN or infinite. Those particles are never picked."""
+
+    ancestors: Array
+    log_likelihood: Array
+    ess: Array
+    faults: Array
+
+
+class Dynamics(NamedTuple):
+    """A problem at one value of its unknowns."""
+
+    problem: ModelProblem
+    inputs: Inputs
+    series: tuple[Series, ...]
+
+    @classmethod
+    def at(cls, problem: ModelProblem, values: Values) -> "Dynamics":
+        parameters = problem.named(values)
+        return cls(problem, problem.inputs(values, parameters), problem.filled(values, parameters))
+
+    def first(self, agenda: Stop) -> Particle:
+        problem = self.problem
+        memory = problem.engine._memory(problem.model, self.inputs.initial, problem.start)
+        tallies = tuple(map(tally.first_tally, self.series, agenda.dues))
+        return Particle(tuple(map(jnp.asarray, self.inputs.initial)), memory, tallies)
+
+    def swarm(self, agenda: Stop, count: int) -> Particle:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.first(agenda))
+
+    def moved(self, stop: Stop, words: Array, particle: Particle, index: Array) -> Moved:
+        problem, inputs = self.problem, self.inputs._replace(initial=particle.counts)
+        job = Job(inputs, stop.since, stop.time[None], stop.since > problem.start)
+        trial = Trial(job, words, index, problem.settings)
+        path, memory = problem.engine._resume(problem.model, trial, particle.memory)
+        counts, flows = jax.tree.map(lambda x: x[0], (path.counts, path.incidence))
+        parts = zip(self.series, stop.dues, particle.tallies, strict=True)
+        particle = Particle(counts, memory, tuple(tally.tallied(*part, path) for part in parts))
+        densities = tuple(tally.log_density(*pair) for pair in self.signals(stop, particle))
+        return Moved(particle, flows, path.status, densities)
+
+    def signals(self, stop: Stop, particle: Particle) -> list[tuple[Series, Signal]]:
+        model, due_now = self.problem.model, map(tally.now, self.series, stop.dues)
+        parts = zip(due_now, stop.dues, particle.tallies, strict=True)
+        return [
+            (one, tally.signal_of(one, model, due, held, particle.counts))
+            for one, due, held in parts
+        ]
+
+    def step(self, key: Array, swarm: Particle, stop: Stop) -> tuple[Particle, Moved, Resampled]:
+        """The draws depend only on `key` and the stop's number, so a filter can be taken up."""
+        words, key = keys_at(key, stop)
+        moved = for_each(self.problem, lambda *one: self.moved(stop, words, *one), swarm)
+        chosen = resampled(key, moved.log_weight, stop)
+        return picked(moved.particle, chosen.ancestors), moved, chosen
+
+    def run(
+        self, key: Array, agenda: Stop, count: int, keep: Callable[[Moved, Resampled], T]
+    ) -> tuple["Estimate", Particle, T]:
+        """A whole filter, the last swarm, and what `keep` gives at each stop."""
+
+        def step(carry: tuple[Particle, Estimate], stop: Stop) -> tuple[Any, T]:
+            swarm, so_far = carry
+            lost = so_far.log_likelihood == -jnp.inf
+            stop = stop._replace(time=jnp.where(lost, stop.since, stop.time))  # To spare the work.
+            swarm, moved, chosen = self.step(key, swarm, stop)
+            so_far = Estimate(
+                so_far.log_likelihood + chosen.log_likelihood,
+                so_far.variance + 1 / chosen.ess - 1 / count,
+                so_far.faulty | (chosen.faults > 0) & ~lost,
+            )
+            return (swarm, so_far), keep(moved, chosen)
+
+        zero = jnp.zeros((), agenda.time.dtype)
+        first = self.swarm(agenda, count), Estimate(zero, zero, jnp.bool_(False))
+        (swarm, found), kept = lax.scan(step, first, agenda)
+        value = jnp.where(found.faulty, -jnp.inf, found.log_likelihood)
+        return found._replace(log_likelihood=value), swarm, kept
+
+    def estimate(self, key: Array, agenda: Stop, count: int) -> "Estimate":
+        return self.run(key, agenda, count, lambda *_: None)[0]
+
+
+class Estimate(NamedTuple):
+    """Of one filter. `variance` is the part of the estimate's that the weights alone explain."""
+
+    log_likelihood: Array
+    variance: Array
+    faulty: Array
+
+
+def keys_at(key: Array, stop: Stop) -> tuple[Array, Array]:
+    moving, choosing = jax.random.split(jax.random.fold_in(key, stop.number))
+    return streams.key_words(moving), choosing
+
+
+def for_each(problem: ModelProblem, function: Callable[[Any, Array], T], swarm: Any) -> T:
+    """`function` takes a particle and its number."""
+    numbers = jnp.arange(len(jax.tree.leaves(swarm)[0]), dtype=jnp.int32)
+    rows = jax.tree.map(PerReplicate, (swarm, numbers))
+    return map_replicates(lambda row: function(*row), rows, lanes=lanes_for(problem.model))
+
+
+def resampled(key: Array, log_weights: Array, stop: Stop) -> Resampled:
+    """Systematically. If nothing was seen, or no particle is possible, each stays as it is."""
+    count, sound = len(log_weights), log_weights < jnp.inf
+    log_weights = jnp.where(sound, log_weights, -jnp.inf)
+    best = jnp.argmax(log_weights).astype(jnp.int32)
+    possible = log_weights[best] > -jnp.inf
+    weights = jnp.where(possible, jnp.exp(log_weights - log_weights[best]), 1)
+    total, faults = weights.sum(), jnp.sum(~sound, dtype=jnp.int32)
+    drawn = blackjax().smc.resampling.systematic(key, weights / total, count).astype(jnp.int32)
+    # Rounding can leave the weights' sum short of 1, and the last particle is then picked.
+    drawn = jnp.where((drawn == count - 1) & (weights[-1] == 0), best, drawn)
+    seen = ~jnp.isnan(jnp.stack([due.value for due in stop.dues])).all()
+    ancestors = jnp.where(possible & (seen | (faults > 0)), drawn, jnp.arange(count, dtype="int32"))
+    ess = jnp.where(possible, total**2 / (weights**2).sum(), 0)
+    return Resampled(ancestors, log_weights[best] + jnp.log(total / count), ess, faults)
+
+
+def picked(swarm: T, numbers: Array) -> T:
+    return jax.tree.map(
+        lambda x: x.at[numbers].get(mode="promise_in_bounds", wrap_negative_indices=False), swarm
+    )
