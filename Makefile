@@ -34,8 +34,13 @@ lint: .venv/.dev
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/.bench
+bench: .venv/.bench .venv-pypomp/bin/python
 	for script in core gradients compiling patches surveillance stochastic kikwit r0 rt reading; do $(BIN)/python examples/benchmarks/$$script.py || exit; done
+	$(BIN)/python examples/benchmarks/particles.py --data=../shared/data/measles --pypomp=.venv-pypomp/bin/python
+
+.venv-pypomp/bin/python:
+	$(PYTHON) -m venv .venv-pypomp
+	$@ -m pip install --quiet pypomp
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -81,7 +81,8 @@ def births(t: Any, x: Any, p: Any) -> Any:
 
 
 def infection(t: Any, x: Any, p: Any) -> Any:
-    return transmission(p) * (x.I + p.iota) ** p.alpha / p.pop
+    mixing = jnp.exp(p.alpha * jnp.log(x.I + p.iota))  # On a CPU, `**` costs twice as much.
+    return transmission(p) * mixing / p.pop
 
 
 seir = jaxepi.Model(

@@ -34,7 +34,7 @@ def pypomp(wide: bool) -> Timed:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
-        env=os.environ | dict(JAX_ENABLE_X64=str(wide), XLA_FLAGS=""),
+        env=os.environ | dict(JAX_ENABLE_X64=str(wide)),
     )
 
     def run() -> float:
@@ -48,4 +48,4 @@ if __name__ == "__main__":
     if not {"data", "pypomp"} <= set(GIVEN):
         sys.exit(__doc__)
     peers = {"pypomp, float64": partial(pypomp, True), "pypomp, float32": partial(pypomp, False)}
-    main(dict(london=Row(ours, peers, lambda _, found: f"log likelihood {found:.1f}", repeats=3)))
+    main(dict(london=Row(ours, peers, lambda _, found: f"log likelihood {found:.1f}")))

@@ -28,12 +28,12 @@ def _polynomial(x: Array, coefficients: Sequence[float]) -> Any:
     return _polynomial(square, coefficients[::2]) + x * _polynomial(square, coefficients[1::2])
 
 
-def log_ratio(above: Any, below: Any, difference: Any = None) -> Array:
+def log_ratio(above: Any, below: Any, difference: Any = None, dtype: Any = None) -> Array:
     """`log(above / below)` for positive normal numbers, accurate also when they are close.
 
     Give `difference` if `above - below` is known better than the two are.
     """
-    above, below = (jnp.asarray(x, float_type()) for x in (above, below))
+    above, below = (jnp.asarray(x, dtype or float_type()) for x in (above, below))
     places, whole = (52, jnp.int64) if above.dtype == jnp.float64 else (23, jnp.int32)
     above_bits, below_bits = (lax.bitcast_convert_type(x, whole) for x in (above, below))
     # Doubling `below` this often brings the ratio between 2/3 and 3/2.
@@ -49,6 +49,11 @@ def chance(hazard: Array) -> Array:
     """`1 - exp(-hazard)`, accurate also for a tiny hazard."""
     series = _polynomial(-hazard, [1 / math.factorial(i + 1) for i in range(12)])
     return jnp.where(hazard < 0.25, hazard * series, 1 - jnp.exp(-hazard))
+
+
+def sine(angle: Array) -> Array:
+    """Within a right angle of zero."""
+    return angle * _polynomial(-angle * angle, [1 / math.factorial(2 * i + 1) for i in range(11)])
 
 
 def stirling_error(k: Array, *, large: bool = False) -> Array:

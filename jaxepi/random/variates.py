@@ -8,38 +8,20 @@ arguments, so it is the same however it is batched.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxepi.random import streams
-from jaxepi.random.elementary import chance, log_ratio, stirling_error
+from jaxepi.random import rejection, streams
+from jaxepi.random.elementary import chance, log_ratio, sine
 from jaxepi.random.streams import Stream
 from jaxepi.runtime.tracing import computed_once, float_type
 from jaxepi.runtime.xla.unstable import in_any_lane
 
 LEAST_REJECTION_MEAN = 10
 _TERMS_A_TURN = 6
-
-
-class Hat(NamedTuple):
-    """A proposal `mode + floor((2a / (½ - |u|) + b) u + shift)`, for `u` uniform about zero.
-
-    It is accepted with probability `exp(log_mass(k)) * slope(u) / height`.
-    """
-
-    a: Array
-    b: Array
-    mode: Array
-    shift: Array
-    height: Array
-
-    def proposal(self, u: Array) -> tuple[Array, Array]:
-        inverse = 1 / (0.5 - jnp.abs(u))
-        k = self.mode + jnp.floor((2 * self.a * inverse + self.b) * u + self.shift)
-        return k, self.a * inverse * inverse + self.b
 
 
 def binomial(source: Array | Stream, n: ArrayLike, p: ArrayLike) -> Array:
@@ -54,13 +36,8 @@ def binomial(source: Array | Stream, n: ArrayLike, p: ArrayLike) -> Array:
         odds = computed_once(rare / (1 - rare))
         return n * log_ratio(1.0, 1 - rare, rare), lambda k: odds * (n + 1 - k)
 
-    def log_mass(k: Array, mode: Array) -> Array:
-        return binomial_log_mass(k, mode, n, rare)
-
     few = _if_any(~large & (rare > 0), lambda wanted: _inversion(stream, wanted, first_terms))
-    many = _if_any(
-        large, lambda wanted: _rejection(stream, wanted, binomial_hat(n, rare), log_mass)
-    )
+    many = _if_any(large, lambda wanted: rejection.binomial(stream, wanted, n, rare))
     count = jnp.where(large, many, few)
     return jnp.where(valid, jnp.where(p > 0.5, n - count, count), jnp.nan)
 
@@ -71,8 +48,9 @@ def poisson(source: Array | Stream, mean: ArrayLike) -> Array:
     stream = streams.several(source, mean.shape)
     valid = (mean >= 0) & (mean < jnp.finfo(mean.dtype).max ** 0.5)
     large = valid & (mean >= LEAST_REJECTION_MEAN)
-    few = _inversion(stream, valid & ~large & (mean > 0), lambda: (mean, lambda _: mean))
-    many = _rejection(stream, large, poisson_hat(mean), lambda k, _: poisson_log_mass(k, mean))
+    small = valid & ~large & (mean > 0)
+    few = _if_any(small, lambda wanted: _inversion(stream, wanted, lambda: (mean, lambda _: mean)))
+    many = _if_any(large, lambda wanted: rejection.poisson(stream, wanted, mean))
     return jnp.where(valid, jnp.where(large, many, few), jnp.nan)
 
 
@@ -105,12 +83,12 @@ def gamma(source: Array | Stream, shape: ArrayLike) -> Array:
 
     def attempt(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
         stream, found = carry
-        z = computed_once(streams.normal(stream))
+        z = computed_once(_box_muller(stream))
         w = computed_once(z / jnp.sqrt(9 * d))
         excess = w * (3 + w * (3 + w))  # (1 + w)³ - 1, whose digits a large shape needs.
         level = z * z / 2 + d * (3 * log_ratio(1 + w, 1.0, w) - excess)
-        accepted = (found < 0) & (w > -1) & (-streams.exponential(stream, 1) < level)
-        return streams.skip(stream, 2), jnp.where(accepted, d * (1 + w) ** 3, found)
+        accepted = (found < 0) & (w > -1) & (-streams.exponential(stream, 2) < level)
+        return streams.skip(stream, 3), jnp.where(accepted, d * (1 + w) ** 3, found)
 
     first = (streams.skip(stream, 1), -jnp.ones_like(d))
     found = lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), attempt, first)[1]
@@ -119,39 +97,10 @@ def gamma(source: Array | Stream, shape: ArrayLike) -> Array:
     return jnp.where(valid, found * scale, jnp.nan)
 
 
-def binomial_hat(n: Array, p: Array) -> Hat:
-    spread = jnp.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
-    mode = jnp.floor((n + 1) * p)
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    return Hat(a, b, mode, n * p - mode + 0.5, (2.83 + 5.1 / b) * spread)
-
-
-def binomial_log_mass(k: Array, mode: Array, n: Array, p: Array) -> Array:
-    """Relative to the mode, in a form whose large terms do not cancel."""
-    log_mass = (
-        (mode + 0.5) * log_ratio(mode + 1, k + 1)
-        + (n - mode + 0.5) * log_ratio(n - mode + 1, n - k + 1)
-        + (k - mode) * log_ratio(p * (n - k + 1), (1 - p) * (k + 1))
-        + (stirling_error(mode, large=True) - stirling_error(k))
-        + (stirling_error(n - mode, large=True) - stirling_error(n - k))
-    )
-    return jnp.where((k >= 0) & (k <= n), log_mass, -jnp.inf)
-
-
-def poisson_hat(mean: Array) -> Hat:
-    spread = jnp.sqrt(mean)
-    b = 0.931 + 2.53 * spread
-    mode = jnp.floor(mean)
-    height = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * spread
-    # A shift of 0.43 would leave the hat up to 0.6% below the masses. This one clears them.
-    return Hat(-0.059 + 0.02483 * b, b, mode, mean - mode + 0.445, 1.001 * height)
-
-
-def poisson_log_mass(k: Array, mean: Array) -> Array:
-    """Relative to the peak of the normal density with the same variance."""
-    log_mass = (k + 0.5) * log_ratio(mean, k + 1) + (k + 1 - mean) - stirling_error(k)
-    return jnp.where(k >= 0, log_mass, -jnp.inf)
+def _box_muller(stream: Stream) -> Array:
+    """A normal from two draws, at a fifth of the cost of inverting one."""
+    angle = math.pi * (streams.uniform(stream, 1) - 0.5)
+    return jnp.sqrt(2 * streams.exponential(stream)) * sine(angle)
 
 
 def _floats(*values: ArrayLike) -> list[Array]:
@@ -190,20 +139,3 @@ def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) ->
     least = jnp.finfo(hazard.dtype).eps ** 2  # Rounding can leave an excess that no term uses up.
     first: Any = (jnp.zeros((), hazard.dtype), jnp.zeros_like(hazard), jnp.exp(-hazard), excess)
     return lax.while_loop(unfinished, more, first)[1]
-
-
-def _rejection(
-    stream: Stream, wanted: Array, hat: Hat, log_mass: Callable[[Array, Array], Array]
-) -> Array:
-    def attempt(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
-        stream, count = carry
-        u, v = computed_once(
-            (streams.uniform(stream) - 0.5, streams.uniform(stream, 1) * hat.height)
-        )
-        k, slope = computed_once(hat.proposal(u))
-        level = log_ratio(v, slope)
-        accepted = (count < 0) & (level <= log_mass(k, hat.mode))
-        return streams.skip(stream, 2), jnp.where(accepted, k, count)
-
-    first = (stream, jnp.where(wanted, -1, jnp.zeros_like(hat.mode)))
-    return lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), attempt, first)[1]

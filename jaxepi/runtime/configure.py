@@ -20,7 +20,8 @@ def configure(
     """Set JAX up for this library. Call it once, before any other JAX work.
 
     With glibc it also lets each thread's heap keep up to 128 MB of freed memory for the next
-    batch, unless a `MALLOC_` variable or `GLIBC_TUNABLES` is set.
+    batch, unless a `MALLOC_` variable or `GLIBC_TUNABLES` is set. It lets XLA use AVX-512, unless
+    `XLA_FLAGS` sets a vector width.
 
     Args:
         float64: Compute in double precision.
@@ -35,6 +36,7 @@ def configure(
         check_count("cpu_devices", cpu_devices)
     jax.config.update("jax_enable_x64", float64)
     support.allow_fusing(fuse)
+    support.use_wide_vectors()
     memory.keep_freed_memory()
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if cpu_devices or not (flagged or "JAX_NUM_CPU_DEVICES" in os.environ):

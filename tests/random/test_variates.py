@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxepi.random import streams, variates
+from jaxepi.random import rejection, streams, variates
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from tests.random.goodness import RARE, fit_of_counts, fit_to_law
 
@@ -72,17 +72,17 @@ U = np.linspace(-0.5, 0.5, 20_001)[1:-1]
 
 @jax.jit
 def binomial_acceptance(n, p):
-    hat = variates.binomial_hat(n, p)
+    hat = rejection.binomial_hat(n, p)
     k, slope = hat.proposal(U)
-    log_mass = variates.binomial_log_mass(k, hat.mode, n, p)
+    log_mass = rejection.binomial_log_mass(hat.mode, n, p)[0](k)
     return k, hat.mode, log_mass, jax.numpy.exp(log_mass) * slope / hat.height
 
 
 @jax.jit
 def poisson_acceptance(mean):
-    hat = variates.poisson_hat(mean)
+    hat = rejection.poisson_hat(mean)
     k, slope = hat.proposal(U)
-    return jax.numpy.exp(variates.poisson_log_mass(k, mean)) * slope / hat.height
+    return jax.numpy.exp(rejection.poisson_log_mass(mean)[0](k)) * slope / hat.height
 
 
 @given(st.floats(1, 9), st.floats(-6, 0))
@@ -143,3 +143,22 @@ def test_draws_fit_their_law_in_float32():
             draws = binomial(seed(n, p), np.full(DRAWS, n, np.float32), p)
             assert draws.dtype == np.float32
             assert fit_to_law(draws, stats.binom(n, p)) > RARE
+
+
+@jax.jit
+def rough_errors(mean, p):
+    """As shares of their bounds, out to where no proposal is ever accepted."""
+    n, shares = jax.numpy.ceil(mean / p), []
+    modes = rejection.binomial_hat(n, p).mode, jax.numpy.floor(mean)
+    masses = rejection.binomial_log_mass(modes[0], n, p), rejection.poisson_log_mass(mean)
+    steps = jax.numpy.round(np.linspace(-15, 15, 2001) * mean**0.5)
+    for mode, (exact, rough) in zip(modes, masses, strict=True):
+        (found, bound), wanted = rough(steps.astype("float32")), exact(mode + steps)
+        shares.append(jax.numpy.where(found == wanted, 0, abs(found - wanted) / bound).max())
+    return shares
+
+
+def test_the_rough_masses_keep_within_their_bounds():
+    random = np.random.default_rng(0)
+    means, chances = 10 ** (1 + 11 * random.random(2000) ** 3), 0.5 * random.random(2000) ** 3
+    assert 0.1 < np.max(jax.vmap(rough_errors)(means, np.maximum(chances, means / 2**52))) < 1

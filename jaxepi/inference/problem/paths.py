@@ -53,8 +53,8 @@ def paths_at(
         counts, flows = jax.tree.map(lambda *x: np.concatenate(x, 1), path[:2], new[:2])
         path = new._replace(counts=counts, incidence=flows)
     stops = np.searchsorted(np.append(hidden.times, later), times)
-    flows = (np.diff(x.cumsum(1)[:, stops], axis=1, prepend=0) for x in path.incidence)
-    return path._replace(counts=tuple(x[:, stops] for x in path.counts), incidence=tuple(flows))
+    sums: Any = (np.diff(x.cumsum(1)[:, stops], axis=1, prepend=0) for x in path.incidence)
+    return path._replace(counts=tuple(x[:, stops] for x in path.counts), incidence=tuple(sums))
 
 
 def onward(

@@ -1,5 +1,6 @@
 """Whether this JAX's private names can be relied on. Nothing here touches one."""
 
+import os
 import re
 
 import jax
@@ -35,6 +36,13 @@ def give_up(cause: str) -> None:
             f"{cause}, so jaxepi uses only JAX's public interface. Results are right, but can take "
             f"many times as long. For full speed, upgrade jaxepi or install jax=={TESTED[1]}."
         )
+
+
+def use_wide_vectors() -> None:
+    """XLA stops at 256 bits by default. It aborts on an unknown flag, so this too needs trust."""
+    flags, name = os.environ.get("XLA_FLAGS", ""), "--xla_cpu_prefer_vector_width"
+    if trusted() and name not in flags and (not flags or flags.lstrip().startswith("--")):
+        os.environ["XLA_FLAGS"] = f"{flags} {name}=512".strip()
 
 
 def fusing() -> bool:
