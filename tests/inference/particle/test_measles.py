@@ -13,6 +13,7 @@ HOW = dict(start=0, method=measles.DAILY)
 
 
 def agrees(found, value, error):
+    print(f"{found.log_likelihood:.2f} ({found.error:.2f}) against {value} ({error})")
     return abs(found.log_likelihood - value) < 3.5 * np.hypot(found.error, error)
 
 
