@@ -48,6 +48,7 @@ nav:
       - guide/r0.md
       - guide/study.md
       - guide/rt.md
+      - guide/forecast.md
       - guide/extend.md
       - guide/results.md
       - guide/scale.md
@@ -60,11 +61,13 @@ nav:
       - methods/augmentation.md
       - methods/r0.md
       - methods/rt.md
+      - methods/forecast.md
   - Validation:
       - validation/index.md
       - validation/kikwit.md
       - validation/r0.md
       - validation/rt.md
+      - validation/forecast.md
       - validation/smallpox.md
   - Benchmarks:
       - benchmarks/index.md

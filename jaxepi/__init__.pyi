@@ -11,6 +11,10 @@ from .data.reading.reader import read as read
 from .errors import InputError as InputError
 from .errors import JaxepiWarning as JaxepiWarning
 from .errors import SimulationError as SimulationError
+from .forecasting.forecasts import forecast as forecast
+from .forecasting.nowcasting import nowcast as nowcast
+from .forecasting.scores import backtest as backtest
+from .forecasting.scores import score as score
 from .inference.augmentation.inputs.events import Events as Events
 from .inference.augmentation.kernels import Augmentation as Augmentation
 from .inference.augmentation.reconstruct import reconstruct as reconstruct
@@ -25,6 +29,8 @@ from .inference.optimize.fit_result import Fit as Fit
 from .inference.optimize.maximum import optimize as optimize
 from .inference.particle.filtering import particle_filter as particle_filter
 from .inference.particle.result import Filtered as Filtered
+from .inference.predictions.base import Forecast as Forecast
+from .inference.predictions.nowcast import Nowcast as Nowcast
 from .inference.problem.base import Problem as Problem
 from .inference.rt.result import RtEstimate as RtEstimate
 from .inference.sampling import sample as sample

@@ -29,6 +29,10 @@ def load(path: str | os.PathLike[str]) -> Any:
             from jaxepi.inference.particle.result import Filtered as kind
         case "Fit":
             from jaxepi.inference.optimize.fit_result import Fit as kind
+        case "Forecast":
+            from jaxepi.inference.predictions.base import Forecast as kind
+        case "Nowcast":
+            from jaxepi.inference.predictions.nowcast import Nowcast as kind
         case "Posterior":
             from jaxepi.inference.mcmc.posterior import Posterior as kind
         case "R0Estimate":

@@ -59,6 +59,9 @@ def small_results():
     yield jaxepi.particle_filter(
         sir, rates, initial, observed, start=-1, particles=50, filters=2, paths=4
     )
+    yield jaxepi.forecast(cases, 2)
+    rows = [(date, delay, count // 3) for date, count in enumerate(counts) for delay in range(3)]
+    yield jaxepi.nowcast(pd.DataFrame(rows, columns=["reference_date", "delay", "count"]), as_of=11)
     yield jaxepi.Draws(dict(rate=np.random.default_rng(0).normal(size=(2, 20, 2))))
 
 
@@ -90,7 +93,13 @@ def small_random_epidemics():
     yield jaxepi.sample(sir, dict(beta=Gamma(2, 2), gamma=0.3), initial, seen, **how)
 
 
+def small_rts():
+    counts = [3, 5, 6, 11, 15, 22, 30, 41, 60, 77, 99, 120]
+    yield jaxepi.estimate_rt(counts, [0, 0.5, 0.5], method="renewal", delay=[0.5, 0.5])
+
+
 VARIANTS = {
+    "_renewal": small_rts,
     "": small_results,
     "_hierarchies": small_hierarchies,
     "_particles": small_random_epidemics,

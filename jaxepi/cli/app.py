@@ -11,7 +11,20 @@ from jaxepi.cli.interrupts import end_on_interrupt
 from jaxepi.errors import InputError, SimulationError
 from jaxepi.version import __version__
 
-COMMANDS = ("demo", "read", "simulate", "analyze", "fit", "r0", "rt", "reconstruct", "study")
+COMMANDS = (
+    "demo",
+    "read",
+    "simulate",
+    "analyze",
+    "fit",
+    "r0",
+    "rt",
+    "nowcast",
+    "forecast",
+    "score",
+    "reconstruct",
+    "study",
+)
 _OUT_OF_MEMORY = "Memory ran out. Give a smaller file, or ask for fewer runs, draws or days."
 
 
@@ -26,7 +39,7 @@ def _program(
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Simulate and fit epidemic models, and estimate R0 and Rt. Try `jaxepi demo`."""
+    """Simulate and fit epidemic models, estimate R0 and Rt, and forecast. Try `jaxepi demo`."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

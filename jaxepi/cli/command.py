@@ -41,7 +41,10 @@ def command(work: Work | None = None, *, uses_jax: bool = True) -> Any:
             return group(**{field.name: given[field.name] for field in _fields(group)})
 
         output = gathered(OutputOptions)
-        output.check([value for name, value in given.items() if name not in vars(output)])
+        values = [value for name, value in given.items() if name not in vars(output)]
+        output.check(
+            [x for value in values for x in (value if isinstance(value, list) else [value])]
+        )
         arguments = {
             name: gathered(groups[name]) if name in groups else given[name] for name in own
         }

@@ -114,6 +114,18 @@ def period_ends(times: np.ndarray, period: float) -> np.ndarray:
     return times + np.timedelta64(round(period * 86_400), "s")
 
 
+def following(times: np.ndarray, spacing: float, count: int) -> np.ndarray:
+    """The times that come next."""
+    steps = np.arange(1, count + 1)
+    if not is_date(times):
+        return times[-1] + spacing * steps
+    if spacing == MONTH:
+        return (times[-1].astype("datetime64[M]") + steps.astype("timedelta64[M]")).astype(
+            times.dtype
+        )
+    return as_given(spacing * steps, times[-1])
+
+
 def check_increasing(name: str, times: np.ndarray) -> None:
     if times.ndim != 1 or len(times) == 0:
         raise InputError(f"`{name}` must be a list of at least one time, not shape {times.shape}.")

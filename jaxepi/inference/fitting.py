@@ -39,6 +39,13 @@ from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, outside_trace, under_trace
 
 
+class _Unchosen(int):
+    """A default that can be told from the same number given."""
+
+
+_UNCHOSEN = _Unchosen(1)
+
+
 def fit(
     model: Model,
     parameters: Values,
@@ -50,7 +57,7 @@ def fit(
     method: Any = "ode",
     optimizer: Any = None,
     max_steps: int | None = None,
-    starts: int | None = None,
+    starts: int = _UNCHOSEN,
     particles: int | None = None,
     level: float = 0.95,
     interval: Literal["wald", "profile"] = "wald",
@@ -105,7 +112,7 @@ def fit(
     with recorded_warnings() as warnings:
         setup = set_up(model, parameters, initial, observed, start, method)
         random = setup.problem.engine.stochastic
-        check_count("starts", starts := (STARTS if random else 1) if starts is None else starts)
+        check_count("starts", starts := STARTS if random and starts is _UNCHOSEN else starts)
         particles = checked_particles(setup, particles)
         search, box = _search_for(setup, loss, optimizer, max_steps), box_of(setup)
         if not random:

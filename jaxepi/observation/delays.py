@@ -99,8 +99,8 @@ def lags_of(what: str, delay: Any) -> np.ndarray:
     return trimmed(lags)
 
 
-def trimmed(lags: np.ndarray) -> np.ndarray:
-    kept = lags[np.cumsum(lags[::-1])[::-1] > TAIL]
+def trimmed(lags: np.ndarray, tail: float = TAIL) -> np.ndarray:
+    kept = lags[np.cumsum(lags[::-1])[::-1] > tail]
     return kept / kept.sum()
 
 

@@ -125,18 +125,20 @@ class Observed:
         other._values, other._times = values[..., order], times[order]
         return other
 
+    def _step(self) -> float:
+        """The days from its last time to the one that would follow."""
+        step = float(self._gaps()[-1]) if len(self._times) > 1 else 1.0
+        return min(step, self._period or step)
+
     def _carried_on(self, days: float) -> np.ndarray:
         """Its times, and more at its last spacing for this many days."""
-        last, step = self._times[-1], self._gaps()[-1] if len(self._times) > 1 else 1.0
         if calendar.are_months(self._times):
-            months = np.arange(1, int(days / 28) + 1)
-            later = (last.astype("datetime64[M]") + months).astype(last.dtype)
-            return np.append(self._times, later[calendar.days_since(last, later) <= days])
-        later = (step := min(step, self._period or step)) * np.arange(
-            1, int(days / step + 1e-9) + 1
-        )
-        dated = calendar.is_date(self._times)
-        return np.append(self._times, calendar.as_given(later, last) if dated else last + later)
+            later = calendar.following(self._times, calendar.MONTH, int(days / 28))
+            return np.append(
+                self._times, later[calendar.days_since(self._times[-1], later) <= days]
+            )
+        count = int(days / self._step() + 1e-9)
+        return np.append(self._times, calendar.following(self._times, self._step(), count))
 
     def _read(self, values: Any, times: Any) -> tuple[Any, np.ndarray]:
         own = None

@@ -39,7 +39,7 @@ def r0_answer(estimate: "R0Estimate", source: dict[str, Any] | None = None) -> A
             "The counts, and R0 against the window": estimate.plot(),
             "R0 under other assumptions": estimate.plot_sensitivity(),
         },
-        assumptions=_assumptions(settings),
+        assumptions=[estimate._assumption(), *_assumptions(settings)],
         settings=(source or {}) | settings,
     )
 
@@ -69,19 +69,8 @@ def _sentence(estimate: "R0Estimate", data: Any) -> str:
 
 
 def _assumptions(settings: dict[str, Any]) -> list[str]:
-    periods = [
-        f"{kind} for {settings[f'{kind}_period']:g} days"
-        for kind in ("latent", "infectious")
-        if f"{kind}_period" in settings
-    ]
-    known = (
-        f"People are {' and '.join(periods)} on average"
-        if periods
-        else "The generation interval is as given"
-    )
     depleted = "population" in settings and settings["method"] not in ("growth", "sequential")
     return [
-        f"{known}. The interval takes that as certain.",
         "Transmission and the share of cases reported are constant within the window.",
         "Everyone is susceptible at first." if depleted else "Susceptibles do not run short.",
         _CAVEATS.get(settings["method"], _BOOTSTRAP_CAVEAT),

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _TITLES = {
     "cori": "Rt by Cori's method",
+    "renewal": "Rt by the date of infection, from the renewal equation",
     "wallinga-teunis": "The case reproduction number of Wallinga and Teunis",
     "kernel": "Rt from a SIRD model with rates that vary in time",
 }
@@ -52,9 +53,9 @@ def _estimates(row: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 def _sentence(estimate: "RtEstimate", row: Mapping[str, Any]) -> str:
     from jaxepi.data.calendar import label
 
-    if not estimate.reliable.any():
+    if not estimate._usable.any():
         return "These counts give no reliable estimate of Rt."
-    time = estimate.times[estimate.reliable][-1]
+    time = estimate.times[estimate._usable][-1]
     if row["lower"] > 1:
         verdict = "above 1: the outbreak was growing"
     elif row["upper"] < 1:
@@ -66,6 +67,9 @@ def _sentence(estimate: "RtEstimate", row: Mapping[str, Any]) -> str:
         f"{row['lower']:.2f} to {row['upper']:.2f}) on {'day ' * ('time' in row)}{label(time)}, "
         f"{verdict}."
     ]
+    if "doubling_time" in row and not row["lower"] <= 1 <= row["upper"]:
+        verb = "doubled" if row["doubling_time"] > 0 else "halved"
+        remarks.append(f"Infections {verb} every {abs(row['doubling_time']):.3g} days.")
     if row["note"]:
         remarks.append(f"That estimate is marked '{row['note']}'.")
     if time != estimate.times[-1]:
@@ -92,7 +96,14 @@ def _assumptions(settings: Mapping[str, Any], spacing: float) -> list[str]:
         return [*_kernel_assumptions(settings), reporting]
     from jaxepi.reproduction.serial_interval import SerialInterval
 
-    interval, window = SerialInterval(**settings["serial_interval"]), settings["window"]
+    interval = SerialInterval(**settings["serial_interval"])
+    generations = (
+        f"The serial interval has a mean of {interval.mean:.3g} days and an sd of "
+        f"{interval.sd:.3g}, {'which are uncertain' if interval._uncertain else 'taken as known'}."
+    )
+    if settings["method"] == "renewal":
+        return [generations, *_renewal_assumptions(settings)]
+    window = settings["window"]
     unit = {1.0: "day", 7.0: "week"}.get(spacing, "row")
     span = f"{window} {unit}{'s' * (window != 1)}" if isinstance(window, int) else "its own length"
     if settings["method"] == "cori":
@@ -107,11 +118,24 @@ def _assumptions(settings: Mapping[str, Any], spacing: float) -> list[str]:
             "marked 'censored'. The interval covers only the doubt about who infected whom."
         )
     return [
-        f"The serial interval has a mean of {interval.mean:.3g} days and an sd of "
-        f"{interval.sd:.3g}, {'which are uncertain' if interval._uncertain else 'taken as known'}.",
+        generations,
         f"Each estimate is for a window of {span}, and is dated by the window's last {unit}.",
         own,
         reporting,
+    ]
+
+
+def _renewal_assumptions(settings: Mapping[str, Any]) -> list[str]:
+    delay = sum(lag * share for lag, share in enumerate(settings["delay"]))
+    return [
+        f"An infection is counted {delay:.3g} days later on average, which is taken as known."
+        if delay
+        else "No delay was given, so Rt is dated by the counts, and trails infection.",
+        "Rt drifts as a random walk, and the counts are negative binomial. The share that is "
+        "reported and the weekdays' pattern stay the same.",
+        "The last days are marked 'little data': Rt there mostly carries on from before."
+        if not settings["nowcast"]
+        else "The last counts are a nowcast's, and the interval includes their uncertainty.",
     ]
 
 

@@ -30,6 +30,10 @@ def r0(
     ] = "calibrated",
     infectious_period: InfectiousPeriod = None,
     latent_period: LatentPeriod = None,
+    infectious_shape: Annotated[
+        float | None, typer.Option(help="That period's gamma shape. By default 1, exponential.")
+    ] = None,
+    latent_shape: Annotated[float | None, typer.Option(help="Likewise.")] = None,
     population: Annotated[
         list[str] | None,
         typer.Option(metavar="[GROUP=]SIZE", help="Allow for the loss of susceptibles."),
@@ -49,7 +53,7 @@ def r0(
     ] = None,
     max_r0: Annotated[float | None, typer.Option(help="For sequential: by default 4.")] = None,
     si_mean: Annotated[
-        float | None, typer.Option(help="For growth: the generation interval's mean, in days.")
+        float | None, typer.Option(help="Or the generation interval's mean, in days.")
     ] = None,
     si_sd: Annotated[float | None, typer.Option(help="And its sd.")] = None,
     set: Annotated[
@@ -72,6 +76,8 @@ def r0(
         source.read(),
         infectious_period=infectious_period,
         latent_period=latent_period,
+        infectious_shape=infectious_shape,
+        latent_shape=latent_shape,
         population=_population(population),
         min_window=min_window,
         start=day_or_date("--start", start),

@@ -18,7 +18,7 @@ from jaxepi.report.rt_answer import rt_answer
 def rt(
     source: FileOptions,
     method: Annotated[
-        str, typer.Option(metavar="cori|wallinga-teunis|kernel", help="The estimator.")
+        str, typer.Option(metavar="cori|renewal|wallinga-teunis|kernel", help="The estimator.")
     ] = "cori",
     *,
     renewal: RenewalOptions,

@@ -1,15 +1,17 @@
-"""The options of `jaxepi rt`, and the two small files that they may name."""
+"""The options of `jaxepi rt`."""
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.text import described
+from jaxepi.cli.options.populations import population_from
+from jaxepi.cli.options.tables import as_number, cells_of
+from jaxepi.cli.options.text import described, number
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,6 +49,14 @@ class RenewalOptions:
     imported: Annotated[
         str | None, described("The column of imported cases; --column is then local.", "COLUMN")
     ] = None
+    delay: Annotated[
+        str | None,
+        described("Renewal: the gamma delay from infection to the count, in days.", "MEAN,SD"),
+    ] = None
+    weekday: Annotated[
+        bool | None,
+        typer.Option(help="Renewal: weekday effects. By default, given three weeks of days."),
+    ] = None
     prior_mean: Annotated[float, described("The mean of the prior on Rt (cori).")] = 5.0
     prior_sd: Annotated[float, described("Its standard deviation.")] = 5.0
 
@@ -60,6 +70,8 @@ class RenewalOptions:
         return dict(
             serial_interval=interval,
             window=self._window(),
+            delay=self._delay(),
+            weekday=self.weekday,
             prior_mean=self.prior_mean,
             prior_sd=self.prior_sd,
         )
@@ -76,11 +88,20 @@ class RenewalOptions:
             raise InputError("A serial interval needs both --si-mean and --si-sd.")
         return given or None
 
+    def _delay(self) -> Any:
+        from jaxepi.observation.delays import Delay
+
+        if self.delay is None:
+            return None
+        if len(parts := self.delay.split(",")) != 2:
+            raise InputError(f"--delay needs a mean and an sd, such as 7,3, not {self.delay!r}.")
+        return Delay(*(number("Each part of --delay", part) for part in parts))
+
     def _window(self) -> Any:
         if not self.window:
             return None
         if len(self.window) == 1 and ":" not in self.window[0]:
-            rows = _as_number(self.window[0])
+            rows = as_number(self.window[0])
             return int(rows) if rows is not None and rows.is_integer() else self.window[0]
         pairs = [text.split(":") for text in self.window]
         if any(len(pair) != 2 for pair in pairs):
@@ -88,7 +109,7 @@ class RenewalOptions:
                 "Give --window once with a number of rows, or once for each window as FIRST:LAST, "
                 "such as 2020-03-01:2020-03-14."
             )
-        days = [[_as_number(end) for end in pair] for pair in pairs]
+        days = [[as_number(end) for end in pair] for pair in pairs]
         return pairs if any(None in pair for pair in days) else days
 
 
@@ -131,28 +152,14 @@ class KernelOptions:
 
     def arguments(self, source: FileOptions, cases: "Cases") -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return given | dict(population=self._population(source, cases))
-
-    def _population(self, source: FileOptions, cases: "Cases") -> Any:
-        import numpy as np
-
-        text = self.population
-        if text is None:
-            return None
-        if text[:1] in "+-.0123456789" and not Path(text).is_file():
-            if (size := _as_number(text)) is None:
-                raise InputError(f"--population {text} is no number. Write it as in 83783945.")
-            return size
-        if Path(text).suffix.lower() in (".csv", ".tsv", ".txt") or Path(text).is_file():
-            return _populations(Path(text), cases)
-        return np.fmax.reduce(replace(source, cumulative=False).read(text).counts, axis=-1)
+        return given | dict(population=population_from(self.population, source, cases))
 
 
 def _probabilities(text: str) -> dict[str, Any]:
-    listed = [_as_number(entry) for entry in text.split(",")]
+    listed = [as_number(entry) for entry in text.split(",")]
     if None not in listed:
         return dict(probabilities=listed)
-    rows = [[_as_number(cell) for cell in row] for row in _cells(Path(text))]
+    rows = [[as_number(cell) for cell in row] for row in cells_of(Path(text))]
     rows = rows[1:] if rows and None in rows[0] else rows
     if not rows or any(None in row or len(row) != len(rows[0]) or len(row) > 2 for row in rows):
         raise InputError(f"{text} must have two columns of numbers: lag in days, and probability.")
@@ -166,46 +173,3 @@ def _probabilities(text: str) -> dict[str, Any]:
     if steps and min(steps) > 0 and all(math.isclose(step, steps[0]) for step in steps):
         return dict(probabilities=probabilities, step=steps[0])
     raise InputError(f"The lags in {text} must rise evenly from 0. Give each lag a row.")
-
-
-def _populations(path: Path, cases: "Cases") -> dict[str, Any]:
-    """Each group's size, from the row that has its name in any column."""
-    if cases.groups is None:
-        raise InputError("A file of populations goes with --by. Give --population as a number.")
-    rows = _cells(path)
-    header = [cell.lower() for cell in rows[0]] if rows else []
-    place = next((i for i, name in enumerate(header) if name.startswith("pop")), -1)
-    sizes: dict[str, Any] = {}
-    wanted = set(cases.groups)
-    for row in rows:
-        for group in wanted.intersection(row):
-            size = _as_number(row[place]) if len(row) == len(header) else None
-            if size is None or sizes.setdefault(group, size) != size:
-                raise InputError(f"{path} must give {group!r} one population, as a plain number.")
-    return sizes
-
-
-def _cells(path: Path) -> list[list[str]]:
-    """A small table, split as any file of counts is."""
-    from jaxepi.data.cases import Cases
-    from jaxepi.data.reading.cells.words import text_of
-    from jaxepi.data.reading.formats.files import open_file
-    from jaxepi.data.reading.options import ReadOptions
-
-    if isinstance(grid := open_file(path, ReadOptions(flags=True)), Cases):
-        raise InputError(f"{path} is not a text table. Save it as CSV.")
-    rows = [[text_of(grid.cells[code]) for code in row] for row in grid.codes if row.any()]
-    if grid.separator != ",":  # Among commas, "50,000" is not fifty.
-        rows = [[_with_decimal_point(cell) for cell in row] for row in rows]
-    return rows
-
-
-def _with_decimal_point(cell: str) -> str:
-    return pointed if _as_number(pointed := cell.replace(",", ".")) is not None else cell
-
-
-def _as_number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None

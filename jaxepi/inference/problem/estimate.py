@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_level, check_names, checked_number
+from jaxepi.errors import InputError, check_count, check_level, check_names, checked_number
+from jaxepi.inference.predictions.base import Forecast
 from jaxepi.inference.problem.paths import Hidden
 from jaxepi.inference.problem.predictive import Predictive, predictive
 from jaxepi.inference.problem.setup import Setup
@@ -60,6 +62,41 @@ class Estimate(Result):
         )
         return modelled_rt(
             self._onward(days[-1], key), days, groups, settings, self.warnings, as_key(key)
+        )
+
+    def forecast(self, horizon: int = 4, *, series: str | None = None, key: Any = 0) -> Forecast:
+        """The next values of one observed series, with their noise and the unknowns' uncertainty.
+
+        Args:
+            horizon: How many steps of that series to go past its last time.
+            series: Its name, if several were observed.
+            key: A JAX key or a seed.
+        """
+        check_count("horizon", horizon)
+        setup = self._live()
+        names, groups = [one._name for one in setup.observed], self._groups()
+        if series is None and len(names) > 1:
+            raise InputError(f"Choose the `series` to forecast, from {', '.join(names)}.")
+        check_names("series", [series := series or names[0]], names)
+        one = setup.observed[place := names.index(series)]
+        spacing = calendar.MONTH if calendar.are_months(one._times) else one._step()
+        times = calendar.following(one._times, spacing, horizon)
+        ahead = float(np.ptp(calendar.days_since(setup.origin, np.append(one._times[-1], times))))
+        draws = by_series(self._predictive(None, ahead, key)["predicted"])[series].sel(time=times)
+        rows = 1 if groups is None else len(groups)
+        known = SimpleNamespace(
+            counts=setup.by_series(setup.data(rows))[place],
+            times=one._times,
+            groups=None if groups is None else list(map(str, groups)),
+            name=series,
+            spacing=spacing,
+            dated_by="last",
+        )
+        settings = dict(
+            method="model", model=self.settings["model"], horizon=horizon, seed=seed_of(key)
+        )
+        return Forecast._of(
+            draws.values.reshape(-1, rows, horizon), times, known, settings, self.warnings
         )
 
     def _live(self) -> Setup:

@@ -17,11 +17,14 @@ class Note(IntEnum):
     UNSEEN_PAST = 3
     PROVISIONAL = 4
     REVISED = 5
+    NOT_POISSON = 6
     CENSORED = 10
     PRIOR = 11
     NO_SOURCE = 12
     FEW_REMOVALS = 13
     FORECAST = 14
+    LITTLE_DATA = 15
+    UNCONVERGED = 16
     NO_WINDOW = 20
     TOO_EARLY = 21
     NO_CASES = 22

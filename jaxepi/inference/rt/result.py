@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 QUANTILES = dict(q025=0.025, q05=0.05, q25=0.25, median=0.5, q75=0.75, q95=0.95, q975=0.975)
 RATES = ("beta", "nu", "mu")
-_ALONGSIDE = ("cases", "imported", *RATES, "S", "I", "R", "D")
+_BANDS = [name + end for name in ("infections", "growth_rate") for end in ("", "_lower", "_upper")]
+_ALONGSIDE = ("cases", "imported", *RATES, "S", "I", "R", "D", *_BANDS, "doubling_time")
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -36,6 +37,8 @@ class RtEstimate(Result, Dated):
     Arrays have shape `(time,)` or `(group, time)`, with NaN where there is no estimate.
     `estimate["Bahia"]` is one group. `table()` and `to_xarray()` also hold the quantiles, the
     new cases and, for the kernel method, `beta`, `nu`, `mu` (per day) and `S`, `I`, `R`, `D`.
+    For the renewal method they hold `infections` and `growth_rate` (per day) with their intervals,
+    and `doubling_time` (days, negative for halving).
     """
 
     @classmethod
@@ -51,9 +54,10 @@ class RtEstimate(Result, Dated):
 
         low, high = map(probabilities.index, tails(settings["level"]))
         bounds = dict(lower=found["quantiles"][..., low], upper=found["quantiles"][..., high])
-        axes = ("group", "time", "probability")
+        axes = dict.fromkeys([*found, *bounds], ("group", "time", "probability"))
+        axes["weekday"] = ("group", "day_of_week", "")
         data = xr.Dataset(
-            {name: (axes[: x.ndim], x) for name, x in (dict(found) | bounds).items()},
+            {name: (axes[name][: x.ndim], x) for name, x in (dict(found) | bounds).items()},
             dict(time=cases.times, probability=list(probabilities)),
             dict(name=cases.name, spacing=cases.spacing),
         )
@@ -92,7 +96,16 @@ class RtEstimate(Result, Dated):
 
     @property
     def reliable(self) -> np.ndarray:
-        """False where there is no estimate, or where its note says that it should not be used."""
+        """False where there is no estimate, or where its note says that it should not be used.
+
+        Under Cori's method it is false throughout a series that is not like Poisson counts.
+        """
+        too_sure = self._data["overdispersed"].values if "overdispersed" in self._data else False
+        return self._usable & ~np.asarray(too_sure, bool)[..., None]
+
+    @property
+    def _usable(self) -> np.ndarray:
+        """Where the value holds, though its interval may be too narrow."""
         return is_usable(self._data["note"].values)
 
     def table(self) -> "pd.DataFrame":
@@ -104,8 +117,11 @@ class RtEstimate(Result, Dated):
         return self._rows(np.arange(self._data["value"].size))
 
     def latest(self) -> "pd.DataFrame":
-        """Each series' last reliable estimate as a row of `table`, or a blank if it has none."""
-        reliable = np.atleast_2d(self.reliable)
+        """Each series' last reliable estimate as a row of `table`, or a blank if it has none.
+
+        Here and in `schedule`, a value still counts if only its interval is too narrow.
+        """
+        reliable = np.atleast_2d(self._usable)
         count = reliable.shape[1]
         last = count - 1 - reliable[:, ::-1].argmax(-1)
         rows = self._rows(np.arange(len(reliable)) * count + last)
@@ -144,7 +160,7 @@ class RtEstimate(Result, Dated):
             raise InputError(f"A schedule is one series. Choose one, as in rt[{self.groups[0]!r}].")
         check_names("quantity", [quantity], ["Rt", *(name for name in RATES if name in self._data)])
         values = self._data["value" if quantity == "Rt" else quantity].values
-        kept = self.reliable if quantity == "Rt" else ~np.isnan(values)
+        kept = self._usable if quantity == "Rt" else ~np.isnan(values)
         windows = self._data["note"].values != Note.NO_WINDOW
         return schedule_of(
             self.times[windows], values[windows], kept[windows], scale, start, self.times[0]
@@ -166,7 +182,7 @@ class RtEstimate(Result, Dated):
         parts = [f"{len(times):,} times from {day}{label(times[0])} to {label(times[-1])}"]
         if self.groups is not None:
             parts.append(f"{len(self.groups):,} group{'s' * (len(self.groups) != 1)}")
-        elif len(reliable := np.flatnonzero(self.reliable)):
+        elif len(reliable := np.flatnonzero(self._usable)):
             at = reliable[-1]
             parts.append(
                 f"latest {self.value[at]:.2f} ({100 * settings['level']:g}% interval "

@@ -67,8 +67,16 @@ def cautions(
             known = ~np.isnan(found["cases"])
             marked &= np.logical_or.accumulate(known, -1)
             marked &= np.logical_or.accumulate(known[:, ::-1], -1)[:, ::-1]
+        if note is Note.PRIOR and settings["method"] == "renewal":
+            caution = caution.removesuffix(" A longer `window` may help.")
         if marked.any():
             messages.append(caution.format(where=where(marked, times, groups)))
+    if "overdispersed" in found and (rows := np.flatnonzero(found["overdispersed"]).tolist()):
+        place = f" in {listed([groups[row] for row in rows])}" if groups else ""
+        messages.append(
+            f"Intervals may not cover, since the counts{place} scatter more than the Poisson "
+            "counts that Cori's method assumes. Use the method 'renewal'."
+        )
     if "nu" in found and (negative := found["nu"] < 0).any():
         messages.append(
             f"The recovery rate nu is negative {where(negative, times, groups)}, where deaths "
@@ -110,6 +118,8 @@ def _why_none(notes: np.ndarray, cases: np.ndarray, settings: Mapping[str, Any])
             f"no active case follows the first {settings['min_cases']:g} cases. Lower `min_cases`, "
             "or use the method 'cori'."
         )
+    if settings["method"] == "renewal":
+        return "it needs four counts. Wait for more data."
     window = settings["window"]
     if isinstance(window, int) and len(inside) <= window:
         mend = "Choose a shorter `window`, or wait" if len(inside) > 1 else "Wait"

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.inference.rt.notes import Note, is_estimated, is_usable
-from jaxepi.report.plots.style import COLOURS, DATA, FAINT, data_end, panels, text, time_axis
+from jaxepi.report.plots.style import COLOURS, DATA, FAINT, band, data_end, panels, text, time_axis
 
 MOST_GROUPS = 36
 _BARS = "#B5B5B5"
@@ -20,6 +20,7 @@ _DOUBTS = {
     "wallinga-teunis": "too low: more secondary cases are to come",
     "kernel": "unreliable: almost nobody was removed",
     "model": "past the data",
+    "renewal": "rests on little data",
 }
 
 
@@ -87,6 +88,19 @@ def _one_series(data: xr.Dataset, settings: Mapping[str, Any]) -> Figure:
         above.legend(frameon=False, fontsize="small")
     else:
         _bars(above, data, local, color=_BARS)
+    if "infections" in data:
+        middle, lower, upper = (data[f"infections{end}"].values for end in ("", "_lower", "_upper"))
+        band(
+            above,
+            data["time"].values,
+            middle,
+            lower,
+            upper,
+            COLOURS[1],
+            "infections that will be counted",
+        )
+        above.set_ylim(top=1.3 * np.nanmax([*local, *data["infections"].values, 1]))
+        above.legend(frameon=False, fontsize="small")
     spacing = data.attrs["spacing"]
     period = {1: "a day", 7: "a week"}.get(spacing, f"in {spacing:g} days")
     above.set_ylabel(f"New cases {period}")

@@ -25,6 +25,8 @@ def estimate_r0(
     method: Literal["calibrated", "growth", "curve", "extended", "sequential"] = "calibrated",
     infectious_period: float | None = None,
     latent_period: float | None = None,
+    infectious_shape: float | None = None,
+    latent_shape: float | None = None,
     population: Any = None,
     window: int | Literal["auto", "growth", "curve", "extended"] = "auto",
     min_window: int | None = None,
@@ -58,7 +60,10 @@ def estimate_r0(
             Bettencourt & Ribeiro (2008).
         infectious_period: The mean days from becoming infectious to recovery or death.
         latent_period: The mean days from infection to becoming infectious. Without it the model is
-            SIR, and with it SEIR. Both stays are exponential.
+            SIR, and with it SEIR.
+        infectious_shape: For `"calibrated"` and `"growth"`, the gamma shape of that period, which
+            is (mean / sd)². The default, 1, is exponential.
+        latent_shape: Likewise.
         population: Its size, or one for each group, so as to allow for the loss of susceptibles.
             The default is a data set's own, or else no limit.
         window: A number of rows, `"auto"` for the method's own rule, or the name of a published
@@ -78,8 +83,8 @@ def estimate_r0(
         prior: For the sequential method: `(mean, sd)` of a normal, by default `(2, 1)`; `"flat"`;
             a SciPy or NumPyro distribution; or a function that gives the density of R0.
         max_r0: The end of the sequential method's grid, which runs from 0. The default is 4.
-        generation_interval: For `"growth"`, in place of the periods: a `SerialInterval`, daily
-            probabilities, or a SciPy distribution of days.
+        generation_interval: For `"calibrated"` and `"growth"`, in place of the periods: a
+            `SerialInterval`, daily probabilities, or a SciPy distribution of days.
         model: For `"growth"`, in place of the periods: any declaration, whose infection flows are
             scaled together until it grows as the counts do.
         parameters: Those of `model`. For the extended model, a number fixes and a `Free` bounds
@@ -106,6 +111,7 @@ def estimate_r0(
         options |= dict(window=window, min_window=min_window, overdispersion=overdispersion)
         options |= dict(bootstrap=bootstrap, resamples=resamples, prior=prior, max_r0=max_r0)
         options |= dict(generation_interval=generation_interval)
+        options |= dict(infectious_shape=infectious_shape, latent_shape=latent_shape)
         options |= dict(model=model, parameters=parameters, initial=initial)
         with jax.enable_x64(True):
             plan = plan_of(series.spacing, method, key, **options)

@@ -4,6 +4,7 @@ Either is held as an array, so that a saved result can be worked out again: ages
 probabilities, shape `(2, age)`, or the matrices F and V, shape `(2, state, state)`.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,6 +36,24 @@ def of_interval(interval: Any) -> np.ndarray:
         warn("Only the central mean and sd of the generation interval are used. See `sensitivity`.")
     probabilities = interval.probabilities()
     return np.stack([np.arange(len(probabilities)), probabilities])
+
+
+def r0_of_periods(rates: np.ndarray, means: Sequence[float], shapes: Sequence[float]) -> np.ndarray:
+    """For gamma infectious and latent periods, in that order (Wearing, Rohani & Keeling 2005)."""
+    rates = np.where(abs(rates) < 1e-12, 1e-12, rates)
+    with np.errstate(divide="ignore"):
+        ill, latent = (
+            k * np.log1p(np.maximum(rates * x / k, -1)) for x, k in zip(means, shapes, strict=True)
+        )
+    return rates * means[0] * np.exp(latent) / -np.expm1(-ill)
+
+
+def like_periods(generation: np.ndarray) -> tuple[float, float | None]:
+    """Exponential infectious and latent periods with its mean and, as nearly as can be, its sd."""
+    ages, weights = generation
+    mean = weights @ ages
+    apart = np.sqrt(np.clip(2 * weights @ (ages - mean) ** 2 / mean**2 - 1, 0, 1))
+    return (mean, None) if apart > 0.9 else (mean * (1 + apart) / 2, mean * (1 - apart) / 2)
 
 
 def of_model(model: Model, parameters: Any, initial: Any) -> np.ndarray:

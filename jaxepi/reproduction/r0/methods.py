@@ -11,7 +11,6 @@ from jaxepi.reproduction.r0.curves import extended
 from jaxepi.reproduction.r0.curves.curve import R0_BOUNDS, Compartments
 from jaxepi.reproduction.r0.curves.growth import Exponential
 from jaxepi.reproduction.r0.curves.running_fits import Fits, fit_windows
-from jaxepi.reproduction.r0.generation import r0_of
 from jaxepi.reproduction.r0.likelihood import calibrated, sequential
 from jaxepi.reproduction.r0.plan import RULES, Plan
 from jaxepi.reproduction.r0.series import Outbreaks, screened
@@ -107,7 +106,9 @@ def _common_cautions(plan: Plan, outbreaks: Outbreaks, found: Estimates) -> dict
 
 
 def _with_growth(plan: Plan, r0: np.ndarray) -> dict[str, np.ndarray]:
-    return dict(R0=r0, growth_rate=plan.process.growth_rate(r0))
+    """`r0` is that of the plan's exponential stays."""
+    rates = plan.process.growth_rate(r0)
+    return dict(R0=r0 if plan.exponential else plan.r0(rates), growth_rate=rates)
 
 
 def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
@@ -217,9 +218,7 @@ def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: 
     text = "Over 1% of the resamples could not be fitted, and the interval leaves them out."
     cautions = {text: failed.sum(1) > plan.resamples / 100}
     if plan.method == "growth":
-        rates, generation = numbers["growth_rate"], plan.generation
-        r0 = plan.process.r0(rates) if generation is None else r0_of(generation, rates)
-        numbers = dict(R0=r0) | numbers
+        numbers = dict(R0=plan.r0(numbers["growth_rate"])) | numbers
     elif plan.method == "curve":
         text = f"R0 reached {R0_BOUNDS[1]:g}, the largest that is tried. Check the periods."
         cautions[text] = numbers["R0"][:, 0] > 0.999 * R0_BOUNDS[1]

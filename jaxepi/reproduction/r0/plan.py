@@ -26,7 +26,9 @@ _USED_BY = dict(
     resamples=RULES,
     prior=("sequential",),
     max_r0=("sequential",),
-    generation_interval=("growth",),
+    generation_interval=("calibrated", "growth"),
+    infectious_shape=("calibrated", "growth"),
+    latent_shape=("calibrated", "growth"),
     model=("growth",),
     initial=("growth",),
 )
@@ -50,6 +52,8 @@ class Plan:
     infectious_period: float | None = None
     latent_period: float | None = None
     overdispersion: bool | float | None = None
+    infectious_shape: float | None = None
+    latent_shape: float | None = None
     bootstrap: str | None = None
     resamples: int = 0
     seed: Any = 0
@@ -59,9 +63,27 @@ class Plan:
 
     @property
     def process(self) -> Process:
-        recovery = 1 / (self.infectious_period or math.nan)
-        onset = 1 / self.latent_period if self.latent_period else None
-        return Process(recovery, onset, self.spacing, math.inf)
+        """With exponential stays. Under other shapes it has the same mean generation."""
+        infectious, latent = self.infectious_period or math.nan, self.latent_period
+        if self.generation is not None and self.method == "calibrated":
+            infectious, latent = generation.like_periods(self.generation)
+        spread, onset = 1 / (self.infectious_shape or 1), 1 / latent if latent else None
+        return Process(2 / (infectious * (1 + spread)), onset, self.spacing, math.inf, spread)
+
+    @property
+    def exponential(self) -> bool:
+        return self.generation is None and not (self.infectious_shape or self.latent_shape)
+
+    def r0(self, rates: np.ndarray) -> np.ndarray:
+        """From growth rates per day."""
+        if self.generation is not None:
+            return generation.r0_of(self.generation, rates)
+        if self.exponential:
+            return self.process.r0(rates)
+        means = self.infectious_period or math.nan, self.latent_period or 0
+        return generation.r0_of_periods(
+            rates, means, (self.infectious_shape or 1, self.latent_shape or 1)
+        )
 
     @property
     def ranges(self) -> extended.Ranges:
@@ -160,7 +182,8 @@ def _generations(method: str, window: int | str, given: dict[str, Any]) -> dict[
             "Counts show how fast an outbreak grows, and R0 also depends on how long a generation "
             "is. Give `infectious_period` in days, and `latent_period` if there is one."
         )
-    if len(ways) > 1 or (ways != ["infectious_period"] and "latent_period" in given):
+    shapes = {name: given[name] for name in ("infectious_shape", "latent_shape") if name in given}
+    if len(ways) > 1 or (ways != ["infectious_period"] and (shapes or "latent_period" in given)):
         raise InputError("Give only one of: the periods, `generation_interval`, or `model`.")
     if "initial" in given and "model" not in given:
         raise InputError("`initial` goes with `model`. Give that too, or leave it out.")
@@ -186,6 +209,9 @@ def _generations(method: str, window: int | str, given: dict[str, Any]) -> dict[
         fields["latent_period"] = period("latent_period", given["latent_period"])
     elif with_extended:
         raise InputError("The extended model has a latent stage. Give `latent_period` in days.")
+    if "latent_shape" in shapes and "latent_period" not in fields:
+        raise InputError("`latent_shape` needs a `latent_period`. Give that too, or leave it out.")
+    fields |= {name: checked_number(name, x, least=1, most=1000) for name, x in shapes.items()}
     if "parameters" in given:
         fields["parameters"] = extended.checked_parameters(given["parameters"])
     return fields

@@ -171,7 +171,22 @@ class R0Estimate(Result):
         )
         if "group" in self._data.dims:
             table = table.xs("R0", level="quantity")
-        return f"{title}\n{table.to_string(max_rows=20, float_format='{:.4g}'.format)}"
+        rows = table.to_string(max_rows=20, float_format="{:.4g}".format)
+        return f"{title}\n{rows}\n{self._assumption()}"
+
+    def _assumption(self) -> str:
+        plan, stays = self._plan, []
+        if plan.generation is not None:
+            return "It assumes that the generation interval is as given, and takes that as certain."
+        for kind in ("latent", "infectious"):
+            if mean := getattr(plan, f"{kind}_period"):
+                shape = getattr(plan, f"{kind}_shape") or 1
+                law = "exponential" if shape == 1 else f"gamma with shape {shape:g}"
+                stays.append(f"{kind} for {mean:g} days on average ({law})")
+        advice = plan.exponential and plan.method in ("calibrated", "growth")
+        return f"It takes as certain that people are {' and '.join(stays)}." + advice * (
+            " If the stays vary less, the interval may not cover: give their shapes."
+        )
 
     @property
     def _plan(self) -> Plan:

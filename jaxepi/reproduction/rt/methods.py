@@ -30,19 +30,21 @@ _SHRINKAGE = 0.5
 
 @dataclass(frozen=True)
 class RtInputs:
-    """What every method is given."""
+    """What every method is given. `others` has a nowcast's draws, on `(group, time, draw)`."""
 
     cases: Cases
     cumulative: bool
     revisions: str
     probabilities: tuple[float, ...]
     progress: bool | None
+    tails: tuple[float, float]
+    others: np.ndarray | None = None
 
     def companion(self, name: str, data: Any) -> Cases:
         return beside(name, data, self.cases, self.cumulative)
 
 
-def by_renewal(
+def by_windows(
     inputs: RtInputs, serial_interval: Any, window: Any, imported: Any, **prior: Any
 ) -> tuple[Arrays, dict[str, Any]]:
     """Cori's method if there is a `prior`, and otherwise Wallinga and Teunis's."""
@@ -189,8 +191,10 @@ def _mark_revised(notes: np.ndarray, changed: np.ndarray) -> None:
 
 def _at_ends(part: Arrays, windows: Windows, length: int) -> Arrays:
     """Put each window's answer at its last row."""
-    spread = {}
+    spread = {name: values for name, values in part.items() if values.ndim == 1}
     for name, values in part.items():
+        if name in spread:
+            continue
         blank = Note.NO_WINDOW if name == "note" else np.nan
         spread[name] = np.full((len(values), length, *values.shape[2:]), blank, values.dtype)
         spread[name][:, windows.ends] = values

@@ -34,7 +34,7 @@ def totals(days):
 )
 def test_every_usable_estimate_covers_one(cases):
     found = jaxepi.estimate_rt(cases, INTERVAL)
-    usable = found.table()[found.reliable & (DAYS >= 50)]
+    usable = found.table()[found._usable & (DAYS >= 50)]
     assert len(usable) > 30 and (usable["lower"] < 1).all() and (usable["upper"] > 1).all()
 
 

@@ -24,12 +24,17 @@ Moments = dict[str, Array]
 
 
 class Process(NamedTuple):
-    """What is taken as known. Rates are per day, and `onset` is `None` if nobody is latent."""
+    """What is taken as known. Rates are per day, and `onset` is `None` if nobody is latent.
+
+    `spread` is the infectious period's variance over its squared mean. It scales the noise of
+    recoveries, which gives the number that a case infects its true variance.
+    """
 
     recovery: Any
     onset: Any
     spacing: Any
     population: Any
+    spread: Any = 1.0
 
     def growth_rate(self, r0: Any) -> Any:
         if self.onset is None:
@@ -143,7 +148,7 @@ def _slopes(process: Process, beta: Array, m: Moments) -> Moments:
         return dict(
             i=infections - recoveries,
             c=infections,
-            ii=2 * (beta - gamma) * m["ii"] + infections + recoveries,
+            ii=2 * (beta - gamma) * m["ii"] + infections + process.spread * recoveries,
             ic=(beta - gamma) * m["ic"] + beta * m["ii"] + infections,
             cc=2 * beta * m["ic"] + infections,
         )
@@ -154,7 +159,7 @@ def _slopes(process: Process, beta: Array, m: Moments) -> Moments:
         c=onsets,
         ee=2 * (beta * m["ei"] - sigma * m["ee"]) + infections + onsets,
         ei=beta * m["ii"] + sigma * m["ee"] - (sigma + gamma) * m["ei"] - onsets,
-        ii=2 * (sigma * m["ei"] - gamma * m["ii"]) + onsets + recoveries,
+        ii=2 * (sigma * m["ei"] - gamma * m["ii"]) + onsets + process.spread * recoveries,
         ec=beta * m["ic"] + sigma * (m["ee"] - m["ec"]) - onsets,
         ic=sigma * (m["ec"] + m["ei"]) - gamma * m["ic"] + onsets,
         cc=2 * sigma * m["ec"] + onsets,

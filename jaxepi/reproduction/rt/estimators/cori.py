@@ -1,6 +1,7 @@
 """The instantaneous reproduction number of Cori et al. (2013) and Thompson et al. (2019)."""
 
 import numpy as np
+from scipy import special
 
 from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide
 from jaxepi.reproduction.rt.estimators.gamma_quantiles import gamma_quantiles, mixture_quantiles
@@ -8,6 +9,8 @@ from jaxepi.reproduction.rt.estimators.renewal import NOTICEABLE, Counts, Renewa
 from jaxepi.reproduction.rt.running_sums import past_sums
 
 _IMPLAUSIBLE = 100  # Cases for each unit of infectiousness; no known disease comes near.
+_FEWEST_IN_THREE, _LARGEST_SQUARE = 6, 16
+_HARMLESS = 1.5  # Times the Poisson variance, which noise in the pressure alone can give.
 
 
 def cori(
@@ -31,9 +34,9 @@ def cori(
     # A row with no count leaves the likelihood altogether: its cases and their expectation.
     seen = ~counts.gaps
     local = windows.sums(counts.local * seen)
-    pressures = np.stack(
-        [windows.sums(past_sums(counts.infectors, w) * seen) for w in renewal.intervals], axis=-1
-    )
+    daily = [past_sums(counts.infectors, w) * seen for w in renewal.intervals]
+    pressures = np.stack([windows.sums(x) for x in daily], axis=-1)
+    overdispersed = _overdispersed(counts, sum(daily[1:], daily[0]), renewal.reach)
     shape, rates = prior_shape + local, prior_rate + pressures
     certain = len(renewal.intervals) == 1
     if certain:
@@ -56,6 +59,7 @@ def cori(
         (Note.GAP, patched),
         (Note.UNSEEN_PAST, counts.unseen_past(renewal)),
         (Note.IMPRECISE, is_wide(mean, sd)),
+        (Note.NOT_POISSON, overdispersed[:, None]),
     )
     if certain:
         quantiles = gamma_quantiles(shape, renewal.probabilities)
@@ -64,7 +68,28 @@ def cori(
         wanted = is_estimated(notes)
         quantiles = np.empty((*shape.shape, len(renewal.probabilities)))
         quantiles[wanted] = mixture_quantiles(shape[wanted], rates[wanted], renewal.probabilities)
-    return dict(value=mean, sd=sd, quantiles=quantiles, note=notes)
+    return dict(value=mean, sd=sd, quantiles=quantiles, note=notes, overdispersed=overdispersed)
+
+
+def _overdispersed(counts: Counts, pressure: np.ndarray, reach: int) -> np.ndarray:
+    """For each series, from the second differences of the cases for each unit of pressure.
+
+    Those are blind to a drifting Rt, and the cap keeps the few at a step from counting for much.
+    Neighbours overlap, so there are half as many degrees of freedom as terms.
+    """
+    known = (pressure > 1e-6) & (np.arange(pressure.shape[1]) >= counts.first + reach)
+    known &= np.arange(pressure.shape[1]) <= counts.last
+    inverse = np.divide(1, pressure, out=np.zeros_like(pressure), where=known)
+
+    def triples(x: np.ndarray, middle: float = 1) -> np.ndarray:
+        return x[:, :-2] + middle * x[:, 1:-1] + x[:, 2:]
+
+    total = triples(counts.local)
+    used = known[:, :-2] & known[:, 1:-1] & known[:, 2:] & (total >= _FEWEST_IN_THREE)
+    squares = triples(counts.local * inverse, -2) ** 2 * triples(pressure)
+    np.divide(squares, total * triples(inverse, 4), out=squares, where=used)
+    sums = np.minimum(squares, _LARGEST_SQUARE).sum(1, where=used) / _HARMLESS
+    return (sums > 0) & (special.chdtrc(np.maximum(used.sum(1) / 2, 1), sums / 2) < 0.01)
 
 
 def _gaps(counts: Counts, renewal: Renewal) -> tuple[np.ndarray | bool, np.ndarray | bool]:

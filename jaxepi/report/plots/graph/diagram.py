@@ -15,7 +15,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.notation import symbols
 from jaxepi.models.notation.equations import noise_formula, pulse_formula, pulse_times, rate_formula
 from jaxepi.models.notation.symbols import multiply, written
-from jaxepi.report.plots.layers import lay_out
+from jaxepi.report.plots.graph.layers import lay_out
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text
 
 _ROW, _BOX, _STUB, _GAP = 0.5, 0.42, 0.3, 0.3

@@ -1,0 +1,77 @@
+"""A table of named columns that is no series of counts, in any format that `read` takes."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.data.cases import Cases
+from jaxepi.data.reading.cells.words import text_of
+from jaxepi.data.reading.layouts.columns import read_column
+from jaxepi.data.reading.layouts.records import Counts, check_overflow
+from jaxepi.data.reading.options import ReadOptions, listed, quoted
+from jaxepi.data.reading.reader import opened
+from jaxepi.data.reading.table import find_table
+from jaxepi.errors import InputError, warn
+
+
+class Columns:
+    """Each method gives an array with an entry for each row."""
+
+    def __init__(self, source: Any, options: ReadOptions | None = None) -> None:
+        self._options = options = options or ReadOptions()
+        if isinstance(grid := opened(source, options), Cases):
+            raise InputError("A table with named columns is needed: a DataFrame, or a file's path.")
+        self._table = table = find_table(grid, options)
+        if not len(table.rows):
+            raise InputError("The table has no rows. Check that it was saved or exported whole.")
+        self._kept = table.selected(table.rows, options)
+        self._rows = table.rows[self._kept]
+        check_overflow(table, self._rows, table.columns[-1:], options)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def has(self, name: str) -> bool:
+        return self._table.has(name)
+
+    def names(self) -> str:
+        return listed(quoted(self._table.names[column]) for column in self._table.columns)
+
+    def place(self, marked: np.ndarray) -> str:
+        return self._table.grid.place(self._rows[marked.argmax()])
+
+    def only(self, kept: np.ndarray) -> None:
+        self._kept[self._kept], self._rows = kept, self._rows[kept]
+
+    def days(self, name: str) -> tuple[np.ndarray, bool]:
+        """NaN where a cell has no time; and whether they are dates, counted from 1970."""
+        times = read_column(self._table, [self._table.find(name)], self._options)
+        self._warn()
+        return times.days[self._kept], times.dated
+
+    def numbers(self, name: str) -> np.ndarray:
+        counts = Counts(
+            self._table, self._rows, [self._table.find(name)], self._options, lambda _: False
+        )
+        values = counts.settled(np.ones_like(counts.values, bool), False)[:, 0] + 0.0
+        self._warn()
+        return values
+
+    def texts(self, name: str) -> np.ndarray:
+        grid = self._table.grid
+        indices, cells = grid.distinct(grid.codes[self._rows, self._table.find(name)])
+        return np.array([text_of(cell) for cell in cells], object)[indices]
+
+    def _warn(self) -> None:
+        while self._options.cautions:
+            warn(self._options.cautions.pop(0))
+
+
+def as_times(days: Any, dated: bool) -> Any:
+    return np.round(np.multiply(days, 86_400)).astype("datetime64[s]") if dated else days
+
+
+def as_days(times: np.ndarray) -> np.ndarray:
+    return (
+        times.astype("datetime64[s]").astype(float) / 86_400 if times.dtype.kind == "M" else times
+    )

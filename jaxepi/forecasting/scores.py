@@ -1,0 +1,241 @@
+"""How near forecasts and nowcasts came to what happened."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.data import calendar
+from jaxepi.data.accepting import as_cases
+from jaxepi.data.cases import Cases
+from jaxepi.data.reading.columns import Columns, as_times
+from jaxepi.errors import InputError, held_warnings, listed, warn
+from jaxepi.forecasting.forecasts import forecast
+from jaxepi.forecasting.reports import is_versions, versions_in
+from jaxepi.inference.predictions.base import HUB_LEVELS, Predicted, checked_levels
+from jaxepi.results.base import plain
+
+TARGET = ["reference_date", "horizon", "target_end_date", "location"]
+_LEVEL, _COVERAGES = "output_type_id", (50, 95)
+
+
+def score(
+    forecasts: Any, truth: Any, *, levels: Any = None, target: str | None = None
+) -> pd.DataFrame:
+    """Score quantiles against what happened, by the weighted interval score (Bracher et al. 2021).
+
+    Args:
+        forecasts: A `Forecast` or a `Nowcast`; a file or a DataFrame in the hubverse format; or a
+            list of those.
+        truth: The counts, in any form that `read` takes, with a group for each `location`. They are
+            matched by `target_end_date`. For a nowcast with a `window`, give the sums.
+        levels: The quantiles to score. The default is the hubs' 23, or all that a file has.
+        target: Which one, if a file has several.
+
+    Returns:
+        A row for each target whose count is known: `reference_date`, `horizon`, `target_end_date`,
+        `location` and `observed`; `wis`, where lower is better, and its parts `dispersion`,
+        `overprediction` and `underprediction`; those four of log(1 + count), as `log_wis` and so
+        on; and `coverage_50` and `coverage_95`, which are 1 or 0.
+    """
+    given = forecasts if isinstance(forecasts, list | tuple) else [forecasts]
+    levels = None if levels is None else checked_levels(levels)
+    if not given:
+        raise InputError("There are no forecasts to score. Give at least one.")
+    rows = pd.concat([_hub_rows(one, levels, target) for one in given], ignore_index=True)
+    table = _by_target(rows, levels)
+    found = table.index.to_frame(index=False)
+    found["observed"] = observed = _observed(found, as_cases(truth))
+    shares, quantiles = table.columns.to_numpy(float), table.to_numpy(float)
+    found = found.assign(**_parts(observed, quantiles, shares, ""))
+    logs = (np.log1p(np.maximum(x, 0)) for x in (observed, quantiles))
+    found = found.assign(**_parts(next(logs), next(logs), shares, "log_"))
+    for percent in _COVERAGES:
+        ends = table.reindex(columns=np.round([0.5 - percent / 200, 0.5 + percent / 200], 9))
+        lower, upper = ends.to_numpy(float).T
+        inside = (lower <= observed) & (observed <= upper)
+        found[f"coverage_{percent}"] = np.where(np.isnan(lower + upper), np.nan, inside)
+    return found[~np.isnan(observed)].reset_index(drop=True)
+
+
+def backtest(
+    cases: Any,
+    dates: Any = None,
+    *,
+    horizon: int = 4,
+    truth: Any = None,
+    forecaster: Callable[..., Predicted] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Forecast from each past date with only what was known then, and score it beside the baseline.
+
+    Args:
+        cases: A mapping from the date of each version of the counts to those counts or their file.
+            Or one series, which is cut at each date; that flatters, if counts are ever revised.
+        dates: On which to forecast. The default is each version's, or each time in the second half
+            of one series, but at most weekly.
+        horizon: As for `forecast`.
+        truth: As for `score`. The default is the last version.
+        forecaster: In place of `forecast`, any function that is called as it is.
+        **options: Such as `population`.
+
+    Returns:
+        The rows of `score`, with the date `as_of`, `baseline_wis` and `baseline_log_wis`.
+    """
+    if is_versions(cases):
+        times, versions = versions_in(cases)
+        whole, usual = as_cases(versions[-1]), times
+    else:
+        whole = as_cases(cases)
+        times, versions = whole.times[:1], [whole]
+        usual = whole.times[len(whole) // 2 : -1 : 7 if whole.spacing == 1 else 1]
+    dates = usual if dates is None else np.atleast_1d(calendar.read_times("dates", dates))
+    calendar.check_increasing("dates", dates)
+    if calendar.is_date(dates) != calendar.is_date(times) or dates[0] < times[0]:
+        raise InputError(
+            f"`dates` must be times like {calendar.label(times[0])}, and none earlier."
+        )
+    forecaster = forecaster or forecast
+    ours, flat, cautions = [], [], dict[str, list[str]]()
+    for date in dates:
+        with held_warnings() as said:
+            known = as_cases(versions[np.searchsorted(times, date, "right") - 1]).between(end=date)
+            try:
+                ours.append(
+                    forecaster(known, horizon=horizon, **options).to_hub().assign(as_of=date)
+                )
+                flat.append(forecast(known, horizon, method="baseline").to_hub().assign(as_of=date))
+            except InputError as error:
+                raise InputError(f"On {calendar.label(date)}: {error}") from None
+        for message in dict.fromkeys(said):
+            cautions.setdefault(message, []).append(calendar.label(date))
+    for message, when in list(cautions.items())[:5]:
+        warn(f"On {listed(when, 3)}: {message}")
+    truth = whole if truth is None else as_cases(truth)
+    found, baseline = (score([_Made(x) for x in side], truth) for side in (ours, flat))
+    beside = baseline.set_index(keys := ["as_of", *TARGET])[["wis", "log_wis"]]
+    return found.join(beside.add_prefix("baseline_"), on=keys)
+
+
+class _Made:
+    """Rows that need no reading."""
+
+    def __init__(self, rows: pd.DataFrame) -> None:
+        self.rows = rows
+
+
+def _hub_rows(source: Any, levels: Any, target: str | None) -> pd.DataFrame:
+    if isinstance(source, Predicted):
+        source = _Made(source.to_hub(HUB_LEVELS if levels is None else levels))
+    if isinstance(source, _Made):
+        return source.rows.drop(columns=["target", "output_type"])
+    table = Columns(source)
+    if absent := [x for x in ("target_end_date", _LEVEL, "value") if not table.has(x)]:
+        raise InputError(
+            f"A hubverse file needs the column {absent[0]}, but this has {table.names()}. Rename "
+            "them: output_type_id holds each quantile's level."
+        )
+    if table.has("output_type"):
+        table.only(table.texts("output_type") == "quantile")
+    if table.has("target"):
+        names = list(dict.fromkeys(targets := table.texts("target")))
+        if target not in names and (target is not None or len(names) > 1):
+            raise InputError(
+                f"The file's quantiles are of {listed(map(repr, names))}. Choose a `target`."
+            )
+        table.only(targets == (target or targets))
+    if not len(table):
+        raise InputError(
+            "The file has no rows whose output_type is 'quantile'. Only those are scored."
+        )
+    origin = next((x for x in ("reference_date", "origin_date") if table.has(x)), "target_end_date")
+    rows = {name: table.numbers(name) for name in (_LEVEL, "value")}
+    rows["reference_date"] = as_times(*table.days(origin))
+    rows["target_end_date"] = as_times(*table.days("target_end_date"))
+    rows["horizon"] = table.numbers("horizon") if table.has("horizon") else np.zeros(len(table))
+    rows["location"] = (
+        table.texts("location") if table.has("location") else np.full(len(table), "all")
+    )
+    rows |= dict(model_id=table.texts("model_id")) if table.has("model_id") else {}
+    if (blank := pd.DataFrame(rows).isna().any(axis=1).to_numpy()).any():
+        raise InputError(
+            f"A value, a level or a date is missing in {table.place(blank)}. Fill it in."
+        )
+    return pd.DataFrame(rows).astype(dict(horizon=int))
+
+
+def _by_target(rows: pd.DataFrame, levels: Any) -> pd.DataFrame:
+    """A column for each level."""
+    rows[_LEVEL] = checked_levels(rows[_LEVEL]).round(9)
+    keys = [name for name in ("model_id", "as_of") if name in rows] + TARGET
+
+    def named(marked: Any, table: pd.DataFrame) -> str:
+        row = table[np.asarray(marked)].iloc[0]
+        return f"{row['location']!r} on {plain(row['target_end_date'])}"
+
+    if (twice := rows.duplicated([*keys, _LEVEL])).any():
+        raise InputError(
+            f"A quantile of {named(twice, rows)} is given twice. Score one model and one target at "
+            f"a "
+            "time, or add the column model_id."
+        )
+    table = rows.pivot(index=keys, columns=_LEVEL, values="value")
+    table = table if levels is None else table.reindex(columns=np.unique(levels.round(9)))
+    faults = {
+        "lack a level that is scored. Give `levels` that all have": table.isna().any(axis=1),
+        "fall as the level rises. Sort them": (table.diff(axis=1) < 0).any(axis=1),
+    }
+    for fault, marked in faults.items():
+        if marked.any():
+            raise InputError(f"The quantiles of {named(marked, table.reset_index())} {fault}.")
+    if not np.allclose(table.columns + table.columns[::-1], 1):
+        raise InputError(
+            "The levels must come in pairs about 0.5, as 0.1 and 0.9 do. Give `levels`."
+        )
+    return table
+
+
+def _observed(targets: pd.DataFrame, truth: Cases) -> np.ndarray:
+    truth = truth.incidence() if truth.cumulative else truth
+    places, ends = targets["location"], targets["target_end_date"].to_numpy()
+    if truth.groups is None and places.nunique() > 1:
+        raise InputError(
+            "The forecasts have several locations, so the truth needs them too. Read it with "
+            "by='location'."
+        )
+    rows = (
+        pd.Index(truth.groups).get_indexer(places) if truth.groups else np.zeros(len(places), int)
+    )
+    alike = calendar.is_date(ends) == calendar.is_date(truth.times)
+    columns = pd.Index(truth.times).get_indexer(ends) if alike else np.full(len(ends), -1)
+    found = np.where(
+        (rows >= 0) & (columns >= 0), np.atleast_2d(truth.counts)[rows, columns], np.nan
+    )
+    if np.isnan(found).all():
+        raise InputError(
+            f"No target has a known count. The first is of {places[0]!r} on "
+            f"{plain(targets['target_end_date'][0])}; the truth runs {truth._span()}"
+            + (f", for {listed(map(repr, truth.groups))}" if truth.groups else "")
+            + ". Give it the same locations, and date its weeks by the same day."
+        )
+    if (rows < 0).any():
+        warn(
+            f"The truth has no location {listed(map(repr, places[rows < 0].unique()))}, which is "
+            f"not scored."
+        )
+    return found
+
+
+def _parts(
+    observed: np.ndarray, quantiles: np.ndarray, shares: np.ndarray, prefix: str
+) -> Mapping[str, np.ndarray]:
+    from scoringrules import quantile_score
+
+    wis = 2 * quantile_score(observed[:, None], quantiles, shares, backend="numpy").mean(1)
+    # The median counts half toward each side.
+    misses, weights = quantiles - observed[:, None], 1 - np.sign(shares - 0.5)
+    over = (np.maximum(misses, 0) * weights).mean(1)
+    under = (np.maximum(-misses, 0) * weights[::-1]).mean(1)
+    parts = dict(wis=wis, dispersion=wis - over - under, overprediction=over, underprediction=under)
+    return {prefix + name: values for name, values in parts.items()}

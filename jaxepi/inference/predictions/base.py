@@ -1,0 +1,172 @@
+"""Draws of counts that are not yet known."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from jaxepi.data import calendar
+from jaxepi.errors import InputError, check_level, check_names
+from jaxepi.plotting import plots
+from jaxepi.results.base import Result, output_kind
+from jaxepi.results.writing import write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+DRAWS = 2000
+HUB_LEVELS = (0.01, 0.025, *(round(0.05 * i, 2) for i in range(1, 20)), 0.975, 0.99)
+
+
+class Predicted(Result):
+    @classmethod
+    def _of(
+        cls,
+        draws: np.ndarray,
+        times: np.ndarray,
+        known: Any,
+        settings: Mapping[str, Any],
+        warnings: Iterable[str],
+    ) -> Self:
+        """`draws` is on `(draw, group, time)`. `known` is like `Cases`."""
+        import xarray as xr
+
+        data = xr.Dataset(
+            dict(
+                draws=(("draw", "group", "time"), draws),
+                known=(("group", "past"), np.atleast_2d(known.counts)),
+            ),
+            dict(time=times, past=known.times),
+            dict(name=known.name, spacing=known.spacing, dated_by=known.dated_by),
+        )
+        if known.groups is None:
+            return cls(data.isel(group=0), settings, warnings)
+        return cls(data.assign_coords(group=np.array(known.groups, object)), settings, warnings)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Dates or days, as in the data."""
+        return self._data["time"].values.copy()
+
+    @property
+    def groups(self) -> tuple[str, ...] | None:
+        """The names of the series, or None if there is only one."""
+        return tuple(map(str, self._data["group"].values)) if "group" in self._data.dims else None
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Whole paths, shape `(draw, [group,] time)`. Add them up before taking quantiles."""
+        return self._data["draws"].values.copy()
+
+    def quantiles(self, levels: Any = HUB_LEVELS) -> np.ndarray:
+        """Shape `([group,] time, level)`. The default levels are the 23 of the forecast hubs."""
+        return np.moveaxis(self._quantiles(checked_levels(levels)), 0, -1)
+
+    def table(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each time, or group and time: the median (`value`), `lower` and `upper`."""
+        check_level(level)
+        found = self.quantiles([0.5, (1 - level) / 2, (1 + level) / 2]).reshape(-1, 3)
+        return self._rows().assign(**dict(zip(("value", "lower", "upper"), found.T, strict=True)))
+
+    def to_hub(
+        self, levels: Any = HUB_LEVELS, *, target: str | None = None, reference_date: Any = None
+    ) -> "pd.DataFrame":
+        """The quantiles in the hubverse format, which `.save("name.csv")` also writes.
+
+        Args:
+            levels: The quantiles' probabilities.
+            target: The default is the name of the counts.
+            reference_date: Where `horizon` is 0. The default is the last time of the data, or a
+                nowcast's `as_of`.
+        """
+        import pandas as pd
+
+        levels, origin, rows = checked_levels(levels), self._origin(), self._rows()
+        if reference_date is not None:
+            origin = calendar.read_times("reference_date", reference_date)[()]
+            if np.ndim(origin) or calendar.is_date(origin) != calendar.is_date(self.times):
+                raise InputError(f"`reference_date` must be like {calendar.label(self.times[0])}.")
+        ends = np.tile(self.times, len(self.groups or [""]))
+        days = calendar.days_since(origin, ends) if calendar.is_date(ends) else ends - origin
+        columns = dict(
+            reference_date=origin,
+            target=target or self._data.attrs["name"],
+            horizon=np.round(days / self._data.attrs["spacing"]).astype(int),
+            target_end_date=ends,
+            location=rows.get("group", "all"),
+            output_type="quantile",
+        )
+        table = pd.DataFrame(columns).loc[rows.index.repeat(len(levels))]
+        table["output_type_id"] = np.tile(levels, len(rows))
+        table["value"] = self.quantiles(levels).ravel()
+        table = table[table["target_end_date"] >= self._data["time"].values[0]]
+        return table.dropna(subset="value").reset_index(drop=True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to `.nc` (for `jaxepi.load`), or `to_hub()` to `.csv`."""
+        return write_csv(self.to_hub(), path) if output_kind(path) == ".csv" else super().save(path)
+
+    def plot(self, *, groups: Iterable[str] | None = None, log: bool = False) -> "Figure":
+        """A fan chart over the latest counts.
+
+        Args:
+            groups: Which to draw. The default is all, or the 24 with the most cases.
+            log: Whether the scale is logarithmic.
+        """
+        names = [groups] if isinstance(groups, str) else list(groups or ())
+        check_names("group", names, self.groups or ())
+        return plots("predictions").fans(self, names, log)
+
+    def __getitem__(self, group: str) -> Self:
+        check_names("group", [group], self.groups or ())
+        return self._from_xarray(self._data.sel(group=group, drop=True))
+
+    __iter__ = None  # Otherwise Python would iterate by indexing with 0, 1, ...
+
+    def __repr__(self) -> str:
+        table, name = self.table(), self._data.attrs["name"]
+        table = table[table[self._axis] >= self._data["time"].values[-8:][0]]
+        title = f"{type(self).__name__} of {name} from {calendar.label(self._origin())}"
+        rows = table.to_string(index=False, max_rows=24, float_format="{:.5g}".format)
+        return f"{title}: medians and 95% intervals\n{rows}"
+
+    @property
+    def _axis(self) -> str:
+        return "date" if calendar.is_date(self.times) else "time"
+
+    def _origin(self) -> Any:
+        return self._data["past"].values[-1]
+
+    def _known(self) -> np.ndarray:
+        """The counts to draw beside it, on the times `past`."""
+        return self._data["known"].values
+
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return np.quantile(self.draws, levels, 0)
+
+    def _rows(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        times, groups = self.times, self.groups
+        names = {} if groups is None else dict(group=np.repeat(groups, len(times)))
+        return pd.DataFrame(names | {self._axis: np.tile(times, len(groups or [""]))})
+
+
+class Forecast(Predicted):
+    """Counts to come, from `forecast`, or from the `.forecast()` of a fit, posterior or filter.
+
+    Arrays have shape `(time,)` or `(group, time)`, with NaN for a series that has no forecast.
+    `found["Ohio"]` is one group.
+    """
+
+
+def checked_levels(levels: Any) -> np.ndarray:
+    try:
+        shares = np.atleast_1d(np.asarray(levels, float))
+    except (TypeError, ValueError):
+        shares = np.zeros(1)
+    if shares.ndim != 1 or not shares.size or not ((shares > 0) & (shares < 1)).all():
+        raise InputError(f"`levels` must be a list of numbers between 0 and 1, not {levels!r}.")
+    return shares

@@ -1,0 +1,166 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpyro.distributions import LogNormal
+
+import jaxepi
+from jaxepi import Cases, InputError, JaxepiWarning, backtest, forecast, score
+
+WEEKS = pd.date_range("2022-01-01", periods=70, freq="7D")
+
+
+def waves(groups, seed=0, steps=70, week=1):
+    random, time = np.random.default_rng(seed), np.arange(steps) / week
+    phase = time / random.uniform(4, 6) + random.normal(0, 0.3, (groups, 1))
+    drift = random.normal(0, 0.1 / week**0.5, (groups, steps)).cumsum(1)
+    means = 10 ** random.uniform(1.5, 3, (groups, 1)) * np.exp(1.5 * np.sin(phase) + drift)
+    means *= np.resize([1.4, 1.2, 1.1, 1, 1, 0.8, 0.3][:week], steps)
+    return random.poisson(means * random.gamma(60, 1 / 60, means.shape)).astype(float)
+
+
+CASES = Cases(waves(8), WEEKS)
+
+
+@pytest.mark.parametrize(("groups", "week", "runs"), [(1, 1, 24), (10, 1, 4), (4, 7, 4)])
+def test_it_covers_and_beats_the_baseline(groups, week, runs):
+    series = (Cases(waves(groups, seed, 70 * week, week), spacing=7 / week) for seed in range(runs))
+    scores = [
+        backtest(x, x.times[30 * week : -1 : 8 * week], horizon=4 + 3 * (week > 1)) for x in series
+    ]
+    means = pd.concat(scores).mean(numeric_only=True)
+    assert 0.42 < means["coverage_50"] < 0.62 and 0.9 < means["coverage_95"] < 0.995
+    assert means["log_wis"] < 0.8 * means["baseline_log_wis"]
+
+
+def test_a_short_series_borrows_from_the_others():
+    errors = []
+    for seed in range(12):
+        counts = waves(12, seed)
+        known = np.where(np.arange(12)[:, None] + (np.arange(60) > 55), counts[:, :60], np.nan)
+        with pytest.warns(JaxepiWarning, match="too few to learn"):
+            alone = forecast(Cases(known[0], spacing=7))
+        truth = Cases(counts[0], spacing=7)
+        errors.append(
+            [
+                score(x, truth)["log_wis"].mean()
+                for x in (forecast(Cases(known, spacing=7))["0"], alone)
+            ]
+        )
+    assert np.mean(errors, 0)[0] < 0.9 * np.mean(errors, 0)[1]
+
+
+def test_changing_the_future_changes_no_forecast():
+    def seen(counts):
+        made = []
+        totals = Cases(counts.cumsum(1), WEEKS, cumulative=True)
+        backtest(
+            totals,
+            WEEKS[[40, 50]],
+            truth=CASES,
+            forecaster=lambda *x, **y: made.append(forecast(*x, **y)) or made[-1],
+        )
+        return [x.to_xarray() for x in made]
+
+    for pair in zip(
+        seen(CASES.counts), seen(np.where(np.arange(70) > 50, -9, CASES.counts)), strict=True
+    ):
+        xr.testing.assert_identical(*pair)
+
+
+def test_a_backtest_takes_each_version_as_it_was():
+    early = Cases(CASES.counts[:, :50] * 0.5, WEEKS[:50])
+    found = backtest({"2022-12-13": early, "2023-05-01": CASES}, ["2022-12-20"])
+    pd.testing.assert_series_equal(found["wis"], score(forecast(early), CASES)["wis"])
+
+
+def test_the_result_has_its_shapes_and_its_hub_file(tmp_path):
+    found = forecast(CASES, horizon=3, population=np.full(8, 1e6))
+    assert found.quantiles([0.1, 0.9]).shape == (8, 3, 2) and found["2"].quantiles().shape == (
+        3,
+        23,
+    )
+    assert found.times[0] == WEEKS[-1] + pd.Timedelta(days=7) and found.plot().axes
+    assert np.corrcoef(found.draws[:, 0, 1], found.draws[:, 0, 2])[0, 1] > 0.6
+    found.save(tmp_path / "hub.csv")
+    header, first = (tmp_path / "hub.csv").read_text().splitlines()[:2]
+    assert (
+        header
+        == "reference_date,target,horizon,target_end_date,location,output_type,output_type_id,value"
+    )
+    assert first.startswith("2023-04-29,cases,1,2023-05-06,0,quantile,0.01,")
+    assert found.to_hub(reference_date="2023-05-06")["horizon"].min() == 0
+    truth = Cases(waves(8, steps=3), found.times)
+    pd.testing.assert_frame_equal(
+        score(tmp_path / "hub.csv", truth), score(found, truth), check_dtype=False
+    )
+
+
+def test_the_baseline_is_flat_with_the_past_changes_as_its_spread():
+    found = forecast(Cases(np.resize([500, 510], 21), spacing=7), method="baseline")
+    assert found.quantiles([0.5])[:, 0].tolist() == [500] * 4
+    np.testing.assert_allclose(found.draws.std(0), 10 * np.sqrt([1, 2, 3, 4]), rtol=0.06)
+
+
+def test_bad_regions_get_honest_answers_and_spoil_no_other():
+    counts = np.vstack([CASES.counts, np.tile(CASES.counts[:1], (5, 1))])
+    counts[8], counts[9], counts[10, -1], counts[11, -1], counts[12, 60] = 0, np.nan, np.nan, 0, -5
+    counts[11, :-1] += 100
+    counts[12, 40] = 1e7
+    with pytest.warns(JaxepiWarning) as said:
+        found = forecast(Cases(counts, WEEKS))
+    for part in (
+        "no cases in 8",
+        "no forecast in 9",
+        "counts in 10 are unknown",
+        "in 11 is under",
+        "-5",
+    ):
+        assert any(part in str(x.message) for x in said), part
+    median, width = found.quantiles([0.5])[..., 0], np.ptp(found.quantiles([0.1, 0.9]), axis=-1)
+    assert not median[8].any() and np.isnan(median[9]).all() and width[10, 0] > width[0, 0]
+    np.testing.assert_allclose(median[:8], forecast(CASES).quantiles([0.5])[..., 0], rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+@settings(max_examples=40)
+@given(st.lists(st.integers(0, 10**6), min_size=3, max_size=30), st.sampled_from([1, 7]))
+def test_any_counts_give_ordered_finite_quantiles(counts, spacing):
+    found = forecast(Cases(counts, spacing=spacing)).quantiles()
+    assert np.isfinite(found).all() and (np.diff(found, prepend=0) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: forecast([3, 4]), "needs 3 known counts"),
+        (lambda: forecast(CASES, 0), "horizon"),
+        (lambda: forecast(CASES, population=dict(a=5)), "no entry"),
+        (lambda: forecast(CASES).quantiles([50]), "between 0 and 1"),
+        (lambda: backtest(CASES, [3]), "`dates` must be times like"),
+        (lambda: backtest(CASES, WEEKS[:1]), "On 2022-01-01: A forecast needs"),
+    ],
+)
+def test_bad_input_names_its_cause(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    "kind", ["fit", "filter", pytest.param("posterior", marks=pytest.mark.slow)]
+)
+def test_models_forecast_into_the_same_result(kind):
+    seen = jaxepi.Observed([11, 15, 19, 30], [1, 2, 3, 4], prevalence="I", noise=jaxepi.Poisson())
+    call, beta = dict(
+        fit=(jaxepi.fit, jaxepi.Free(1)),
+        filter=(jaxepi.particle_filter, 0.6),
+        posterior=(jaxepi.sample, LogNormal()),
+    )[kind]
+    estimate = call(jaxepi.sir(), dict(beta=beta, gamma=0.3), dict(S=990, I=10), seen, start=0)
+    found = estimate.forecast(3)
+    assert (
+        type(found) is jaxepi.Forecast and found.times.tolist() == [5, 6, 7] and found.plot().axes
+    )
+    np.testing.assert_array_equal(found.draws, estimate.predict(ahead=3)["I"][:, 4:])
