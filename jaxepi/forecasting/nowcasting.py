@@ -118,6 +118,7 @@ def _as_of(
     def label(day: float) -> str:
         return calendar.label(as_times(day, given.dated))
 
+    unknown, given = given.only(blank := np.isnan(given.counts)), given.only(~blank)
     if not len(given.events):
         raise InputError("No row has both its dates and a count. Check the columns.")
     last = given.reported.max()
@@ -126,6 +127,11 @@ def _as_of(
     today = last if today is None else today
     if not len((given := given.only(given.reported <= today)).events):
         raise InputError(f"Nothing was reported by {label(today)}. Give a later `as_of`.")
+    if (due := unknown.reported <= today).any():
+        warn(
+            f"{due.sum():,} count(s) are unknown, the first for {label(unknown.events[due][0])}. "
+            "They are taken as zero, so those dates are too low. Fill them in."
+        )
     if today >= last + 7:
         warn(
             f"The last report is of {label(last)}, and none is taken to have come since. If the "

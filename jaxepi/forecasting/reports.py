@@ -127,7 +127,7 @@ def from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> Re
             f"in "
             f"{table.place(undated)}. They are left out, so every count is that much too low."
         )
-    return found.only(~np.isnan(events + reported + counts))
+    return found.only(~np.isnan(events + reported))
 
 
 def _check_line_list(found: Reports, table: Columns) -> None:

@@ -146,6 +146,7 @@ def test_its_uncertainty_carries_into_rt():
             dict(reports=pd.concat([TABLE, TABLE[50:51].assign(delay=-3)])),
             "reported before their event, the first on 2024-01-02",
         ),
+        (dict(reports=TABLE.replace(dict(count={CELLS[0, 0]: np.nan}))), "first for 2024-01-01"),
         (dict(as_of=DATES[8]), "Reports still come after 6 days"),
         (dict(as_of="2024-06-20"), "The last report is of 2024-05-29"),
         (dict(reports=TABLE.rename(columns=dict(count="n"))), "each row was taken as one case"),

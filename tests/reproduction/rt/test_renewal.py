@@ -167,6 +167,14 @@ def test_cori_tells_overdispersed_counts_from_poisson_ones(kind):
     assert shares[0] > 0.9 and max(shares[1:]) < 1 / 15
 
 
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+def test_so_it_does_in_long_series():
+    counts = np.random.default_rng(0).negative_binomial(
+        [[10], [1e9]], [[10 / 210], [1 - 2e-7]], (2, 400)
+    )
+    assert estimate_rt(counts, INTERVAL).reliable.any(1).tolist() == [False, True]
+
+
 @pytest.mark.filterwarnings("ignore:The counts seem to begin")
 def test_cori_then_names_the_renewal_method_and_its_values_still_serve():
     with pytest.warns(JaxepiWarning, match="more than the Poisson.*'renewal'"):

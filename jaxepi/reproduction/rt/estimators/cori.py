@@ -9,7 +9,7 @@ from jaxepi.reproduction.rt.estimators.renewal import NOTICEABLE, Counts, Renewa
 from jaxepi.reproduction.rt.running_sums import past_sums
 
 _IMPLAUSIBLE = 100  # Cases for each unit of infectiousness; no known disease comes near.
-_FEWEST_IN_THREE, _LARGEST_SQUARE = 6, 16
+_FEWEST_IN_THREE, _LARGEST_SQUARE, _LONG = 6, 16, 200
 _HARMLESS = 1.5  # Times the Poisson variance, which noise in the pressure alone can give.
 
 
@@ -75,21 +75,26 @@ def _overdispersed(counts: Counts, pressure: np.ndarray, reach: int) -> np.ndarr
     """For each series, from the second differences of the cases for each unit of pressure.
 
     Those are blind to a drifting Rt, and the cap keeps the few at a step from counting for much.
-    Neighbours overlap, so there are half as many degrees of freedom as terms.
+    Triples that overlap count as half a degree of freedom each. A long series needs only those that
+    do not.
     """
-    known = (pressure > 1e-6) & (np.arange(pressure.shape[1]) >= counts.first + reach)
-    known &= np.arange(pressure.shape[1]) <= counts.last
-    inverse = np.divide(1, pressure, out=np.zeros_like(pressure), where=known)
-
-    def triples(x: np.ndarray, middle: float = 1) -> np.ndarray:
-        return x[:, :-2] + middle * x[:, 1:-1] + x[:, 2:]
-
-    total = triples(counts.local)
-    used = known[:, :-2] & known[:, 1:-1] & known[:, 2:] & (total >= _FEWEST_IN_THREE)
-    squares = triples(counts.local * inverse, -2) ** 2 * triples(pressure)
-    np.divide(squares, total * triples(inverse, 4), out=squares, where=used)
+    if len(times := np.arange(pressure.shape[1])) < 3:
+        return np.zeros(len(pressure), bool)
+    stride, freedom = (3, 1.0) if len(times) > _LONG else (1, 0.5)
+    cases, force = (
+        [x[:, i : len(times) - 2 + i : stride] for i in range(3)] for x in (counts.local, pressure)
+    )
+    first, total = times[: len(times) - 2 : stride], cases[0] + cases[1] + cases[2]
+    used = (
+        (first >= counts.first + reach) & (first + 2 <= counts.last) & (total >= _FEWEST_IN_THREE)
+    )
+    used &= (force[0] > 1e-6) & (force[1] > 1e-6) & (force[2] > 1e-6)
+    with np.errstate(all="ignore"):
+        a, b, c = (1 / x for x in force)
+        squares = (cases[0] * a - 2 * cases[1] * b + cases[2] * c) ** 2 / (total * (a + 4 * b + c))
+        squares *= force[0] + force[1] + force[2]
     sums = np.minimum(squares, _LARGEST_SQUARE).sum(1, where=used) / _HARMLESS
-    return (sums > 0) & (special.chdtrc(np.maximum(used.sum(1) / 2, 1), sums / 2) < 0.01)
+    return special.chdtrc(np.maximum(used.sum(1) * freedom, 1), sums * freedom) < 0.01
 
 
 def _gaps(counts: Counts, renewal: Renewal) -> tuple[np.ndarray | bool, np.ndarray | bool]:
