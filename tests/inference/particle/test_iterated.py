@@ -74,6 +74,7 @@ def test_its_predictions_go_on_from_the_data(found, tmp_path):
         jaxepi.bootstrap(found)
 
 
+@pytest.mark.slow
 def test_a_data_set_that_cannot_be_fitted_spoils_no_other():
     both = reports(Free(0.2), np.array([COUNTS * 5, COUNTS]))
     with pytest.warns(JaxepiWarning, match=r"1 of 2 data sets \(0\).*no values that allow"):

@@ -17,6 +17,7 @@ def agrees(found, value, error):
     return abs(found.log_likelihood - value) < 3.5 * np.hypot(found.error, error)
 
 
+@pytest.mark.slow
 def test_consett_has_its_likelihood(shared_data):
     for point, wanted in {
         (3.62925, 2, 0.0556942, 0.612564): (-104.35, 0.01),

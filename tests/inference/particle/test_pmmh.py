@@ -37,6 +37,7 @@ def errors(posterior, quadrature):
             yield abs(found.mean() - wanted) / stats.sem(found.reshape(40, -1).mean(1))
 
 
+@pytest.mark.slow
 def test_the_posterior_matches_quadrature(posterior, quadrature):
     assert max(errors(posterior, quadrature)) < 4
     assert posterior.table()["ess"].min() > 1000 and posterior.settings["sampler"] == "pmmh"
@@ -49,6 +50,12 @@ def test_that_check_catches_a_wrong_normalisation(quadrature, wrongly_normalised
     assert max(errors(jaxepi.sample(*SMALL, **DAILY, draws=2000), quadrature)) > 8
 
 
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+def test_a_short_run_is_near_it_too(quadrature):
+    assert max(errors(jaxepi.sample(*SMALL, **DAILY, draws=200, warmup=100), quadrature)) < 5
+
+
+@pytest.mark.slow
 def test_each_draw_has_its_own_path_which_predictions_carry_on(posterior, tmp_path):
     recoveries = posterior.paths.incidence["recovery"]
     assert recoveries.shape == (8000, 6) and not (recoveries < exact.COUNTS).any()
