@@ -62,7 +62,8 @@ def main(out: Path, quick: bool) -> None:
     observed = jaxepi.Observed(cases, days, incidence="infection", reporting=0.3, noise=noise)
     priors = known | dict(period=LogNormal(np.log(4), 0.3))
     priors = jaxepi.with_r0(model, priors, initial, R0=LogNormal(np.log(2.5), 0.4))
-    length = dict(chains=2, draws=50, warmup=100) if quick else dict(draws=500, warmup=200)
+    # Its draws are weighed against the true posterior. NUTS would take many minutes here.
+    length = dict(sampler="laplace", draws=100 if quick else 1000)
     posterior = jaxepi.sample(model, priors, initial, observed, start=0, **length)
     print(posterior)
     posterior.plot().savefig(out / "posterior.png")
