@@ -9,7 +9,7 @@ BROAD := tests/runtime tests/models tests/data tests/results tests/observation t
 	tests/test_import.py tests/test_public_api.py tests/simulation/test_stepping.py \
 	tests/simulation/ode/test_ode_gradients.py tests/analysis/test_overview.py \
 	tests/simulation/continuous tests/inference/optimize/test_traced.py \
-	tests/inference/mcmc tests/reproduction/rt/test_rt_result.py tests/cli/test_r0.py
+	tests/inference/mcmc tests/forecasting tests/reproduction/rt/test_rt_result.py tests/cli/test_r0.py
 
 .PHONY: demo test test-newest test-slow lint docs bench
 
