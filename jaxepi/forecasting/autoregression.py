@@ -1,7 +1,7 @@
 """An ensemble of pooled autoregressions on fourth roots, with their errors as their uncertainty.
 
 Counts have shape `(series, time)`, with NaN for unknown ones. Each horizon has its own regressions.
-A block is a week of daily counts, and otherwise one count.
+A block is a week of daily counts if there are two, and otherwise one count.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,7 @@ def autoregression_quantiles(
 
     Series are alike once divided by their `sizes`.
     """
-    block = 7 if spacing == 1 else 1
+    block = 7 if spacing == 1 and counts.shape[1] >= 14 else 1
     counts, unit = counts[:, -_LONGEST * block :], sizes[:, None] ** 0.25
     past = _past((counts + _OFFSET) ** 0.25 / unit, unit, block)
     now = np.arange(len(counts)), -1 - np.isfinite(counts)[:, ::-1].argmax(1)

@@ -52,6 +52,12 @@ def test_a_short_series_borrows_from_the_others():
     assert np.mean(errors, 0)[0] < 0.9 * np.mean(errors, 0)[1]
 
 
+def test_a_few_rising_days_go_on_rising_with_a_warning():
+    with pytest.warns(JaxepiWarning, match="too few to learn"):
+        lower, median = forecast([10, 20, 30, 45], 2).quantiles([0.05, 0.5]).T
+    assert (lower < 45).all() and (median > 45).all()
+
+
 def test_changing_the_future_changes_no_forecast():
     def seen(counts):
         made = []

@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 from threadpoolctl import threadpool_limits
 
 from jaxepi.data import calendar
 from jaxepi.data.cases import NOT_WHOLE, Cases
 from jaxepi.errors import InputError, listed, warn
 from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide
+from jaxepi.inference.rt.warnings import where
 from jaxepi.observation.delays import lags_of, trimmed
 from jaxepi.random.keys import seed_of
 from jaxepi.reproduction.rt.batches import Arrays
@@ -63,6 +64,11 @@ def by_infection(
     unknown = np.isnan(found["cases"]) & spans(found["cases"])
     found["note"][unknown & (found["note"] <= Note.IMPRECISE)] = Note.GAP
     _warn(found, found.pop("converged"), cases.groups)
+    if (backlogs := _backlogs(mended.new)).any():
+        warn(
+            f"A count is over ten times any near it {where(backlogs, cases.times, cases.groups)}. "
+            "If it is a backlog, make it unknown, since Rt takes it for a burst of infections."
+        )
     settings = dict(serial_interval=interval._settings(), delay=model.delay, weekday=weekday)
     settings |= dict(seed=seed, nowcast=inputs.others is not None)
     return found, settings, cases._with(times=days, spacing=1.0)
@@ -175,6 +181,12 @@ def _under_each_interval(
 
 def _quantiles(draws: np.ndarray, shares: Any) -> np.ndarray:
     return np.quantile(draws, shares, 1).T if len(draws) else np.zeros((0, len(shares)))
+
+
+def _backlogs(counts: np.ndarray) -> np.ndarray:
+    counts, others = np.nan_to_num(counts), np.arange(15)[None] != 7
+    near = ndimage.maximum_filter(counts, footprint=others, mode="constant")
+    return (counts > 10 * near + 50) & (near > 0)
 
 
 def _warn(found: Arrays, converged: np.ndarray, groups: tuple[str, ...] | None) -> None:

@@ -124,6 +124,12 @@ def test_an_uncertain_interval_widens_rt():
     assert (unsure.upper - unsure.lower)[20] > 1.5 * (sure.upper - sure.lower)[20]
 
 
+def test_a_backlog_is_named():
+    with pytest.warns(JaxepiWarning) as said:
+        renewal(np.where(np.arange(DAYS) == 40, 10**6, COUNTS))
+    assert any("ten times any near it on day 40" in str(x.message) for x in said)
+
+
 def test_gaps_and_bad_regions_spoil_nothing_else():
     counts = np.tile(COUNTS, (7, 1))
     counts[1], counts[2], counts[3, :-2], counts[4, 40:54], counts[5, -7:] = 0, *[np.nan] * 4
