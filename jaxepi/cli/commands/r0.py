@@ -48,6 +48,9 @@ def r0(
     ] = "auto",
     bootstrap: Bootstrap = None,
     resamples: Resamples = None,
+    hold_window: Annotated[
+        bool, typer.Option("--hold-window", help="Use the chosen window in every resample.")
+    ] = False,
     prior: Annotated[
         str | None, typer.Option(metavar="MEAN,SD|flat", help="For sequential: by default 2,1.")
     ] = None,
@@ -85,6 +88,7 @@ def r0(
         overdispersion=_overdispersion(overdispersion),
         bootstrap=bootstrap,  # type: ignore[arg-type]
         resamples=resamples,
+        hold_window=hold_window,
         max_r0=max_r0,
         generation_interval=interval,
         parameters=numbers("--set", set) or None,

@@ -36,6 +36,7 @@ def estimate_r0(
     overdispersion: bool | float | None = None,
     bootstrap: Literal["poisson-gamma", "poisson-poisson", "poisson"] | None = None,
     resamples: int | None = None,
+    hold_window: bool = False,
     prior: Any = None,
     max_r0: float | None = None,
     generation_interval: Any = None,
@@ -80,6 +81,8 @@ def estimate_r0(
         bootstrap: How `"growth"`, `"curve"` and `"extended"` redraw the counts. The default is
             `"poisson-gamma"`. A rule chooses the window afresh in each resample.
         resamples: How many: by default 1,000, or 200 with the extended model. 0 gives no interval.
+        hold_window: Let the rule choose the window once, on the counts themselves, and use it in
+            every resample, as Chowell et al. did. The interval then leaves out that choice.
         prior: For the sequential method: `(mean, sd)` of a normal, by default `(2, 1)`; `"flat"`;
             a SciPy or NumPyro distribution; or a function that gives the density of R0.
         max_r0: The end of the sequential method's grid, which runs from 0. The default is 4.
@@ -110,7 +113,7 @@ def estimate_r0(
         )
         options |= dict(window=window, min_window=min_window, overdispersion=overdispersion)
         options |= dict(bootstrap=bootstrap, resamples=resamples, prior=prior, max_r0=max_r0)
-        options |= dict(generation_interval=generation_interval)
+        options |= dict(generation_interval=generation_interval, hold_window=hold_window)
         options |= dict(infectious_shape=infectious_shape, latent_shape=latent_shape)
         options |= dict(model=model, parameters=parameters, initial=initial)
         with jax.enable_x64(True):

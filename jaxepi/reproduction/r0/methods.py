@@ -1,6 +1,7 @@
 """Run each method of `estimate_r0` on outbreaks that have been screened."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -207,6 +208,10 @@ def _quantities(plan: Plan, fits: Fits) -> dict[str, np.ndarray]:
 
 
 def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
+    held = (outbreaks.least < outbreaks.most) & bool(plan.hold_window and plan.resamples)
+    if plan.hold_window:
+        windows = _ruled(replace(plan, resamples=0), outbreaks)
+        outbreaks = outbreaks._replace(least=windows, most=windows)
     best, starts, resamples = _fitted(plan, outbreaks, plan.method)
     failed = ~np.isfinite(resamples.loss)
     numbers, drawn = _quantities(plan, best), _quantities(plan, resamples)
@@ -217,6 +222,11 @@ def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: 
         numbers[name] = np.column_stack([numbers[name], limits])
     text = "Over 1% of the resamples could not be fitted, and the interval leaves them out."
     cautions = {text: failed.sum(1) > plan.resamples / 100}
+    text = (
+        "The window is held in the resamples, so the interval leaves out its choice and may be too "
+        "narrow. Leave out `hold_window`, except to repeat published work."
+    )
+    cautions[text] = held
     if plan.method == "growth":
         numbers = dict(R0=plan.r0(numbers["growth_rate"])) | numbers
     elif plan.method == "curve":

@@ -24,6 +24,7 @@ _USED_BY = dict(
     overdispersion=("calibrated", "sequential"),
     bootstrap=RULES,
     resamples=RULES,
+    hold_window=RULES,
     prior=("sequential",),
     max_r0=("sequential",),
     generation_interval=("calibrated", "growth"),
@@ -60,6 +61,7 @@ class Plan:
     parameters: Any = None
     generation: Any = None
     log_prior: Any = None
+    hold_window: bool | None = None
 
     @property
     def process(self) -> Process:
@@ -115,6 +117,12 @@ def plan_of(spacing: float, method: str, key: Any, **options: Any) -> Plan:
     """`options` are those of `estimate_r0`, of which `None` means not given."""
     check_names("method", [method], METHODS)
     given = {name: value for name, value in options.items() if value is not None}
+    if not isinstance(held := given.pop("hold_window", False), bool | np.bool_):
+        raise InputError(
+            f"`hold_window` must be True or False, not {held!r}. For a number of rows, give "
+            "`window`."
+        )
+    given |= dict(hold_window=True) if held else {}
     for name, users in _USED_BY.items():
         if name in given and method not in users:
             raise InputError(
@@ -133,6 +141,7 @@ def plan_of(spacing: float, method: str, key: Any, **options: Any) -> Plan:
         check_count("resamples", resamples, 0)
         check_room("resamples", resamples, 1000)
         fields |= dict(bootstrap=scheme, resamples=int(resamples))
+        fields["hold_window"] = given.get("hold_window")
     if method == "sequential":
         largest = checked_number("max_r0", given.get("max_r0", 4.0), least=1, most=100)
         fields["log_prior"] = sequential.log_prior_of(given.get("prior", (2.0, 1.0)), largest)

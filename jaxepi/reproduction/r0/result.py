@@ -182,7 +182,7 @@ class R0Estimate(Result):
             if mean := getattr(plan, f"{kind}_period"):
                 shape = getattr(plan, f"{kind}_shape") or 1
                 law = "exponential" if shape == 1 else f"gamma with shape {shape:g}"
-                stays.append(f"{kind} for {mean:g} days on average ({law})")
+                stays.append(f"{kind} for {mean:g} day{'s' * (mean != 1)} on average ({law})")
         advice = plan.exponential and plan.method in ("calibrated", "growth")
         return f"It takes as certain that people are {' and '.join(stays)}." + advice * (
             " If the stays vary less, the interval may not cover: give their shapes."

@@ -23,8 +23,10 @@ _FIGURES: dict[str, dict[str, tuple[float | None, ...]]] = {
         "curve T2": (1.976, -0.088, 0.108, 0.788, 0.834, 0.912),
         "curve 30": (1.994, -0.015, 0.008, 0.938, 0.948, 0.370),
         "sequential T1": (1.917, -0.134, 0.071, 0.940, 0.982, 0.862),
+        "sequential T2": (1.900, -0.177, 0.135, 0.938, 0.979, 1.066),
         "sequential 30": (1.943, -0.132, 0.070, 0.664, 0.749, 0.147),
-        "growth 30 poisson": (None, None, None, 0.200, None, None),
+        "growth T1 poisson": (None, None, None, 0.388, None, None),
+        "growth T1 poisson held": (None, None, None, 0.200, None, None),
     },
     "SEIR": {
         "growth T1": (2.835, 0.092, 0.210, 0.898, 0.926, 1.628),
@@ -60,10 +62,10 @@ def rerun(replicates: int, resamples: int, key: Any) -> dict[str, Study]:
 
 
 def _options(
-    resamples: int, method: str, window: str, scheme: str = "poisson-gamma"
+    resamples: int, method: str, window: str, scheme: str = "poisson-gamma", held: str = ""
 ) -> dict[str, Any]:
     resampled = dict(bootstrap=scheme, resamples=resamples) if method in ("growth", "curve") else {}
-    return dict(method=method, window=_WINDOWS[window], **resampled)
+    return dict(method=method, window=_WINDOWS[window], hold_window=bool(held), **resampled)
 
 
 def beside_published(name: str, found: Study) -> "pd.DataFrame":
