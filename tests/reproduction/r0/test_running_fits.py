@@ -110,6 +110,27 @@ def test_each_resample_is_fitted_in_a_window_of_its_own():
         )
 
 
+@pytest.mark.parametrize(("method", "rule"), [("growth", "auto"), ("curve", "growth")])
+def test_a_held_window_gives_the_interval_of_that_window_fixed(method, rule):
+    options = dict(method=method, resamples=100, population=550_000)
+    with pytest.warns(jaxepi.JaxepiWarning, match="leaves out its choice"):
+        held = growth(OUTBREAK[:28], window=rule, hold_window=True, **options)
+    afresh = growth(OUTBREAK[:28], window=rule, **options)
+    fixed = growth(OUTBREAK[:28], window=int(afresh.window), **options)
+    pd.testing.assert_frame_equal(held.table(), fixed.table())
+    assert held.value == pytest.approx(afresh.value) and abs(held.upper - afresh.upper) > 0.01
+    assert held.settings["hold_window"] is True and "hold_window" not in afresh.settings
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(dict(hold_window=20), "give `window`"), (dict(hold_window=True), "not 'calibrated'")],
+)
+def test_holding_is_true_or_false_and_for_the_methods_that_resample(options, message):
+    with pytest.raises(jaxepi.InputError, match=message):
+        estimate_r0(OUTBREAK, **PERIODS, **options)
+
+
 def test_the_poisson_interval_matches_a_plain_bootstrap_and_comes_with_its_warning():
     with pytest.warns(jaxepi.JaxepiWarning, match="far too narrow"):
         found = growth(OUTBREAK, window=15, bootstrap="poisson", resamples=4000, level=0.8)
@@ -136,13 +157,15 @@ def test_growth_converts_by_the_periods_an_interval_or_a_model():
     assert r0(model=model, parameters=rates, initial=dict(S=99, I=1)) == pytest.approx(1.8 * 1.2**2)
 
 
-def test_the_conversion_matches_the_r0_package(shared_data):
+def test_the_conversion_is_the_r0_packages_but_for_its_spreading_of_each_lag_over_a_day(
+    shared_data,
+):
     row = pd.read_csv(shared_data / "reference/r0pkg_eg_ml_flu_prussia_1918.csv").iloc[0]
     lags = pd.read_csv(shared_data / "reference/r0pkg_generation_time.csv").query("gt_mean == 3")
-    # That package spreads each lag over the day after it.
-    spread = stats.rv_histogram((lags["probability"].to_numpy(), np.arange(len(lags) + 1)))
-    found = r0_of(of_interval(spread), np.array(row["growth_rate"]))
-    assert found == pytest.approx(row["R"], abs=1e-4)
+    rate = row["growth_rate"]
+    found = r0_of(of_interval(lags["probability"].to_numpy()), np.array(rate))
+    # It spreads lag k evenly from k to k + 1, where jaxepi keeps it at k.
+    assert found * rate / -np.expm1(-rate) == pytest.approx(row["R"], abs=1e-9)
 
 
 FLU = dict(beta=0.9, kappa=1 / 1.9, rho=0.4, q=0.3, alpha=0.6, gamma1=0.25, cfp=0.05, mu=0.001)

@@ -42,9 +42,11 @@ def test_every_day_matches_a_plain_update_through_a_zero_and_a_gap(spacing, nois
     assert [found.value, found.lower, found.upper] == pytest.approx(expected[-1, :3], abs=1e-3)
 
 
-def test_the_tail_sounds_the_alarm_once_transmission_falls():
-    tails = sequential(OUTBREAK, window=30).by_window().set_index("window")["tail"]
-    assert tails.loc[33:35].max() < 1e-8 < tails.loc[:31].min()
+def test_the_alarm_sounds_for_four_days_and_then_fades_as_the_estimate_follows_the_counts():
+    table = sequential(OUTBREAK, window=30).by_window().set_index("window")
+    np.testing.assert_allclose(table["tail"], plain(OUTBREAK)[:, 3], rtol=1e-6)
+    assert table.index[table["tail"] < 1e-8].tolist() == [32, 33, 34, 35]
+    assert table.loc[31, "value"] > 1.9 and table.loc[36:, "value"].max() < 1.2
 
 
 def test_its_own_window_is_the_one_growth_chooses():

@@ -120,16 +120,30 @@ def test_a_wrong_design_is_named(estimators, options, message):
         run(estimators, **options)
 
 
+@pytest.fixture(scope="module")
+def rerun():
+    """With 200 resamples, the fewest that the source uses."""
+    studies = published.rerun(1000, 200, key=0)
+    table = pd.concat({name: published.beside_published(name, x) for name, x in studies.items()})
+    return table.assign(gap=table["median"] - table["published_median"])
+
+
 @pytest.mark.slow
-def test_the_published_medians_and_the_poisson_failure_are_reproduced():
-    studies = published.rerun(1000, 60, key=0)
-    tables = {name: published.beside_published(name, study) for name, study in studies.items()}
-    gaps = pd.concat({name: t["median"] - t["published_median"] for name, t in tables.items()})
-    # The published SEIR curve rows stray from the truth; docs/validation/r0.md looks into why.
-    astray = [("SEIR", f"curve {window}") for window in ("T1", "T2", "30")]
-    assert gaps.drop(astray).abs().max() < 0.08
-    assert tables["SEIR"].loc["curve 30", "median"] == pytest.approx(2.747, abs=0.02)
-    assert tables["SIR"].loc["growth 30 poisson", "coverage_90"] < 0.45
+def test_the_published_medians_are_reproduced_except_in_the_three_seir_curve_rows(rerun):
+    apart = rerun.index[rerun["gap"].abs() >= 0.08].tolist()
+    assert rerun["gap"].count() == 15
+    assert apart == [("SEIR", f"curve {window}") for window in ("T1", "T2", "30")]
+    assert rerun["gap"].abs().max() < 0.1
+    # The right model should give the truth here, and the published 2.825 does not.
+    assert rerun.loc[("SEIR", "curve 30"), "median"] == pytest.approx(2.747, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_poisson_bootstrap_covers_as_little_as_published(rerun):
+    coverage = rerun.loc["SIR", "coverage_90"]
+    assert coverage["growth T1 poisson held"] == pytest.approx(0.2, abs=0.05)
+    # The published figure is from 100 series, so this is twice its standard error.
+    assert coverage["growth T1 poisson"] == pytest.approx(0.388, abs=0.1)
 
 
 @pytest.mark.slow
