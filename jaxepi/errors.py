@@ -4,7 +4,7 @@ import difflib
 import math
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -35,6 +35,13 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxepi."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxepiWarning, stacklevel=level)
+
+
+def warn_of(rows: Any, groups: Sequence[str] | None, message: str) -> None:
+    """`message` has `{}` where the series that are marked in the array `rows` belong."""
+    if rows.any():
+        names = listed(groups[row] for row in rows.ravel().nonzero()[0]) if groups else ""
+        warn(message.format(f" in {names}" * bool(groups)))
 
 
 @contextmanager

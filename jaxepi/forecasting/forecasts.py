@@ -7,9 +7,8 @@ import numpy as np
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
-from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn
+from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn, warn_of
 from jaxepi.forecasting.autoregression import autoregression_quantiles
-from jaxepi.forecasting.groups import warn_of
 from jaxepi.inference.predictions.base import DRAWS, Forecast
 from jaxepi.inference.predictions.nowcast import Nowcast
 from jaxepi.random.keys import seed_of

@@ -8,8 +8,7 @@ import numpy as np
 from jaxepi.data import calendar
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading.columns import Columns, as_days, as_times
-from jaxepi.errors import InputError, check_count, recorded_warnings, warn
-from jaxepi.forecasting.groups import warn_of
+from jaxepi.errors import InputError, check_count, recorded_warnings, warn, warn_of
 from jaxepi.forecasting.ladder import pending_draws
 from jaxepi.forecasting.reports import Reports, from_table, from_versions, is_versions, spacing_of
 from jaxepi.inference.predictions.base import DRAWS

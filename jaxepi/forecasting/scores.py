@@ -44,9 +44,13 @@ def score(
     if not given:
         raise InputError("There are no forecasts to score. Give at least one.")
     rows = pd.concat([_hub_rows(one, levels, target) for one in given], ignore_index=True)
+    return _scored(rows, as_cases(truth), levels)
+
+
+def _scored(rows: pd.DataFrame, truth: Cases, levels: Any = None) -> pd.DataFrame:
     table = _by_target(rows, levels)
     found = table.index.to_frame(index=False)
-    found["observed"] = observed = _observed(found, as_cases(truth))
+    found["observed"] = observed = _observed(found, truth)
     shares, quantiles = table.columns.to_numpy(float), table.to_numpy(float)
     found = found.assign(**_parts(observed, quantiles, shares, ""))
     logs = (np.log1p(np.maximum(x, 0)) for x in (observed, quantiles))
@@ -110,26 +114,17 @@ def backtest(
                 raise InputError(f"On {calendar.label(date)}: {error}") from None
         for message in dict.fromkeys(said):
             cautions.setdefault(message, []).append(calendar.label(date))
-    for message, when in list(cautions.items())[:5]:
+    for message, when in cautions.items():
         warn(f"On {listed(when, 3)}: {message}")
     truth = whole if truth is None else as_cases(truth)
-    found, baseline = (score([_Made(x) for x in side], truth) for side in (ours, flat))
+    found, baseline = (_scored(pd.concat(x, ignore_index=True), truth) for x in (ours, flat))
     beside = baseline.set_index(keys := ["as_of", *TARGET])[["wis", "log_wis"]]
     return found.join(beside.add_prefix("baseline_"), on=keys)
 
 
-class _Made:
-    """Rows that need no reading."""
-
-    def __init__(self, rows: pd.DataFrame) -> None:
-        self.rows = rows
-
-
 def _hub_rows(source: Any, levels: Any, target: str | None) -> pd.DataFrame:
     if isinstance(source, Predicted):
-        source = _Made(source.to_hub(HUB_LEVELS if levels is None else levels))
-    if isinstance(source, _Made):
-        return source.rows.drop(columns=["target", "output_type"])
+        return source.to_hub(HUB_LEVELS if levels is None else levels)
     table = Columns(source)
     if absent := [x for x in ("target_end_date", _LEVEL, "value") if not table.has(x)]:
         raise InputError(
@@ -177,8 +172,7 @@ def _by_target(rows: pd.DataFrame, levels: Any) -> pd.DataFrame:
     if (twice := rows.duplicated([*keys, _LEVEL])).any():
         raise InputError(
             f"A quantile of {named(twice, rows)} is given twice. Score one model and one target at "
-            f"a "
-            "time, or add the column model_id."
+            "a time, or add the column model_id."
         )
     table = rows.pivot(index=keys, columns=_LEVEL, values="value")
     table = table if levels is None else table.reindex(columns=np.unique(levels.round(9)))

@@ -8,6 +8,7 @@ from numpyro.distributions import LogNormal
 
 import jaxepi
 from jaxepi import Cases, InputError, JaxepiWarning, backtest, forecast, score
+from jaxepi.errors import warn
 
 WEEKS = pd.date_range("2022-01-01", periods=70, freq="7D")
 
@@ -74,6 +75,16 @@ def test_changing_the_future_changes_no_forecast():
         seen(CASES.counts), seen(np.where(np.arange(70) > 50, -9, CASES.counts)), strict=True
     ):
         xr.testing.assert_identical(*pair)
+
+
+def test_a_backtest_passes_on_every_warning():
+    def grumbling(cases, horizon):
+        warn(f"There are {len(cases)} counts.")
+        return forecast(cases, horizon, method="baseline")
+
+    with pytest.warns(JaxepiWarning) as said:
+        backtest(CASES, WEEKS[30:38], forecaster=grumbling)
+    assert sum("There are" in str(one.message) for one in said) == 8
 
 
 def test_a_backtest_takes_each_version_as_it_was():

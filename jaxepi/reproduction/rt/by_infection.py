@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxepi.data import calendar
 from jaxepi.data.cases import NOT_WHOLE, Cases
-from jaxepi.errors import InputError, listed, warn
+from jaxepi.errors import InputError, warn, warn_of
 from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide
 from jaxepi.inference.rt.warnings import where
 from jaxepi.observation.delays import lags_of, trimmed
@@ -198,6 +198,4 @@ def _warn(found: Arrays, converged: np.ndarray, groups: tuple[str, ...] | None) 
     }
     found["note"][~converged[:, None] & is_estimated(found["note"])] = Note.UNCONVERGED
     for message, rows in messages.items():
-        if rows.any():
-            names = [groups[row] for row in np.flatnonzero(rows)] if groups else []
-            warn(message.format(f" in {listed(names)}" * bool(names)))
+        warn_of(rows, groups, message)
