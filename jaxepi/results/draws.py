@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+CHAIN_PLOTS = ("traces", "marginals", "autocorrelation")
+
 
 class Draws(Result):
     """Draws of Markov chains, with their summaries, checks, plots and saving.
@@ -57,13 +59,13 @@ class Draws(Result):
         )
 
     def plot(self, kind: Any = "traces") -> "Figure":
-        """The chains (`"traces"`), or each quantity's distribution (`"marginals"`)."""
-        check_names("plot", [kind], ("traces", "marginals"))
+        """The chains (`"traces"`), their `"autocorrelation"`, or the `"marginals"`."""
+        check_names("plot", [kind], CHAIN_PLOTS)
         if not (draws := self._summarized()):
             raise InputError("Every parameter was given a value, so there is none to plot.")
-        if kind == "traces":
-            return plots("chains").traces(draws)
-        return plots("chains").prior_and_posterior(draws, self._prior())
+        if kind == "marginals":
+            return plots("chains").prior_and_posterior(draws, self._prior())
+        return getattr(plots("chains"), kind)(draws)
 
     def to_arviz(self) -> Any:
         """`InferenceData` under ArviZ 0.23, or a `DataTree` under 1.x."""

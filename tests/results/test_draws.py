@@ -34,6 +34,12 @@ def test_the_effective_size_is_blackjaxs_on_the_ranks_of_split_chains():
     assert found == pytest.approx(8000 * 0.4 / 1.6, rel=0.15)
 
 
+def test_the_plotted_autocorrelation_is_that_of_an_autoregression():
+    lines = jaxepi.Draws(dict(a=chains(0.7, (4, 20_000)))).plot("autocorrelation").axes[0].lines
+    mean = np.mean([line.get_ydata() for line in lines[:4]], axis=0)
+    assert mean == pytest.approx(0.7 ** np.arange(51), abs=0.025)
+
+
 def test_chains_that_disagree_are_warned_of_and_the_warning_is_kept():
     with pytest.warns(jaxepi.JaxepiWarning):
         draws = jaxepi.Draws(dict(a=chains(0) + np.arange(4)[:, None]))

@@ -10,7 +10,7 @@ from jaxepi.inference.augmentation.convergence import where_present
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result, live
-from jaxepi.results.draws import Draws, by_name, evenly_spaced
+from jaxepi.results.draws import CHAIN_PLOTS, Draws, by_name, evenly_spaced
 from jaxepi.runtime.memory import check_room
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
     from jaxepi.simulation.trajectories.trajectory import Trajectory
 
-_PLOTS = ("events", "rt", "predictive", "traces", "marginals")
+_PLOTS = ("events", "rt", "predictive", *CHAIN_PLOTS)
 
 
 class Reconstruction(Draws):
@@ -167,10 +167,13 @@ class Reconstruction(Draws):
         return pd.DataFrame(rows, pd.Index(days, name="intervention"), columns)
 
     def plot(
-        self, kind: Literal["events", "rt", "predictive", "traces", "marginals"] = "events"
+        self,
+        kind: Literal[
+            "events", "rt", "predictive", "traces", "marginals", "autocorrelation"
+        ] = "events",
     ) -> "Figure":
         """The reconstructed series over the dated events; R(t); the series against day-ahead
-        predictions; the chains; or each posterior over its prior."""
+        predictions; the chains; each posterior over its prior; or the chains' autocorrelation."""
         check_names("plot", [kind], _PLOTS)
         if kind in _PLOTS[:3]:
             return getattr(plots("reconstruction"), kind)(self)

@@ -14,7 +14,7 @@ from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result
-from jaxepi.results.draws import Draws, evenly_spaced
+from jaxepi.results.draws import CHAIN_PLOTS, Draws, evenly_spaced
 from jaxepi.simulation.timing import output_times
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STATISTICS = ("lp", "diverging", "energy", "n_steps", "acceptance_rate", "step_size")
-_PLOTS = ("predictive", "prior_predictive", "residuals", "traces", "marginals")
+_PLOTS = ("predictive", "prior_predictive", "residuals", *CHAIN_PLOTS)
 
 
 class Posterior(Estimate, Draws):
@@ -133,14 +133,14 @@ class Posterior(Estimate, Draws):
     def plot(
         self,
         kind: Literal[
-            "predictive", "prior_predictive", "residuals", "traces", "marginals"
+            "predictive", "prior_predictive", "residuals", "traces", "marginals", "autocorrelation"
         ] = "predictive",
         *,
         times: Any = None,
         ahead: Any = 0,
         log: bool = False,
     ) -> "Figure":
-        """Predictive bands over the data, the residuals, the chains, or each posterior and prior.
+        """Predictive bands over the data, the residuals, or a plot of the chains, as in `Draws`.
 
         `times` and `ahead` are as in `predict`, and `log` gives a logarithmic scale.
         """

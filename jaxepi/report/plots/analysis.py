@@ -39,6 +39,7 @@ def _elasticities(axes: Axes, data: xr.Dataset, of: str) -> None:
     axes.barh(range(len(slopes)), slopes, color=colours, height=0.6)
     axes.set_yticks(range(len(slopes)), list(map(text, slopes.index)))
     axes.axvline(0, color=DATA, linewidth=0.8)
+    axes.locator_params("x", nbins=5)
     axes.set(title=f"Elasticities of {of.replace('_', ' ')}", xlabel="% change for 1% more")
 
 

@@ -9,6 +9,7 @@ from jaxepi.report.plots.style import COLOURS, FAINT, panels, text
 
 _MOST_PANELS = 24
 _MOST_POINTS = 1000
+_MOST_LAGS = 50
 
 
 def traces(draws: Mapping[str, np.ndarray]) -> Figure:
@@ -20,6 +21,22 @@ def traces(draws: Mapping[str, np.ndarray]) -> Figure:
         axes.plot(shown, chains[:, shown].T, linewidth=0.5, alpha=0.7)
         axes.set_ylabel(text(name))
     figure.supxlabel("Draw, with a colour for each chain", fontsize="medium")
+    return figure
+
+
+def autocorrelation(draws: Mapping[str, np.ndarray]) -> Figure:
+    from numpyro.diagnostics import autocorrelation as by_lag
+
+    names = list(draws)[:_MOST_PANELS]
+    figure, grid = panels(len(names), columns=2, size=(4.2, 1.9))
+    for axes, name in zip(grid, names, strict=True):
+        chains = np.asarray(draws[name], float)
+        lags = by_lag(chains, axis=1)[:, : min(_MOST_LAGS, chains.shape[1] // 2) + 1]
+        lags[np.ptp(chains, axis=1) == 0] = 1  # A stuck chain forgets nothing.
+        axes.plot(lags.T, linewidth=1)
+        axes.axhline(0, color=FAINT, linewidth=0.8)
+        axes.set(ylabel=text(name), ylim=(min(-0.2, lags.min()), 1.05))
+    figure.supxlabel("Lag in kept draws, with a colour for each chain", fontsize="medium")
     return figure
 
 
