@@ -39,6 +39,6 @@ def test_the_demo_runs_from_a_fresh_install(source, tmp_path):
     assert run(tools / "python", "-c", TUNED, cwd=tmp_path, env=alone).split() == ["True"]
     assert "R0 is 3.804" in printed and "10,000 posterior trajectories" in printed
     page = (tmp_path / "tour" / "index.html").read_text("utf-8")
-    assert page.count("<section>") == 6
-    assert page.count("Warnings") == 1 and "its residuals come in runs" in page  # Least squares.
+    assert page.count("<section>") == 7 and "SARS in Hong Kong, 2003: a forecast" in page
+    assert "Warnings" not in page
     assert jaxepi.load(tmp_path / "tour" / "posterior.nc")["R0"].size == 10_000

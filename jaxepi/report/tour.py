@@ -9,6 +9,8 @@ import pandas as pd
 from numpyro.distributions import Gamma, LogNormal
 
 from jaxepi.data.datasets import dataset
+from jaxepi.forecasting.forecasts import forecast
+from jaxepi.forecasting.scores import score
 from jaxepi.inference.augmentation.reconstruct import reconstruct
 from jaxepi.inference.fitting import fit
 from jaxepi.inference.mcmc.posterior import Posterior
@@ -19,6 +21,7 @@ from jaxepi.observation.noise import NegativeBinomial
 from jaxepi.observation.observed import Observed
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.fit_answer import fit_answer, posterior_answer
+from jaxepi.report.forecast_answer import predicted_answer
 from jaxepi.report.reconstruction_answer import reconstruction_answer
 from jaxepi.report.rt_answer import rt_answer
 from jaxepi.report.simulation_answer import simulation_answer
@@ -28,6 +31,7 @@ from jaxepi.simulation.ensemble.summarize import summarize
 from jaxepi.simulation.simulate import simulate
 
 _RUNS = 10_000
+_FORECAST_DAY, _FORECAST_DAYS = 60, 14
 
 
 def tour(seed: int) -> Iterator[tuple[str, Answer]]:
@@ -41,8 +45,10 @@ def tour(seed: int) -> Iterator[tuple[str, Answer]]:
     priors = dict(beta=LogNormal(0.5, 0.5), gamma=LogNormal(-1, 0.5))
     noise = NegativeBinomial(LogNormal(2, 1))
     noisy = Observed(in_bed, prevalence="I", noise=noise, name="boys in bed")
-    posterior = sample(model, priors, school, noisy, draws=_RUNS // 4, key=seed)
-    yield "posterior", _titled(posterior_answer(posterior), "The same outbreak: its posterior")
+    # With one stage the curve falls too slowly, and the check of the residuals says so.
+    posterior = sample(sir(infectious_stages=2), priors, school, noisy, draws=_RUNS // 4, key=seed)
+    title = "The same outbreak, with two infectious stages: its posterior"
+    yield "posterior", _titled(posterior_answer(posterior), title)
     yield "trajectories", _trajectories(posterior)
 
     rates = {name: float(squares[name]) for name in free}
@@ -54,6 +60,7 @@ def tour(seed: int) -> Iterator[tuple[str, Answer]]:
     smallpox = dataset("smallpox_kosovo_1972")
     answer = rt_answer(estimate_rt(smallpox))
     yield "rt", _titled(answer, "Smallpox in Kosovo, 1972: Rt", *smallpox.notes)
+    yield "forecast", _forecast(seed)
     yield "reconstruction", _reconstruction(seed)
 
 
@@ -75,6 +82,18 @@ def _trajectories(posterior: Posterior) -> Answer:
         figures=lambda: {"An ODE solve for each draw": runs.plot()},
         assumptions=["Values are medians, with equal-tailed 95% intervals."],
     )
+
+
+def _forecast(seed: int) -> Answer:
+    sars = dataset("sars_hong_kong_2003")
+    ahead = forecast(sars.between(end=_FORECAST_DAY), _FORECAST_DAYS, key=seed)
+    scores, answer = score(ahead, sars), predicted_answer(ahead, 0.95, {})
+    outcome = (
+        f"It saw the counts up to day {_FORECAST_DAY}. The true count of the last day was "
+        f"{scores['observed'].iloc[-1]:.0f}, and the 95% interval held "
+        f"{scores['coverage_95'].sum():.0f} of the {len(scores)} days."
+    )
+    return _titled(answer, "SARS in Hong Kong, 2003: a forecast", outcome, *sars.notes)
 
 
 def _reconstruction(seed: int) -> Answer:
