@@ -1,10 +1,13 @@
 """What priors, missing data and the wrong model do to estimates from a simulated outbreak.
 
 These are the experiments of the dissertation "Modelos SEIR com taxa de remoção não homogênea"
-(Unicamp, 2011), with an Ebola-like disease whose removal rate is constant or doubles on day 130.
+(Universidade Estadual de Campinas, 2011). The disease is like Ebola, and its removal rate
+is constant or doubles on day 130.
 """
 
 import argparse
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ import jaxepi
 
 DAYS, CONTROL, INITIAL = 200, 130, dict(S=5_363_499, E=1)
 REMOVAL = dict(constant=1 / 7.2, changing=jaxepi.Steps([130], [1 / 7.2, 2 / 7.2]))
+DAILY = dict(method=jaxepi.ChainBinomial(step=1), start=0)
 TYPICAL_SIZE = dict(constant=72, changing=121)
 PRIORS = {  # Shapes and rates for beta, q, sigma, gamma, and gamma after a change.
     "vague": [(2, 10), (2, 10), (2, 12), (2, 14), (4, 14)],
@@ -25,23 +29,27 @@ NAMES = {"beta.value": "beta", "beta.rate": "q", "gamma.times[0]": "s1"}
 NAMES |= {"gamma.values[0]": "gamma1", "gamma.values[1]": "gamma2"}
 
 
-def typical_outbreak(kind: str, runs: int) -> dict[str, np.ndarray]:
-    """Print the distribution of the final size, and give the daily events of one outbreak."""
-    truth = dict(beta=jaxepi.Decay(0.2, 0.2, CONTROL), sigma=1 / 6.1, gamma=REMOVAL[kind])
-    given = dict(method=jaxepi.ChainBinomial(step=1), replicates=runs, start=0)
-    ends = jaxepi.simulate(jaxepi.seir(), truth, INITIAL, times=[DAYS], **given)
-    sizes = np.asarray(INITIAL["S"] + 1 - ends["S"][:, 0])
-    print(
-        f"{kind}: {np.mean(sizes < 10):.0%} of {runs:,} outbreaks stop under 10 cases; the rest "
-        f"have quartiles {np.quantile(sizes[sizes >= 10], [0.25, 0.5, 0.75])}"
-    )
-    daily = jaxepi.simulate(
-        jaxepi.seir(), truth, INITIAL, days=DAYS, **given | dict(replicates=3000)
-    )
-    over = np.asarray(daily["E"][:, -1] + daily["I"][:, -1] == 0)
-    chosen = np.argmin(np.where(over, np.abs(daily["R"][:, -1] - TYPICAL_SIZE[kind]), np.inf))
+def truth(kind: str) -> dict[str, object]:
+    return dict(beta=jaxepi.Decay(0.2, 0.2, CONTROL), sigma=1 / 6.1, gamma=REMOVAL[kind])
+
+
+def outbreaks(kind: str) -> dict[str, np.ndarray]:
+    """Each flow's daily events, shape (outbreak, day), in those of 3,000 runs that have ended."""
+    runs = jaxepi.simulate(jaxepi.seir(), truth(kind), INITIAL, days=DAYS, **DAILY, replicates=3000)
+    over = np.asarray(runs["E"][:, -1] + runs["I"][:, -1] == 0)
     # A trajectory's incidence at time t + 1 is what happened on day t.
-    return {name: np.asarray(x[chosen, 1:], int) for name, x in daily.incidence.items()}
+    return {name: np.asarray(x, int)[over, 1:] for name, x in runs.incidence.items()}
+
+
+def typical_outbreak(kind: str) -> dict[str, np.ndarray]:
+    """One whose size is nearest to that of the dissertation's."""
+    events = outbreaks(kind)
+    chosen = np.argmin(np.abs(events["recovery"].sum(1) - TYPICAL_SIZE[kind]))
+    return {name: x[chosen] for name, x in events.items()}
+
+
+def last_day(outbreak: dict[str, np.ndarray]) -> int:
+    return int(np.flatnonzero(outbreak["recovery"])[-1])
 
 
 def records(outbreak: dict[str, np.ndarray]) -> dict[str, dict[str, object]]:
@@ -56,33 +64,49 @@ def records(outbreak: dict[str, np.ndarray]) -> dict[str, dict[str, object]]:
     }
 
 
-def fit(kind: str, priors: str, events: dict[str, object], size: int) -> jaxepi.Reconstruction:
+def unknowns(model: str, priors: str, days: tuple[int, int] = (1, DAYS - 1)) -> dict[str, object]:
+    """`days` is the range of the change point, if the model has one."""
     beta, q, sigma, gamma, later = (Gamma(*pair) for pair in PRIORS[priors])
-    if kind == "changing":
-        gamma = jaxepi.Steps([DiscreteUniform(1, DAYS - 1)], [gamma, later])
-    parameters = dict(beta=jaxepi.Decay(beta, q, CONTROL), sigma=sigma, gamma=gamma)
+    if model == "changing":
+        gamma = jaxepi.Steps([DiscreteUniform(*days)], [gamma, later])
+    return dict(beta=jaxepi.Decay(beta, q, CONTROL), sigma=sigma, gamma=gamma)
+
+
+def fit(
+    parameters: dict[str, object], events: dict[str, object], size: int, **options: object
+) -> jaxepi.Reconstruction:
+    options = dict(chains=2, warmup=500) | options
     return jaxepi.reconstruct(
-        jaxepi.seir(), parameters, INITIAL, events, final_size=size, chains=2, warmup=500
+        jaxepi.seir(), parameters, INITIAL, events, final_size=size, **options
     )
+
+
+def trials(kind: str, last: int) -> Iterator[tuple[str, str, str, dict[str, object]]]:
+    """The model, the record, the name of the priors, and the unknowns."""
+    for record in "complete", "infections unseen", "dates lost too":
+        for priors in PRIORS:
+            yield kind, record, priors, unknowns(kind, priors, (1, last))
+    for record in "complete", "dates lost too":
+        other = "constant" if kind == "changing" else "changing"
+        yield other, record, "vague", unknowns(other, "vague", (1, last))
+        yield "changing", record, "vague, s1 from 100", unknowns("changing", "vague", (100, last))
 
 
 def main(out: Path, quick: bool) -> None:
     tables = {}
-    for kind, other in [("constant", "changing"), ("changing", "constant")][: 1 if quick else 2]:
-        outbreak = typical_outbreak(kind, 3000 if quick else 100_000)
+    for kind in list(REMOVAL)[: 1 if quick else 2]:
+        outbreak = typical_outbreak(kind)
         size, known = int(outbreak["recovery"].sum()), records(outbreak)
-        trials = [(kind, priors, record) for record in known for priors in PRIORS]
-        for model, priors, record in (
-            trials[:3] if quick else [*trials, (other, "vague", "complete")]
+        print(f"A {kind} removal rate: {size} cases in {last_day(outbreak) + 1} days")
+        for model, record, priors, parameters in islice(
+            trials(kind, last_day(outbreak)), 3 if quick else None
         ):
-            found = fit(model, priors, known[record], size)
+            found = fit(parameters, known[record], size)
             table = found.table().rename(NAMES)
             tables[f"{kind}, {size} cases", model, record, priors] = table
             means = (f"{name} {row.value:.3f} ({row.sd:.3f})" for name, row in table.iterrows())
             dic = f"; DIC {found.dic()['value']:.1f}" if record == "complete" else ""
-            print(
-                f"  {model} model, {record}, {priors} priors: {', '.join(means)}{dic}", flush=True
-            )
+            print(f"  {model} model, {record}, {priors}: {', '.join(means)}{dic}", flush=True)
     pd.concat(tables, names=["truth", "model", "record", "priors"]).to_csv(
         out / "ebola_experiments.csv"
     )

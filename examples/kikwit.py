@@ -37,12 +37,19 @@ def main(out: Path, quick: bool) -> None:
     found.save(out / "kikwit.nc")
     print(found)
     print("R(t) is below 1 from", found.below_one()["value"].astype("datetime64[D]"))
-    for kind in ("events",) if quick else ("events", "rt", "predictive", "marginals", "traces"):
+    for kind in (
+        ("events",)
+        if quick
+        else ("events", "rt", "predictive", "marginals", "traces", "autocorrelation")
+    ):
         found.plot(kind).savefig(out / f"kikwit_{kind}.png", dpi=130)
     if quick:
         return
     print("\nThe final size, had control begun two weeks earlier, on the day, or two weeks later:")
     print(found.what_if(["1995-04-25", "1995-05-09", "1995-05-23"]).round())
+
+    print("\nWith one change in the removal rate:")
+    print(reconstruct(jaxepi.Steps([DiscreteUniform(1, 197)], [Gamma(2, 14), Gamma(4, 14)])))
 
     days = [DiscreteUniform(1, 197), DiscreteUniform(1, 197)]
     steps = jaxepi.Steps(days, [Gamma(2, 14), Gamma(4, 14), Gamma(4, 14)])

@@ -1,7 +1,7 @@
 """A deliberate release of smallpox, by the number first infected and by the delay in responding.
 
 After Santos (2023). The population and the rates are those of the Kosovo example, with half immune.
-The response is ring vaccination of 90% of contacts, with no other quarantine. Nothing is fitted.
+The response, if any, is ring vaccination of 90% of contacts, and no more. Nothing is fitted.
 """
 
 import argparse
@@ -27,6 +27,7 @@ def main(out: Path, quick: bool) -> None:
     by_size = {f"{count} infected": released(count) for count in (100, 10, 1)}
     by_delay = {f"day {delay}": response(delay) for delay in (35, 25, 15)}
     studies = dict(
+        unchecked=("By the number first infected, with no response", 1000, days, by_size),
         size=("By the number first infected, with a response on day 25", 1000, 25, by_size),
         delay=("By the day of the response, with 100 first infected", 100, 45, by_delay),
     )
@@ -36,7 +37,7 @@ def main(out: Path, quick: bool) -> None:
             PARAMETERS | response(delay),
             released(count),
             scenarios,
-            baseline=f"{count} infected" if name == "size" else f"day {delay}",
+            baseline=f"{count} infected" if scenarios is by_size else f"day {delay}",
             days=days,
             incidence=CASES,
         )

@@ -10,6 +10,7 @@ FILES = dict(
     covid_germany=["series/covid_germany_jhu.csv"],
     covid_brazil_pooled=["series/covid_brazil_states.csv", "series/populations.csv"],
     measles=["measles"],
+    mpox_brazil=["series/mpox_brazil_2022_regions.csv"],
 )
 
 

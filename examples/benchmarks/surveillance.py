@@ -29,7 +29,7 @@ jaxepi.configure(cache=False)
 {}
 print(time.perf_counter() - began)
 """
-README = """
+PLAIN = """
 in_bed = Observed(jaxepi.dataset("flu_boarding_school_1978"), prevalence="I")
 jaxepi.fit(jaxepi.sir(), dict(beta=Free(1), gamma=Free(0.3)), dict(S=760, I=3), in_bed)
 """
@@ -49,7 +49,7 @@ def first_results() -> None:
         command = [sys.executable, "-W", "ignore", "-c", FIRST.format(script)]
         return float(subprocess.check_output(command))
 
-    plain, weekly = np.min([[seconds(README), seconds(WEEKLY)] for _ in range(2)], axis=0)
+    plain, weekly = np.min([[seconds(PLAIN), seconds(WEEKLY)] for _ in range(2)], axis=0)
     print(f"first result: {weekly:.1f} s against {plain:.1f} s, ratio {weekly / plain:.1f}")
 
 

@@ -13,6 +13,7 @@ from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from tests.inference.augmentation import oracle
 
 pytestmark = pytest.mark.slow
+OUTBREAKS = 1000
 
 
 def sampled(outbreak, index, **options):
@@ -54,7 +55,7 @@ def test_seir_is_calibrated(finished):
 
     def cases():
         first, made = dict(S=148, E=2, I=0, R=0), 0
-        while made < 150:
+        while made < OUTBREAKS:
             truth = {name: random.gamma(a, 1 / b) for name, (a, b) in shapes.items()}
             counts, end = oracle.simulate(oracle.seir(*truth.values(), 12, 150), first, 36, random)
             if finished and end["E"] + end["I"]:
@@ -76,7 +77,7 @@ def test_competing_exits_with_a_change_point_and_unknown_reporting_are_calibrate
 
     def cases():
         first = dict(S=76, I=4, R=0, D=0)
-        for _ in range(150):
+        for _ in range(OUTBREAKS):
             beta, early, late, mu = random.gamma([12, 8, 8, 8], 1 / np.array([20, 40, 20, 80]))
             day, share = random.integers(4, 16), random.beta(12, 4)
             flows = [
