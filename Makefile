@@ -23,7 +23,7 @@ test-newest: $(NEWEST)/.dev
 	$(NEWEST)/bin/python $(PYTEST) $(BROAD)
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -m slow
+	$(BIN)/python $(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -32,6 +32,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 docs: .venv/.docs
+	$(BIN)/python docs/_snippets.py $(PAGES)
 	$(BIN)/mkdocs build --strict
 
 bench: .venv/.bench .venv-pypomp/bin/python

@@ -31,6 +31,7 @@ validation:
 nav:
   - Overview: index.md
   - tutorial.md
+  - which-method.md
   - Guides:
       - guide/models.md
       - guide/populations.md
