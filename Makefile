@@ -11,7 +11,7 @@ BROAD := tests/runtime tests/models tests/data tests/results tests/observation t
 	tests/simulation/continuous tests/inference/optimize/test_traced.py \
 	tests/inference/mcmc tests/forecasting tests/reproduction/rt/test_rt_result.py tests/cli/test_r0.py
 
-.PHONY: demo test test-newest test-slow lint docs bench
+.PHONY: demo test test-medium test-newest test-slow lint docs bench
 
 demo: .venv/.core
 	$(BIN)/jaxepi demo
@@ -19,8 +19,11 @@ demo: .venv/.core
 test: .venv/.dev
 	$(BIN)/python $(PYTEST)
 
+test-medium: .venv/.dev
+	$(BIN)/python $(PYTEST) -m 'medium and not slow'
+
 test-newest: $(NEWEST)/.dev
-	$(NEWEST)/bin/python $(PYTEST) $(BROAD)
+	$(NEWEST)/bin/python $(PYTEST) -m 'not slow' $(BROAD)
 
 test-slow: .venv/.dev
 	$(BIN)/python $(PYTEST) -m slow

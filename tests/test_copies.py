@@ -93,6 +93,7 @@ def analyse_a_fresh_model():
         pytest.param(analyse_a_fresh_model, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.medium
 def test_programs_are_let_go_with_the_code_that_they_came_from(use):
     def programs_after_one_more():
         code = weakref.ref(use())

@@ -168,6 +168,7 @@ def test_bad_input_names_its_cause(call, message):
 @pytest.mark.parametrize(
     "kind", ["fit", "filter", pytest.param("posterior", marks=pytest.mark.slow)]
 )
+@pytest.mark.medium
 def test_models_forecast_into_the_same_result(kind):
     seen = jaxepi.Observed([11, 15, 19, 30], [1, 2, 3, 4], prevalence="I", noise=jaxepi.Poisson())
     call, beta = dict(

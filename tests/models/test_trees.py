@@ -83,6 +83,7 @@ def test_it_serves_analysis_strata_batches_scenarios_and_random_engines():
     ids=["default", "adam"],
 )
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.medium
 def test_a_network_is_fitted_and_handed_back_whole(optimizer, tmp_path):
     truth = by_scipy(shifted(0.1))
     seen = Observed(truth, prevalence="I", noise=jaxepi.Gaussian(1.0))
@@ -108,6 +109,7 @@ def test_thousands_of_weights_are_fitted_without_their_curvature():
 
 
 @pytest.mark.parametrize("metric", ["dense", "diagonal"])
+@pytest.mark.medium
 def test_one_prior_for_a_whole_tree_gives_the_posterior_of_a_regression(metric):
     days = np.arange(1.0, 5)
     design, excess = np.column_stack([days, days**2 / 2]), np.array([1, 2, 5, 6])

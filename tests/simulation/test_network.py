@@ -48,6 +48,7 @@ def in_both_layouts(monkeypatch, run):
         pytest.param("gillespie", dict(beta=np.linspace(0.3, 0.9, 40)), marks=SLOW),
     ],
 )
+@pytest.mark.medium
 def test_stacking_changes_no_run(method, changes, monkeypatch):
     def run():
         model, many = outbreak(method != "reed-frost"), None if method == "ode" else 40

@@ -254,6 +254,7 @@ def test_competing_exits_with_unknown_reporting_and_change_points_match_enumerat
 
 
 @pytest.mark.parametrize("total", [130, None])
+@pytest.mark.medium
 def test_counts_far_wider_than_a_band_match_enumeration(total):
     arriving = Model(
         dict(

@@ -58,6 +58,7 @@ def test_the_arrow_solves_the_whole_system():
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
+@pytest.mark.medium
 def test_pooled_groups_of_unlike_sizes_and_lengths_match_quadrature(tmp_path):
     posterior = pooled(draws=3000, target_accept=0.9)
     assert pooled_error(posterior) < 4

@@ -8,6 +8,7 @@ from scipy import special, stats
 import jaxepi
 
 
+@pytest.mark.medium
 def test_leave_one_out_takes_a_count_that_no_unknown_moves():
     counts = [3, 5, 6, 11, 15, 19]
     seen = jaxepi.Observed(counts, prevalence="I", noise=jaxepi.Poisson())

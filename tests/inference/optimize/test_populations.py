@@ -14,6 +14,7 @@ SIZES = np.array([500.0, 1000, 4000])
     ],
     ids=["named", "closed over"],
 )
+@pytest.mark.medium
 def test_a_plain_array_gives_each_data_set_its_population(initial, own):
     sir = jaxepi.sir()
     ill = jaxepi.simulate(sir, dict(beta=0.6, gamma=0.2), dict(S=SIZES - 5, I=5), days=30)["I"]

@@ -83,6 +83,7 @@ def test_going_on_with_new_data_is_filtering_them_all(filtered):
         xr.testing.assert_identical(found.to_xarray(), filtered.to_xarray())
 
 
+@pytest.mark.medium
 def test_it_simulates_on_from_the_filtered_state(filtered):
     later = filtered.simulate(days=3)
     chances = exact.forward(**RATES, counts=[*exact.COUNTS, np.nan], times=[*exact.TIMES, 15])
@@ -123,6 +124,7 @@ KINDS = dict(
 )
 
 
+@pytest.mark.medium
 def test_a_stop_at_a_time_every_kind_of_series_means_what_it_does_on_a_whole_path():
     model = jaxepi.stratify(SIR, dict(age=["young", "old"]))
     observed = [
@@ -242,6 +244,7 @@ class Careless(jaxepi.Noise):
         return jaxepi.Poisson().sample(key, mean)
 
 
+@pytest.mark.medium
 def test_a_weight_that_is_nan_is_an_error_and_never_picked():
     seen = Observed([0, 1], [1, 2], incidence="recovery", noise=Careless())
     for call in (jaxepi.log_likelihood, jaxepi.particle_filter):
@@ -254,6 +257,7 @@ def test_a_weight_that_is_nan_is_an_error_and_never_picked():
     assert set(chosen.ancestors.tolist()) == {1, 3} and chosen.faults == 3
 
 
+@pytest.mark.medium
 def test_too_few_particles_get_a_number_that_would_do():
     inputs = SIR, dict(beta=0.4, gamma=0.2), dict(S=9990, I=10)
     counts = jaxepi.simulate(*inputs, days=80, **DAILY).incidence["recovery"][1:]

@@ -61,6 +61,7 @@ def test_its_profile_intervals_are_the_exact_ones(found):
     assert row["interval"] == "profile"
 
 
+@pytest.mark.medium
 def test_its_predictions_go_on_from_the_data(found, tmp_path):
     later = found.predict(ahead=4)["recovery"].sel(time=slice(9, None)).sum("time")
     gamma, reporting = TOP.x
@@ -130,6 +131,7 @@ def test_the_surface_finds_a_narrow_tilted_ridge_through_noise():
     assert 0.6 < np.std(errors) < 1.6
 
 
+@pytest.mark.medium
 def test_a_noisy_profile_covers_only_with_its_allowance_for_the_noise():
     random, places, covered = np.random.default_rng(0), np.linspace(-3, 3, 16), []
     for estimate in random.normal(size=300):

@@ -51,6 +51,7 @@ def test_that_check_catches_a_wrong_normalisation(quadrature, wrongly_normalised
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+@pytest.mark.medium
 def test_a_short_run_is_near_it_too(quadrature):
     assert max(errors(jaxepi.sample(*SMALL, **DAILY, draws=200, warmup=100), quadrature)) < 5
 

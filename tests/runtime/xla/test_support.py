@@ -106,6 +106,7 @@ def test_every_loop_of_inference_is_fused(refused):
     ],
     ids=["untested", "changed"],
 )
+@pytest.mark.medium
 def test_on_another_jax_the_public_path_gives_the_same_numbers_and_says_so_once(before, cause):
     code = SCRIPT.format(before=before)
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

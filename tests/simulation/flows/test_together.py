@@ -93,6 +93,7 @@ def test_the_programs_lower_for_cuda(name):
     assert jax.jit(run).trace(0.5).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.medium
 def test_each_feature_shows_in_the_equations_and_the_diagram_and_is_saved(tmp_path):
     model, values, shares = random_model(0)
     text = model.equations()
