@@ -3,7 +3,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
-hooks: [docs/_mathml.py]
+hooks: [docs/_mathml.py, docs/_snippets.py]
 exclude_docs: "*.py"
 markdown_extensions:
   - tables

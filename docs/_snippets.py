@@ -151,6 +151,11 @@ def refresh(page: Path) -> list[str]:
     return [fault for _, output in results for fault in output.misquoted()]
 
 
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """An MkDocs hook that drops each quote's expression, where `x[a][b]` would read as a link."""
+    return _QUOTE.sub(r"\1\2", markdown)
+
+
 def _fingerprint(text: str) -> str:
     code = "".join(x.code + "shown" * ("shown" in x.marks) for x in snippets(text))
     return hashlib.sha256(code.encode()).hexdigest()[:8]
