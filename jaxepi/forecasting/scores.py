@@ -226,7 +226,7 @@ def _parts(
 ) -> Mapping[str, np.ndarray]:
     from scoringrules import quantile_score
 
-    wis = 2 * quantile_score(observed[:, None], quantiles, shares, backend="numpy").mean(1)
+    wis = 2 * quantile_score(observed[:, None], quantiles, shares).mean(1)
     # The median counts half toward each side.
     misses, weights = quantiles - observed[:, None], 1 - np.sign(shares - 0.5)
     over = (np.maximum(misses, 0) * weights).mean(1)

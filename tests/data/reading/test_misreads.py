@@ -166,7 +166,7 @@ def test_a_spacing_that_changes_is_named(absent):
 @pytest.mark.parametrize("row", [0, 5, 11])
 def test_one_stray_date_is_named(row, absent):
     days = dates(12, 7)
-    days[row] = stray = str(np.datetime64(days[row]) - 3)
+    days[row] = stray = str(np.datetime64(days[row]) - np.timedelta64(3, "D"))
     with pytest.raises(InputError, match=f"weekly but for {stray}"):
         read(dict(date=days, cases=RANDOM.poisson(20, 12)), absent=absent)
 
