@@ -7,7 +7,7 @@ import jax
 
 from jaxepi.errors import warn
 
-TESTED = ("0.10.2", "0.12.1")
+TESTED = ("0.10.2", "0.12.2")
 """The oldest and the newest release of JAX on which the tuned path has passed the tests."""
 
 _given_up = False
