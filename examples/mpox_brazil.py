@@ -72,7 +72,7 @@ def compared(place: str, cases: jaxepi.Cases, figure: Figure, solver: str) -> pd
     return pd.DataFrame(rows).T
 
 
-def main(path: Path | None, out: Path, quick: bool) -> None:
+def main(out: Path, quick: bool, path: Path | None = None) -> None:
     if path is None:
         series = dict(brazil=jaxepi.dataset("mpox_brazil_2022_weekly"))
     else:
@@ -102,4 +102,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     jaxepi.configure()
-    main(options.file, options.out, options.quick)
+    main(options.out, options.quick, options.file)
