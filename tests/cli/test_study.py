@@ -43,5 +43,5 @@ def test_bad_input_gets_one_message(cli, command, message):
 def test_one_command_reruns_every_published_row(cli):
     groups = cli("study published --replicates 20 --resamples 20 --json").json()["groups"]
     rows = [row for group in groups.values() for row in group["table"]]
-    assert sum(row["published_median"] is not None for row in rows) == 14
+    assert sum(row["published_median"] is not None for row in rows) == 15
     assert all(row["series"] == 20 for row in rows)
