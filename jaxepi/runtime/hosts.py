@@ -26,14 +26,14 @@ def count() -> int:
 def sharing(total: int, inputs: Callable[[], Any]) -> Iterator[range]:
     """Yields this process's range of `total` rows. If the work fails in one, it fails in all.
 
-    `inputs` gives a pytree of arrays and text, on which the processes must agree.
+    `inputs` gives a pytree, on which the processes must agree.
     """
     if count() == 1:
         yield range(total)
         return
     digest = hashlib.sha256(str(total).encode())
-    for leaf in jax.tree.leaves(inputs()):
-        digest.update(np.asarray(leaf).tobytes())
+    for part in _contents(inputs()):
+        digest.update(part)
     digests = stacked(np.frombuffer(digest.digest(), np.uint8))
     if (differ := np.flatnonzero((digests != digests[0]).any(1))).size:
         raise InputError(
@@ -78,6 +78,22 @@ def joined(rows: np.ndarray) -> np.ndarray:
     padded = np.zeros((lengths.max(), *rows.shape[1:]), rows.dtype)
     padded[: len(rows)] = rows
     return np.concatenate([x[:n] for x, n in zip(stacked(padded), lengths, strict=True)])
+
+
+def _contents(tree: Any) -> Iterator[bytes]:
+    """The leaves of `tree`, as bytes that do not depend on the process."""
+
+    def is_distribution(node: Any) -> bool:
+        return hasattr(type(node), "gather_pytree_data_fields")
+
+    for leaf in jax.tree.leaves(tree, is_leaf=is_distribution):
+        if is_distribution(leaf):  # NumPyro flattens in a set's order, which each process draws.
+            fields = {name: vars(leaf).get(name) for name in leaf.gather_pytree_data_fields()}
+            yield from _contents((type(leaf).__name__, fields))
+        elif (array := np.asarray(leaf)).dtype == object:  # Its bytes would be an address.
+            yield getattr(leaf, "__name__", type(leaf).__name__).encode()
+        else:
+            yield array.tobytes()
 
 
 def _share(total: int, process: int) -> range:

@@ -53,6 +53,27 @@ def error_of(**changes):
         return str(error)
 
 
+def agree_on(*inputs):
+    from jaxepi.runtime import hosts
+
+    try:
+        with hosts.sharing(2, lambda: inputs):
+            return True
+    except jaxepi.InputError:
+        return False
+
+
+def agreements(process):
+    from numpyro.distributions import Gamma, LogNormal, TruncatedNormal
+
+    return dict(
+        priors=agree_on(LogNormal(1, 2), Gamma(3, 4), TruncatedNormal(5, 6, low=0)),
+        function=agree_on(jax.nn.tanh, lambda x: x),
+        swapped=agree_on(LogNormal(1 + process, 2 - process)),
+        other_function=agree_on([jax.nn.tanh, jax.nn.relu][process]),
+    )
+
+
 def simulated(process):
     from jaxepi.simulation.call import Call
 
@@ -60,7 +81,7 @@ def simulated(process):
     Call.run = lambda self, index: ran.update(index[index >= 0].tolist()) or run(self, index)
     found = work() | dict(ran=sorted(ran), other_key=error_of(key=process))
     found["one_fails"] = error_of(keep=lambda run: run["I" if process else "X"][0] > 0)
-    return found
+    return found | dict(agree=agreements(process))
 
 
 if __name__ == "__main__":

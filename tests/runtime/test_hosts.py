@@ -20,7 +20,7 @@ def in_two_processes(job, folder):
     workers = [
         subprocess.Popen(
             [sys.executable, hosts_worker.__file__, str(port), str(process), folder, cache, job],
-            env=environment | dict(JAX_PLATFORMS="cpu"),
+            env=environment | dict(JAX_PLATFORMS="cpu", PYTHONHASHSEED=str(process)),
         )
         for process in range(2)
     ]
@@ -57,6 +57,11 @@ def test_so_it_is_with_filters_starts_and_chains(tmp_path):
 
 def test_processes_with_different_inputs_are_refused(processes):
     assert all("was given other inputs" in found["other_key"] for found in processes)
+
+
+def test_priors_and_functions_are_compared_by_what_they_are(processes):
+    wanted = dict(priors=True, function=True, swapped=False, other_function=False)
+    assert [found["agree"] for found in processes] == [wanted, wanted]
 
 
 def test_an_error_in_one_process_stops_the_other_too(processes):
