@@ -79,10 +79,16 @@ def test_the_gradient_along_a_path_matches_differences():
 
 
 @pytest.mark.slow
-def test_a_replicate_is_the_same_alone_as_in_a_batch_on_another_grid():
-    initial = dict(S=9900, I=100)
-    alone = sir(initial, times=[0, 0.33, 8], replicates=None)
-    assert alone["I"][-1] == sir(initial)["I"][0, -1]
+@pytest.mark.parametrize("key", range(12))
+def test_a_replicate_is_the_same_in_another_batch_and_grid_and_to_rounding_alone(key):
+    def last(**options):
+        return np.ravel(sir(dict(S=9900, I=100), key=key, **options)["I"][..., -1])[0]
+
+    other_grid = [0, 0.33, 8]
+    assert last(times=other_grid, replicates=16 * jax.device_count()) == last()
+    assert last(times=other_grid, replicates=None) == last(replicates=None)
+    # A share of under 16 runs one by one, in scalar code that rounds otherwise than vector code.
+    assert last(replicates=None) == pytest.approx(last(), rel=1e-14, abs=0)
 
 
 def test_fractions_and_rates_too_fast_for_the_step_get_warnings():
