@@ -14,7 +14,7 @@ import pytest
 
 import jaxepi
 from jaxepi import Flow, Model
-from tests.test_saved import small_results
+from tests.test_saved import VARIANTS
 
 RATES, START = dict(beta=0.9, gamma=0.3), dict(S=990, I=10)
 
@@ -51,12 +51,17 @@ def test_a_model_with_lambdas_passes_through_cloudpickle_and_stays_frozen():
 
 @pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
 @pytest.mark.slow
-def test_every_kind_of_result_is_copied_whole_and_still_simulates():
-    for result in small_results():
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_kind_of_result_is_copied_whole_and_still_simulates(variant):
+    for result in VARIANTS[variant]():
         for other in (pickled(result), copy.deepcopy(result)):
             assert other.to_xarray().identical(result.to_xarray()) and repr(other) == repr(result)
             if isinstance(result, jaxepi.Fit | jaxepi.Posterior):
-                np.testing.assert_array_equal(other.simulate()["I"], result.simulate()["I"])
+                which = {} if result._groups() is None else dict(group="a")
+                np.testing.assert_array_equal(*(x.simulate(**which)["I"] for x in (other, result)))
+            if isinstance(result, jaxepi.Filtered):
+                more = jaxepi.Observed([41], [4], prevalence="I", noise=jaxepi.Poisson())
+                assert other.update(more).log_likelihood == result.update(more).log_likelihood
 
 
 @pytest.mark.slow

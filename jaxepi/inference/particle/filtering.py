@@ -1,6 +1,7 @@
 """The particle filter, as a user calls it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -74,15 +75,8 @@ def particle_filter(
     if under_trace():
         raise InputError("particle_filter cannot run under jit or vmap. Use jaxepi.log_likelihood.")
 
-    def prepared(observed: Any) -> Setup:
-        setup = set_up(model, parameters, initial, observed, begin, method)
-        check_known(setup, "particle_filter")
-        check_noise(setup)
-        return setup
-
     with recorded_warnings() as warnings:
-        begin = start
-        begin = (setup := prepared(observed)).start
+        setup = _prepared(model, parameters, initial, start, method, observed)
         if not setup.problem.engine.stochastic:
             raise InputError(
                 "A filter needs a random engine, such as method='binomial'. For the ODE, use "
@@ -97,6 +91,7 @@ def particle_filter(
             for row in range(replicate_count(setup.problem) or 1)
         ]
     settings = dict(particles=particles, filters=filters, level=level, seed=seed_of(key))
+    prepared = partial(_prepared, model, parameters, initial, setup.start, method)  # It pickles.
     return Filtered(setup, recordings, prepared, settings, warnings, progress)
 
 
@@ -136,6 +131,15 @@ def estimated_log_likelihood(setup: Setup, particles: int, key: Any) -> Array:
     elif (variance := float(np.median(found.variance))) > checks.MOST_VARIANCE / 2:
         warn(checks.too_few(particles, variance))
     return jax.numpy.asarray(found.log_likelihood)
+
+
+def _prepared(
+    model: Model, parameters: Values, initial: Initial, start: Any, method: Any, observed: Any
+) -> Setup:
+    setup = set_up(model, parameters, initial, observed, start, method)
+    check_known(setup, "particle_filter")
+    check_noise(setup)
+    return setup
 
 
 def _key_of(key: Any, row: int) -> Array:
