@@ -37,10 +37,12 @@ def processes(tmp_path_factory):
     return in_two_processes("simulate", tmp_path_factory.mktemp("hosts"))
 
 
+@pytest.mark.medium
 def test_two_processes_share_the_replicates(processes):
     assert [found["ran"] for found in processes] == [list(range(6)), list(range(6, 13))]
 
 
+@pytest.mark.medium
 def test_each_process_gets_what_one_process_alone_would(processes):
     for name, alone in hosts_worker.work().items():
         for found in processes:
@@ -55,15 +57,18 @@ def test_so_it_is_with_filters_starts_and_chains(tmp_path):
             xr.testing.assert_identical(found[name], alone)
 
 
+@pytest.mark.medium
 def test_processes_with_different_inputs_are_refused(processes):
     assert all("was given other inputs" in found["other_key"] for found in processes)
 
 
+@pytest.mark.medium
 def test_priors_and_functions_are_compared_by_what_they_are(processes):
     wanted = dict(priors=True, function=True, swapped=False, other_function=False)
     assert [found["agree"] for found in processes] == [wanted, wanted]
 
 
+@pytest.mark.medium
 def test_an_error_in_one_process_stops_the_other_too(processes):
     assert "Unknown compartment 'X'" in processes[0]["one_fails"]
     assert "failed in process 0" in processes[1]["one_fails"]

@@ -162,6 +162,7 @@ def kernel_fit(case, method, moved=1):
     ("method", "moved"),
     [("gibbs", 1), ("metropolis", 1), pytest.param("metropolis", 2, marks=pytest.mark.slow)],
 )
+@pytest.mark.medium
 def test_each_kernel_alone_matches_the_enumerated_conditional(method, moved, case):
     assert kernel_fit(CASES[case], method, moved) > LEAST_P
 

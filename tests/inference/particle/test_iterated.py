@@ -39,6 +39,7 @@ def found():
     return jaxepi.fit(*INPUTS, **DAILY, interval="profile")
 
 
+@pytest.mark.medium
 def test_it_finds_the_exact_maximum_and_curvature_from_starts_where_every_particle_fails(found):
     table, data = found.table(), found.to_xarray()
     assert found.converged and exact(*table["value"]) > -TOP.fun - 0.02
@@ -50,6 +51,7 @@ def test_it_finds_the_exact_maximum_and_curvature_from_starts_where_every_partic
     assert (data["start_loss"] < TOP.fun + 1).all() and "Monte Carlo error" in repr(found)
 
 
+@pytest.mark.medium
 def test_its_profile_intervals_are_the_exact_ones(found):
     def excess(gamma):
         best = optimize.minimize_scalar(lambda x: -exact(gamma, x), bounds=(0.1, 1))

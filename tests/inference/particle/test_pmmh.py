@@ -127,7 +127,11 @@ def test_too_few_particles_say_that_the_chains_will_stick():
         (dict(sampler="laplace"), "a sampler of its own"),
         (dict(observed=exact.observed(np.ones((2, 6)))), "one data set"),
         (dict(parameters=PRIORS | dict(beta=jaxepi.RandomWalk(1.0, 0.1))), "need the method 'ode'"),
-        (dict(observed=exact.observed(exact.COUNTS * 9)), "no values that allow.*'recovery' was"),
+        pytest.param(
+            dict(observed=exact.observed(exact.COUNTS * 9)),
+            "no values that allow.*'recovery' was",
+            marks=pytest.mark.medium,
+        ),
     ],
 )
 def test_bad_input_names_its_cause(change, message):

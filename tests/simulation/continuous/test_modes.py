@@ -41,7 +41,7 @@ def differences():
     [
         ODE(adjoint="reverse"),
         ODE("rk4", step=0.05, adjoint="reverse"),
-        ODE(adjoint=diffrax.RecursiveCheckpointAdjoint()),
+        pytest.param(ODE(adjoint=diffrax.RecursiveCheckpointAdjoint()), marks=pytest.mark.medium),
         pytest.param(ODE(diffrax.Kvaerno3(), rtol=1e-9), marks=pytest.mark.slow),
         pytest.param(ODE(diffrax.Kvaerno3(), rtol=1e-9, adjoint="reverse"), marks=pytest.mark.slow),
         pytest.param(ODE(adjoint=diffrax.BacksolveAdjoint(), rtol=1e-9), marks=pytest.mark.slow),
