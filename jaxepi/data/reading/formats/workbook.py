@@ -9,7 +9,13 @@ from array import array
 from typing import Any
 
 import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineError,
+    CalamineWorkbook,
+    CellError,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells.names import find
@@ -23,7 +29,6 @@ _CELL = rb"<(?:\w+:)?c\b"
 _ADDRESS = re.compile(_CELL + rb"""[^<>]*?\sr\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})[^<>]*(?<!/)>""")
 _NO_ADDRESS = re.compile(_CELL + rb"(?![^<>]*\sr\s*=)")
 _ROW = re.compile(rb"""<(?:\w+:)?row\b(?:[^<>]*?\sr\s*=\s*["'](\d{1,12}))?""")
-_ERROR = re.compile(rb"""\st=["']e["']""")
 _SHARED = re.compile(rb"<(?:\w+:)?si\b")
 _SHARED_USE = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
 
@@ -32,24 +37,11 @@ def workbook_grid(data: bytes, options: ReadOptions) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(archive, len(data))
-            data = _with_errors_as_text(archive) or data
         return _chosen(CalamineWorkbook.from_filelike(io.BytesIO(data)), options)
     except (zipfile.BadZipFile, zlib.error, CalamineError, EOFError, RuntimeError) as error:
         raise InputError(
             f"The workbook is damaged or cut short ({error}). Save it again, as xlsx or CSV."
         ) from None
-
-
-def _with_errors_as_text(archive: zipfile.ZipFile) -> bytes | None:
-    """Calamine gives a cell such as #N/A as an empty one, which may mean zero."""
-    sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
-    if not any(_ERROR.search(archive.read(name)) for name in sheets):
-        return None
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as changed:
-        for name in dict.fromkeys(archive.namelist()):
-            part = archive.read(name)
-            changed.writestr(name, _ERROR.sub(b' t="str"', part) if name in sheets else part)
-    return packed.getvalue()
 
 
 def _check_size(archive: zipfile.ZipFile, packed: int) -> None:
@@ -122,14 +114,15 @@ def _holds_values(grid: Grid) -> bool:
 
 
 def _grid(book: CalamineWorkbook, name: str) -> Grid:
-    sheet = book.get_sheet_by_name(name)
-    rows = sheet.to_python(skip_empty_area=False)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+    # A cell such as #N/A would otherwise come as an empty one, which may mean zero.
+    rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
     codes, flat = new_codes(), array("i")
     for row in rows:
         flat.extend(codes[_cell(value)] for value in row)
     table = np.array(flat, np.int32).reshape(len(rows), len(rows[0]) if rows else 0)
     grid = Grid(list(codes), table, np.arange(len(rows)) + 1, "row")
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges:
         # A name or a date that is merged downward holds for each row. A count does not.
         merged = grid.codes[top : bottom + 1, left : left + 1]
         if merged.size and grid.kinds(merged[0])[0] in (Kind.TEXT, Kind.TIME):
@@ -142,4 +135,6 @@ def _cell(value: Any) -> Cell:
         return value
     if type(value) is int:
         return float(value)
+    if isinstance(value, CellError):
+        return value.value
     return value.isoformat()[:10] if isinstance(value, datetime.date) else str(value)
