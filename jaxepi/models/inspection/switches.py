@@ -4,11 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxepi.errors import InputError, warn
-from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
+from jaxepi.runtime.xla.jaxprs import Operation, interpret
 
 JUMPING = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
 
@@ -43,14 +41,10 @@ def inspect_use(
 
     marks = [{"time"}, *({"state"} for _ in jax.tree.leaves(state))]
     marks += [set() for _ in jax.tree.leaves(others)]
-    try:
-        examples = (0.0, state, *others)
-        read = interpret(
-            function, examples, marks, sources, constant=lambda _: set(), enter_calls=False
-        )
-    except Unreadable:
-        rest = jax.tree.map(jnp.asarray, (state, *others))
-        return Use(shape, _varies(lambda t: function(t, *rest)), False)
+    examples = (0.0, state, *others)
+    read = interpret(
+        function, examples, marks, sources, constant=lambda _: set(), enter_calls=False
+    )
     if {"time"} in switches and not declared:
         warn(
             f"{what} switches with time, but the solver is not told when. It may miss a pulse "
@@ -58,12 +52,3 @@ def inspect_use(
             "Give the parameter as Steps(times, values) or as Varying(function, jumps=times)."
         )
     return Use(shape, "time" in read, any("state" in one for one in switches))
-
-
-def _varies(function: Callable[[Any], Any]) -> bool:
-    """`vmap` refuses to give one result for many times if the result depends on the time."""
-    try:
-        jax.eval_shape(jax.vmap(function, out_axes=None), np.zeros(2))
-    except ValueError:
-        return True
-    return False

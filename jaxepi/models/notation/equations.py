@@ -15,7 +15,7 @@ from jaxepi.models.notation import symbols
 from jaxepi.models.notation.symbols import Formula, add, minus, multiply, node, number, written
 from jaxepi.models.strata.rates import RateByStratum
 from jaxepi.runtime.tracing import is_traced
-from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
+from jaxepi.runtime.xla.jaxprs import Operation, interpret
 
 _LARGEST = 120  # Symbols in one rate. Beyond this nobody would read it.
 _SAME = ("convert_element_type", "copy", "copy_p", "stop_gradient", "squeeze")
@@ -144,16 +144,12 @@ def _formula(model: Declaration, rate: Callable[..., Any], name: str) -> Formula
 
     t, counts, values = model._stand_in_point()
     examples, labels = [t, *counts.values(), *values.values()], ("t", *counted, *model.parameters)
-    try:
-        names = [
-            None if label in model._examples else symbols.name(label)
-            for label, example in zip(labels, examples, strict=True)
-            for _ in jax.tree.leaves(example)
-        ]
-        formula = interpret(of_arrays, examples, names, _results, constant=_constant)
-    except Unreadable:
-        formula = None
-        jax.eval_shape(of_arrays, *examples)
+    names = [
+        None if label in model._examples else symbols.name(label)
+        for label, example in zip(labels, examples, strict=True)
+        for _ in jax.tree.leaves(example)
+    ]
+    formula = interpret(of_arrays, examples, names, _results, constant=_constant)
     return formula or node("call", *(symbols.name(x) for x in labels if x in read), label=name)
 
 

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-from jaxepi.runtime.xla import support
-
 
 def is_whole(entry: Path) -> bool:
-    """Whether it can be unpacked. On an untested JAX, it is taken to be."""
-    if not support.trusted():
+    """Whether it can be unpacked. If this JAX gives no way to tell, it is taken to be."""
+    try:
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:
         return True
-    from jax._src.compilation_cache import decompress_executable
 
     packed = entry.read_bytes()
     try:

@@ -1,23 +1,34 @@
-"""Compile a whole loop as one CPU function.
+"""Compile a whole loop as one CPU function, a kernel.
 
 XLA's CPU runtime dispatches each operation of a loop body separately, which costs far more than
 the arithmetic of a small model. A call marked `xla_cpu_small_call` is compiled as one function
 instead. The emitter for such calls lacks sorts, general scatters, callbacks and library calls, and
 fails only at compile time, so programs are checked against a list of known operations first.
+
+With several cores, XLA ignores the mark if the call holds an operation that threads could share,
+or a loop body with two independent operations on large arrays. So a loop over large arrays is a
+marked call of its own, which a large fill beside it cannot spoil, and so is its body.
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
+from jax.extend.core import ClosedJaxpr
 
+from jaxepi.runtime.trees import blank_rows, read_row, write_row
 from jaxepi.runtime.xla import support
+from jaxepi.runtime.xla.jaxprs import Operation, evaluate, operations
+
+T = TypeVar("T")
+Padded = dict[int, Array]
+"""By the `id` of each matrix that the enclosing loops hold fixed, a copy with whole vectors."""
 
 MARK = "xla_cpu_small_call"
 MAP_ROWS, LINEAR = "jaxepi_map_rows", "jaxepi_linear"
@@ -35,42 +46,67 @@ _ARRAYS = """
     split squeeze stack tile transpose unstack
 """
 _STRUCTURE = """
-    closed_call cond custom_jvp_call custom_vjp_call jit scan stop_gradient while
-    optimization_barrier eval_jaxpr nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max
+    closed_call custom_jvp_call custom_vjp_call jit stop_gradient
+    eval_jaxpr nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max
     platform_index reshard
 """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
-_FUSABLE = frozenset(f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split())
+_REWRITTEN = {"cond", "scan", "while", "optimization_barrier", "scatter", "scatter-add"}
+_REWRITTEN |= {"cumsum", "dot_general", "reduce_max", "reduce_min", "reduce_sum"}
+_FUSABLE = _REWRITTEN.union(
+    f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split()
+)
 _LEAST_LIBRARY_REDUCTION = 1024  # XLA hands larger sums to a library; its own limit is 4096.
 _LEAST_TILED = 8
 _MOST_PRODUCTS_APART = 32  # Each sum that XLA is left with costs an allocation in every call.
-
-
-class _Unfusable(Exception):
-    pass
+_LARGE_BYTES = 2**17  # XLA's own limit is twice this, for all that one operation reads and writes.
+_PADDED_ENTRIES = range(2**12, 2**18)  # Such a matrix is read from the second-level cache.
 
 
 def fused(program: ClosedJaxpr) -> Callable[..., Sequence[Array]] | None:
     """`program` as one CPU function, or `None` if that is not known to work."""
-    if not support.fusing():
-        return None
-    try:
-        function = jaxpr_as_fun(_without_library_calls(program))
-    except _Unfusable:
+    if not support.fusing() or obstacle(program):
         return None
 
     # XLA aborts the process if such a call leaves an argument unread. So each one is read, none is
     # empty, and a barrier keeps XLA from copying in those that it knows to be constant.
-    @jax.jit
     def reading_all(*full: Array) -> tuple[Any, Any]:
         given = iter(full)
         args = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in program.in_avals]
-        return function(*args), sum(map(_is_first_zero, full))
+        return _run(program, {}, *args), sum(map(_is_first_zero, full))
 
     def call(*args: Array) -> Sequence[Array]:
-        return _as_one_call(reading_all(*lax.optimization_barrier([x for x in args if x.size])))[0]
+        return _kernel(reading_all, *lax.optimization_barrier([x for x in args if x.size]))[0]
 
     return call
+
+
+def dispatched_loops(compiled: jax.stages.Compiled) -> int:
+    """How many loops XLA left to its runtime. Only the executable shows that it ignored a mark."""
+    thunks = compiled.runtime_executable().serialize()  # type: ignore[union-attr]
+    return len(re.findall(rb"\n\x05while\x12(?!\x05while)", thunks))
+
+
+def obstacle(program: ClosedJaxpr) -> str | None:
+    """The name of the first operation that a kernel cannot hold."""
+    for operation in operations(program):
+        name, settings = operation.name, operation.settings
+        if name not in _FUSABLE:
+            return name
+        if _writes_many(operation) and (
+            name == "scatter" or settings["dimension_numbers"].operand_batching_dims
+        ):
+            return name
+        if name == LINEAR:
+            types = [var.aval for var in operation.equation.invars]
+            if found := obstacle(jax.make_jaxpr(settings["apply"])(*types)):
+                return found
+    return None
+
+
+def _writes_many(operation: Operation) -> bool:
+    """XLA turns a write at one index into a slice update."""
+    return operation.name.startswith("scatter") and math.prod(operation.shapes[1][:-1]) != 1
 
 
 def _is_first_zero(x: Array) -> Array:
@@ -78,71 +114,93 @@ def _is_first_zero(x: Array) -> Array:
     return (x[(0,) * x.ndim] == 0).astype(jnp.int32)
 
 
-def _as_one_call(results: Any) -> Any:
-    return set_xla_metadata(results, **{MARK: "true"}, inlineable="false")
-
-
-def _without_library_calls(part: Any) -> Any:
-    """Copy a program, or a parameter of an operation, with library calls written out."""
-    if isinstance(part, Jaxpr):  # From JAX 0.11 on, a closed one is of this class too.
-        return part.replace(eqns=[_fusable_operation(eqn) for eqn in part.eqns])
-    if isinstance(part, ClosedJaxpr):
-        return ClosedJaxpr(_without_library_calls(part.jaxpr), part.consts)
-    if type(part) is tuple and any(isinstance(branch, ClosedJaxpr) for branch in part):
-        return tuple(map(_without_library_calls, part))
-    return part
-
-
-def _fusable_operation(eqn: JaxprEqn) -> JaxprEqn:
-    name = eqn.primitive.name
-    shapes: list[tuple[int, ...]] = [getattr(var.aval, "shape", ()) for var in eqn.invars]
-    if name == "dot_general":
-        return _replaced(eqn, _dot, eqn.params["dimension_numbers"])
-    if name == "optimization_barrier" and len(shapes) == 1:
-        # XLA drops a barrier before it copies expressions, but it cannot see into a call.
-        return _replaced(eqn, _opaque)
-    if name == "cumsum":
-        return _replaced(eqn, _running_sum, eqn.params["axis"], eqn.params["reverse"])
-    if name in _REDUCTIONS:
-        large = math.prod(shapes[0]) >= _LEAST_LIBRARY_REDUCTION
-        return _replaced(eqn, _reduce, name, tuple(eqn.params["axes"])) if large else eqn
-    if name in ("scatter", "scatter-add") and math.prod(shapes[1][:-1]) == 1:
-        return eqn  # XLA turns a write at one index into a slice update.
-    if name == "scatter-add" and not eqn.params["dimension_numbers"].operand_batching_dims:
-        return _replaced(eqn, _add_one_by_one, eqn.params["dimension_numbers"], eqn.params["mode"])
-    if name not in _FUSABLE:
-        raise _Unfusable(name)
-    if name == LINEAR:
-        types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]  # type: ignore[attr-defined]
-        _without_library_calls(jax.make_jaxpr(eqn.params["apply"])(*types))
-        return eqn
-    if name == MAP_ROWS:
-        _without_library_calls(eqn.params["program"])
-        return eqn  # Only checked here: it is rewritten once its own lanes are laid out.
-    return eqn.replace(params={k: _without_library_calls(v) for k, v in eqn.params.items()})
-
-
-_written_out = Primitive("jaxepi_written_out")
-_written_out.def_abstract_eval(lambda *_, result, **__: result)
-mlir.register_lowering(
-    _written_out,
-    mlir.lower_fun(
-        lambda *args, by, settings, result: by(*args, *settings).astype(result.dtype),
-        multiple_results=False,
-    ),
-)
-
-
-def _replaced(eqn: JaxprEqn, by: Callable[..., Array], *settings: Any) -> JaxprEqn:
-    params = dict(by=by, settings=settings, result=eqn.outvars[0].aval)
-    return eqn.replace(primitive=_written_out, params=params)
-
-
-_barrier = jax.jit(lax.optimization_barrier)
+def _kernel(function: Callable[..., T], *args: Any) -> T:
+    return set_xla_metadata(jax.jit(function)(*args), **{MARK: "true"}, inlineable="false")
 
 
 def _opaque(x: Array) -> Array:
-    return _as_one_call(_barrier(x))
+    return _kernel(lax.optimization_barrier, x)
+
+
+def _run(program: ClosedJaxpr, padded: Padded, *args: Array) -> list[Array]:
+    return evaluate(program, args, partial(_rewritten, padded))
+
+
+def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Sequence[Array]:
+    """The operation, with library calls written out and its loops marked."""
+    name, settings = operation.name, operation.settings
+    if operation.called and not _REWRITTEN.isdisjoint(operation.names_within()):
+        return _run(operation.called, padded, *args)
+    if name in ("while", "scan", "cond"):
+        size = sum(x.size * x.dtype.itemsize for x in (*map(jax.typeof, args), *operation.results))
+        apart = _kernel if size >= _LARGE_BYTES else lambda function, *args: function(*args)
+        if name == "cond":
+            branches = [partial(_run, branch, padded, *args[1:]) for branch in settings["branches"]]
+            return lax.switch(args[0], [partial(apart, branch) for branch in branches])
+        return (_while if name == "while" else _scan)(operation, args, padded, apart)
+    if name == "dot_general":
+        found = _dot(args[0], args[1], settings["dimension_numbers"], padded)
+    elif name == "optimization_barrier" and len(args) == 1:
+        # XLA drops a barrier before it copies expressions, but it cannot see into a call.
+        found = _opaque(args[0])
+    elif name == "cumsum":
+        found = _running_sum(args[0], settings["axis"], settings["reverse"])
+    elif name in _REDUCTIONS and math.prod(operation.shapes[0]) >= _LEAST_LIBRARY_REDUCTION:
+        found = _reduce(args[0], name, tuple(settings["axes"]))
+    elif _writes_many(operation):
+        found = _add_one_by_one(args, settings["dimension_numbers"], settings["mode"])
+    else:
+        return operation(*args)
+    return [found.astype(operation.results[0].dtype)]
+
+
+def _while(loop: Operation, args: list[Array], padded: Padded, apart: Any) -> list[Array]:
+    tested = loop.settings["cond_nconsts"]
+    fixed = tested + loop.settings["body_nconsts"]
+    padded = _with_padding(padded, args[tested:fixed])
+    going = partial(_run, loop.settings["cond_jaxpr"], padded, *args[:tested])
+
+    def turn(*carry: Array) -> list[Array]:
+        found = _run(loop.settings["body_jaxpr"], padded, *args[tested:fixed], *carry)
+        if not (lanes := loop.settings["cond_jaxpr"].out_avals[0].ndim):
+            return found
+        mask = going(*carry)[0]  # Under `vmap`, lanes that have finished stay as they are.
+        return [
+            lax.select(lax.broadcast_in_dim(mask, new.shape, range(lanes)), new, old)
+            for new, old in zip(found, carry, strict=True)
+        ]
+
+    whole = partial(lax.while_loop, lambda c: going(*c)[0].any(), lambda c: apart(turn, *c))
+    return apart(whole, args[fixed:])
+
+
+def _scan(loop: Operation, args: list[Array], padded: Padded, apart: Any) -> list[Array]:
+    """As a loop that reads and writes its own rows, so that those are within its body."""
+    body, length = loop.settings["jaxpr"], loop.settings["length"]
+    whole = sum(len(x) == y.ndim for x, y in zip(loop.shapes, body.in_avals, strict=True))
+    carried = sum(x.ndim == y.ndim for x, y in zip(loop.results, body.out_avals, strict=True))
+    fixed, first = args[: whole - carried], args[whole - carried : whole]
+    padded = _with_padding(padded, fixed)
+
+    def turn(index: Array, carry: list[Array]) -> list[Array]:
+        index = length - 1 - index if loop.settings["reverse"] else index
+        found = _run(body, padded, *fixed, *carry[:carried], *read_row(args[whole:], index))
+        return found[:carried] + write_row(carry[carried:], index, found[carried:])
+
+    first += blank_rows(body.out_avals[carried:], length)
+    return (
+        apart(partial(lax.fori_loop, 0, length, partial(apart, turn)), first) if length else first
+    )
+
+
+def _with_padding(padded: Padded, fixed: list[Array]) -> Padded:
+    """Rows that straddle cache lines take half as long again. JAX drops a copy that is not read."""
+    return padded | {
+        id(x): jnp.pad(x, [(0, -size % _LEAST_TILED) for size in x.shape])
+        for x in fixed
+        if id(x) not in padded and jnp.ndim(x) == 2 and x.size in _PADDED_ENTRIES
+        if jnp.issubdtype(x.dtype, jnp.floating)
+    }
 
 
 _REDUCTIONS: dict[str, tuple[Any, Any]] = {
@@ -175,10 +233,14 @@ def _is_matrix_by_vector(left: Array, right: Array, dimensions: Any) -> bool:
     return plain and floats and min(left.shape + right.shape) >= _LEAST_TILED
 
 
-def _dot(left: Array, right: Array, dimensions: Any) -> Array:
+def _dot(left: Array, right: Array, dimensions: Any, padded: Padded) -> Array:
     summed, batch = dimensions
     if _is_matrix_by_vector(left, right, dimensions):
-        return lax.dot_general(left, right, dimensions)  # XLA writes this one out itself.
+        matrix, vector, axis = (left, right, 0) if left.ndim == 2 else (right, left, 1)
+        axis, wide = summed[axis][0], padded.get(id(matrix), matrix)
+        vector = jnp.pad(vector, (0, wide.shape[axis] - len(vector)))
+        found = jnp.tensordot(wide, vector, (axis, 0))  # XLA writes this one out itself.
+        return found[: matrix.shape[1 - axis]]
 
     def arranged(x: Array, side: int) -> Array:
         named = (*summed[side], *batch[side])
@@ -206,8 +268,8 @@ def _by_halves(terms: Array) -> Array:
     return total + terms[-1] if len(terms) % 2 else total
 
 
-def _add_one_by_one(x: Array, indices: Array, updates: Array, axes: Any, mode: Any) -> Array:
-    windows = axes.update_window_dims
+def _add_one_by_one(args: list[Array], axes: Any, mode: Any) -> Array:
+    (x, indices, updates), windows = args, axes.update_window_dims
     updates = jnp.moveaxis(updates, windows, range(updates.ndim - len(windows), updates.ndim))
     count = math.prod(indices.shape[:-1])
     rows = indices.reshape(count, -1), updates.reshape(count, *updates.shape[indices.ndim - 1 :])

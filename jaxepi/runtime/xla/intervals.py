@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
+from jaxepi.runtime.xla.jaxprs import Operation, interpret
 
 _SAMPLES = 17
 _SAMPLED_MARGIN = 0.05
@@ -41,7 +41,7 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, A
     box = list(map(_Range, jax.tree.leaves(low), jax.tree.leaves(high)))
     try:
         found = interpret(function, [low], box, _rule)
-    except (_NoRule, Unreadable):
+    except _NoRule:
         return _sampled(function, low, high)
 
     def side(which: int) -> Any:

@@ -6,15 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxepi.runtime.tracing import is_traced
-from jaxepi.runtime.xla import support
 
 _CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call")
-
-
-class Unreadable(Exception):
-    """This JAX's traces cannot be relied on, so the caller must take its public way."""
 
 
 class Operation(NamedTuple):
@@ -45,14 +41,26 @@ class Operation(NamedTuple):
         found = primitive.bind(*args, **primitive.get_bind_params(self.settings))
         return found if primitive.multiple_results else [found]
 
-    def names_within(self) -> Iterator[str]:
-        """Its own name, and those of the operations in its calls, loops and branches."""
-        from jax.extend.core import jaxprs_in_params
+    @property
+    def called(self) -> Any:
+        """The program of a call, or `None` for any other operation."""
+        if self.name not in _CALLS:
+            return None
+        return self.settings.get("jaxpr") or self.settings["call_jaxpr"]
 
-        yield self.name
+    def within(self) -> Iterator["Operation"]:
+        """Itself, and the operations in its calls, loops and branches."""
+        yield self
         for body in jaxprs_in_params(self.settings):
-            for equation in body.eqns:
-                yield from Operation(equation).names_within()
+            yield from operations(body)
+
+    def names_within(self) -> Iterator[str]:
+        return (operation.name for operation in self.within())
+
+
+def operations(program: Any) -> Iterator[Operation]:
+    for equation in program.eqns:
+        yield from Operation(equation).within()
 
 
 Rule = Callable[[Operation, list[Any]], Sequence[Any]]
@@ -76,29 +84,32 @@ def interpret(
         constant: Gives the value of an array that is not an argument.
         enter_calls: Whether `rule` sees the operations inside a call, or the call itself.
     """
-    if not support.trusted():
-        raise Unreadable
-    from jax.extend.core import Literal
 
-    def run(program: Any, arguments: Sequence[Any]) -> list[Any]:
-        body = program.jaxpr
-        known = dict(zip(body.constvars, map(constant, program.consts), strict=True))
-        known.update(zip(body.invars, arguments, strict=True))
-
-        def read(var: Any) -> Any:
-            return constant(var.val) if isinstance(var, Literal) else known[var]
-
-        for equation in body.eqns:
-            operation, given = Operation(equation), list(map(read, equation.invars))
-            if enter_calls and operation.name in _CALLS:
-                results = run(equation.params.get("jaxpr") or equation.params["call_jaxpr"], given)
-            else:
-                results = list(rule(operation, given))
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, body.outvars))
+    def entering(operation: Operation, given: list[Any]) -> Sequence[Any]:
+        if enter_calls and operation.called:
+            return evaluate(operation.called, given, entering, constant)
+        return rule(operation, given)
 
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(program, leaves))
+    found = evaluate(program, leaves, entering, constant)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def evaluate(
+    program: Any, arguments: Sequence[Any], rule: Rule, constant: Callable[[Any], Any] = lambda x: x
+) -> list[Any]:
+    """`interpret`, for a program that is already traced. `rule` sees its calls whole."""
+    body = program.jaxpr
+    known = dict(zip(body.constvars, map(constant, program.consts), strict=True))
+    known.update(zip(body.invars, arguments, strict=True))
+
+    def read(var: Any) -> Any:
+        return constant(var.val) if isinstance(var, Literal) else known[var]
+
+    for equation in body.eqns:
+        results = rule(Operation(equation), list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, body.outvars))
 
 
 def hoisted(
@@ -108,8 +119,6 @@ def hoisted(
 
     This is `jax.closure_convert` without its cache, which keeps every function that it has seen.
     """
-    if not support.trusted():
-        return jax.closure_convert(function, *examples)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     body, structure, count = program.jaxpr, jax.tree.structure(shapes), len(examples)
     captured = {
@@ -132,9 +141,6 @@ def contents(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[str
     """The text of a new trace of `function`, and the constants in it, which the text shortens."""
     program = jax.make_jaxpr(lambda *args: function(*args))(*examples)
     text = re.sub(r" at 0x\w+", "", str(program))
-    if not support.trusted():
-        return text, list(program.consts)
-    from jax.extend.core import Literal
 
     def constants(part: Any) -> Iterator[Any]:
         yield from getattr(part, "consts", ())

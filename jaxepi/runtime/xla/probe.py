@@ -1,4 +1,4 @@
-"""Try the tuned path once on a small loop, before anything relies on it."""
+"""Try the tuned path once on a small loop, and rely on it only if XLA made one kernel of that."""
 
 import functools
 from collections.abc import Callable
@@ -13,14 +13,12 @@ from jaxepi.runtime.rows import Lanes
 from jaxepi.runtime.tracing import computed_once, outside_trace
 from jaxepi.runtime.xla import support
 
+_TURNS = 512  # Enough rows for XLA to want threads, as it does for a real batch.
+
 
 def tuned_map_rows() -> Callable[..., Any] | None:
     """The primitive's `map_rows`, or `None` if this JAX must do without it."""
-    if not support.is_tested(jax.__version__):
-        support.give_up(f"This release of jaxepi was not tested with JAX {jax.__version__}")
-    elif support.trusted() and (fault := _fault(support.fusing())):
-        support.give_up(f"A trial of the tuned path failed on JAX {jax.__version__} ({fault})")
-    if not support.trusted():
+    if not _works(support.fusing()):
         return None
     from jaxepi.runtime.xla.primitive import map_rows
 
@@ -35,42 +33,51 @@ def tuned_linear_map() -> Callable[..., Any] | None:
     return linear_map
 
 
+def path_in_use() -> str:
+    """`"tuned"`, `"unfused"` (the primitives without kernels), or `"public"`."""
+    return "public" if tuned_map_rows() is None else "tuned" if support.fusing() else "unfused"
+
+
 @functools.cache
-def _fault(fusing: bool) -> str | None:
+def _works(fusing: bool) -> bool:
     try:
-        return outside_trace(_try, fusing)
+        dispatched = outside_trace(_try, fusing)
     except Exception as error:  # However a changed JAX fails, the public path still works.
-        return f"{type(error).__name__}: {error}".splitlines()[0]
+        fault = f"{type(error).__name__}: {error}".splitlines()[0]
+        support.warn_of_speed(f"a trial of the tuned path failed ({fault}), so it is not used")
+        return False
+    if dispatched:
+        support.give_up_fusing()
+    return True
 
 
-def _try(fusing: bool) -> str | None:
+def _try(fusing: bool) -> bool:
+    """Whether the CPU's runtime, and not a kernel, would turn the loop."""
     from jaxepi.runtime.xla import fusion, linear, primitive
 
-    def cube(x: Array) -> tuple[Array, Array]:
-        unit = jnp.eye(len(x), dtype=x.dtype)
-        return lax.fori_loop(0, 3, lambda _, y: computed_once(x @ y), unit), -x
+    def powers(x: Array) -> tuple[Any, Array]:
+        def turn(y: Array, _: None) -> tuple[Array, Any]:
+            return computed_once(x @ y), (y, -y)
 
-    def run(x: Array) -> Array:
-        return primitive.map_rows(cube, [x], (False,), Lanes())[0]  # The second result is dropped.
+        return lax.scan(turn, jnp.eye(len(x), dtype=x.dtype), length=_TURNS)[1], -x
 
-    ones = np.ones((16, 16), np.float32)
-    jax.eval_shape(jax.vmap(lambda x: jax.jvp(run, (x,), (x,))), ones[None])
+    def run(x: Array) -> Any:
+        return primitive.map_rows(powers, [x], (False,), Lanes())[0]  # The second is dropped.
+
+    even = np.full((16, 16), 1 / 16, np.float32)  # It is its own square.
+    jax.eval_shape(jax.vmap(lambda x: jax.jvp(run, (x,), (x,))), even[None])
 
     def doubled(x: Array) -> Array:
         twice = lambda _, vector: [2 * vector[0]]  # noqa: E731
         return linear.linear_map(twice, twice, [], [x], [x])[0]
 
-    jax.eval_shape(jax.jacrev(doubled), ones[0])
-    device = _cpu()
-    with jax.default_device(device), jax.disable_jit(False):
-        lowered = jax.jit(run).lower(ones)
-        if fusing and device is not None and fusion.MARK not in lowered.as_text():
-            return "the loop was not fused"
-        return None if np.all(np.asarray(lowered.compile()(ones)) == 256) else "a wrong result"
-
-
-def _cpu() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
-        return None
+    jax.eval_shape(jax.jacrev(doubled), even[0])
+    if jax.config.values["jax_platforms"] and "cpu" not in jax.config.values["jax_platforms"]:
+        return False
+    with jax.default_device("cpu"), jax.disable_jit(False):
+        # No kernel can hold an FFT, so the second loop shows that one outside would be seen.
+        outside = functools.partial(lax.fori_loop, 0, 2, lambda _, x: jnp.fft.fft(x).real)
+        both = jax.jit(lambda x: (run(x), outside(x))).lower(even).compile()
+        (plus, minus), _ = jax.device_get(both(even))
+    np.testing.assert_array_equal([plus[-1], -minus[-1]], [even, even])
+    return fusing and fusion.dispatched_loops(both) != 1

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, interpret
+from jaxepi.runtime.xla.jaxprs import Operation, interpret
 
 T = TypeVar("T")
 _LEAST_TERMS = 8  # A shorter sum is worked out again about as fast as it is stored and read.
@@ -35,10 +35,7 @@ def with_products(
             return found[-1:]
         return results
 
-    try:
-        result = interpret(function, [tree], jax.tree.leaves(tree), rule, enter_calls=False)
-    except Unreadable:
-        result = function(tree)
+    result = interpret(function, [tree], jax.tree.leaves(tree), rule, enter_calls=False)
     return result, tuple(found)
 
 

@@ -1,4 +1,4 @@
-"""Whether this JAX's private names can be relied on. Nothing here touches one."""
+"""Which path is in use. `probe.py` decides that, and nothing here touches a private name."""
 
 import os
 import re
@@ -10,43 +10,34 @@ from jaxepi.errors import warn
 TESTED = ("0.10.2", "0.12.2")
 """The oldest and the newest release of JAX on which the tuned path has passed the tests."""
 
-_given_up = False
-_fusing = True
+_fusing, _declined = True, False
 
 
-def _release(version: str) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d+", version)))
-
-
-def is_tested(version: str) -> bool:
-    return _release(TESTED[0]) <= _release(version) <= _release(TESTED[1])
-
-
-def trusted() -> bool:
-    """Whether private names may be used. If not, every caller has a public way."""
-    return not _given_up and is_tested(jax.__version__)
-
-
-def give_up(cause: str) -> None:
-    """Keep to public JAX from now on, and say so once."""
-    global _given_up
-    if not _given_up:
-        _given_up = True
-        warn(
-            f"{cause}, so jaxepi uses only JAX's public interface. Results are right, but can take "
-            f"many times as long. For full speed, upgrade jaxepi or install jax=={TESTED[1]}."
-        )
+def warn_of_speed(cause: str) -> None:
+    warn(
+        f"On JAX {jax.__version__}, {cause}. Results are the same, but can take many times as "
+        f"long. For full speed, upgrade jaxepi or install jax=={TESTED[1]}."
+    )
 
 
 def use_wide_vectors() -> None:
-    """XLA stops at 256 bits by default. It aborts on an unknown flag, so this too needs trust."""
+    """XLA stops at 256 bits by default. It aborts on an unknown flag, which no trial survives."""
+    oldest, this, newest = (
+        tuple(map(int, re.findall(r"\d+", x))) for x in (TESTED[0], jax.__version__, TESTED[1])
+    )
     flags, name = os.environ.get("XLA_FLAGS", ""), "--xla_cpu_prefer_vector_width"
-    if trusted() and name not in flags and (not flags or flags.lstrip().startswith("--")):
+    if oldest <= this <= newest and name not in flags and flags.lstrip()[:2] in ("", "--"):
         os.environ["XLA_FLAGS"] = f"{flags} {name}=512".strip()
 
 
 def fusing() -> bool:
-    return _fusing
+    return _fusing and not _declined
+
+
+def give_up_fusing() -> None:
+    global _declined
+    _declined = True
+    warn_of_speed("XLA does not compile a marked loop as one kernel")
 
 
 def allow_fusing(allowed: bool) -> None:

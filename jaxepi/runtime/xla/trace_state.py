@@ -1,12 +1,9 @@
 """Ask JAX whether a transformation is running."""
 
 import functools
-from typing import Any
 
 import jax
-from jax import lax
-
-from jaxepi.runtime.xla import support
+from jax.extend.core import get_opaque_trace_state
 
 
 def is_tracer(value: object) -> bool:
@@ -14,19 +11,11 @@ def is_tracer(value: object) -> bool:
 
 
 def under_trace() -> bool:
-    """Whether a JAX transformation is running, though perhaps not on our arguments.
-
-    Public JAX shows only those that compile. The others show in their arguments.
-    """
-    if not support.trusted():
-        return is_tracer(lax.neg(0))
-    current, untraced = _states()
-    return not current() == untraced  # noqa: SIM201 (it defines only `==`)
+    """Whether a JAX transformation is running, though perhaps not on our arguments."""
+    return not get_opaque_trace_state() == _untraced()  # noqa: SIM201 (it defines only `==`)
 
 
 @functools.cache
-def _states() -> tuple[Any, Any]:
-    from jax.extend.core import get_opaque_trace_state
-
+def _untraced() -> object:
     with jax.core.eval_context():
-        return get_opaque_trace_state, get_opaque_trace_state()
+        return get_opaque_trace_state()

@@ -19,7 +19,7 @@ from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.schedules import as_table, rows_read
 from jaxepi.runtime.batching import first_replicate
 from jaxepi.runtime.trees import read_row, write_row
-from jaxepi.runtime.xla.jaxprs import Operation, Unreadable, hoisted, interpret
+from jaxepi.runtime.xla.jaxprs import Operation, hoisted, interpret
 from jaxepi.simulation import pulses
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Trial
@@ -188,7 +188,4 @@ def _by_reciprocal(function: Callable[[Array], Arrays], size: Array) -> Arrays:
             return [args[0] * (1 / size)]
         return operation(*args)
 
-    try:
-        return interpret(function, [size], [size], rule, enter_calls=False)
-    except Unreadable:
-        return function(size)
+    return interpret(function, [size], [size], rule, enter_calls=False)

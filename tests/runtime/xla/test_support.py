@@ -1,6 +1,7 @@
 """The tuned path is in use on this JAX, and the package works without it."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -10,8 +11,7 @@ import pytest
 from numpyro.distributions import Gamma
 
 import jaxepi
-from jaxepi.runtime.batching import map_replicates
-from jaxepi.runtime.xla import fusion, support
+from jaxepi.runtime.xla import fusion, probe, support
 
 RATES, START = dict(beta=0.9, gamma=0.3), dict(S=990, I=10)
 
@@ -30,26 +30,29 @@ with warnings.catch_warnings(record=True) as caught:
     numbers = [*runs["I"][:, -1], *jax.vmap(jax.grad(infectious))(np.array([0.5, 0.9]))]
     by_adjoint = jax.grad(lambda beta: infectious(beta, method=jaxepi.ODE(adjoint="reverse")))
     numbers.append(by_adjoint(0.9))
-    text = jax.jit(infectious).lower(0.9).as_text()
-print(json.dumps([list(map(float, numbers)), [str(w.message) for w in caught], "xla_cpu" in text]))
+    burst = lambda t, x, p: 40 * jax.numpy.exp(-(((t - 30.2) / 0.01) ** 2))
+    model = jaxepi.Model(dict(dose=jaxepi.Flow("S", "V", burst)), [])
+    numbers.append(jaxepi.simulate(model, {{}}, dict(S=1000), days=60)["V"][-1])
+    from jaxepi.runtime.xla.probe import path_in_use
+    path, text = path_in_use(), jax.jit(infectious).lower(0.9).as_text()
+assert ("xla_cpu" in text) == (path == "tuned")
+print(json.dumps([list(map(float, numbers)), [str(w.message) for w in caught], path]))
 """
-UNTESTED = """
-import sys
-jax.__version__ = "9.0.0"
-sys.modules["jaxepi.runtime.xla.primitive"] = sys.modules["jaxepi.runtime.xla.fusion"] = None
-"""
-CHANGED = "import jax.experimental.xla_metadata as module; del module.set_xla_metadata"
+UNKNOWN = 'jax.__version__ = "9.0.0"\n'
+CHANGED = UNKNOWN + "import jax.experimental.xla_metadata as module; del module.set_xla_metadata"
+IGNORED = UNKNOWN + "from jaxepi.runtime.xla import fusion; fusion.MARK = 'xla_cpu_unheeded'"
 
 
-def test_this_jax_is_a_tested_one_and_passes_the_probe():
-    assert support.is_tested(jax.__version__), "Run every test on it, then extend TESTED."
-    map_replicates(lambda x: x, 1.0)
-    assert support.trusted()
+def test_this_jax_passes_the_probe():
+    assert probe.path_in_use() == "tuned"
 
 
-def test_the_tested_range_holds_its_ends_and_nothing_beyond():
-    assert all(map(support.is_tested, [*support.TESTED, "0.11.2"]))
-    assert not any(map(support.is_tested, ["0.10.1", "0.9.9", f"{support.TESTED[1]}.1", "1.0.0"]))
+@pytest.mark.parametrize("version", [*support.TESTED, "0.11.2", "0.10.1", "0.12.2.1", "1.0.0"])
+def test_the_flag_that_could_abort_is_set_only_on_tested_releases(version, monkeypatch):
+    monkeypatch.setattr(jax, "__version__", version)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    support.use_wide_vectors()
+    assert bool(os.environ["XLA_FLAGS"]) == (version in (*support.TESTED, "0.11.2"))
 
 
 @pytest.fixture
@@ -58,11 +61,7 @@ def refused(monkeypatch):
     found, fused = [], fusion.fused
 
     def noting(program):
-        try:
-            fusion._without_library_calls(program)
-            found.append(None)
-        except fusion._Unfusable as cause:
-            found.append(str(cause))
+        found.append(fusion.obstacle(program))
         return fused(program)
 
     monkeypatch.setattr(fusion, "fused", noting)
@@ -75,11 +74,29 @@ def fresh():
 
 
 @pytest.mark.parametrize("method", ["ode", "sde", "gillespie", "binomial", "reed-frost"])
-def test_every_engine_is_fused(method):
-    def run(key):
-        return jaxepi.simulate(fresh(), RATES, START, days=3, method=method, replicates=40, key=key)
+def test_every_engine_is_one_kernel(method):
+    """The batch is large enough for XLA to want threads, which can make it ignore a mark."""
 
-    assert fusion.MARK in jax.jit(run).lower(jax.random.key(0)).as_text()
+    def run(key):
+        rates = RATES | dict(beta=np.linspace(0.3, 0.9, 3000))
+        return jaxepi.simulate(fresh(), rates, START, days=100, method=method, key=key)
+
+    assert fusion.dispatched_loops(jax.jit(run).lower(jax.random.key(0)).compile()) == 0
+
+
+def test_the_adjoint_of_coupled_patches_is_one_kernel_and_a_loop_outside_is_seen():
+    model = jaxepi.stratify(jaxepi.sir(), dict(patch=range(150)), varying=["beta"])
+    rates = RATES | dict(contacts=np.eye(150) + 0.01)
+    start = dict(S=np.full(150, 990), I=np.ones(150))
+
+    def peak(beta):
+        return jaxepi.simulate(model, rates | dict(beta=beta), start, days=150)["I"].max()
+
+    def outside(x):
+        return jax.lax.fori_loop(0, 9, lambda _, x: jax.numpy.fft.fft(x).real, x)
+
+    programs = (jax.jit(f).lower(np.full(150, 0.5)).compile() for f in (jax.grad(peak), outside))
+    assert list(map(fusion.dispatched_loops, programs)) == [0, 1]
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
@@ -99,20 +116,24 @@ def test_every_loop_of_inference_is_fused(refused):
 
 
 @pytest.mark.parametrize(
-    ("before", "cause"),
+    ("before", "path", "causes"),
     [
-        (UNTESTED, "was not tested with JAX 9.0.0"),
-        pytest.param(CHANGED, "failed on JAX", marks=pytest.mark.slow),
+        (UNKNOWN, "tuned", []),
+        (IGNORED, "unfused", ["does not compile a marked loop as one kernel"]),
+        (CHANGED, "public", ["a trial of the tuned path failed"]),
     ],
-    ids=["untested", "changed"],
+    ids=["unknown", "ignored", "changed"],
 )
 @pytest.mark.medium
-def test_on_another_jax_the_public_path_gives_the_same_numbers_and_says_so_once(before, cause):
+def test_another_jax_gives_the_same_numbers_and_says_once_if_it_is_slower(before, path, causes):
     code = SCRIPT.format(before=before)
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    numbers, warnings, fused = json.loads(done.stdout)
-    assert len(warnings) == 1 and cause in warnings[0] and not fused
+    (*numbers, dosed), warnings, found = json.loads(done.stdout)
+    assert found == path and all(
+        cause in text for cause, text in zip(causes, warnings, strict=True)
+    )
+    assert dosed == pytest.approx(-1000 * np.expm1(-0.4 * np.sqrt(np.pi)), rel=1e-6)
 
     def infectious(beta):
         return jaxepi.simulate(jaxepi.sir(), RATES | dict(beta=beta), START, days=5)["I"][-1]
