@@ -23,10 +23,12 @@ def test_the_library_changes_no_setting_and_loads_nothing_heavy_until_it_is_need
     assert printed.split() == ["True", "True", "set()"]
 
 
-def test_importing_every_name_and_declaring_a_model_start_no_backend():
+def test_importing_declaring_a_model_and_what_numpy_computes_start_no_backend():
     printed = run(
         "from jaxepi import *\n"
         "stratify(seir(), dict(age=['a', 'b'])), ODE(), SDE(), Poisson()\n"
+        "counts = [50 + day % 9 for day in range(90)]\n"
+        "forecast(counts), estimate_rt(counts, SerialInterval(mean=5, sd=2))\n"
         "import jax; jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())\n"
     )
     assert printed.split() == ["3"]

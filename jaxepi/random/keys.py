@@ -11,10 +11,9 @@ from jaxepi.errors import InputError
 
 def as_key(key: Any) -> Array:
     """A typed JAX key from a key of either style, or from a whole-number seed."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        if 0 <= key < 2**32:  # Without float64, JAX would drop the higher bits in silence.
-            return jax.random.key(np.uint32(key))
-    elif isinstance(key, Array | np.ndarray):
+    if _is_seed(key):
+        return jax.random.key(np.uint32(key))
+    if isinstance(key, Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (2,):
@@ -26,7 +25,13 @@ def as_key(key: Any) -> Array:
 
 def seed_of(key: Any) -> int | list[int]:
     """What to record of a key: its seed or, if no seed gives it, its raw words."""
-    return seed_of_words(jax.random.key_data(as_key(key)))
+    # Making a key would start JAX's backends, which takes most of a GPU's memory.
+    return int(key) if _is_seed(key) else seed_of_words(jax.random.key_data(as_key(key)))
+
+
+def _is_seed(key: Any) -> bool:
+    """Without float64, JAX would drop any higher bits in silence."""
+    return isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 2**32
 
 
 def seed_of_words(data: Any) -> int | list[int]:

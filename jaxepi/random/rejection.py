@@ -14,10 +14,12 @@ from jax import Array, lax
 from jaxepi.random import streams
 from jaxepi.random.elementary import log_ratio, stirling_error
 from jaxepi.random.streams import Stream
+from jaxepi.runtime.devices import until_done, wide
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.unstable import in_any_lane
 
 _ROUNDING = 2e-6  # Of a float32 term, relative to its size: about 30 roundings.
+_ROUNDS = 12  # At least 7 in 10 accept, so these seldom leave one of a million lanes waiting.
 
 Rough = Callable[[Array], tuple[Array, Array]]
 """From a count less the mode, in float32, to its log mass and a bound on the error in that."""
@@ -132,7 +134,7 @@ def _accepted(
         def exactly() -> Array:
             return jnp.where(log_ratio(v, slope) <= exact(k), 1, -1).astype(jnp.float32)
 
-        if k.dtype == jnp.float32:
+        if k.dtype == jnp.float32 or wide():
             room = exactly()
         else:
             step, above, below = _narrowed(k - hat.mode, v, slope)
@@ -143,4 +145,4 @@ def _accepted(
         return streams.skip(stream, 2), jnp.where((count < 0) & (room > 0), k, count)
 
     first = (stream, jnp.where(wanted, -1, jnp.zeros_like(hat.mode)))
-    return lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), attempt, first)[1]
+    return until_done(lambda carry: carry[1] < 0, attempt, first, _ROUNDS)[1]

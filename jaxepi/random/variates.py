@@ -17,11 +17,13 @@ from jax.typing import ArrayLike
 from jaxepi.random import rejection, streams
 from jaxepi.random.elementary import chance, log_ratio, sine
 from jaxepi.random.streams import Stream
+from jaxepi.runtime.devices import until_done, wide
 from jaxepi.runtime.tracing import computed_once, float_type
 from jaxepi.runtime.xla.unstable import in_any_lane
 
 LEAST_REJECTION_MEAN = 10
 _TERMS_A_TURN = 6
+_MOST_TURNS = 12  # With a mean below 10, the 72nd term is less than the least that counts.
 
 
 def binomial(source: Array | Stream, n: ArrayLike, p: ArrayLike) -> Array:
@@ -91,7 +93,7 @@ def gamma(source: Array | Stream, shape: ArrayLike) -> Array:
         return streams.skip(stream, 3), jnp.where(accepted, d * (1 + w) ** 3, found)
 
     first = (streams.skip(stream, 1), -jnp.ones_like(d))
-    found = lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), attempt, first)[1]
+    found = until_done(lambda carry: carry[1] < 0, attempt, first, turns=5)[1]
     # A shape below 1 is drawn as one higher, and then scaled down.
     scale = jnp.where(shape < 1, jnp.exp(-streams.exponential(stream) / shape), 1)
     return jnp.where(valid, found * scale, jnp.nan)
@@ -108,7 +110,9 @@ def _floats(*values: ArrayLike) -> list[Array]:
 
 
 def _if_any(wanted: Array, draw: Callable[[Array], Array]) -> Array:
-    """Skip a sampler, with all its setting up, if no lane needs it."""
+    """Skip a sampler, with all its setting up, if no lane of a CPU needs it."""
+    if wide():
+        return draw(wanted)
     return lax.cond(
         in_any_lane(wanted), draw, lambda _: jnp.zeros(wanted.shape, float_type()), wanted
     )
@@ -138,4 +142,6 @@ def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) ->
 
     least = jnp.finfo(hazard.dtype).eps ** 2  # Rounding can leave an excess that no term uses up.
     first: Any = (jnp.zeros((), hazard.dtype), jnp.zeros_like(hazard), jnp.exp(-hazard), excess)
+    if wide():
+        return lax.fori_loop(0, _MOST_TURNS, lambda _, carry: more(carry), first)[1]
     return lax.while_loop(unfinished, more, first)[1]

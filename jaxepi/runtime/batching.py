@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.runtime import rows
+from jaxepi.runtime.devices import full_precision
 from jaxepi.runtime.xla.probe import tuned_map_rows
 
 Result = TypeVar("Result")
@@ -66,12 +67,13 @@ def map_replicates(
         return function and (lambda *leaves: function(jax.tree.unflatten(structure, leaves)))
 
     lanes = lanes if isinstance(lanes, rows.Lanes) else rows.Lanes(lanes)
-    return (tuned_map_rows() or rows.map_rows)(
-        of_leaves(function),
-        [node.values if is_marked(node) else node for node in nodes],
-        tuple(map(is_marked, nodes)),
-        lanes._replace(twin=of_leaves(lanes.twin)),
-    )
+    with full_precision():  # A derivative's rule is traced outside the program that set this.
+        return (tuned_map_rows() or rows.map_rows)(
+            of_leaves(function),
+            [node.values if is_marked(node) else node for node in nodes],
+            tuple(map(is_marked, nodes)),
+            lanes._replace(twin=of_leaves(lanes.twin)),
+        )
 
 
 def vmap_replicates(function: Callable[[Any], Any], tree: Any) -> Any:

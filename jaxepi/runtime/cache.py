@@ -13,6 +13,7 @@ from jaxepi.errors import warn
 from jaxepi.runtime.xla.entries import is_whole
 
 MOST_BYTES = 10**9
+_LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"  # JAX's default is 1.
 _CHECKED = "checked"  # An empty file, as old as the last look through the entries.
 
 
@@ -20,24 +21,29 @@ def use_cache(cache: bool | str | os.PathLike[str]) -> None:
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"]:
         return
-    if cache is True:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        name = settings["jax_compilation_cache_dir"] or str(home / "jaxepi" / "compiled")
-    else:
-        name = os.fspath(cache)  # type: ignore[arg-type]
-    if "://" not in name:
-        folder = Path(name).expanduser().absolute()
+    if cache is not True or not settings["jax_compilation_cache_dir"]:
         try:
-            _make_private(folder, ours=folder.parts[-2:] == ("jaxepi", "compiled"))
-        except OSError as error:
+            jax.config.update("jax_compilation_cache_dir", _prepared(cache))
+        except (OSError, RuntimeError) as error:  # The second is for want of a home folder.
             warn(f"Compiled programs will not be kept ({error}). Pass another folder as `cache`.")
             return
+    if settings[_LEAST_TIME] == 1 and _LEAST_TIME.upper() not in os.environ:
+        jax.config.update(_LEAST_TIME, 0.2)
+
+
+def _prepared(cache: bool | str | os.PathLike[str]) -> str:
+    """Only our own folder is tidied, since any other may hold the programs of other projects."""
+    if isinstance(cache, bool):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxepi/compiled")
+    elif "://" in os.fspath(cache):
+        return os.fspath(cache)
+    else:
+        folder = Path(cache).expanduser()
+    _make_private(folder, ours=cache is True)
+    if cache is True:
         with contextlib.suppress(OSError):  # Another process may be tidying too.
-            _tidy(folder, bounded=settings["jax_compilation_cache_max_size"] < 0)
-        name = str(folder)
-    jax.config.update("jax_compilation_cache_dir", name)
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+            _tidy(folder, bounded=jax.config.values["jax_compilation_cache_max_size"] < 0)
+    return str(folder.absolute())
 
 
 def _make_private(folder: Path, ours: bool) -> None:

@@ -1,18 +1,26 @@
 """The only place that changes global JAX settings."""
 
+import contextlib
+import math
 import os
+from pathlib import Path
 
 import jax
 
-from jaxepi.errors import check_count, warn
+from jaxepi.errors import InputError, check_count, check_names, warn
 from jaxepi.runtime import memory
 from jaxepi.runtime.cache import use_cache
+from jaxepi.runtime.devices import Device
 from jaxepi.runtime.xla import support
+
+_CGROUP = Path("/sys/fs/cgroup")
+_QUOTAS = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 
 
 def configure(
     *,
     float64: bool = True,
+    device: str | Device | None = None,
     cpu_devices: int | None = None,
     cache: bool | str | os.PathLike[str] = True,
     fuse: bool = True,
@@ -25,8 +33,10 @@ def configure(
 
     Args:
         float64: Compute in double precision.
-        cpu_devices: How many CPU devices share a batch. The default is `JAX_NUM_CPU_DEVICES`, or
-            one for each core.
+        device: Run everything on `"cpu"`, `"gpu"`, `"tpu"` or one JAX device. It becomes JAX's
+            default device. Without one, only large batches go to an accelerator.
+        cpu_devices: How many CPU devices share a batch. The default is what JAX is already set to,
+            or one for each core, within a container's quota.
         cache: Keep compiled programs on disk: `True` for `~/.cache/jaxepi/compiled` (or the
             folder that JAX is already set to), a folder or URL, or `False` to leave JAX's setting
             alone.
@@ -39,16 +49,35 @@ def configure(
     support.use_wide_vectors()
     memory.keep_freed_memory()
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if cpu_devices or not (flagged or "JAX_NUM_CPU_DEVICES" in os.environ):
+    if cpu_devices or not (flagged or jax.config.values["jax_num_cpu_devices"] >= 0):
         _set_cpu_devices(cpu_devices or _usable_cores())
     if cache:
         use_cache(cache)
+    if device is not None:
+        _set_device(device)
 
 
 def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    for names in _QUOTAS:
+        with contextlib.suppress(OSError, ValueError):  # Without a limit, it is "max" or -1.
+            quota, period = map(int, " ".join((_CGROUP / x).read_text() for x in names).split())
+            cores = min(cores or 1, math.ceil(quota / period)) if quota > 0 else cores
+    return cores or 1
+
+
+def _set_device(device: str | Device) -> None:
+    if not isinstance(device, jax.Device):
+        check_names("device", [device], ["cpu", "gpu", "tpu"])
+    if device in ("gpu", "tpu"):
+        try:
+            jax.local_devices(backend=device)
+        except RuntimeError:
+            raise InputError(
+                f"JAX finds no {device.upper()}. Install its build for one, such as "
+                "jax[cuda12] for an NVIDIA GPU, or leave `device` out."
+            ) from None
+    jax.config.update("jax_default_device", device)
 
 
 def _set_cpu_devices(count: int) -> None:

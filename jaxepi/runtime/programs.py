@@ -4,6 +4,7 @@ A program takes some megabytes, and JAX's own cache would keep it, and its model
 program is compiled from stand-ins for the user's objects, and dropped once one of those is gone.
 """
 
+import contextlib
 import functools
 import threading
 import types
@@ -14,6 +15,8 @@ from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 import jax
 
 from jaxepi.errors import warn
+from jaxepi.runtime.devices import full_precision, placed
+from jaxepi.runtime.tracing import under_trace
 from jaxepi.runtime.variables import reading
 
 T = TypeVar("T")
@@ -102,15 +105,21 @@ _programs: dict[Hashable, _Program] = {}  # In order of last use.
 _lock = threading.RLock()
 
 
-def run_compiled(function: Callable[[Any, Any], T], settings: Hashable, tree: Any) -> T:
-    """`function(settings, tree)` under `jit`. Equal settings and like trees share a program."""
+def run_compiled(
+    function: Callable[[Any, Any], T], settings: Hashable, tree: Any, width: int = 1
+) -> T:
+    """`function(settings, tree)` under `jit`. Equal settings and like trees share a program.
+
+    `width` is as for `devices_for`. Inside a transformation, the device is the caller's.
+    """
     leaves, structure = jax.tree.flatten(tree)
     with _lock:
         program = _programs.pop((function, settings, structure), None)
         if program is None or any(code._reading() != then for code, then in program.readings):
             program = _new_program(function, settings, tree)
         _programs[program.key] = program
-    return program.run(*leaves)
+    with contextlib.nullcontext() if under_trace() else placed(width):
+        return program.run(*leaves)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -142,7 +151,8 @@ def _new_program(function: Callable[[Any, Any], Any], settings: Hashable, tree: 
     structure = jax.tree.structure(tree)
 
     def run(*leaves: Any) -> Any:
-        return function(settings, jax.tree.unflatten(structure, leaves))
+        with full_precision():
+            return function(settings, jax.tree.unflatten(structure, leaves))
 
     run.__name__ = function.__name__
     return _Program(jax.jit(run), owners, (function, settings, structure), steady)

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxepi.runtime import devices
 from jaxepi.runtime.trees import blank_rows, with_items
-
-ACCELERATOR_LANES = 65_536
+from jaxepi.runtime.xla.jaxprs import operations
 
 Mapped = tuple[bool, ...]
 """For each argument, whether its first axis is the rows."""
@@ -42,8 +42,8 @@ def map_rows(
     examples = [arg[0] if m else arg for arg, m in zip(args, mapped, strict=True)]
     closed, captured = jax.closure_convert(function, *examples)
     size, mapped = row_count(args, mapped), mapped + (False,) * len(captured)
-    structure = jax.tree.structure(jax.eval_shape(closed, *examples, *captured))
-    together = lanes.unfused if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+    program, shapes = jax.make_jaxpr(closed, return_shape=True)(*examples, *captured)
+    together = lanes_that_fit(program) if devices.wide() else lanes.unfused
 
     def flat(*row: Array) -> list[Array]:
         return jax.tree.leaves(closed(*row))
@@ -60,7 +60,13 @@ def map_rows(
         pairs = zip(results, slopes, strict=True)
         return results, [np.zeros(x.shape, jax.dtypes.float0) if s is None else s for x, s in pairs]
 
-    return jax.tree.unflatten(structure, run(*args, *captured))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*args, *captured))
+
+
+def lanes_that_fit(program: Any) -> int:
+    """On an accelerator, by the most that any one operation gives. A loop gives all it carries."""
+    sizes = (sum(x.size * x.dtype.itemsize for x in one.results) for one in operations(program))
+    return max(devices.block_bytes() // max([1, *sizes]), 1)
 
 
 def row_count(args: Sequence[Any], mapped: Mapped) -> int | None:

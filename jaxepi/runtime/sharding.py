@@ -8,11 +8,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxepi.errors import INTERRUPTED
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
+from jaxepi.runtime.devices import devices_for, is_accelerator, placed
+from jaxepi.runtime.memory import aligned
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced, under_trace
 
@@ -20,18 +22,41 @@ Result = TypeVar("Result")
 _AXIS = "replicate"
 
 
-def run_sharded(function: Callable[[Any, Any], Result], settings: Hashable, tree: Any) -> Result:
+def run_sharded(
+    function: Callable[[Any, Any], Result], settings: Hashable, tree: Any, width: int | None = None
+) -> Result:
     """Compile `function(settings, tree)` once, and run it with a share of replicates a device.
 
     Every result must have the replicate axis first. Inside a caller's own transformation nothing
-    is sharded, since the placement of arrays is then the caller's.
+    is sharded, since the placement of arrays is then the caller's. `width` is as for
+    `devices_for`, and by default the number of replicates.
     """
-    devices = tuple(jax.local_devices()[: replicate_count(tree) or 1])
     if under_trace() or is_traced(tree):
         return run_compiled(function, settings, tree)
-    if len(devices) == 1:
-        return _awaited(run_compiled(function, settings, tree))
-    return _awaited(run_compiled(_on_devices, (function, settings, devices), jax.device_get(tree)))
+    count = replicate_count(tree) or 0
+    width = width or count
+    devices = tuple(devices_for(width)[: count or 1])
+    if not count or (len(devices) == 1 and not is_accelerator(devices[0])):
+        return _awaited(run_compiled(function, settings, tree, width))
+    # Rows are added and dropped on the host. On the devices, each would wait for all the others.
+    tree, spare = jax.device_get(tree), -count % len(devices)
+    if spare:
+        tree = map_marked(lambda rows: PerReplicate(np.concatenate([rows, rows[:spare]])), tree)
+    found = _awaited(run_compiled(_on_devices, (function, settings, devices), tree, width))
+    return jax.tree.map(partial(_first_rows, count), found) if spare else found
+
+
+def shares(rows: jax.Array) -> list[jax.Array]:
+    """Each device's own rows, in order."""
+    in_order = sorted(rows.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    return [shard.data for shard in in_order]
+
+
+def _first_rows(count: int, rows: jax.Array) -> jax.Array:
+    parts = list(map(np.asarray, shares(rows)))
+    whole = aligned((sum(map(len, parts)), *rows.shape[1:]), rows.dtype)
+    with placed():
+        return jax.device_put(np.concatenate(parts, out=whole)[:count])
 
 
 def _awaited(result: Result) -> Result:
@@ -56,20 +81,15 @@ def _leave_running(array: Any) -> None:
 
 def _on_devices(static: tuple[Callable[..., Any], Hashable, Any], tree: Any) -> Any:
     function, settings, devices = static
-    count = replicate_count(tree)
-    assert count is not None
-    spare = -count % len(devices)
-    padded = map_marked(lambda rows: PerReplicate(jnp.concatenate([rows, rows[:spare]])), tree)
-    shares = jax.tree.map(
+    axes = jax.tree.map(
         lambda node: PartitionSpec(_AXIS) if is_marked(node) else PartitionSpec(),
         tree,
         is_leaf=is_marked,
     )
-    results = jax.shard_map(
+    return jax.shard_map(
         partial(function, settings),
         mesh=Mesh(devices, (_AXIS,)),
-        in_specs=(shares,),
+        in_specs=(axes,),
         out_specs=PartitionSpec(_AXIS),
         check_vma=False,
-    )(padded)
-    return jax.tree.map(lambda rows: rows[:count], results)
+    )(tree)

@@ -10,13 +10,15 @@ import numpy as np
 from jaxepi.errors import SimulationError
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.blocks import Report, dealt, in_blocks
+from jaxepi.runtime.devices import block_bytes
+from jaxepi.runtime.sharding import shares
 from jaxepi.simulation import status
 from jaxepi.simulation.call import Call
 from jaxepi.simulation.jump.lane_pool import FEWEST_BUSY, LANES
 from jaxepi.simulation.process import Path
 from jaxepi.simulation.status import Failure
 
-_CPU_SHARE, _ACCELERATOR_SHARE = 16_384, 65_536  # The most replicates a device takes at once.
+_CPU_SHARE = 16_384  # The most replicates a device takes at once.
 _TRIAL_SHARE = 2
 _SPARE_BYTES = 2**21
 _BLOCK_SECONDS = 2.0
@@ -34,11 +36,13 @@ def blocks(
     """The replicates `rows` in order, as NumPy arrays of at most about `most_bytes` a block.
 
     Every block has one shape, so one program serves. Where the cost of a run is unknown, a
-    block starts mostly empty and is filled further as the clock allows.
+    block starts mostly empty and is filled further as the clock allows. On an accelerator
+    the arrays stay there, and its memory sets their size.
     """
-    devices = jax.local_device_count()
+    devices = len(call.devices)
     capacity = _capacity(call, len(rows), most_bytes)
     size = _first_size(call, most_bytes)
+    dealing = call.engine._uneven and not call.accelerated
     order, done, spent = dealt(capacity, devices), 0, 0
 
     def next_size(left: int) -> int:
@@ -46,18 +50,28 @@ def blocks(
         return min(left if left < 1.5 * size else size, capacity)
 
     for taken in in_blocks(rows, next_size, report):
-        places = order[: len(taken)] if call.engine._uneven else slice(len(taken))
+        places = order[: len(taken)] if dealing else slice(len(taken))
         index = np.full(capacity, -1, np.int32)
         index[places] = taken
-        began = time.perf_counter()
-        path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], call.run(index))
+        began, path = time.perf_counter(), call.run(index)
+        if not call.accelerated:
+            path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], path)
         if call.engine._uneven:
-            reached = path.reached[path.status == Failure.OUT_OF_EVENTS.code]
+            codes, reached = jax.device_get(path[2:])
+            reached = reached[codes == Failure.OUT_OF_EVENTS.code]
             done, spent = done + len(taken), spent + len(reached)
             if len(reached) and spent > 1:
                 _stop_if_futile(call, spent, done, len(rows) - done, reached[0])
+        if dealing:
             size = devices * _next_share(len(taken) / devices, time.perf_counter() - began)
-        yield taken, path
+        yield from _by_device(taken, path) if call.accelerated else [(taken, path)]
+
+
+def _by_device(rows: range, path: Path) -> Iterator[tuple[range, Path]]:
+    leaves, structure = jax.tree.flatten(path)
+    parts = list(zip(*map(shares, leaves), strict=True))
+    for own, part in zip(in_blocks(rows, len(parts[0][0])), parts, strict=False):
+        yield own, jax.tree.unflatten(structure, [x[: len(own)] for x in part])
 
 
 def _next_share(share: float, seconds: float) -> int:
@@ -68,27 +82,22 @@ def _next_share(share: float, seconds: float) -> int:
     return wanted if wanted < FEWEST_BUSY else LANES * math.ceil(wanted / LANES)
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def _capacity(call: Call, count: int, most_bytes: int) -> int:
     """The size of equal blocks, which share evenly among the devices."""
-    devices = jax.local_device_count()
-    share = _CPU_SHARE if _on_cpu() else _ACCELERATOR_SHARE
-    if (
-        _on_cpu() and call.engine._uneven
-    ):  # Its first blocks pay for the rows that they leave empty.
+    devices = len(call.devices)
+    share = min(_CPU_SHARE, most_bytes // call.bytes_a_run // devices)
+    if call.accelerated:
+        share = block_bytes() // call.bytes_a_run
+    elif call.engine._uneven:  # Its first blocks pay for the rows that they leave empty.
         share = min(share, max(16 * LANES, _SPARE_BYTES // call.bytes_a_run))
-    share = min(share, most_bytes // call.bytes_a_run // devices)
     rounds = -(-max(count, 1) // (max(share, 1) * devices))
     return devices * -(-max(count, 1) // (rounds * devices))
 
 
 def _first_size(call: Call, most_bytes: int) -> int:
     capacity = _capacity(call, call.count or 1, most_bytes)
-    trial = _TRIAL_SHARE * jax.local_device_count()
-    return min(capacity, trial) if call.engine._uneven and _on_cpu() else capacity
+    trial = _TRIAL_SHARE * len(call.devices)
+    return min(capacity, trial) if call.engine._uneven and not call.accelerated else capacity
 
 
 def _stop_if_futile(call: Call, spent: int, done: int, left: int, time: float) -> None:

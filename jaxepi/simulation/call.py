@@ -20,6 +20,7 @@ from jaxepi.runtime.batching import (
     map_marked,
     replicate_count,
 )
+from jaxepi.runtime.devices import Device, devices_for, is_accelerator
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.chain.binomial import ChainBinomial
@@ -59,6 +60,14 @@ class Call:
         series = len(self.model.compartments) + len(self.model.flows)
         return series * math.prod(self.model._shape) * len(self.job.times) * float_type().itemsize
 
+    @property
+    def devices(self) -> list[Device]:
+        return devices_for(self.count or 1)
+
+    @property
+    def accelerated(self) -> bool:
+        return is_accelerator(self.devices[0])
+
     def fingerprint(self) -> Any:
         """What two processes must share for their replicates to belong together."""
         key = None if self.key is None else jax.random.key_data(self.key)
@@ -91,7 +100,7 @@ class Call:
             first, *others = job.inputs.initial
             copies = PerReplicate(jnp.broadcast_to(first, (len(index), *first.shape)))
             work = job._replace(inputs=job.inputs._replace(initial=(copies, *others)))
-        return run_sharded(run_engine, (self.engine._program(), self.model), work)
+        return run_sharded(run_engine, (self.engine._program(), self.model), work, self.count)
 
 
 def checked_call(

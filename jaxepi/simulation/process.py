@@ -2,8 +2,10 @@
 
 import abc
 import math
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,11 +14,15 @@ from jaxepi.models.dynamics import Arrays, values_on
 from jaxepi.models.inputs import Inputs, is_valid
 from jaxepi.models.model import Model
 from jaxepi.random import streams
+from jaxepi.runtime.batching import choose
+from jaxepi.runtime.devices import until_done, wide
+from jaxepi.runtime.trees import blank_rows, read_row
 from jaxepi.simulation import status
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
 
 Progress = TypeVar("Progress")
+_TURNS = 8
 
 
 class Job(NamedTuple):
@@ -75,13 +81,64 @@ class Process(abc.ABC, Generic[Progress]):
         """The status, and the time at which a failed run stopped."""
 
 
+class Stepwise(Process[Progress]):
+    """A process that takes steps until an output is settled."""
+
+    outputs_a_step = 1  # How many one step may be expected to settle.
+
+    @abc.abstractmethod
+    def short_of(self, progress: Progress, until: Array) -> Array:
+        """Whether the output at `until` needs another step."""
+
+    @abc.abstractmethod
+    def onward(self, progress: Progress, until: Array) -> Progress: ...
+
+    @abc.abstractmethod
+    def report(self, progress: Progress, until: Array) -> tuple[Progress, Output]: ...
+
+    def advance(self, progress: Progress, until: Array) -> tuple[Progress, Output]:
+        going, step = partial(self.short_of, until=until), partial(self.onward, until=until)
+        return self.report(lax.while_loop(going, step, progress), until)
+
+    def at_own_pace(self, times: Array) -> tuple[Progress, Output]:
+        """For an accelerator: each lane has its own next output, so that none waits for another."""
+        count, first = len(times), self.init()
+
+        def write(
+            _: Array, carry: tuple[Progress, Array, Output]
+        ) -> tuple[Progress, Array, Output]:
+            progress, slot, rows = carry
+            due = (slot < count) & ~self.short_of(progress, until := read_row(times, slot))
+            later, output = self.report(progress, until)
+            place = jnp.where(due, slot, count)
+            rows = jax.tree.map(
+                lambda x, y: x.at[place].set(y, mode="drop", unique_indices=True), rows, output
+            )
+            return choose(due, later, progress), slot + due, rows
+
+        def turn(carry: tuple[Progress, Array, Output]) -> tuple[Progress, Array, Output]:
+            progress, until = carry[0], read_row(times, carry[1])
+            progress = choose(
+                self.short_of(progress, until), self.onward(progress, until), progress
+            )
+            return lax.fori_loop(0, min(self.outputs_a_step, count), write, (progress, *carry[1:]))
+
+        blank = blank_rows(jax.eval_shape(self.report, first, times[0])[1], count)
+        carry = first, jnp.int32(0), blank
+        last, _, rows = until_done(lambda x: x[1] < count, turn, carry, min(_TURNS, count))
+        return last, rows
+
+
 def unpacked(network: Network, path: Path) -> Path:
     counts, flows = map(network.unpacked, (path.counts, path.incidence))
     return path._replace(counts=counts, incidence=flows)
 
 
 def drive(process: Process[Any], times: Array) -> Path:
-    last, outputs = lax.scan(process.advance, process.init(), times)
+    if isinstance(process, Stepwise) and wide():
+        last, outputs = process.at_own_pace(times)
+    else:
+        last, outputs = lax.scan(process.advance, process.init(), times)
     return Path(*outputs, *process.ending(last))
 
 

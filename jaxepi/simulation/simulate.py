@@ -12,6 +12,7 @@ from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
 from jaxepi.runtime.blocks import Gathered
+from jaxepi.runtime.devices import placed
 from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.blocks import blocks, is_one_block
@@ -88,10 +89,10 @@ def _needs_blocks(call: Call, progress: bool | None) -> bool:
         return False
     if progress or hosts.count() > 1:
         return True
-    if not call.engine.stochastic:
-        return False
-    watched = progress is None and sys.stderr.isatty()
-    return (call.engine._uneven or watched) and not is_one_block(call, _BLOCK_BYTES)
+    watched = call.engine.stochastic and progress is None and sys.stderr.isatty()
+    return (call.engine._uneven or watched or call.accelerated) and not is_one_block(
+        call, _BLOCK_BYTES
+    )
 
 
 def _in_blocks(call: Call, progress: bool | None) -> Path:
@@ -105,4 +106,5 @@ def _in_blocks(call: Call, progress: bool | None) -> Path:
             places = range(taken.start - rows.start, taken.stop - rows.start)
             found.put(places, dict(enumerate(jax.tree.leaves(path))))
     series = map(hosts.joined, found.values()) if hosts.is_shared(call.count) else found.values()
-    return jax.tree.unflatten(jax.tree.structure(path), map(jax.device_put, series))
+    with placed():
+        return jax.tree.unflatten(jax.tree.structure(path), map(jax.device_put, series))

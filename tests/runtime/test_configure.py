@@ -2,10 +2,12 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import jaxepi
-from jaxepi.runtime import cache
+from jaxepi.runtime import cache, configure
+from jaxepi.runtime.devices import devices_for
 
 SCRIPT = """
 import warnings, jax, jaxepi
@@ -33,8 +35,10 @@ def test_a_wrong_device_count_is_refused():
         jaxepi.configure(cpu_devices=0)
 
 
-def configured(tmp_path, call, **variables):
-    code = f"import jax, jaxepi; jaxepi.configure({call}); print(jax.device_count(), *map("
+def configured(tmp_path, call, before="", **variables):
+    code = (
+        f"import jax, jaxepi\n{before}\njaxepi.configure({call}); print(jax.device_count(), *map("
+    )
     code += "jax.config.values.get, ['jax_compilation_cache_dir', "
     code += "'jax_persistent_cache_min_compile_time_secs']))"
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XDG_"))}
@@ -69,3 +73,55 @@ def test_damaged_entries_are_dropped_and_then_the_oldest(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 3000)
     cache._tidy(tmp_path, bounded=True)
     assert sorted(tmp_path.glob("*-cache")) == [paths[0], paths[2], tmp_path / "own-cache"]
+
+
+def test_settings_made_in_code_are_kept(tmp_path):
+    settings = dict(num_cpu_devices=5, compilation_cache_dir=str(tmp_path))
+    settings |= dict(persistent_cache_min_compile_time_secs=7.0)
+    before = "; ".join(f"jax.config.update('jax_{name}', {x!r})" for name, x in settings.items())
+    assert configured(tmp_path, "", before) == list(map(str, settings.values()))
+
+
+@pytest.mark.parametrize("whose", ["ours", "named", "jax's"])
+def test_only_our_own_folder_is_tidied(whose, tmp_path):
+    folder = tmp_path / (".cache/jaxepi/compiled" if whose == "ours" else "all")
+    folder.mkdir(0o700, parents=True)
+    (unreadable := folder / f"jit_f-{0:064x}-cache").write_text("from another JAX")
+    variables = dict(JAX_COMPILATION_CACHE_DIR=str(folder)) if whose == "jax's" else {}
+    configured(tmp_path, "cache='~/all'" if whose == "named" else "", **variables)
+    assert [x.name for x in folder.iterdir()] == ["checked" if whose == "ours" else unreadable.name]
+
+
+def test_without_a_home_folder_programs_are_not_kept(tmp_path):
+    before = "import os, pwd; del os.environ['HOME']; pwd.getpwuid = {}.__getitem__"
+    assert configured(tmp_path, "", before)[1] == "None"
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+    ],
+)
+def test_a_containers_quota_bounds_the_cores(files, cores, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(configure, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert configure._usable_cores() == cores
+
+
+def test_a_device_becomes_the_default_and_one_that_is_absent_is_refused():
+    with pytest.raises(jaxepi.InputError, match="no TPU"):
+        jaxepi.configure(device="tpu", cache=False)
+    with pytest.raises(jaxepi.InputError, match="gpu"):
+        jaxepi.configure(device="cuda", cache=False)
+    try:
+        jaxepi.configure(device=jax.devices()[1], cache=False)
+        assert devices_for(10**6) == jax.devices()[1:]
+    finally:
+        jax.config.update("jax_default_device", None)

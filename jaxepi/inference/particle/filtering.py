@@ -116,7 +116,7 @@ def estimated_log_likelihood(setup: Setup, particles: int, key: Any) -> Array:
 
     def share(rows: range) -> Estimate:
         own = map_marked(lambda x: PerReplicate(x[rows.start : rows.stop]), tree)
-        return jax.device_get(run_sharded(_estimates, particles, own))
+        return jax.device_get(run_sharded(_estimates, particles, own, len(rows) * particles))
 
     setup.check_defaults({})
     found = hosts.shared(share, rows or 1, lambda: tree)

@@ -127,7 +127,8 @@ class Recording:
         for stops in in_blocks(range(done, len(agenda.time)), length, report):
             shared = problem, part_of(agenda, stops.start, length), jax.random.key_data(self.key)
             own = jax.tree.map(PerReplicate, (vectors, rows, swarms))
-            swarms, found = jax.device_get(run_sharded(_block, shapes, (*shared, *own)))
+            found = run_sharded(_block, shapes, (*shared, *own), len(rows) * self.particles)
+            swarms, found = jax.device_get(found)
             count, filtered = len(stops), None
             records, values, ancestors = jax.tree.map(lambda x, count=count: x[:, :count], found)
             if self.with_paths:

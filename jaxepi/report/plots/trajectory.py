@@ -24,7 +24,7 @@ def trajectory(runs: Trajectory, names: str | Sequence[str] | None, level: float
     count = int(ok.sum()) if ok.size > 1 else 1
 
     def draw(axes: Axes, name: str, colour: str, first: int) -> None:
-        values = runs._totals(name)[ok if ok.size > 1 else slice(None), first:]
+        values = np.asarray(runs._totals(name))[ok if ok.size > 1 else slice(None), first:]
         if count == 1:
             axes.plot(times[first:], values[0], color=colour, label=text(name))
             return

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import Gathered, dealt, in_blocks
+from jaxepi.runtime.devices import devices_for
 from jaxepi.runtime.sharding import run_sharded
 
 _ROW_MULTIPLE = 64
@@ -28,7 +29,7 @@ def run_jobs(work: Callable[[Any, Any, Any], Any], static: Any, shared: Any, job
     Jobs go in blocks of one size, so it compiles once. A block is filled up with jobs of
     zeros, which it must finish at once.
     """
-    count, devices = len(jax.tree.leaves(jobs)[0]), jax.local_device_count()
+    count, devices = len(jax.tree.leaves(jobs)[0]), len(devices_for())
     order, found = dealt(_JOBS_A_DEVICE * devices, devices), Gathered(count)
 
     def filled(rows: range, values: np.ndarray) -> PerReplicate:

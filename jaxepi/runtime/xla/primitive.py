@@ -90,7 +90,7 @@ def _on_cpu(*args: Array, lanes: Lanes, **params: Any) -> Sequence[Array]:
 
 
 def _on_accelerator(*args: Array, lanes: Lanes, **params: Any) -> Sequence[Array]:
-    return _in_chunks(*args, lanes=rows.ACCELERATOR_LANES, **params)
+    return _in_chunks(*args, lanes=rows.lanes_that_fit(params["program"]), **params)
 
 
 def _vmap_rule(

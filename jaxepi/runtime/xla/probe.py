@@ -13,7 +13,7 @@ from jaxepi.runtime.rows import Lanes
 from jaxepi.runtime.tracing import computed_once, outside_trace
 from jaxepi.runtime.xla import support
 
-_TURNS = 512  # Enough rows for XLA to want threads, as it does for a real batch.
+_ROWS = 64  # Enough for XLA to want threads, as it does for a real batch.
 
 
 def tuned_map_rows() -> Callable[..., Any] | None:
@@ -59,25 +59,25 @@ def _try(fusing: bool) -> bool:
         def turn(y: Array, _: None) -> tuple[Array, Any]:
             return computed_once(x @ y), (y, -y)
 
-        return lax.scan(turn, jnp.eye(len(x), dtype=x.dtype), length=_TURNS)[1], -x
+        return lax.scan(turn, jnp.eye(len(x), dtype=x.dtype), length=8)[1], -x
 
     def run(x: Array) -> Any:
-        return primitive.map_rows(powers, [x], (False,), Lanes())[0]  # The second is dropped.
+        return primitive.map_rows(powers, [x], (True,), Lanes())[0]  # The second is dropped.
 
-    even = np.full((16, 16), 1 / 16, np.float32)  # It is its own square.
+    even = np.full((_ROWS, 16, 16), 1 / 16, np.float32)  # Each is its own square.
     jax.eval_shape(jax.vmap(lambda x: jax.jvp(run, (x,), (x,))), even[None])
 
     def doubled(x: Array) -> Array:
         twice = lambda _, vector: [2 * vector[0]]  # noqa: E731
         return linear.linear_map(twice, twice, [], [x], [x])[0]
 
-    jax.eval_shape(jax.jacrev(doubled), even[0])
-    if jax.config.values["jax_platforms"] and "cpu" not in jax.config.values["jax_platforms"]:
+    jax.eval_shape(jax.jacrev(doubled), even[0, 0])
+    if "cpu" not in (jax.config.values["jax_platforms"] or "cpu"):
         return False
-    with jax.default_device("cpu"), jax.disable_jit(False):
+    with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
         # No kernel can hold an FFT, so the second loop shows that one outside would be seen.
         outside = functools.partial(lax.fori_loop, 0, 2, lambda _, x: jnp.fft.fft(x).real)
         both = jax.jit(lambda x: (run(x), outside(x))).lower(even).compile()
         (plus, minus), _ = jax.device_get(both(even))
-    np.testing.assert_array_equal([plus[-1], -minus[-1]], [even, even])
+    np.testing.assert_array_equal([plus[:, -1], -minus[:, -1]], [even, even])
     return fusing and fusion.dispatched_loops(both) != 1

@@ -3,6 +3,7 @@
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jaxepi.models.dynamics import Arrays, counted_exits, exits
 from jaxepi.random import streams, variates
 from jaxepi.random.elementary import chance
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.simulation.network import Network
 
@@ -139,13 +141,21 @@ def _binomials(
     flows, rules, *places = zip(*draws, strict=True)
     pool, p = map(network.as_rows, map(network.taken, (pools, chances), places))
     none, rows = jnp.zeros_like(pool[0]), (np.array(flows), np.array(rules), pool, p)
-    return network.from_rows(lax.scan(draw, (none, none), rows)[1])
+    if not wide():
+        return network.from_rows(lax.scan(draw, (none, none), rows)[1])
+    # Compartments draw side by side. One with fewer exits runs on, and its repeats are dropped.
+    starts = np.flatnonzero(rows[1] == _AFRESH)
+    order = np.arange(np.diff(starts, append=len(draws)).max())[:, None] + starts
+    order, none = order.clip(max=len(draws) - 1), jnp.zeros_like(pool[starts])
+    found = lax.scan(jax.vmap(draw), (none, none), [x[order] for x in rows])[1]
+    return network.from_rows(lax.collapse(found, 0, 2)[np.unique(order, return_index=True)[1]])
 
 
 def _poissons(network: Network, stream: streams.Stream, flows: list[int], means: Arrays) -> Arrays:
-    def draw(row: Arrays) -> Array:
+    def draw(row: Any) -> Array:
         return variates.poisson(streams.child(stream, row[0]), row[1])
 
     if not flows:
         return ()
-    return network.from_rows(lax.map(draw, (np.array(flows), network.as_rows(means))))
+    rows = np.array(flows), network.as_rows(means)
+    return network.from_rows(jax.vmap(draw)(rows) if wide() else lax.map(draw, rows))

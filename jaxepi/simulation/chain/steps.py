@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.errors import InputError, warn
 from jaxepi.models import dynamics
@@ -19,7 +19,7 @@ from jaxepi.simulation import chance, pulses, status
 from jaxepi.simulation.chain.draws import draw_step
 from jaxepi.simulation.engine import BuiltInEngine
 from jaxepi.simulation.network import Network, network_of
-from jaxepi.simulation.process import Job, Output, Path, Process, Trial, drive, lanes_for, unpacked
+from jaxepi.simulation.process import Job, Output, Path, Stepwise, Trial, drive, lanes_for, unpacked
 from jaxepi.simulation.resolution import check_resolution
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import MOST_STEPS, check_steps
@@ -138,7 +138,7 @@ class _Progress(NamedTuple):
     sound_steps: Array
 
 
-class _ChainProcess(Process[_Progress]):
+class _ChainProcess(Stepwise[_Progress]):
     def __init__(self, engine: ChainSteps, network: Network, trial: Trial) -> None:
         self.engine, self.network, self.job = engine, network, trial.job
         self.stream, self.none = trial.stream(), network.no_flows()
@@ -162,11 +162,13 @@ class _ChainProcess(Process[_Progress]):
         counts = self.network.packed(self.job.inputs.initial)
         return _Progress(self.first, counts, self.none, outcome, self.first)
 
-    def advance(self, progress: _Progress, until: Array) -> tuple[_Progress, Output]:
+    def short_of(self, p: _Progress, until: Array) -> Array:
         steps = jnp.where(self.possible, self._due(until), 0).astype(jnp.int32)
         steps = jnp.where(steps > 0, steps, self.first) if self.pulse_steps else steps
         # Steps go on after a failure, so that lanes keep a common clock.
-        p = lax.while_loop(lambda p: p.steps < steps, self._step, progress)
+        return p.steps < steps
+
+    def report(self, p: _Progress, until: Array) -> tuple[_Progress, Output]:
         return p._replace(tallies=self.none), nan_if_failed(p.status, Output(p.counts, p.tallies))
 
     def ending(self, progress: _Progress) -> tuple[Array, Array]:
@@ -177,7 +179,7 @@ class _ChainProcess(Process[_Progress]):
     def _due(self, times: Array) -> Array:
         return jnp.round((times - self.job.start) / self.engine.step)
 
-    def _step(self, p: _Progress) -> _Progress:
+    def onward(self, p: _Progress, until: Array) -> _Progress:
         engine, network = self.engine, self.network
         number = jnp.maximum(p.steps, 0) if self.pulse_steps else p.steps
         t, values = engine._values_at(network.model, self.job, number)

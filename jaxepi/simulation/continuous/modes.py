@@ -23,6 +23,7 @@ from jaxepi.runtime.batching import (
     replicate_count,
 )
 from jaxepi.runtime.derivatives import Moving, along, moving_in
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.rows import Lanes
 from jaxepi.runtime.trees import picked
 from jaxepi.runtime.xla.probe import tuned_linear_map
@@ -73,7 +74,7 @@ class SteppingSolver(Solver):
         self.process_of = process_of
 
     def alone(self, work: Work, moving: Moving) -> Path:
-        return self.process_of(work, moving).alone()[0]
+        return self.path(work, moving) if wide() else self.process_of(work, moving).alone()[0]
 
     def path(self, work: Work, moving: Moving = ()) -> Path:
         process: Stepping = self.process_of(work, moving)

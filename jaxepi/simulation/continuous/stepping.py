@@ -1,7 +1,7 @@
 """A process whose steps do not depend on the output times, which are read off inside a step."""
 
 import abc
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxepi.runtime.trees import blank_rows, read_row, write_row
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
 from jaxepi.simulation.network import Network
-from jaxepi.simulation.process import Output, Path, Process, check_job
+from jaxepi.simulation.process import Output, Path, Stepwise, check_job
 from jaxepi.simulation.status import Failure
 
 
@@ -68,7 +68,7 @@ class Progress(NamedTuple):
     trail: Trail | None = None
 
 
-class Stepping(Process[Progress]):
+class Stepping(Stepwise[Progress]):
     """Counts and amounts are packed as the network has them."""
 
     max_steps: int
@@ -138,10 +138,6 @@ class Stepping(Process[Progress]):
         )[1]
         return status.first(check_job(self.job), status.when(~allowed, Failure.BAD_INPUT))
 
-    def advance(self, progress: Progress, until: Array) -> tuple[Progress, Output]:
-        progress = lax.while_loop(partial(self._short_of, until), self._stepped, progress)
-        return self._output(progress, until)
-
     def alone(self, room: int | None = None) -> tuple[Path, Trail | None]:
         """The path that `drive` gives, and a trail with this many rows.
 
@@ -154,11 +150,11 @@ class Stepping(Process[Progress]):
             return (index < len(times)) & (read_row(times, index) <= p.point.time)
 
         def show(carry: tuple[Progress, Array, Output]) -> tuple[Progress, Array, Output]:
-            p, output = self._output(carry[0], read_row(times, carry[1]))
+            p, output = self.report(carry[0], read_row(times, carry[1]))
             return p, carry[1] + 1, write_row(carry[2], carry[1], output)
 
         def turn(carry: tuple[Progress, Array, Output]) -> tuple[Progress, Array, Output]:
-            p, index, outputs = lax.while_loop(due, show, (self._stepped(carry[0]), *carry[1:]))
+            p, index, outputs = lax.while_loop(due, show, (self.onward(carry[0]), *carry[1:]))
             return p._replace(dense=None), index, outputs
 
         blank = blank_rows(Output(self.initial, first.unreported), len(times))
@@ -167,7 +163,7 @@ class Stepping(Process[Progress]):
         if room is not None:
             p = p._replace(trail=self.blank_trail(room))
         last, _, outputs = lax.while_loop(
-            lambda carry: self._short_of(times[-1], carry[0]),
+            lambda carry: self.short_of(carry[0], times[-1]),
             turn,
             (p._replace(dense=None), index, outputs),
         )
@@ -206,11 +202,11 @@ class Stepping(Process[Progress]):
         """An output as it is handed over, and its status."""
         return output, jnp.int32(status.OK)
 
-    def _short_of(self, until: Array, p: Progress) -> Array:
+    def short_of(self, p: Progress, until: Array) -> Array:
         going = (p.point.time < until) & (p.tries < self.max_steps)
         return going if self.even else computed_once(going & (p.status == status.OK))
 
-    def _output(self, p: Progress, until: Array) -> tuple[Progress, Output]:
+    def report(self, p: Progress, until: Array) -> tuple[Progress, Output]:
         counts, remaining = self.at(p.begin, p.point.time, p.point.state, p.dense, until)
         reached, flows = p.point.time >= until, tuple(map(jnp.subtract, p.unreported, remaining))
         output, fault = self.reported(Output(counts, flows))
@@ -219,7 +215,7 @@ class Stepping(Process[Progress]):
         p = p._replace(unreported=remaining, status=outcome, sound_until=sound_until)
         return p, status.nan_unless((outcome == status.OK) & reached, output)
 
-    def _stepped(self, p: Progress) -> Progress:
+    def onward(self, p: Progress, until: Array | None = None) -> Progress:
         found = self.attempt(p.point, p.memory)
         return Progress(
             point=found.point,

@@ -5,7 +5,10 @@ Neither way depends on the order or the size of the blocks, or on which process 
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxepi.runtime import hosts
 
@@ -20,8 +23,8 @@ class Held:
     def __init__(self, times: int) -> None:
         self._blocks = [np.empty((0, times))]
 
-    def add(self, values: np.ndarray) -> None:
-        self._blocks.append(np.array(values, float))
+    def add(self, values: np.ndarray | Array, kept: np.ndarray) -> None:
+        self._blocks.append(np.asarray(values, float)[kept])
 
     def join_hosts(self) -> None:
         self._blocks = [hosts.joined(np.concatenate(self._blocks))]
@@ -49,10 +52,12 @@ class Binned:
         self._at_ends = np.zeros((2, times), np.int64)
         self._width, self._first = np.ones(times), np.zeros(times)
 
-    def add(self, values: np.ndarray) -> None:
-        if not len(values):
+    def add(self, values: np.ndarray | Array, kept: np.ndarray) -> None:
+        if not kept.any():
             return
-        values = np.asarray(values, float)
+        if isinstance(values, Array):
+            return self._add_on_device(values, kept[:, None])
+        values = np.asarray(values if kept.all() else values[kept], float)
         self._widen(values.min(0), values.max(0))
         offsets = self._first - BINS * np.arange(len(self._first))
         for rows in np.array_split(values, 1 + values.size // _CACHED_VALUES):
@@ -62,6 +67,14 @@ class Binned:
             np.floor(places, out=places)
             places -= offsets
             np.add.at(self._counts.reshape(-1), places.astype(np.intp).ravel(), np.int32(1))
+
+    def _add_on_device(self, values: Array, kept: np.ndarray) -> None:
+        """Only the histograms come to the host. On a CPU this takes a third longer than NumPy."""
+        with jax.enable_x64(True):
+            self._widen(*jax.device_get(_range(values, kept)))
+            found = _counted(values, kept, self._ends, self._width, self._first)
+        for total, part in zip((self._counts, self._sum, self._at_ends), found, strict=True):
+            total += np.asarray(part)
 
     def join_hosts(self) -> None:
         ends = hosts.stacked(self._ends)
@@ -104,3 +117,20 @@ class Binned:
                 (places - first[time]).astype(np.intp), self._counts[time, used], BINS
             )
         self._ends, self._width, self._first = ends, width, first
+
+
+@jax.jit
+def _range(values: Array, kept: Array) -> tuple[Array, Array]:
+    values = values.astype(float)
+    return values.min(0, initial=np.inf, where=kept), values.max(0, initial=-np.inf, where=kept)
+
+
+@jax.jit
+def _counted(
+    values: Array, kept: Array, ends: Array, width: Array, first: Array
+) -> Sequence[Array]:
+    """The histograms, the sums, and how many values lie at each end of the range."""
+    values, times = values.astype(float), jnp.arange(len(first))
+    bins = jnp.where(kept, jnp.floor(values * (1 / width)) - first, 0).astype(jnp.int32)
+    counts = jnp.zeros((len(first), BINS), jnp.int32).at[times, bins].add(kept.astype(jnp.int32))
+    return counts, values.sum(0, where=kept), ((values == ends[:, None]) & kept).sum(1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi.errors import InputError, check_level, checked_number, recorded_warnings, warn
@@ -49,14 +50,16 @@ class Tally:
 
     def add(self, rows: range, runs: Runs) -> None:
         kept = np.asarray(runs.ok) if self.keep is None else runs._passing("`keep`", self.keep)
-        found = dict(replicate=np.array(rows)) | outcomes.outcomes(runs, self.major_size)
+        with jax.enable_x64(True):
+            found = jax.device_get(outcomes.outcomes(runs, self.major_size))
+        found = dict(replicate=np.array(rows)) | {n: found[n] for n in outcomes.NAMES if n in found}
         found |= {n: runs._for_each(f"`reduce[{n!r}]`", f) for n, f in self.reduce.items()}
         if not self.series:
             self._begin(runs, found)
         for name, values in found.items():
             self.by_run.setdefault(name, []).append(values[kept])
         for name, series in self.series.items():
-            series.add(runs._totals(name) if kept.all() else runs._totals(name)[kept])
+            series.add(runs._totals(name), kept)
         for seen, ending in zip(self.ends, runs._path[2:], strict=True):
             seen.append(np.array(ending))
 

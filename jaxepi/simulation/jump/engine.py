@@ -5,12 +5,12 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from jax import lax
 
 from jaxepi.errors import InputError, check_count, checked_number
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.batching import map_replicates, replicate_count
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.chance import refuse_noise
 from jaxepi.simulation.engine import BuiltInEngine
@@ -63,11 +63,10 @@ class Gillespie(BuiltInEngine):
     def _run(self, model: Model, trial: Trial) -> Path:
         trial = trial._replace(job=without_gradient(with_pulses(model, trial.job)))
         network = network_of(model)
-        each = partial(map_replicates, partial(run_alone, network))
         # Lanes gain nothing with strata, and an accelerator has a lane for every run.
-        if model.strata or (replicate_count(trial) or 0) < FEWEST_BUSY:
-            return each(trial)
-        return lax.platform_dependent(trial, cpu=partial(run_pooled, network), default=each)
+        if model.strata or (replicate_count(trial) or 0) < FEWEST_BUSY or wide():
+            return map_replicates(partial(run_alone, network), trial)
+        return run_pooled(network, trial)
 
 
 def run_alone(network: Network, trial: Trial) -> Path:

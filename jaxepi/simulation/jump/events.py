@@ -19,15 +19,17 @@ from jaxepi.models.model import Model
 from jaxepi.models.schedules import is_stepwise
 from jaxepi.random import streams
 from jaxepi.runtime.batching import choose
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import chance, pulses, status
 from jaxepi.simulation.network import Network, running_sum
-from jaxepi.simulation.process import Output, Process, Trial
+from jaxepi.simulation.process import Output, Stepwise, Trial
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.whole_counts import check_size, check_whole_start, nan_if_failed
 
 _DRAWS_AN_EVENT = 3
+_EVENTS_A_TURN = 32
 _TOLERATED_REJECTIONS = 8  # In one window. More are worth a shorter window and a closer bound.
 _REJECTED, _FAULT = -1.0, -2.0
 
@@ -74,18 +76,13 @@ class Run(NamedTuple):
         """Events are taken before this time."""
         return jnp.where(self.status == status.OK, jnp.minimum(until, self.window.end), -jnp.inf)
 
-    def known_at(self, time: Array) -> Array:
-        """Whether the output at `time` is settled, if only as a failure."""
-        quiet = (self.walk.time >= time) & (self.window.end >= time)
-        return quiet | (self.status != status.OK)
-
 
 def is_due(walk: Walk, limit: Array) -> Array:
     return (walk.time < limit) & (walk.flow != _FAULT)
 
 
 @dataclass(frozen=True)
-class JumpProcess(Process[Run]):
+class JumpProcess(Stepwise[Run]):
     network: Network
     trial: Trial
 
@@ -114,9 +111,9 @@ class JumpProcess(Process[Run]):
         skipped = status.when(self.trial.index < 0, Failure.SKIPPED)
         return Run(walk, window, status.first(skipped, check_whole_start(self.model, job)))
 
-    def advance(self, progress: Run, until: Array) -> tuple[Run, Output]:
-        onward = partial(self.onward, until=until)
-        return self.report(lax.while_loop(lambda run: ~run.known_at(until), onward, progress))
+    def short_of(self, run: Run, until: Array) -> Array:
+        """A failure settles every output."""
+        return ((run.walk.time < until) | (run.window.end < until)) & (run.status == status.OK)
 
     def ending(self, progress: Run) -> tuple[Array, Array]:
         return progress.status, jnp.minimum(progress.walk.time, self.trial.job.times[-1])
@@ -152,15 +149,22 @@ class JumpProcess(Process[Run]):
         )
 
     def onward(self, run: Run, until: Array) -> Run:
-        """Take this window's events before `until`; then name a fault, or open the next window."""
-        limit, window = run.limit(until), run.window
-        walk = lax.while_loop(lambda w: is_due(w, limit), lambda w: self.step(w, window), run.walk)
-        run = run._replace(walk=walk)
-        outcome = lax.cond(walk.time < limit, self._diagnosis, lambda run: run.status, run)
-        over = (outcome == status.OK) & (window.end < until)
+        """Take this window's events before `until`; then name a fault, or open the next window.
+
+        On an accelerator it takes only so many, and leaves any others to the next call.
+        """
+        limit, window, walk = run.limit(until), run.window, run.walk
+        due, step = partial(is_due, limit=limit), partial(self.step, window=window)
+        if wide():
+            walk = lax.fori_loop(0, _EVENTS_A_TURN, lambda _, w: choose(due(w), step(w), w), walk)
+        else:
+            walk = lax.while_loop(due, step, walk)
+        run, done = run._replace(walk=walk), ~due(walk)
+        outcome = lax.cond(done & (walk.time < limit), self._diagnosis, lambda r: r.status, run)
+        over = done & (outcome == status.OK) & (window.end < until)
         return lax.cond(over, self._reopened, lambda run: run, run._replace(status=outcome))
 
-    def report(self, run: Run) -> tuple[Run, Output]:
+    def report(self, run: Run, until: Array) -> tuple[Run, Output]:
         """The counts and the incidence, which then starts again from zero."""
         walk = run.walk
         outcome = status.first(run.status, check_size(walk.counts + walk.tallies))

@@ -132,11 +132,11 @@ class _Pool:
 
         def ready(carry: tuple[Run, Array, Any]) -> Array:
             run, slot, _ = carry
-            return (slot < len(self.times)) & run.known_at(read_row(self.times, slot))
+            return (slot < len(self.times)) & ~process.short_of(run, read_row(self.times, slot))
 
         def write(carry: tuple[Run, Array, Any]) -> tuple[Run, Array, Any]:
             run, slot, series = carry
-            run, output = process.report(run)
+            run, output = process.report(run, read_row(self.times, slot))
             return run, slot + 1, jax.tree.map(lambda x, y: _put(x, y, row, slot), series, output)
 
         path = shared.path

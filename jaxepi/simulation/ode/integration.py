@@ -62,6 +62,7 @@ class Integration(Stepping):
         super().__init__(network, rates, work)
         self.settings, self.equations = settings, Equations(settings, network, rates, work, moving)
         self.max_steps, self.even, solver = settings.max_steps, bool(settings.step), settings.solver
+        self.outputs_a_step = 1 if self.even else 4
         self.tableau = (
             FIXED_STEP[solver] if isinstance(solver, str) else adaptive_tableau(solver.__class__)
         )

@@ -20,6 +20,7 @@ from jaxepi.models.model import Model
 from jaxepi.plotting import plots
 from jaxepi.random.keys import seed_of_words
 from jaxepi.results.base import Saveable, plain
+from jaxepi.runtime.devices import is_accelerator
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.process import Path
@@ -231,9 +232,14 @@ class Runs(eqx.Module, Saveable):
     def _with(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
-    def _totals(self, name: str) -> np.ndarray:
-        """A compartment or a flow's incidence, summed over strata, shape `(run, time)`."""
-        values = np.asarray(self.incidence[name] if name in self.incidence else self[name])
+    def _totals(self, name: str) -> np.ndarray | Array:
+        """A compartment or a flow's incidence, summed over strata, shape `(run, time)`.
+
+        It is a NumPy array, unless the runs are on an accelerator.
+        """
+        values: Any = self.incidence[name] if name in self.incidence else self[name]
+        if not (isinstance(values, Array) and any(map(is_accelerator, values.devices()))):
+            values = np.asarray(values)
         strata = math.prod(self.model._shape)
         values = values.reshape(self._path.status.size, self.times.shape[-1], strata)
         return values.sum(-1) if self.model.strata else values[..., 0]

@@ -10,7 +10,7 @@ SHARES = [0, 0.025, 0.3, 0.5, 0.975, 1]
 def binned(blocks, whole):
     found = Binned(blocks[0].shape[1], whole)
     for block in blocks:
-        found.add(block)
+        found.add(block, np.ones(len(block), bool))
     return found
 
 

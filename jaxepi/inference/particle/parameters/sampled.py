@@ -21,6 +21,7 @@ from jaxepi.inference.problem.setup import Setup
 from jaxepi.inference.problem.unknowns import DRAWS, unpack
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.blocks import Report
+from jaxepi.runtime.devices import devices_for
 from jaxepi.runtime.memory import check_room
 
 SEARCH = PASSES // 2 + 1  # Units of progress before the chains.
@@ -74,7 +75,7 @@ def sampled(
         checks.explain_failure(setup, groups.vectors(0, best[None])[0][0], key, filters.particles)
     top = surface_near(filters, best, (-free, free), random)
     filters = _sized(filters, top.centre if top.settled else best, particles is None)
-    check_room("particles", filters.particles, 2 * _path_bytes(setup) * jax.local_device_count())
+    check_room("particles", filters.particles, 2 * _path_bytes(setup) * len(devices_for()))
     report(1)
     starts = np.where(np.isfinite(heights).all(1)[:, None], ends, best)
     found, thinning = run_pmmh(filters, starts, top.centre, top.covariance, warmup, draws, report)

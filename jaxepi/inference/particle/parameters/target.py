@@ -18,6 +18,7 @@ from jaxepi.inference.problem.setup import Setup
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import in_blocks
+from jaxepi.runtime.devices import devices_for, is_accelerator
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 
@@ -76,13 +77,14 @@ class Filters:
         words = np.asarray(jax.random.key_data(jax.random.fold_in(self.key, next(self.calls))))
         rows = jax.tree.map(lambda x: np.asarray(x, float_type()), rows)
         total = len(jax.tree.leaves(rows)[0])
-        size = _ROWS_A_DEVICE * jax.local_device_count()
+        devices = devices_for(width := total * self.particles)
+        size = total if is_accelerator(devices[0]) else _ROWS_A_DEVICE * len(devices)
 
         def block(numbers: range) -> Any:
             filled = np.resize(np.array(numbers, np.int32), min(size, total))
             own = jax.tree.map(lambda x: PerReplicate(x[filled]), rows)
             tree = self.target, words, PerReplicate(filled), common, own
-            found = jax.device_get(run_sharded(_for_each, (program, settings), tree))
+            found = jax.device_get(run_sharded(_for_each, (program, settings), tree, width))
             return jax.tree.map(lambda x: x[: len(numbers)], found)
 
         def share(numbers: range) -> Any:

@@ -16,6 +16,7 @@ from scipy import ndimage, sparse
 from jaxepi.inference.marginal.banded import Squares, mixture_of, top_of
 from jaxepi.inference.problem.latents import Weekdays
 from jaxepi.observation.noise import NegativeBinomial
+from jaxepi.runtime.programs import compiled
 
 _WEEKDAYS = Weekdays("weekday", 1.0)
 _LOG_EFFECTS = np.log(
@@ -208,7 +209,7 @@ def _scaled(matrix: Any, factors: np.ndarray) -> Any:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-@jax.jit
+@compiled
 def _log_probabilities(values: Any, means: Any, size: Any) -> Any:
     return NegativeBinomial(size).log_prob(values, means)
 
