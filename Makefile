@@ -4,14 +4,7 @@ BIN := .venv/bin
 NEWEST := .venv-newest
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-# A quick part of the suite that passes through every layer and every use of pandas and ArviZ.
-BROAD := tests/runtime tests/models tests/data tests/results tests/observation tests/test_saved.py \
-	tests/test_import.py tests/test_public_api.py tests/simulation/test_stepping.py \
-	tests/simulation/ode/test_ode_gradients.py tests/analysis/test_overview.py \
-	tests/simulation/continuous tests/inference/optimize/test_traced.py \
-	tests/inference/mcmc tests/forecasting tests/reproduction/rt/test_rt_result.py tests/cli/test_r0.py
-
-.PHONY: demo test test-medium test-newest test-slow lint docs bench
+.PHONY: demo test test-medium test-newest test-slow lint docs bench bench-gpu
 
 demo: .venv/.core
 	$(BIN)/jaxepi demo
@@ -23,7 +16,8 @@ test-medium: .venv/.dev
 	$(BIN)/python $(PYTEST) -m 'medium and not slow'
 
 test-newest: $(NEWEST)/.dev
-	$(NEWEST)/bin/python $(PYTEST) -m 'not slow' $(BROAD)
+	$(NEWEST)/bin/python $(PYTEST)
+	$(NEWEST)/bin/python $(PYTEST) -m 'medium and not slow' tests/runtime
 
 test-slow: .venv/.dev
 	$(BIN)/python $(PYTEST) -m slow
@@ -41,6 +35,10 @@ docs: .venv/.docs
 bench: .venv/.bench .venv-pypomp/bin/python
 	for script in core gradients compiling patches surveillance stochastic kikwit r0 rt reading; do $(BIN)/python examples/benchmarks/$$script.py || exit; done
 	$(BIN)/python examples/benchmarks/particles.py --data=../shared/data/measles --pypomp=.venv-pypomp/bin/python
+
+# Any Python with jaxepi and JAX's build for the GPU will do: make bench-gpu GPU_PYTHON=python
+bench-gpu: $(if $(GPU_PYTHON),,.venv/.core)
+	$(or $(GPU_PYTHON),$(BIN)/python) examples/benchmarks/gpu.py
 
 .venv-pypomp/bin/python:
 	$(PYTHON) -m venv .venv-pypomp

@@ -20,7 +20,7 @@ from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.batching import replicate_count
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation import status
 from jaxepi.simulation.ode.engine import ODE

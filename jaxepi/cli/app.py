@@ -13,6 +13,7 @@ from jaxepi.version import __version__
 
 COMMANDS = (
     "demo",
+    "selftest",
     "read",
     "simulate",
     "analyze",

@@ -34,8 +34,8 @@ from jaxepi.models.free import Free, Weights
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import as_key, seed_of
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, outside_trace, under_trace
 
 

@@ -31,8 +31,8 @@ from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results import diagnostics
 from jaxepi.results.draws import by_name
 from jaxepi.runtime.batching import replicate_count
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import under_trace
 from jaxepi.simulation.ode.engine import ODE
 

@@ -1,6 +1,8 @@
 """Work through many rows on the host, a block at a time, which bounds memory and shows progress."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +22,20 @@ def in_blocks(
         yield taken
         if report is not None:
             report(len(taken))
+
+
+@contextmanager
+def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Report]:
+    """Yields a function that adds finished work. `show=None` draws only on a terminal."""
+    if not (sys.stderr.isatty() if show is None else show):
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=show is None) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.advance(task, done)
 
 
 def dealt(places: int, devices: int) -> np.ndarray:

@@ -11,9 +11,8 @@ from jaxepi.errors import recorded_warnings
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
-from jaxepi.runtime.blocks import Gathered
+from jaxepi.runtime.blocks import Gathered, progress_bar
 from jaxepi.runtime.devices import placed
-from jaxepi.runtime.progress import progress_bar
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.blocks import blocks, is_one_block
 from jaxepi.simulation.call import Call, checked_call

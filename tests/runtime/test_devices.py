@@ -14,6 +14,7 @@ import jaxepi
 from jaxepi import ODE, SDE, ChainBinomial, simulate
 from jaxepi.inference.particle.parameters import target
 from jaxepi.inference.problem.checking import set_up
+from jaxepi.report import selftest
 from jaxepi.runtime import devices, rows
 from jaxepi.runtime.xla import fusion, primitive
 from jaxepi.runtime.xla.jaxprs import evaluate
@@ -221,3 +222,8 @@ def test_matrix_products_ask_for_full_precision(adjoint):
     traced = jax.jit(jax.grad(last)).trace(jnp.eye(16))
     products = re.findall(r"dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.slow
+def test_the_self_test_passes_in_an_accelerators_layout():
+    assert [row["result"] for row in on(GPU, list, selftest.results())] == ["ok"] * 18

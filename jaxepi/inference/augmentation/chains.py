@@ -28,9 +28,8 @@ from jaxepi.inference.mcmc.driver import Chains
 from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
-from jaxepi.runtime.blocks import Report
+from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.programs import compiled
-from jaxepi.runtime.progress import progress_bar
 
 MOST_THINNING = 50
 _BLOCK = 50  # The most draws that one call makes for each chain.

@@ -15,9 +15,8 @@ from jaxepi.observation.observed import Observed
 from jaxepi.random import streams
 from jaxepi.random.keys import as_key, seed_of
 from jaxepi.results.base import Result
-from jaxepi.runtime.blocks import in_blocks
+from jaxepi.runtime.blocks import in_blocks, progress_bar
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.progress import progress_bar
 
 _BLOCK = 2000
 _TOLERATED_FAILURES = 0.01

@@ -20,7 +20,7 @@ from jaxepi.plotting import plots
 from jaxepi.random.keys import as_key
 from jaxepi.results.draws import evenly_spaced
 from jaxepi.runtime.batching import replicate_count
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.simulation.timing import output_times
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 

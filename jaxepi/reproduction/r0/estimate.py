@@ -15,7 +15,7 @@ from jaxepi.reproduction.populations import populations
 from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import plan_of
 from jaxepi.reproduction.r0.result import R0Estimate
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import under_trace
 
 

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxepi.inference.rt.notes import is_estimated
-from jaxepi.runtime.blocks import Gathered, in_blocks
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import Gathered, in_blocks, progress_bar
 
 Arrays = dict[str, np.ndarray]
 

@@ -19,7 +19,7 @@ from jaxepi.reproduction.rt.counts import Mended, spans, weekly_totals
 from jaxepi.reproduction.rt.estimators.hidden import Hidden, Renewing, Reported, hidden_draws
 from jaxepi.reproduction.rt.methods import RtInputs
 from jaxepi.reproduction.serial_interval import as_serial_interval
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import progress_bar
 
 _DRAWS = 2000
 _TAIL = 1e-3  # Cut from the delay and the interval, since the work grows with their length.

@@ -26,8 +26,8 @@ from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import FEWEST_ROWS, plan_of
 from jaxepi.reproduction.study.result import Study
 from jaxepi.reproduction.study.series import counted_flows, misreported, simulated_counts
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.progress import progress_bar
 
 _SET_BY_THE_STUDY = ("cases", "start", "cumulative", "level", "key", "progress")
 _OPTIONS = [x for x in inspect.signature(estimate_r0).parameters if x not in _SET_BY_THE_STUDY]

@@ -6,7 +6,7 @@ from typing import Any
 from jaxepi.errors import InputError, recorded_warnings
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import under_trace
 from jaxepi.simulation.blocks import blocks
 from jaxepi.simulation.call import checked_call

@@ -31,8 +31,7 @@ from jaxepi.inference.problem.derived import derived_quantities
 from jaxepi.inference.problem.paths import Hidden
 from jaxepi.inference.problem.setup import Setup
 from jaxepi.inference.problem.unknowns import DRAWS, Shapes, unpack
-from jaxepi.runtime.blocks import Report
-from jaxepi.runtime.progress import progress_bar
+from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.tracing import float_type
 
 STARTS = 8
