@@ -57,12 +57,16 @@ def infectious(method, count):
 
 @pytest.mark.parametrize("method", MAIN)
 def test_one_device_gives_the_runs_of_two(method, monkeypatch):
-    on_two = infectious(method, 63)[0]
+    def run(count):
+        return sir(method, initial=dict(S=700, I=63), key=2, replicates=count)["I"]
+
+    on_two, uneven = run(4), run(3)
     first = jax.local_devices()[:1]
     monkeypatch.setattr(jax, "local_devices", lambda **_: first)
-    on_one = infectious(method, 63)[0]
+    on_one = run(4)
     assert (len(on_one.devices()), len(on_two.devices())) == (1, 2)
     np.testing.assert_array_equal(on_one, on_two)
+    np.testing.assert_array_equal(on_one[:3], uneven)
 
 
 @pytest.mark.parametrize("method", ["gillespie", *(slow(method) for method in MAIN[1:])])
