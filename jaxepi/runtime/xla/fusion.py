@@ -27,8 +27,8 @@ from jaxepi.runtime.xla import support
 from jaxepi.runtime.xla.jaxprs import Operation, evaluate, operations
 
 T = TypeVar("T")
-Padded = dict[int, Array]
-"""By the `id` of each matrix that the enclosing loops hold fixed, a copy with whole vectors."""
+Padded = dict[int, tuple[Array, Array]]
+"""By the `id` of each matrix that enclosing loops hold fixed, it and its transpose, padded."""
 
 MARK = "xla_cpu_small_call"
 MAP_ROWS, LINEAR = "jaxepi_map_rows", "jaxepi_linear"
@@ -195,8 +195,12 @@ def _scan(loop: Operation, args: list[Array], padded: Padded, apart: Any) -> lis
 
 def _with_padding(padded: Padded, fixed: list[Array]) -> Padded:
     """Rows that straddle cache lines take half as long again. JAX drops a copy that is not read."""
+
+    def whole(x: Array) -> Array:
+        return jnp.pad(x, [(0, -size % _LEAST_TILED) for size in x.shape])
+
     return padded | {
-        id(x): jnp.pad(x, [(0, -size % _LEAST_TILED) for size in x.shape])
+        id(x): (whole(x), whole(x.T))
         for x in fixed
         if id(x) not in padded and jnp.ndim(x) == 2 and x.size in _PADDED_ENTRIES
         if jnp.issubdtype(x.dtype, jnp.floating)
@@ -237,10 +241,9 @@ def _dot(left: Array, right: Array, dimensions: Any, padded: Padded) -> Array:
     summed, batch = dimensions
     if _is_matrix_by_vector(left, right, dimensions):
         matrix, vector, axis = (left, right, 0) if left.ndim == 2 else (right, left, 1)
-        axis, wide = summed[axis][0], padded.get(id(matrix), matrix)
-        vector = jnp.pad(vector, (0, wide.shape[axis] - len(vector)))
-        found = jnp.tensordot(wide, vector, (axis, 0))  # XLA writes this one out itself.
-        return found[: matrix.shape[1 - axis]]
+        if id(matrix) not in padded:
+            return lax.dot_general(left, right, dimensions)  # XLA writes this one out itself.
+        return _by_rows(padded[id(matrix)][summed[axis][0]], vector)[: matrix.size // len(vector)]
 
     def arranged(x: Array, side: int) -> Array:
         named = (*summed[side], *batch[side])
@@ -259,6 +262,18 @@ def _dot(left: Array, right: Array, dimensions: Any, padded: Padded) -> Array:
     first = jnp.zeros(products.shape[1:], products.dtype)
     total = lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), first, (left, right))[0]
     return _reduce(total, "reduce_sum", tuple(range(len(summed[0]) - 1)))
+
+
+def _by_rows(rows: Array, weights: Array) -> Array:
+    """Their weighted sum. Two at a time stream from the cache faster than XLA's eight."""
+    weights = jnp.pad(weights, (0, len(weights) % 2))
+
+    def add(pair: Array, total: Array) -> Array:
+        for index in (2 * pair, 2 * pair + 1):
+            total += read_row(rows, index) * read_row(weights, index)
+        return total
+
+    return lax.fori_loop(0, len(weights) // 2, add, jnp.zeros_like(rows[0]))
 
 
 def _by_halves(terms: Array) -> Array:
