@@ -242,7 +242,7 @@ if __name__ == "__main__":
     reverse = dict(diffrax=lambda: repeated(lambda beta: misfit(diffrax_seir(beta)[:, 2]), 100))
     main(
         dict(
-            ode=Row(functools.partial(our_solves, adaptive), solvers, check_solves),
+            ode=Row(functools.partial(our_solves, adaptive), solvers, check_solves, 15),
             rk4=Row(
                 functools.partial(our_solves, fixed), dict(numba=numba_solves), check_solves, 25
             ),

@@ -109,4 +109,6 @@ def main(rows: Mapping[str, Row]) -> None:
             if peer != "jaxepi":
                 line += f", ratio {seconds / two['seconds']['jaxepi']:.1f}×"
                 line += f", on one core {one[peer] / one['jaxepi']:.1f}×" if one else ""
+            elif one:
+                line += f", on one core {one[peer]:.4g} s, which is {one[peer] / seconds:.2f}×"
             print(f"{line}  {two['checks'][peer]}", flush=True)

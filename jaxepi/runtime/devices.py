@@ -52,7 +52,8 @@ def block_bytes() -> int:
 def full_precision() -> contextlib.AbstractContextManager[None]:
     """For matrix products, unless the user chose. A GPU's default keeps 10 bits of a float32."""
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+    # A CPU always has it, and would take five times as long if asked.
+    return jax.default_matmul_precision(chosen or ("highest" if wide() else None))
 
 
 def until_done(going: Callable[[T], Array], step: Callable[[T], T], carry: T, turns: int) -> T:

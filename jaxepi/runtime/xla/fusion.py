@@ -242,8 +242,10 @@ def _dot(left: Array, right: Array, dimensions: Any, padded: Padded) -> Array:
     if _is_matrix_by_vector(left, right, dimensions):
         matrix, vector, axis = (left, right, 0) if left.ndim == 2 else (right, left, 1)
         if id(matrix) not in padded:
-            return lax.dot_general(left, right, dimensions)  # XLA writes this one out itself.
-        return _by_rows(padded[id(matrix)][summed[axis][0]], vector)[: matrix.size // len(vector)]
+            # XLA writes this one out itself, and would work out the vector again for every row.
+            return jnp.tensordot(matrix, _opaque(vector), (summed[axis][0], 0))
+        rows = padded[id(matrix)][summed[axis][0]]  # Two stream from the cache faster than eight.
+        return _by_rows(rows, vector, jnp.zeros_like(rows[0]), 2)[: matrix.size // len(vector)]
 
     def arranged(x: Array, side: int) -> Array:
         named = (*summed[side], *batch[side])
@@ -260,20 +262,21 @@ def _dot(left: Array, right: Array, dimensions: Any, padded: Padded) -> Array:
     if not summed[0] or (products := left * right).size < _LEAST_LIBRARY_REDUCTION:
         return jnp.sum(left * right, axis=tuple(range(len(summed[0]))))
     first = jnp.zeros(products.shape[1:], products.dtype)
-    total = lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), first, (left, right))[0]
+    total = _by_rows(left, right, first, min(len(left), 8))
     return _reduce(total, "reduce_sum", tuple(range(len(summed[0]) - 1)))
 
 
-def _by_rows(rows: Array, weights: Array) -> Array:
-    """Their weighted sum. Two at a time stream from the cache faster than XLA's eight."""
-    weights = jnp.pad(weights, (0, len(weights) % 2))
+def _by_rows(left: Array, right: Array, total: Array, together: int) -> Array:
+    """Add the products of their rows, `together` in each pass over the total."""
 
-    def add(pair: Array, total: Array) -> Array:
-        for index in (2 * pair, 2 * pair + 1):
-            total += read_row(rows, index) * read_row(weights, index)
+    def add(first: Any, count: int, total: Array) -> Array:
+        for offset in range(count):
+            total += read_row(left, first + offset) * read_row(right, first + offset)
         return total
 
-    return lax.fori_loop(0, len(weights) // 2, add, jnp.zeros_like(rows[0]))
+    turns, rest = divmod(len(right), together)
+    total = lax.fori_loop(0, turns, lambda i, total: add(i * together, together, total), total)
+    return add(turns * together, rest, total)
 
 
 def _by_halves(terms: Array) -> Array:

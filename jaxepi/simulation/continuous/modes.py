@@ -32,7 +32,7 @@ from jaxepi.simulation.continuous.adjoint import pulled_back, with_trail
 from jaxepi.simulation.continuous.constants import Work
 from jaxepi.simulation.continuous.stepping import Stepping
 from jaxepi.simulation.network import Network, Stacked
-from jaxepi.simulation.process import Output, Path, drive, unpacked
+from jaxepi.simulation.process import Output, Path, drive, lanes_for, unpacked
 
 MODES = ("forward", "reverse")
 MOST_FORWARD_INPUTS = 8
@@ -70,7 +70,8 @@ class Solver(abc.ABC):
 
 class SteppingSolver(Solver):
     def __init__(self, process_of: Any, network: Network, lanes: int, mode: str | None) -> None:
-        super().__init__(network, 1 if isinstance(network, Stacked) else lanes, mode)
+        apart = isinstance(network, Stacked) or lanes_for(network.model) == 1
+        super().__init__(network, 1 if apart else lanes, mode)
         self.process_of = process_of
 
     def alone(self, work: Work, moving: Moving) -> Path:

@@ -130,3 +130,17 @@ def test_a_matrix_times_a_vector_compiles_inside_a_kernel(size, kind):
     assert "xla_cpu_small_call" in lowered(run, matrix)
     exact = once(matrix, once(matrix, matrix[0]))
     np.testing.assert_allclose(jax.jit(run)(matrix), exact, rtol=300 * np.finfo(kind).eps)
+
+
+@pytest.mark.parametrize("shape", [(65, 70), (150, 33)])
+def test_a_matrix_that_a_loop_holds_fixed_multiplies_rightly_from_both_sides(shape):
+    matrix = np.random.default_rng(0).random(shape) / 70
+
+    def once(matrix, x):
+        return (matrix @ x) ** 2 @ matrix
+
+    def run(matrix):
+        return map_replicates(lambda m: lax.fori_loop(0, 2, lambda _, x: once(m, x), m[0]), matrix)
+
+    exact = once(matrix, once(matrix, matrix[0]))
+    np.testing.assert_allclose(jax.jit(run)(matrix), exact, rtol=1e-13)
