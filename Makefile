@@ -32,9 +32,10 @@ docs: .venv/.docs
 	$(BIN)/python docs/_snippets.py $(PAGES)
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/.bench .venv-pypomp/bin/python
-	for script in core gradients compiling patches surveillance stochastic kikwit r0 rt reading; do $(BIN)/python examples/benchmarks/$$script.py || exit; done
-	$(BIN)/python examples/benchmarks/particles.py --data=../shared/data/measles --pypomp=.venv-pypomp/bin/python
+bench: $(NEWEST)/.dev .venv-pypomp/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet -e '.[bench]'
+	for script in core gradients compiling patches surveillance stochastic kikwit r0 rt reading; do $(NEWEST)/bin/python examples/benchmarks/$$script.py || exit; done
+	$(NEWEST)/bin/python examples/benchmarks/particles.py --data=../shared/data/measles --pypomp=.venv-pypomp/bin/python
 
 # Any Python with jaxepi and JAX's build for the GPU will do: make bench-gpu GPU_PYTHON=python
 bench-gpu: $(if $(GPU_PYTHON),,.venv/.core)
