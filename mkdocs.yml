@@ -79,6 +79,7 @@ nav:
       - benchmarks/kikwit.md
       - benchmarks/r0.md
       - benchmarks/rt.md
+      - benchmarks/gpu.md
   - coming-from.md
   - api.md
   - architecture.md

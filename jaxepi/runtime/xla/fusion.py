@@ -20,7 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Primitive
+from jax.extend.mlir.dialects import chlo
+from jax.interpreters import mlir
 
 from jaxepi.runtime.trees import blank_rows, read_row, write_row
 from jaxepi.runtime.xla import support
@@ -34,9 +36,9 @@ MARK = "xla_cpu_small_call"
 MAP_ROWS, LINEAR = "jaxepi_map_rows", "jaxepi_linear"
 
 _ARITHMETIC = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz cos cosh digamma
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz cos cosh
     div eq erf erf_inv erfc exp exp2 expm1 floor fma fmuladd ge gt integer_pow is_finite le le_to
-    lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not one_minus_square or
+    log log1p log2 logistic lt lt_to max min mul ne neg nextafter not one_minus_square or
     polynomial population_count pow rem round rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh sqrt square sub tan tanh xor
 """
@@ -52,7 +54,15 @@ _STRUCTURE = """
 """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
 _REWRITTEN = {"cond", "scan", "while", "optimization_barrier", "scatter", "scatter-add"}
-_REWRITTEN |= {"cumsum", "dot_general", "reduce_max", "reduce_min", "reduce_sum"}
+_REWRITTEN |= {
+    "digamma",
+    "lgamma",
+    "cumsum",
+    "dot_general",
+    "reduce_max",
+    "reduce_min",
+    "reduce_sum",
+}
 _FUSABLE = _REWRITTEN.union(
     f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split()
 )
@@ -61,6 +71,11 @@ _LEAST_TILED = 8
 _MOST_PRODUCTS_APART = 32  # Each sum that XLA is left with costs an allocation in every call.
 _LARGE_BYTES = 2**17  # XLA's own limit is twice this, for all that one operation reads and writes.
 _PADDED_ENTRIES = range(2**12, 2**18)  # Such a matrix is read from the second-level cache.
+
+# From 0.12.2, JAX calls a library for the gamma functions. XLA can still write them out.
+_in_arithmetic = Primitive("jaxepi_in_arithmetic")
+_in_arithmetic.def_abstract_eval(lambda x, function: x)
+mlir.register_lowering(_in_arithmetic, lambda _, x, function: [getattr(chlo, function)(x)])
 
 
 def fused(program: ClosedJaxpr) -> Callable[..., Sequence[Array]] | None:
@@ -143,6 +158,8 @@ def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Seque
     elif name == "optimization_barrier" and len(args) == 1:
         # XLA drops a barrier before it copies expressions, but it cannot see into a call.
         found = _opaque(args[0])
+    elif name in ("digamma", "lgamma"):
+        found = _in_arithmetic.bind(args[0], function=name)
     elif name == "cumsum":
         found = _running_sum(args[0], settings["axis"], settings["reverse"])
     elif name in _REDUCTIONS and math.prod(operation.shapes[0]) >= _LEAST_LIBRARY_REDUCTION:

@@ -6,7 +6,7 @@ from jax import lax
 
 import jaxepi
 from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.xla import support
+from jaxepi.runtime.xla import fusion, support
 
 RATES, START = dict(beta=np.linspace(0.3, 0.9, 40), gamma=0.2), dict(S=990, I=10)
 
@@ -103,6 +103,7 @@ def test_the_functions_of_a_rate_are_fused_with_their_derivatives():
     functions = [getattr(jnp, name) for name in plain.split()]
     functions += [getattr(jax.nn, name) for name in neural.split()]
     functions += [lambda x: jnp.arccosh(1 + x), lambda x: x**x, jax.scipy.stats.norm.cdf]
+    functions += [lax.lgamma, lax.erfc, lax.erf_inv]
 
     def one(x):
         return jnp.array([jax.value_and_grad(function)(x) for function in functions])
@@ -111,6 +112,7 @@ def test_the_functions_of_a_rate_are_fused_with_their_derivatives():
         return map_replicates(one, PerReplicate(rows), lanes=8)
 
     rows = np.linspace(0.1, 0.9, 16)
+    assert fusion.dispatched_loops(jax.jit(run).lower(rows).compile()) == 0
     assert "xla_cpu_small_call" in lowered(run, rows)
     np.testing.assert_allclose(jax.jit(run)(rows), jax.jit(jax.vmap(one))(rows), rtol=1e-12)
 
