@@ -78,7 +78,8 @@ class Filters:
         rows = jax.tree.map(lambda x: np.asarray(x, float_type()), rows)
         total = len(jax.tree.leaves(rows)[0])
         devices = devices_for(width := total * self.particles)
-        size = total if is_accelerator(devices[0]) else _ROWS_A_DEVICE * len(devices)
+        whole_share = -(-total // hosts.count())
+        size = whole_share if is_accelerator(devices[0]) else _ROWS_A_DEVICE * len(devices)
 
         def block(numbers: range) -> Any:
             filled = np.resize(np.array(numbers, np.int32), min(size, total))
