@@ -133,6 +133,11 @@ def _kernel(function: Callable[..., T], *args: Any) -> T:
     return set_xla_metadata(jax.jit(function)(*args), **{MARK: "true"}, inlineable="false")
 
 
+def _large_kernel(function: Callable[..., T], *args: Any) -> T:
+    """XLA 0.10 fails to link a nested call whose only result threads could share."""
+    return _kernel(lambda *args: (function(*args), jnp.int32(0)), *args)[0]
+
+
 def _opaque(x: Array) -> Array:
     return _kernel(lax.optimization_barrier, x)
 
@@ -148,7 +153,7 @@ def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Seque
         return _run(operation.called, padded, *args)
     if name in ("while", "scan", "cond"):
         size = sum(x.size * x.dtype.itemsize for x in (*map(jax.typeof, args), *operation.results))
-        apart = _kernel if size >= _LARGE_BYTES else lambda function, *args: function(*args)
+        apart = _large_kernel if size >= _LARGE_BYTES else lambda function, *args: function(*args)
         if name == "cond":
             branches = [partial(_run, branch, padded, *args[1:]) for branch in settings["branches"]]
             return lax.switch(args[0], [partial(apart, branch) for branch in branches])

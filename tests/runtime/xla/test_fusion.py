@@ -146,3 +146,17 @@ def test_a_matrix_that_a_loop_holds_fixed_multiplies_rightly_from_both_sides(sha
 
     exact = once(matrix, once(matrix, matrix[0]))
     np.testing.assert_allclose(jax.jit(run)(matrix), exact, rtol=1e-13)
+
+
+@pytest.mark.parametrize("inner", ["loop", "branch", "barrier"])
+def test_a_nested_kernel_may_give_one_large_array(inner):
+    def one(x):
+        if inner == "loop":
+            return lax.fori_loop(0, 2, lambda _, x: jnp.sin(x), x)
+        if inner == "branch":
+            return lax.cond(x[0] < 1, lambda: jnp.sin(jnp.sin(x)), lambda: -x)
+        return jnp.sin(lax.optimization_barrier(jnp.sin(x)))
+
+    rows = np.random.default_rng(0).random((3, 200_000))
+    found = jax.jit(lambda rows: map_replicates(one, PerReplicate(rows)))(rows)
+    np.testing.assert_allclose(found, np.sin(np.sin(rows)), rtol=1e-14)
