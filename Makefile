@@ -17,7 +17,6 @@ test-medium: .venv/.dev
 
 test-newest: $(NEWEST)/.dev
 	$(NEWEST)/bin/python $(PYTEST)
-	$(NEWEST)/bin/python $(PYTEST) -m 'medium and not slow' tests/runtime
 
 test-slow: .venv/.dev
 	$(BIN)/python $(PYTEST) -m slow

@@ -29,9 +29,15 @@ def test_every_example_runs_and_writes_its_results(script, shared_data, tmp_path
     assert done.stdout and any((tmp_path / "results").iterdir())
 
 
-@pytest.mark.medium
-def test_the_gpu_benchmark_runs_at_a_small_size_and_its_sides_agree():
-    script = SCRIPTS[0].parent / "benchmarks" / "gpu.py"
+@pytest.mark.parametrize(
+    "rows",
+    [
+        pytest.param("ode binomial gillespie filter solve", marks=pytest.mark.medium),
+        pytest.param("fit chains", marks=pytest.mark.slow),
+    ],
+)
+def test_the_gpu_benchmark_runs_at_a_small_size_and_its_sides_agree(rows):
+    command = [sys.executable, SCRIPTS[0].parent / "benchmarks" / "gpu.py", *rows.split()]
     variables = os.environ | dict(JAX_PLATFORMS="cpu")
-    done = subprocess.run([sys.executable, script], env=variables, capture_output=True, text=True)
-    assert done.returncode == 0 and done.stdout.count("ratio") == 7, done.stderr
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stdout.count("ratio") == len(rows.split()), done.stderr

@@ -141,7 +141,7 @@ def test_pulses_moves_schedules_and_failures_are_the_same_on_both(method):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=0, atol=1e-7), there, here)
 
 
-@pytest.mark.medium
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", ["forward", "reverse"])
 def test_gradients_are_the_same_on_both(adjoint):
     def peaks(beta):
