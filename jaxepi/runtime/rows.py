@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxepi.runtime import devices
-from jaxepi.runtime.trees import blank_rows, with_items
+from jaxepi.runtime.trees import blank_rows, bytes_of, with_items
 from jaxepi.runtime.xla.jaxprs import operations
 
 Mapped = tuple[bool, ...]
@@ -65,7 +65,7 @@ def map_rows(
 
 def lanes_that_fit(program: Any) -> int:
     """On an accelerator, by the most that any one operation gives. A loop gives all it carries."""
-    sizes = (sum(x.size * x.dtype.itemsize for x in one.results) for one in operations(program))
+    sizes = (bytes_of(one.results) for one in operations(program))
     return max(devices.block_bytes() // max([1, *sizes]), 1)
 
 

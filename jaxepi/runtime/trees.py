@@ -24,6 +24,11 @@ def with_items(items: Sequence[Any], places: Iterable[int], values: Sequence[Any
     return [changed.get(i, x) for i, x in enumerate(items)]
 
 
+def bytes_of(tree: Any) -> int:
+    """Its leaves need only a size and a type."""
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
 def blank_rows(row: T, count: int) -> T:
     """To be written before they are read. With equal fills XLA would make one and copy it."""
     leaves, structure = jax.tree.flatten(row)

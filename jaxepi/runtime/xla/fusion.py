@@ -24,7 +24,7 @@ from jax.extend.core import ClosedJaxpr, Primitive
 from jax.extend.mlir.dialects import chlo
 from jax.interpreters import mlir
 
-from jaxepi.runtime.trees import blank_rows, read_row, write_row
+from jaxepi.runtime.trees import blank_rows, bytes_of, read_row, write_row
 from jaxepi.runtime.xla import support
 from jaxepi.runtime.xla.jaxprs import Operation, evaluate, operations
 
@@ -152,7 +152,7 @@ def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Seque
     if operation.called and not _REWRITTEN.isdisjoint(operation.names_within()):
         return _run(operation.called, padded, *args)
     if name in ("while", "scan", "cond"):
-        size = sum(x.size * x.dtype.itemsize for x in (*map(jax.typeof, args), *operation.results))
+        size = bytes_of([*map(jax.typeof, args), *operation.results])
         apart = _large_kernel if size >= _LARGE_BYTES else lambda function, *args: function(*args)
         if name == "cond":
             branches = [partial(_run, branch, padded, *args[1:]) for branch in settings["branches"]]

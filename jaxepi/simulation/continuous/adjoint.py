@@ -16,7 +16,15 @@ from jax import Array, lax
 from jaxepi.models.dynamics import Arrays
 from jaxepi.runtime.batching import choose
 from jaxepi.runtime.derivatives import Moving, moved_by
-from jaxepi.runtime.trees import blank_rows, picked, read_row, replaced, with_items, write_row
+from jaxepi.runtime.trees import (
+    blank_rows,
+    bytes_of,
+    picked,
+    read_row,
+    replaced,
+    with_items,
+    write_row,
+)
 from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import Constants, Rows, Work, rows_of
 from jaxepi.simulation.continuous.stepping import Point, Stepping, Trail
@@ -52,20 +60,16 @@ def with_trail(planner: Stepping) -> tuple[Path, Trail | None]:
 def _lengths(planner: Stepping) -> tuple[int, int]:
     """The steps in a solve's own trail, and in a block."""
     breaks = sum(map(len, planner.constants.clock.breaks.values()))
-    cheap = _BLOCK_BYTES // _bytes(jax.eval_shape(partial(planner.blank_trail, 1)).rows)
+    cheap = _BLOCK_BYTES // bytes_of(jax.eval_shape(partial(planner.blank_trail, 1)).rows)
     room = min(breaks + len(planner.job.times) + _SPARE_STEPS, max(cheap, _LONGEST_LARGE_BLOCK))
     return room, max(room, cheap)
 
 
 def _checkpoints(place: _Place, blocks: int) -> np.ndarray:
     """The blocks whose first place is kept. Others are reached by stepping on from one of these."""
-    count = np.clip(_CHECKPOINT_BYTES // _bytes(place), _FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS)
+    count = np.clip(_CHECKPOINT_BYTES // bytes_of(place), _FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS)
     kept = np.maximum(np.arange(count), np.geomspace(1, _LAST_CHECKPOINT, count) - 1)
     return kept[kept <= blocks].astype(np.int32)
-
-
-def _bytes(tree: Any) -> int:
-    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
 def pulled_back(
