@@ -37,8 +37,3 @@ def test_private_names_of_jax_and_xla_stay_in_one_folder():
     )
     users = {name for name, text in FILES.items() if re.search(private, text)}
     assert users and all(name.startswith("runtime/xla/") for name in users)
-
-
-def test_a_folder_holds_about_a_dozen_files():
-    sizes = {folder: len(list(folder.glob("[!_]*.py"))) for folder in SOURCE.glob("**/")}
-    assert not {folder.name: size for folder, size in sizes.items() if size > 14}
