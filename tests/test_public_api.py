@@ -1,6 +1,7 @@
-"""Pin what programs may rely on. Lines may be added to public_api.txt, but a released one stays.
+"""Pin the interface that the manual shows, so that no change to it is an accident.
 
-`python tests/test_public_api.py` prints the present interface.
+`python tests/test_public_api.py > tests/public_api.txt` accepts a change. If it could break a
+program, give the upgrade step in CHANGELOG.md.
 """
 
 import dataclasses
@@ -9,7 +10,6 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-import pytest
 import typer
 
 import jaxepi
@@ -62,61 +62,8 @@ def interface():
         yield from command_lines(name)
 
 
-def arguments(text):
-    """Each argument of a signature: its kind, its place if that matters, and its default."""
-    found, named_only = {}, False
-    for place, part in enumerate(re.findall(r"(?:[^,(]|\([^)]*\))+", text)):
-        name, _, default = part.strip().partition("=")
-        named_only |= name.startswith("*")
-        if name != "*":
-            found[name] = (None if named_only else place, default or name.startswith("*") or None)
-    return found
-
-
-def breaks(released, present):
-    """The released lines that a program could no longer rely on."""
-    signatures = {line.partition("(")[0]: line for line in present}
-
-    def kept(line):
-        name, called, old = line.partition("(")
-        if line in present or " " in name or name not in signatures:
-            return line in present
-        old, new = arguments(old[:-1]), arguments(signatures[name].partition("(")[2][:-1])
-        added = [default for argument, (_, default) in new.items() if argument not in old]
-        return not called or (old.items() <= new.items() and all(added))
-
-    return [line for line in released if not kept(line)]
-
-
-def test_every_released_name_and_argument_is_kept():
-    assert not breaks((HERE / "public_api.txt").read_text().splitlines(), list(interface()))
-
-
-@pytest.mark.parametrize(
-    ("now", "broken"),
-    [
-        ("f(a, b=(1, 2), *, c='x')", False),
-        ("f(a, b=(1, 2), d=0, *, e=None, c='x', **more)", False),
-        ("g(a, b=(1, 2), *, c='x')", True),
-        ("f(a, b=(1, 2))", True),
-        ("f(a, b=(1, 3), *, c='x')", True),
-        ("f(a, b=(1, 2), *, c='y')", True),
-        ("f(a, b=(1, 2), *, c)", True),
-        ("f(a, b=(1, 2), *, c='x', d)", True),
-        ("f(a, d=0, b=(1, 2), *, c='x')", True),
-        ("f(a, *, b=(1, 2), c='x')", True),
-        ("f", True),
-    ],
-)
-def test_additions_are_accepted_and_removals_and_new_defaults_are_not(now, broken):
-    assert bool(breaks(["f(a, b=(1, 2), *, c='x')"], [now, "added(x)"])) == broken
-
-
-def test_a_flag_must_keep_its_default():
-    assert breaks(["jaxepi fit --level = 0.95"], ["jaxepi fit --level = 0.9"])
-    assert not breaks(
-        ["jaxepi fit --level = 0.95"], ["jaxepi fit --level = 0.95", "jaxepi fit --x"]
-    )
+def test_the_interface_is_the_pinned_one():
+    assert list(interface()) == (HERE / "public_api.txt").read_text().splitlines()
 
 
 def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
