@@ -138,6 +138,11 @@ def abridged(table: "pd.DataFrame", most: float = 30) -> list[str]:
     return [table.to_string(float_format="{:.5g}".format)] * (len(table) > 0) + lines
 
 
+def tails(level: float) -> tuple[float, float]:
+    """The probabilities at the two ends of an equal-tailed interval."""
+    return (1 - level) / 2, (1 + level) / 2
+
+
 def output_kind(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".csv"):
