@@ -42,6 +42,7 @@ nav:
       - guide/datasets.md
       - guide/fit.md
       - guide/posterior.md
+      - guide/problem.md
       - guide/surveillance.md
       - guide/gradients.md
       - guide/particles.md

@@ -1,8 +1,8 @@
 from . import analysis as analysis
 from .analysis.overview import analyze as analyze
 from .analysis.overview_result import Analysis as Analysis
-from .analysis.scenarios.compare import compare as compare
-from .analysis.scenarios.comparison import Comparison as Comparison
+from .analysis.scenarios import Comparison as Comparison
+from .analysis.scenarios import compare as compare
 from .analysis.threshold.next_generation import r0 as r0
 from .analysis.threshold.scaling import with_r0 as with_r0
 from .data.cases import Cases as Cases
@@ -24,6 +24,7 @@ from .inference.fitting import fit as fit
 from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.mcmc.chains import run_chains as run_chains
 from .inference.mcmc.posterior import Posterior as Posterior
+from .inference.mcmc.samplers import Sampler as Sampler
 from .inference.optimize.bootstrap import bootstrap as bootstrap
 from .inference.optimize.fit_result import Fit as Fit
 from .inference.optimize.maximum import optimize as optimize
@@ -32,6 +33,7 @@ from .inference.particle.result import Filtered as Filtered
 from .inference.predictions.base import Forecast as Forecast
 from .inference.predictions.nowcast import Nowcast as Nowcast
 from .inference.problem.base import Problem as Problem
+from .inference.problem.model_problem import ModelProblem as ModelProblem
 from .inference.rt.result import RtEstimate as RtEstimate
 from .inference.sampling import sample as sample
 from .loading import load as load

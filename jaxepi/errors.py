@@ -16,7 +16,7 @@ _records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class InputError(ValueError):
-    """An argument or a file is wrong. The message names the cause and the mend."""
+    """An argument or a file is wrong. The message names the cause and the fix."""
 
 
 class SimulationError(RuntimeError):
@@ -28,11 +28,11 @@ class JaxepiWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the nearest caller outside the package."""
+    """Warn at the nearest caller outside the package, and outside Equinox's wrappers of methods."""
     for record in _records.get():
         record.append(message)
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxepi."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxepi.", "equinox.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxepiWarning, stacklevel=level)
 

@@ -1,16 +1,28 @@
 """Open a saved result of any kind. It stands above them all, and imports only the one it needs."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from jaxepi.errors import InputError
 from jaxepi.results.base import Saveable, not_a_result, read_saved
 
+if TYPE_CHECKING:
+    from jaxepi.inference.problem.model_problem import ModelProblem
 
-def load(path: str | os.PathLike[str]) -> Any:
+
+def load(path: str | os.PathLike[str], *, problem: "ModelProblem | None" = None) -> Any:
     """Open a result that `.save()` or `--out` wrote as NetCDF. No code in the file is run.
 
-    The result has its numbers, table, plots and settings. A model's rate functions are code and
-    are not saved, so whatever needs a new simulation needs the original result.
+    The result has its numbers, table, plots and settings. A model's rate functions are code, and
+    are not saved.
+
+    Args:
+        path: The file.
+        problem: For a fit, a posterior, a filter or a reconstruction, the `ModelProblem` that it
+            came from. With that it can simulate, predict, forecast and compare again.
+
+    Raises:
+        InputError: If the file is damaged, or `problem` is not the result's.
     """
     name, data = read_saved(path)
     kind: type[Saveable]
@@ -20,7 +32,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         case "Cases":
             from jaxepi.data.cases import Cases as kind
         case "Comparison":
-            from jaxepi.analysis.scenarios.comparison import Comparison as kind
+            from jaxepi.analysis.scenarios import Comparison as kind
         case "Draws":
             from jaxepi.results.draws import Draws as kind
         case "Ensemble":
@@ -47,4 +59,14 @@ def load(path: str | os.PathLike[str]) -> Any:
             from jaxepi.simulation.trajectories.trajectory import Trajectory as kind
         case _:
             raise not_a_result(path)
-    return kind._from_xarray(data)
+    result = kind._from_xarray(data)
+    if problem is not None:
+        from jaxepi.inference.estimate import Estimate
+        from jaxepi.inference.problem.model_problem import ModelProblem
+
+        if not isinstance(result, Estimate):
+            raise InputError(f"This file holds {name}, which has no problem. Leave out `problem`.")
+        if not isinstance(problem, ModelProblem):
+            raise InputError(f"`problem` must be a jaxepi.ModelProblem, not {problem!r}.")
+        result._restore(problem)
+    return result

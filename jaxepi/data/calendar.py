@@ -114,6 +114,11 @@ def period_ends(times: np.ndarray, period: float) -> np.ndarray:
     return times + np.timedelta64(round(period * 86_400), "s")
 
 
+def last_days(times: np.ndarray, period: float) -> np.ndarray:
+    """Of the periods that have these first days."""
+    return period_ends(period_ends(times, period), -1)
+
+
 def following(times: np.ndarray, spacing: float, count: int) -> np.ndarray:
     """The times that come next."""
     steps = np.arange(1, count + 1)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, listed, warn
-from jaxepi.inference.problem.estimate import Estimate
+from jaxepi.inference.estimate import Estimate
 from jaxepi.results import diagnostics
 
 if TYPE_CHECKING:
@@ -34,7 +34,9 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
     import pandas as pd
 
     given = results.values() if isinstance(results, Mapping) else ()
-    if not given or not all(isinstance(x, Estimate) and "value" in x._data for x in given):
+    if not given or not all(
+        isinstance(x, Estimate) and {"value", "observed"} <= set(x._data) for x in given
+    ):
         raise InputError(
             "`results` must map names to fits or posteriors, as in dict(sir=a, seir=b)."
         )
@@ -56,7 +58,7 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
         warn(
             f"The criterion is unreliable for {listed(map(repr, doubtful))}: a fit did not "
             "converge, Laplace's draws failed their check, or single values sway a posterior too "
-            "much for leave-one-out. A noise with heavier tails often mends the last."
+            "much for leave-one-out. A noise with heavier tails often fixes the last."
         )
     return table.drop(columns="reliable").assign(
         difference=difference,

@@ -1,101 +1,75 @@
-"""Point estimates by least squares or maximum likelihood."""
+"""Point estimates: by least squares, maximum likelihood, or the posterior mode."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
-from jaxepi.inference.optimize import fit_checks, switches
-from jaxepi.inference.optimize.estimates import Solved
+from jaxepi.errors import check_count, check_level, check_names, recorded_warnings
+from jaxepi.inference.checks import check_delays
 from jaxepi.inference.optimize.fit_result import Fit, TracedFit
-from jaxepi.inference.optimize.losses import LOSSES
-from jaxepi.inference.optimize.maximum import checked_steps
-from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.search import (
-    Box,
-    Search,
-    better_of,
-    box_of,
-    dataset_count,
-    other_starts,
-)
-from jaxepi.inference.particle.filtering import checked_particles
-from jaxepi.inference.particle.parameters.iterated import PASSES
-from jaxepi.inference.particle.parameters.likeliest import STARTS, likeliest
-from jaxepi.inference.problem.checking import check_delays, check_noise, set_up
-from jaxepi.inference.problem.latents import Pool
-from jaxepi.inference.problem.model_problem import Initial, Values
-from jaxepi.inference.problem.setup import Setup
-from jaxepi.inference.problem.unknowns import fill, slots_in
-from jaxepi.models.free import Free, Weights
+from jaxepi.inference.optimize.gradients import Gradients
+from jaxepi.inference.optimize.search import box_of, other_starts
+from jaxepi.inference.particle.parameters.likeliest import IF2
+from jaxepi.inference.problem.likelihood import Initial
+from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
+from jaxepi.inference.problem.priors import Flat
+from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.provenance import settings_of
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import as_key, seed_of
-from jaxepi.runtime.blocks import progress_bar
+from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.tracing import is_traced, outside_trace, under_trace
-
-
-class _Unchosen(int):
-    """A default that can be told from the same number given."""
-
-
-_UNCHOSEN = _Unchosen(1)
+from jaxepi.runtime.tracing import is_traced, under_trace
+from jaxepi.simulation.engine import Engine
 
 
 def fit(
-    model: Model,
-    parameters: Values,
-    initial: Initial,
-    observed: Observed | Sequence[Observed],
+    model: Model | ModelProblem,
+    parameters: Values | None = None,
+    initial: Initial | None = None,
+    observed: Observed | Sequence[Observed] | None = None,
     *,
     start: Any = None,
     loss: Literal["squares", "pearson", "likelihood"] | None = None,
-    method: Any = "ode",
+    method: str | Engine | None = None,
     optimizer: Any = None,
     max_steps: int | None = None,
-    starts: int = _UNCHOSEN,
+    starts: int | None = None,
     particles: int | None = None,
     level: float = 0.95,
     interval: Literal["wald", "profile"] = "wald",
     key: Any = 0,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit the model to one data set, or to each of thousands.
+    """Fit a model to one data set, or to thousands, apart or with unknowns in common.
 
-    Put a `Free` in the place of each value to estimate. Text in the place of a value refers to
-    that entry of `parameters`, which may hold names of your own, so places can share an unknown.
-    A `RandomWalk` is a penalty. A free time of a switch or a pulse is tried all along the data,
-    and gets a profile interval. It warns if the residuals do not look like the noise.
+    With priors it gives the posterior mode, and intervals from the curvature there. A `RandomWalk`
+    or a `Pooled` is a penalty, whose sd maximises the marginal likelihood. A free time of a switch
+    or a pulse is tried all along the data, and gets a profile interval. It warns if the residuals
+    do not look like the noise.
 
-    Under a random engine it is iterated filtering (Ionides et al. 2015). The likelihood and the
+    A stochastic model is fitted by iterated filtering (Ionides et al. 2015). The likelihood and the
     intervals come from fresh filters, and allow for their Monte Carlo error.
 
     Under `jit`, `vmap` or `grad` it gives a light result, with `found["beta"]`, `.loss` and
     `.converged` only, and does not warn of a poor fit. Derivatives are those of the optimum.
 
     Args:
-        model: The declaration.
-        parameters: As for `simulate`. A `Free` may also be a field of a schedule.
-        initial: The counts at `start`, or a function of the parameters that gives them, such as
-            `lambda p: dict(S=763 - p.seed, I=p.seed)`.
-        observed: The data: an `Observed`, or a list of them.
-        start: The day or date of the initial state. The default is the first observation's.
+        model: A `ModelProblem`. Or a model, with `parameters`, `initial`, `observed`, `start` and
+            `method` as for that class.
         loss: `"squares"` sums (model - data)², `"pearson"` divides each term by the model, and
             `"likelihood"` uses each series' `noise`. The default is the likelihood if a noise is
             given, and otherwise squares.
-        method: An engine, as for `simulate`.
         optimizer: An Optax optimiser or an Optimistix solver, in place of the default
             Levenberg-Marquardt. It moves on a logarithmic scale, where 0.05 is a fair Adam step.
             With over 3,000 unknowns the default is L-BFGS, and there are no standard errors.
         max_steps: The most steps from each start: by default 200, or 5,000 with an `optimizer`.
-            Under a random engine they are passes through the data, by default 50.
-        starts: How many starts to try: by default 1, or 8 under a random engine. Those after the
+            For a stochastic model they are passes through the data, by default 50.
+        starts: How many starts to try: by default 1, or 8 for a stochastic model. Those after the
             first are spread between finite bounds, or within a factor of ten of the first.
-        particles: For a random engine. The default is 1,000. Fresh filters that are too noisy
+        particles: For a stochastic model. The default is 1,000. Fresh filters that are too noisy
             get four times as many.
         level: The level of the intervals.
         interval: `"wald"` from the standard errors, or `"profile"` from the profile likelihood,
@@ -109,139 +83,29 @@ def fit(
     """
     check_level(level)
     check_names("interval", [interval], ("wald", "profile"))
+    problem = as_problem(model, parameters, initial, observed, start=start, method=method)
     with recorded_warnings() as warnings:
-        setup = set_up(model, parameters, initial, observed, start, method)
-        random = setup.problem.engine.stochastic
-        check_count("starts", starts := STARTS if random and starts is _UNCHOSEN else starts)
-        particles = checked_particles(setup, particles)
-        search, box = _search_for(setup, loss, optimizer, max_steps), box_of(setup)
-        if not random:
-            setup.check_smooth()
+        kind = IF2 if problem._engine.stochastic else Gradients
+        search = kind.suiting(problem, loss, optimizer, max_steps, particles)
+        check_count("starts", starts := kind.starts if starts is None else starts)
+        box = box_of(problem)
         check_room("starts", starts, 500 + 40 * np.size(box.start))
-        if under_trace() or is_traced((setup.problem, box)):
-            return _traced(setup, search, box, starts, key)  # type: ignore[return-value]
-        seed = seed_of(key)
-        points = (box.start, *other_starts(box, starts - 1, np.random.default_rng(seed)))
-        inputs = setup, search, box, points, level, interval == "profile", progress
-        solved, numbers = (
-            likeliest(*inputs, particles, as_key(key)) if random else _by_gradients(*inputs)
-        )
+        if under_trace() or is_traced(problem):
+            return TracedFit(*search.under_trace(problem, box, starts, key))  # type: ignore[return-value]
+        points = (box.start, *other_starts(box, starts - 1, np.random.default_rng(seed_of(key))))
+        profiles = interval == "profile"
+        solved, numbers = search.fit(problem, box, points, level, profiles, as_key(key), progress)
         if not solved.failed[0]:
-            check_delays(setup, solved.values[0])
-    settings = dict(
-        loss=search.loss, optimizer=_optimizer_name(search.optimizer, solved.best), starts=starts
-    )
-    settings |= dict(max_steps=search.max_steps, level=level, interval=interval, seed=seed)
-    settings |= dict(particles=particles) if random else {}
-    settings["free"] = {
-        n: _described(x) for n, x in setup.unknowns.items() if n not in setup.hidden
-    }
-    return Fit(solved, numbers, setup.settings() | settings, warnings)
+            check_delays(problem, solved.values[0])
+    settings = settings_of(problem) | search.settings(solved)
+    settings |= dict(starts=starts, level=level, interval=interval, seed=seed_of(key))
+    free = problem._priors.by_name().items()
+    settings["free"] = {name: _described(x) for name, x in free if isinstance(x, Flat)}
+    return Fit(solved, numbers, settings, [*problem._statement.warnings, *warnings])
 
 
-def _by_gradients(
-    setup: Setup, search: Search, box: Box, points: Any, level: float, profiles: bool, progress: Any
-) -> tuple[Solved, dict[str, np.ndarray]]:
-    refit = partial(search.run, setup.problem, batched=dataset_count(setup) is not None)
-    scans = (count := int(setup.among(setup.switches()).sum())) * min(count, 2)
-    refits = 2 * len(setup.names) * profiles + scans * switches.REFITS
-    with progress_bar("Fitting", len(points) + refits, progress) as advance:
-        solved = _solved(setup, search, box, points, level, advance)
-        numbers = solved.numbers(refit, profiles, advance)
-    fitted, spent = solved.best.local.extra, solved.spent()
-    return solved, numbers | fit_checks.check_misfit(
-        setup, search.loss, fitted, solved.unit(), spent
-    )
-
-
-def _traced(setup: Setup, search: Search, box: Box, starts: int, key: Any) -> TracedFit:
-    if setup.problem.engine.stochastic:
-        raise InputError("Under jit, vmap or grad, fit needs method='ode'. Call it outside them.")
-    if spreads := slots_in([walk.sd for walk in setup.walks]):
-        raise InputError(
-            f"Under jit, vmap or grad, {spreads[0]} cannot be estimated. Give a number."
-        )
-    points = [box.start]
-    if starts > 1:
-        if is_traced((box, key)):
-            raise InputError(
-                "Further `starts` need a `key`, starts and bounds that are not traced."
-            )
-        points += other_starts(box, starts - 1, np.random.default_rng(outside_trace(seed_of, key)))
-    batched = dataset_count(setup) is not None
-    values, loss, converged = search.traced(setup.problem, box, points, batched)
-    trees = {name: fill(setup.problem.parameters[name], values) for name in setup.trees()}
-    return TracedFit(values | trees, loss, converged)
-
-
-def _search_for(setup: Setup, loss: str | None, optimizer: Any, max_steps: int | None) -> Search:
-    if pools := [x.name for x in setup.problem.latents if isinstance(x, Pool)]:
-        raise InputError(
-            f"{pools[0]} is Pooled, but fit takes each group apart. Use jaxepi.sample, which is "
-            "quick with sampler='laplace'."
-        )
-    if priors := [name for name, value in setup.unknowns.items() if not isinstance(value, Free)]:
-        raise InputError(f"{priors[0]} has a prior. Use jaxepi.sample, or give Free(start) here.")
-    if not setup.unknowns:
-        raise InputError("There is nothing to fit. Give a value to estimate as jaxepi.Free(start).")
-    if setup.problem.engine.stochastic:
-        if loss not in (None, "likelihood") or optimizer is not None:
-            raise InputError(
-                "A random engine is fitted by its likelihood, with a search of its own. Leave out "
-                "`loss` and `optimizer`."
-            )
-        check_noise(setup)
-        check_count("max_steps", max_steps := PASSES if max_steps is None else max_steps)
-        return Search(setup.shapes, "likelihood", "IF2", max_steps)
-    if loss is None:
-        loss = "likelihood" if any(one._noise is not None for one in setup.observed) else "squares"
-    check_names("loss", [loss], LOSSES)
-    if loss == "likelihood":
-        check_noise(setup)
-    elif spreads := slots_in([series.noise for series in setup.problem.series]):
-        raise InputError(f"Least squares cannot estimate {spreads[0]}. Use loss='likelihood'.")
-    if setup.walks and (loss != "likelihood" or optimizer is not None):
-        raise InputError(
-            "A RandomWalk needs a likelihood to tell drift from scatter, and has its own search. "
-            "Give each Observed a `noise`, such as NegativeBinomial(Free(10)), and leave out "
-            "`loss` and `optimizer`."
-        )
-    max_steps = checked_steps(optimizer, max_steps, squares=loss != "likelihood")
-    return Search(setup.shapes, loss, optimizer, max_steps)
-
-
-def _solved(
-    setup: Setup, search: Search, box: Box, points: Any, level: float, advance: Any
-) -> Solved:
-    batched = dataset_count(setup) is not None
-
-    def run(box: Box) -> Optimum:
-        found = search.run(setup.problem, box, batched)
-        advance(1)
-        return found
-
-    fits = [run(search.started(setup, box._replace(start=point), batched)) for point in points]
-    solved = Solved(setup, search, box, reduce(better_of, fits), level)
-    indices = np.flatnonzero(setup.among(setup.switches())).tolist()
-    if indices and solved.best.local.curvature is not None and not solved.failed.all():
-        # Losses compare only at the same spreads.
-        held = box.holding(solved.variances, np.where(solved.variances, solved.values, box.start))
-        span = float(setup.problem.start), float(setup.problem.times[-1])
-        best, profiles = switches.scanned(run, held, solved.best, indices, span, solved.rise)
-        solved, fits = replace(solved, best=best, profiles=profiles), [best]
-    fit_checks.check_search(setup, search, box, solved.best, np.array([x.local.loss for x in fits]))
-    return solved
-
-
-def _optimizer_name(optimizer: Any, best: Optimum) -> str:
-    if isinstance(optimizer, str):
-        return optimizer
-    if optimizer is None:
-        return "L-BFGS" if best.local.curvature is None else "Levenberg-Marquardt"
-    return "Optax" if hasattr(optimizer, "update") else f"Optimistix {type(optimizer).__name__}"
-
-
-def _described(free: Free) -> dict[str, Any]:
-    start = free.start if isinstance(free.start, int | float | list | np.ndarray) else "by data set"
-    start = "weights" if isinstance(free, Weights) else start
-    return dict(start=start, lower=free.lower, upper=free.upper)
+def _described(free: Flat) -> dict[str, Any]:
+    fields = dict(start=free.start, lower=free.lower, upper=free.upper)
+    if free.weights:
+        return dict(start="weights", lower=np.min(free.lower), upper=np.max(free.upper))
+    return {name: "by data set" if is_marked(x) else x for name, x in fields.items()}

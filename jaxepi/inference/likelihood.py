@@ -2,15 +2,23 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.inference.particle.filtering import checked_particles, estimated_log_likelihood
-from jaxepi.inference.problem.checking import check_known, check_noise, set_up
-from jaxepi.inference.problem.model_problem import Initial, ModelProblem, Values
+from jaxepi.errors import warn
+from jaxepi.inference.particle import checks
+from jaxepi.inference.particle.recording import Recording, check_no_particles, checked_particles
+from jaxepi.inference.particle.swarm import estimates
+from jaxepi.inference.problem.likelihood import Initial, Likelihood
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.unknowns import Values
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
-from jaxepi.runtime.batching import map_marked, map_replicates, vmap_replicates
+from jaxepi.random.keys import as_key
+from jaxepi.runtime import hosts
+from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced, under_trace
@@ -33,46 +41,72 @@ def log_likelihood(
     `jit`, `vmap` and `grad` work on it, so a NumPyro program can add it with `numpyro.factor`.
     Under those, a failed solve or an impossible value gives minus infinity in place of an error.
 
-    Under a random engine it is one particle filter's estimate, which has no gradient. Its
+    For a stochastic model it is one particle filter's estimate, which has no gradient. Its
     exponential is unbiased. `particle_filter` gives its Monte Carlo error, and the paths.
 
     Args:
         model: The declaration.
         parameters: As for `simulate`.
-        initial: As for `fit`.
+        initial: As for `ModelProblem`.
         observed: An `Observed` with its `noise`, or a list of them.
         start: The day or date of the initial state. The default is the first observation's.
         method: An engine, as for `simulate`.
-        particles: For a random engine. The default is 1,000.
-        key: For a random engine, a JAX key or a seed.
+        particles: For a stochastic model. The default is 1,000.
+        key: For a stochastic model, a JAX key or a seed.
 
     Returns:
         One number, or shape `(replicate,)` if the inputs or the data have that axis.
     """
-    setup = set_up(model, parameters, initial, observed, start, method)
-    check_known(setup, "log_likelihood")
-    check_noise(setup)
-    particles = checked_particles(setup, particles)
-    if setup.problem.engine.stochastic:
-        return estimated_log_likelihood(setup, particles, key)
-    if is_traced(setup.problem) or under_trace():
-        value, ok = run_compiled(_differentiable, None, setup.problem)
+    problem = ModelProblem(model, parameters, initial, observed, start, method)
+    problem._check_known("log_likelihood")
+    problem._check_noise()
+    if problem._engine.stochastic:
+        return _estimated(problem, checked_particles(problem, particles), as_key(key))
+    check_no_particles(particles)
+    if is_traced(problem) or under_trace():
+        value, ok = run_compiled(_differentiable, None, problem._likelihood)
     else:
-        value, ok = run_sharded(_evaluate, None, setup.problem)
+        value, ok = run_sharded(_evaluate, None, problem._likelihood)
     if not is_traced(ok) and not np.all(ok):
-        setup.simulate({})  # It names the cause.
+        failed = (
+            problem._group(int(np.argmin(ok))) if is_marked(problem._statement.start) else problem
+        )
+        failed._simulate(np.zeros(0))  # It names the cause.
     return warning_of_jumps(model, value)
 
 
-def _of_one(problem: ModelProblem) -> tuple[Array, Array]:
-    prediction = problem.predict({})
+def _estimated(problem: ModelProblem, particles: int, key: Array) -> Array:
+    """One filter for each data set."""
+    likelihood, count = problem._likelihood, problem._count
+    if under_trace() or is_traced((likelihood, key)):
+        return estimates(likelihood, {}, key, particles).log_likelihood
+    likelihood.check_defaults({})
+    filters = hosts.shared(
+        lambda rows: jax.device_get(estimates(likelihood, {}, key, particles, rows)),
+        problem._rows,
+        lambda: (likelihood, jax.random.key_data(key)),
+    )
+    if (failed := np.flatnonzero(filters.log_likelihood == -np.inf)).size:
+        row = int(np.argmax(filters.faulty) if filters.faulty.any() else failed[0])
+        one, key = problem._group(row), jax.random.fold_in(key, row)
+        records = Recording(one, np.zeros((1, 0)), key, particles, 1, False).run()[1].records
+        checks.check_faults(one, records)
+        which = f"{failed.size} of {count} replicates give minus infinity. Replicate {row}: "
+        warn(which * bool(count) + str(checks.failure(one, records)))
+    elif (variance := float(np.median(filters.variance))) > checks.MOST_VARIANCE / 2:
+        warn(checks.too_few(particles, variance))
+    return jnp.asarray(filters.log_likelihood)
+
+
+def _of_one(likelihood: Likelihood) -> tuple[Array, Array]:
+    prediction = likelihood.predict({})
     return prediction.log_likelihood(), prediction.ok
 
 
-def _evaluate(_: None, problem: ModelProblem) -> tuple[Array, Array]:
-    return map_replicates(_of_one, problem, lanes=LANES)
+def _evaluate(_: None, likelihood: Likelihood) -> tuple[Array, Array]:
+    return map_replicates(_of_one, likelihood, lanes=LANES)
 
 
-def _differentiable(_: None, problem: ModelProblem) -> tuple[Array, Array]:
+def _differentiable(_: None, likelihood: Likelihood) -> tuple[Array, Array]:
     """A loop around the solve would be differentiated in forward mode, whatever the engine says."""
-    return map_marked(lambda rows: rows, vmap_replicates(_of_one, problem))
+    return map_marked(lambda rows: rows, vmap_replicates(_of_one, likelihood))

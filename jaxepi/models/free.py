@@ -5,38 +5,26 @@ from dataclasses import dataclass
 from typing import Any
 
 
-class Unchosen(float):
-    """A default that can be told from the same number given by the user."""
-
-
 @dataclass(frozen=True, eq=False)
 class Free:
-    """A value for `fit` to estimate: a parameter, a schedule's field, an initial count, and so on.
+    """A value to estimate, with a flat prior: a parameter, a schedule's field, an initial count.
 
     Args:
-        start: Where the search begins: a number, an array of the value's shape, or a
-            `PerReplicate` with a row for each data set. A tree starts from a tree.
-        lower: The least value allowed. Pass `-math.inf` for a value that may be negative, as a
-            tree's arrays may by default.
+        start: Where the search begins: a number, an array of the value's shape, or one for each
+            group, as a pandas Series or a `PerReplicate`. A tree starts from a tree.
+        lower: The least value allowed. The default is 0, and no limit for a tree's arrays.
         upper: The greatest value allowed.
+        shared: Whether all groups have the same value. By default each has its own.
     """
 
     start: Any
-    lower: Any = Unchosen(0)  # noqa: RUF009 (it cannot change)
+    lower: Any = None
     upper: Any = math.inf
-
-    def _for_weights(self, start: Any) -> "Free":
-        return Weights(
-            start, -math.inf if isinstance(self.lower, Unchosen) else self.lower, self.upper
-        )
+    shared: bool = False
 
 
 class Weights(Free):
     """One array of a tree. Its entries are of size about 1, and mean nothing one by one."""
-
-
-class Levels(Free):
-    """The values of a walk, a pool or the weekdays, which the library itself leaves unknown."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +49,13 @@ class RandomWalk:
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """A value of its own for each group in `sample`, log-normal about a common centre.
+    """A value of its own for each group, log-normal about a common centre.
 
-    Results have `beta` for each group, and `beta.centre` and `beta.sd` if those have priors.
+    Results have `beta` for each group, and `beta.centre` and `beta.sd` if those are unknown.
 
     Args:
-        centre: The median over groups: positive numbers, or a prior.
-        sd: The standard deviation of the logarithm over groups: a number, or a prior.
+        centre: The median over groups: positive numbers, or an unknown.
+        sd: The standard deviation of the logarithm over groups: a number, or an unknown.
     """
 
     centre: Any

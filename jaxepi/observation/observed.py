@@ -4,6 +4,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,20 +14,27 @@ from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, checked_number, warn
 from jaxepi.models.declaration import as_tuple
+from jaxepi.observation.delays import Delay, lags_of
 from jaxepi.observation.noise import Binomial, Noise
+from jaxepi.runtime.batching import PerReplicate, is_marked
 from jaxepi.runtime.tracing import is_traced
 
 Names = str | Sequence[str] | None
+
+DECIMALS = 9  # Times that agree this far are one time.
+SETTINGS = ("_reporting", "_noise", "_baseline", "_delay", "_pipeline", "_weekday")
 
 
 class Observed:
     """Data to compare with a model. Give one of `prevalence`, `incidence` and `cumulative`.
 
     Several names are summed. `reporting`, `baseline` and the noise's settings may be unknowns.
+    A pandas object among them is matched to the groups or the times by its labels.
 
     Args:
         values: Shape `(time,)`, or `(dataset, time)` for many fits at once; or `Cases`, or a
-            pandas Series. NaN is a missing value.
+            pandas Series. NaN is a missing value. Groups that are named as the model's strata are
+            counts of those strata.
         times: Increasing days or dates, shape `(time,)`. The default is the times that `values`
             carries, or else days 0, 1, 2, and so on.
         prevalence: The compartment whose size was observed.
@@ -34,7 +43,7 @@ class Observed:
         noise: `Gaussian`, `Poisson`, `NegativeBinomial`, `Binomial` or a `Noise` of your own.
             Least squares needs none.
         reporting: The fraction that is reported: one number, one for each time, or a schedule
-            over the times of the reports.
+            over the times of the reports. The default is 1.
         delay: From the flow to its report: a `Delay`, the probabilities of 0, 1, 2, ... days, or a
             SciPy or NumPyro distribution. The times must be whole days apart.
         pipeline: With a delay, the people a day along the flow before the start, whose reports
@@ -59,7 +68,7 @@ class Observed:
         incidence: Names = None,
         cumulative: Names = None,
         noise: Noise | None = None,
-        reporting: Any = 1.0,
+        reporting: Any = None,
         period: float | Literal["gap"] | None = None,
         baseline: Any = None,
         stratum: Mapping[str, Any] | None = None,
@@ -86,12 +95,17 @@ class Observed:
         self._weekday = (bool(weekday) or None) if switch else weekday
         self._period: Any = calendar.in_days("period", period)
         self._from_its_time = False  # Whether a count's period begins at its time.
+        self._lag = 0  # The days from a value's time to the end of its period.
         self._groups: tuple[str, ...] | None = None
+        self._prefix: str | None = None  # Of the names of its unknowns, once it is in a problem.
+        self._index = getattr(values, "index", None) if hasattr(values, "iloc") else None
         self._values, self._times = self._read(values, times)
+        self._known_times = self._times  # A count covers the time since the last of these.
         self._check_settings()
         if self._period is None and self._kind == "incidence":
             self._settle_gaps(own_times=times is None)
-        self._period = None if self._period == "gap" else self._period
+        self._by_gaps = self._period == "gap"
+        self._period = None if self._by_gaps else self._period
         if self._weekday is not None:
             self._check_daily()
         if not is_traced(self._values):
@@ -103,27 +117,107 @@ class Observed:
             f"{calendar.label(self._times[0])} to {calendar.label(self._times[-1])})"
         )
 
-    def _unseen_at(self, times: Any) -> "Observed":
+    def _with(self, **changes: Any) -> "Observed":
         other = copy.copy(self)
-        other._values, other._times = self._read(np.full(np.size(times), np.nan), times)
+        vars(other).update(changes)
         return other
 
+    def _periods(self, line: calendar.Timeline) -> tuple[np.ndarray, np.ndarray]:
+        """When each value's period opens and ends. Only a count of new cases has a length.
+
+        A date stands for the end of its day, so a period opens one day before its first date.
+        """
+        ends = opens = calendar.days_since(line.origin, self._times)
+        if self._from_its_time:
+            last_days = calendar.last_days(self._times, self._period)
+            opens, ends = opens - 1, calendar.days_since(line.origin, last_days)
+        elif self._period is not None:
+            opens = ends - self._period
+        elif self._kind == "incidence":
+            known = calendar.days_since(line.origin, self._known_times)
+            first = 2 * known[0] - known[1] if len(known) > 1 else min(line.start, known[0] - 1)
+            edges = np.union1d(np.append(first, known), ends)
+            opens = np.append(ends[0] - (known[0] - first), edges)[np.searchsorted(edges, ends)]
+        return np.round(opens + self._lag, DECIMALS), np.round(ends + self._lag, DECIMALS)
+
+    def _usual_period(self) -> float | None:
+        """The days that each count covers, if that is the same for all."""
+        if self._period is not None or self._kind != "incidence":
+            return self._period
+        gaps = np.unique(np.round(self._gaps(), DECIMALS))
+        return float(gaps[0]) if len(gaps) == 1 else None
+
+    def _unseen_at(self, times: Any) -> "Observed":
+        """A count at a new time covers the same period as those that were seen."""
+        values, times = self._read(np.full(np.size(times), np.nan), times)
+        if calendar.is_date(times) and not calendar.is_date(self._times):
+            raise InputError(f"The times of {self._name!r} are days, not dates. Give days.")
+        if calendar.is_date(self._times) and not calendar.is_date(times):
+            raise InputError(f"The times of {self._name!r} are dates, not days. Give dates.")
+        return self._with(_values=values, _times=times, _period=self._usual_period())
+
     def _followed_by(self, new: "Observed") -> "Observed":
-        """With the settings of `new`, and its values where both have one."""
-        alike = calendar.is_date(new._times) == calendar.is_date(self._times)
-        if not alike or (new._groups, new._values.shape[:-1]) != (
-            self._groups,
-            self._values.shape[:-1],
-        ):
+        """Each value keeps its own settings, and where times repeat the new one holds.
+
+        What `new` leaves unsaid is as before.
+        """
+        period, later = self._usual_period(), new._usual_period()
+        forms = [
+            (x._kind, x._parts, x._stratum, x._groups, x._values.shape[:-1]) for x in (self, new)
+        ]
+        if forms[0] != forms[1] or calendar.is_date(new._times) != calendar.is_date(self._times):
             raise InputError(
-                f"The new values of {self._name!r} have other groups, or another kind of time, "
-                "than the old. Give them in the same form."
+                f"The new values of {self._name!r} measure something else than the old, or have "
+                "other groups or another kind of time. Give them in the same form."
             )
-        other, old = copy.copy(new), ~np.isin(self._times, new._times)
+        if not (old := ~np.isin(self._times, new._times)).any():
+            period = later
+        elif period and len(new._times) > 1 and new._period not in (None, period):
+            raise InputError(
+                f"The old counts of {self._name!r} cover {period:g} day(s) each, and the new "
+                f"{new._period:g}. Filter all the data again, with period='gap'."
+            )
         times = np.concatenate([self._times[old], new._times])
-        values, order = np.concatenate([self._values[..., old], new._values], -1), np.argsort(times)
-        other._values, other._times = values[..., order], times[order]
-        return other
+        order = np.argsort(times)
+
+        def joined(before: Any, after: Any) -> Any:
+            if _same(before, after) and np.ndim(getattr(before, "values", before)) == is_marked(
+                after
+            ):
+                return before
+            rows = self._values.shape[:-1] if is_marked(before) or is_marked(after) else ()
+            parts = (
+                _by_time(before, rows, len(old))[..., old],
+                _by_time(after, rows, len(new._times)),
+            )
+            whole = np.concatenate(parts, -1)[..., order]
+            return PerReplicate(whole) if rows else whole
+
+        def setting(name: str) -> Any:
+            before, after = vars(self)[name], vars(new)[name]
+            if after is None or not old.any():
+                return before if after is None else after
+            before = 1.0 if before is None and name == "_reporting" else before
+            (old_leaves, form), (leaves, new_form) = (
+                jax.tree.flatten(x, is_marked) for x in (before, after)
+            )
+            fixed = any(isinstance(x, str) or callable(x) for x in (before, *old_leaves, *leaves))
+            if name in ("_reporting", "_noise") and str(form) == str(new_form) and not fixed:
+                return jax.tree.map(joined, before, after, is_leaf=is_marked)
+            if not _same(before, after):
+                raise InputError(
+                    f"The new values of {self._name!r} have another `{name[1:]}`, which would "
+                    "apply to the old ones too. Leave it out, or filter all the data again."
+                )
+            return before
+
+        return self._with(
+            **{name: setting(name) for name in SETTINGS},
+            _values=np.concatenate([self._values[..., old], new._values], -1)[..., order],
+            _times=times[order],
+            _known_times=times[order],
+            _period=None if self._by_gaps or new._by_gaps else period,
+        )
 
     def _step(self) -> float:
         """The days from its last time to the one that would follow."""
@@ -188,7 +282,7 @@ class Observed:
         opening = cases.dated_by == "first" and cases.spacing > 1
         self._from_its_time = opening and self._kind == "incidence" and self._period != "gap"
         if opening and self._kind != "prevalence" and not self._from_its_time:
-            return calendar.period_ends(cases.times, cases.spacing)
+            return calendar.last_days(cases.times, cases.spacing)
         return cases.times
 
     def _settle_gaps(self, own_times: bool) -> None:
@@ -235,7 +329,8 @@ class Observed:
         if self._pipeline is not None and self._delay is None:
             raise InputError("`pipeline` is for a series with a `delay`. Leave it out.")
         thinned = isinstance(self._noise, Binomial) and self._noise.tested is None
-        if thinned and isinstance(self._reporting, int | float) and self._reporting == 1:
+        whole = isinstance(self._reporting, int | float | None) and self._reporting in (1, None)
+        if thinned and whole:
             raise InputError("Binomial noise needs `reporting` below 1, or the number `tested`.")
 
     def _gaps(self) -> np.ndarray:
@@ -274,6 +369,20 @@ class Observed:
             )
 
 
+def _same(old: Any, new: Any) -> bool:
+    """Whether two settings are equal."""
+    if isinstance(old, Delay) and isinstance(new, Delay):
+        old, new = vars(old), vars(new)
+    elif hasattr(old, "logpdf") or hasattr(new, "logpdf"):
+        old, new = (lags_of("delay", x) if x is not None else x for x in (old, new))
+    return bool(eqx.tree_equal(old, new))
+
+
+def _by_time(setting: Any, rows: tuple[int, ...], count: int) -> np.ndarray:
+    values = np.reshape(setting.values, (*rows, -1)) if is_marked(setting) else setting
+    return np.broadcast_to(values, (*rows, count))
+
+
 def running_total(counts: np.ndarray) -> np.ndarray:
     """Totals from the first count on. After a missing count they are unknown."""
     begun = np.cumsum(~np.isnan(counts), -1) > 0
@@ -296,6 +405,4 @@ def as_observations(observed: Any) -> tuple[Observed, ...]:
         raise InputError(f"Two series are both named {repeated[0]!r}. Give each its own `name`.")
     if len({calendar.is_date(one._times) for one in listed}) > 1:
         raise InputError("Some series have dates and some have days. Give all the same kind.")
-    if len({one._groups for one in listed} - {None}) > 1:
-        raise InputError("The series have different groups. Give all the same, in one order.")
     return listed

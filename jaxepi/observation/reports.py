@@ -46,6 +46,7 @@ class Reports(eqx.Module):
         rows: The outputs that add up to each day, as in `Series`.
         moments: When a schedule of reporting is read for each.
         weekdays: The place of each among the seven `effects`.
+        start: If groups start apart, this one's start. The pipeline fills the days before it.
     """
 
     delay: Any
@@ -54,11 +55,17 @@ class Reports(eqx.Module):
     rows: Any = None
     moments: Any = None
     weekdays: Any = None
+    start: Any = None
 
     def __call__(self, people: Array) -> Array:
         if self.delay is not None:
-            people = delayed(people, self.lags(), self.pipeline)
+            people = delayed(self.entering(people, self.moments), self.lags(), self.pipeline)
         return self.by_weekday(people, self.weekdays)
+
+    def entering(self, people: Array, moments: Array) -> Array:
+        if self.start is None:
+            return people
+        return jnp.where(moments < self.start, self.pipeline, people)
 
     def lags(self) -> Array:
         return self.delay.probabilities() if isinstance(self.delay, VaryingDelay) else self.delay

@@ -4,6 +4,7 @@ A `TransformedDistribution` declares the range of its last transform, not the im
 it is taken apart into a root, whose support is right, and the transforms.
 """
 
+import copy
 from typing import Any
 
 from jax import Array
@@ -43,8 +44,32 @@ def from_free(prior: Any, free: Array) -> tuple[Array, Array]:
     return value, density
 
 
+def to_free(prior: Any, value: Array) -> Array:
+    from numpyro.distributions import biject_to
+
+    root, value = _at_the_root(prior, value)
+    return biject_to(root.support).inv(value)
+
+
+def log_prob(prior: Any, value: Array) -> Array:
+    """Of a value inside the support, summed over its entries."""
+    root, transforms = taken_apart(prior)
+    stretch: Any = 0.0
+    for transform in reversed(transforms):
+        inner = transform.inv(value)
+        stretch, value = stretch + transform.log_abs_det_jacobian(inner, value).sum(), inner
+    root = copy.copy(root)
+    root._validate_args = False  # A search may try a value on the edge of the support.
+    return root.log_prob(value).sum() - stretch
+
+
 def is_inside(prior: Any, points: Any) -> Any:
+    root, points = _at_the_root(prior, points)
+    return root.support(points)
+
+
+def _at_the_root(prior: Any, points: Any) -> tuple[Any, Any]:
     root, transforms = taken_apart(prior)
     for transform in reversed(transforms):
         points = transform.inv(points)
-    return root.support(points)
+    return root, points

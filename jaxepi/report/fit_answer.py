@@ -8,14 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, SimulationError, held_warnings, warn
+from jaxepi.inference.estimate import R0_AT_THE_START, Estimate, pipeline_of
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.optimize.fit_result import Fit
-from jaxepi.inference.problem.estimate import R0_AT_THE_START, Estimate, pipeline_of
 from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
+from jaxepi.results.base import tails
 
 _LOSSES = dict(
-    squares="least squares", pearson="Pearson's least squares", likelihood="maximum likelihood"
+    squares="least squares",
+    pearson="Pearson's least squares",
+    likelihood="maximum likelihood",
 )
 _KINDS = dict(
     prevalence="the size of", incidence="the new cases along", cumulative="the running total along"
@@ -52,11 +55,14 @@ def fit_answer(fit: Fit, ahead: float = 0) -> Answer:
         sentence = _sentence(table, settings["level"], "confidence")
         sentence += "" if fit.converged else " The fit did NOT converge."
     assumptions = _assumptions(settings)
+    way = "the posterior mode" if settings["priors"] else _LOSSES[settings["loss"]]
+    if settings["priors"]:
+        assumptions.append(f"{_priors(settings)} The estimates are the posterior mode.")
     if settings["loss"] != "likelihood":
         scatter = "equal variance" if settings["loss"] == "squares" else "variance ∝ the mean"
         assumptions.append(f"The intervals take the errors to be independent, with {scatter}.")
     return Answer(
-        f"{settings['model']} fitted by {_LOSSES[settings['loss']]}",
+        f"{settings['model']} fitted by {way}",
         sentence,
         found,
         result=fit,
@@ -71,13 +77,10 @@ def fit_answer(fit: Fit, ahead: float = 0) -> Answer:
 
 def posterior_answer(posterior: Posterior, ahead: float = 0) -> Answer:
     settings, table, data = posterior.settings, posterior.table(), posterior._data
-    tails, later = (
-        [(1 - settings["level"]) / 2, (1 + settings["level"]) / 2],
-        _later(posterior, ahead),
-    )
+    limits, later = tails(settings["level"]), _later(posterior, ahead)
 
     def rows(one: xr.Dataset, row: int) -> pd.DataFrame:
-        lower, upper = np.quantile(expected := one["expected"].values, tails, axis=(0, 1))
+        lower, upper = np.quantile(expected := one["expected"].values, limits, axis=(0, 1))
         fitted = _rows(one, value=expected.mean((0, 1)), lower=lower, upper=upper)
         return pd.concat([fitted, later.get(row)])
 
@@ -87,7 +90,6 @@ def posterior_answer(posterior: Posterior, ahead: float = 0) -> Answer:
         each = {str(group): rows(data.isel(group=i), i) for i, group in enumerate(groups)}
         values = pd.concat(each, names=["group"]).reset_index(0)
     estimates: Any = table[["value", "lower", "upper", "sd", "ess", "rhat"]].to_dict("index")
-    priors = "; ".join(f"{name} ~ {prior}" for name, prior in settings["priors"].items())
 
     def figures() -> dict[str, Any]:
         found = {"The posterior over the data": posterior.plot(ahead=ahead)}
@@ -105,7 +107,7 @@ def posterior_answer(posterior: Posterior, ahead: float = 0) -> Answer:
         result=posterior,
         summary=values[values["observed"].isna()] if ahead else pd.DataFrame(),
         figures=figures,
-        assumptions=[*_assumptions(settings), f"Priors: {priors}."],
+        assumptions=[*_assumptions(settings), _priors(settings)],
         settings=settings,
     )
 
@@ -120,7 +122,7 @@ def _later(result: Estimate, ahead: float) -> dict[int, pd.DataFrame]:
     draws = draws.isel(observation=draws["time"].values > ends)
     if not draws.size:
         raise InputError(f"--ahead {ahead:g} is less than the days between counts. Raise it.")
-    ends = np.quantile(draws.values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    ends = np.quantile(draws.values, [0.5, *tails(level)], axis=0)
     blank = xr.Dataset(dict(observed=np.nan * draws["time"].isnull()))
     return {
         row: _rows(blank, value=value, lower=lower, upper=upper)
@@ -132,8 +134,8 @@ def _later(result: Estimate, ahead: float) -> dict[int, pd.DataFrame]:
 
 def _more(result: Estimate, ahead: float) -> dict[str, Any]:
     figures = {"The residuals, of which 95% should lie in the band": result._residual_plot()}
-    setup = result._live()
-    if setup.walks and any(flow.new_infection for flow in setup.problem.model.flows.values()):
+    likelihood = result._live()._likelihood
+    if likelihood.walks and any(flow.new_infection for flow in likelihood.model.flows.values()):
         figures["The reproduction number"] = result.rt(ahead=ahead).plot()
     return figures
 
@@ -211,6 +213,10 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
         if series["kind"] == "cumulative":
             lines.append("Errors in running totals add up, so the intervals are too narrow.")
     return lines
+
+
+def _priors(settings: Mapping[str, Any]) -> str:
+    return f"Priors: {'; '.join(f'{name} ~ {x}' for name, x in settings['priors'].items())}."
 
 
 def _exact(value: Any) -> str:

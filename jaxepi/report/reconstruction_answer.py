@@ -59,7 +59,7 @@ def reconstruction_answer(found: "Reconstruction", what_if: "pd.DataFrame | None
     return Answer(
         f"Reconstruction of an outbreak under the {settings['model']} chain binomial",
         " ".join(_sentences(found, table, details)),
-        Findings(table.to_dict("index"), found.rt() if has_rt else None, details),
+        Findings(table.to_dict("index"), _rt_rows(found) if has_rt else None, details),
         result=found,
         summary=sizes,
         figures=figures,
@@ -70,6 +70,11 @@ def reconstruction_answer(found: "Reconstruction", what_if: "pd.DataFrame | None
 
 def _day(time: Any) -> str:
     return calendar.label(time.astype("M8[s]")) if calendar.is_date(time) else f"day {time:g}"
+
+
+def _rt_rows(found: "Reconstruction") -> "pd.DataFrame":
+    table = found.rt().table()
+    return table[[table.columns[0], "value", "lower", "upper", "below_one"]]
 
 
 def _sentences(

@@ -6,12 +6,12 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import unquote
 
 import numpy as np
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_level
 from jaxepi.results.netcdf import is_intact, write_netcdf
 from jaxepi.results.writing import write_csv
 from jaxepi.version import __version__
@@ -19,8 +19,6 @@ from jaxepi.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-T = TypeVar("T")
 
 FORMAT = 1
 """The version of saved files. A new layout needs a new one, and a migration in `read_saved`."""
@@ -78,21 +76,15 @@ class Result(Saveable):
         """Everything in the result, on named dimensions."""
         return self._data.copy(deep=True)
 
+    def _level(self, level: float | None) -> float:
+        check_level(level := self.settings["level"] if level is None else level)
+        return level
+
     @classmethod
     def _from_xarray(cls, data: "xr.Dataset") -> Self:
         result = cls.__new__(cls)
         result._data = data
         return result
-
-
-def live(inputs: T | None) -> T:
-    """What a result keeps in order to simulate, which a loaded one lacks."""
-    if inputs is None:
-        raise InputError(
-            "A loaded result cannot simulate, since a model's code is not saved. Pass its "
-            "estimates to jaxepi.simulate."
-        )
-    return inputs
 
 
 def read_saved(path: str | os.PathLike[str]) -> tuple[str, "xr.Dataset"]:
@@ -139,8 +131,8 @@ def abridged(table: "pd.DataFrame", most: float = 30) -> list[str]:
 
 
 def tails(level: float) -> tuple[float, float]:
-    """The probabilities at the two ends of an equal-tailed interval."""
-    return (1 - level) / 2, (1 + level) / 2
+    """The probabilities at the two ends of an equal-tailed interval, without rounding error."""
+    return round((1 - level) / 2, 15), round((1 + level) / 2, 15)
 
 
 def output_kind(path: str | os.PathLike[str]) -> str:

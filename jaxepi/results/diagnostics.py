@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import check_level, listed, warn
+from jaxepi.results.base import tails
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +77,7 @@ def summary(draws: Mapping[str, np.ndarray], level: float) -> "pd.DataFrame":
     check_level(level)
 
     def row(x: np.ndarray) -> dict[str, float]:
-        lower, upper = np.quantile(x, [(1 - level) / 2, (1 + level) / 2])
+        lower, upper = np.quantile(x, tails(level))
         moments = dict(value=x.mean(), lower=lower, upper=upper, sd=x.std(ddof=1))
         return moments | dict(ess=bulk_ess(x), tail_ess=tail_ess(x), rhat=rhat(x))
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings
+from jaxepi.errors import InputError, check_count, check_names, recorded_warnings
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result, abridged
@@ -88,11 +88,6 @@ class Draws(Result):
     def _prior(self) -> dict[str, np.ndarray]:
         prior = by_name(self._data, "prior_value") if "prior_value" in self._data else {}
         return {name: draws for name, draws in prior.items() if np.isfinite(draws).any()}
-
-    def _level(self, level: float | None) -> float:
-        level = self.settings["level"] if level is None else level
-        check_level(level)
-        return level
 
 
 def by_name(data: "xr.Dataset", variable: str = "value") -> dict[str, np.ndarray]:

@@ -144,7 +144,8 @@ def drive(process: Process[Any], times: Array) -> Path:
 
 def check_job(job: Job) -> Array:
     """The status of one replicate's inputs, which could not be checked if they were traced."""
-    ordered = (jnp.diff(job.times) > 0).all() & (job.times[0] >= job.start)
+    waiting = job.times[1:] == job.start  # As a group does that starts later than the others.
+    ordered = ((jnp.diff(job.times) > 0) | waiting).all() & (job.times[0] >= job.start)
     finite = jnp.isfinite(job.times[-1] - job.start)
     return status.when(~(is_valid(job.inputs) & ordered & finite), Failure.BAD_INPUT)
 

@@ -13,7 +13,6 @@ import pytest
 import jaxepi
 from jaxepi import ODE, SDE, ChainBinomial, simulate
 from jaxepi.inference.particle.parameters import target
-from jaxepi.inference.problem.checking import set_up
 from jaxepi.report import selftest
 from jaxepi.runtime import devices, rows
 from jaxepi.runtime.xla import fusion, primitive
@@ -193,11 +192,11 @@ def test_a_reverse_gradient_takes_the_lanes_that_fit(monkeypatch):
 def test_a_search_runs_all_its_filters_in_one_call(monkeypatch):
     calls, run = [], target.run_sharded
     monkeypatch.setattr(target, "run_sharded", lambda *x: (calls.append(x), run(*x))[1])
-    setup, none = set_up(*SMALL, 0, DAILY), np.zeros(0)
-    known = target.Target.of(setup, None, none, none)
+    problem, none = jaxepi.ModelProblem(*SMALL, 0, DAILY), np.zeros(0)
+    known = target.Target.of(problem, None, none, none)
 
     def estimates(particles, known, key, common, row):
-        dynamics = target.Dynamics.at(known.problem, {})
+        dynamics = target.Dynamics.at(known.likelihood, {})
         return dynamics.estimate(key, known.agenda, particles).log_likelihood
 
     def each():

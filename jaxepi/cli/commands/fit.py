@@ -32,7 +32,7 @@ def fit(
     method: Method = "ode",
     step: Step = None,
     particles: Annotated[
-        int | None, typer.Option(min=1, help="With a random --method. [default: as needed]")
+        int | None, typer.Option(min=1, help="With a stochastic --method. [default: as needed]")
     ] = None,
     starts: Annotated[int, typer.Option(min=1, help="How many starts to try.")] = 12,
     interval: Annotated[
@@ -40,8 +40,9 @@ def fit(
     ] = "wald",
     bayes: Annotated[bool, typer.Option("--bayes", help="Sample the posterior.")] = False,
     sampler: Annotated[
-        Literal["nuts", "laplace"], typer.Option(help="With --bayes: laplace takes seconds.")
-    ] = "nuts",
+        Literal["nuts", "laplace", "pmmh"] | None,
+        typer.Option(help="With --bayes: laplace takes seconds. [default: nuts, or pmmh]"),
+    ] = None,
     ahead: Annotated[float, typer.Option(min=0, help="Predict this many days past the data.")] = 0,
     chains: Annotated[int, typer.Option(min=1, help="With --bayes: the chains.")] = 4,
     draws: Annotated[int, typer.Option(min=4, help="With --bayes: draws a chain.")] = 1000,
@@ -52,21 +53,26 @@ def fit(
     level: Level = 0.95,
     seed: Seed = 0,
 ) -> Answer:
-    """Fit a model to counts: its ODE or, by particle filters, a random --method."""
+    """Fit a model to counts: its ODE or, by particle filters, a stochastic --method."""
     from jaxepi.inference import fitting
     from jaxepi.report import fit_answer
 
     if bayes and (loss not in (None, "likelihood") or interval != "wald"):
         raise InputError("--loss and --interval are for point fits. Leave them out, or --bayes.")
-    if sampler != "nuts" and not bayes:
+    if sampler and not bayes:
         raise InputError("--sampler is for posteriors. Add --bayes, or leave it out.")
     model, parameters, initial = declared.load(), declared.parameters(), declared.state()
     counts = seen.read(file, model)
     engine = engine_from(method, step=step)
-    likelihood = bayes or loss == "likelihood" or bool(wanted.walk) or engine.stochastic
+    weighed = bool(wanted.walk or wanted.pool or wanted.prior)
+    likelihood = bayes or loss == "likelihood" or weighed or engine.stochastic
+    groups = next(iter(counts.values())).groups
+    by_stratum = any(set(groups or ()) & set(labels) for labels in model.strata.values())
+    apart = bool(groups and bayes and not (wanted.pool or wanted.share or by_stratum))
     noise = seen.noise_for(counts, likelihood)
     given = parameters | initial | dict(reporting=seen.reporting) | (delays := seen.delays(counts))
-    unknowns = wanted.unknowns(model, given, scatter_of(noise, counts), bayes)
+    together = bool(groups) and not (apart or by_stratum)
+    unknowns = wanted.unknowns(model, given, scatter_of(noise, counts), bayes, together)
     if missing := [name for name in model.parameters if name not in given | unknowns]:
         raise InputError(f"{missing[0]} needs --set {missing[0]}=VALUE, or --free {missing[0]}.")
     parameters |= {name: unknowns[name] for name in model.parameters if name in unknowns}
@@ -93,7 +99,7 @@ def fit(
             observed = observations(model, own, noise, values, seen.weekday)
             return sampling.sample(*inputs, observed, sampler=sampler, **options)
 
-        if (groups := next(iter(counts.values())).groups) and not wanted.pool:
+        if groups and apart:
             answer = fit_answer.posteriors_answer(groups, sampled, ahead)
         else:
             answer = fit_answer.posterior_answer(sampled(None), ahead)

@@ -45,9 +45,9 @@ def reconstruct(
 ) -> Answer:
     """Infer an outbreak's rates and its unseen infections from partly dated onsets and removals."""
     from jaxepi.cli.options.models import load_model
+    from jaxepi.data.calendar import as_given
     from jaxepi.inference.augmentation.inputs.outbreak import set_up
     from jaxepi.inference.augmentation.reconstruct import sample_outbreak
-    from jaxepi.inference.augmentation.scenarios import control_day
 
     if source.column or source.by:
         raise InputError(
@@ -72,11 +72,16 @@ def reconstruct(
             change_points="auto" if rates.change_points == "auto" else None,
             first_day=1.0,
         )
-    others = [control_day(ready, day_or_date("--what-if", day)) for day in what_if or ()]
+    days = ready.known.days
+    others = [days.index("intervention", day_or_date("--what-if", day)) for day in what_if or ()]
     found = sample_outbreak(
         ready, asdict(sampler), level, seed, None, renamed=renamed, earlier=cautions
     )
-    sizes = found.what_if(others, key=seed) if others else None
+    sizes = (
+        found.what_if(as_given([days.first + x for x in others], days.origin), key=seed)
+        if others
+        else None
+    )
     answer = reconstruction_answer(found, sizes)
     notes = dict.fromkeys(x for cases in series.values() for x in cases.notes if x not in cautions)
     notes = {x: None for x in notes if not x.startswith("Columns not used")}

@@ -1,7 +1,7 @@
 """What to estimate, with its starts, bounds and priors, as the command line gives them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -33,7 +33,7 @@ class UnknownOptions:
     ] = None
     prior: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=PRIOR", help="With --bayes, such as 'beta=LogNormal(0,1)'."),
+        typer.Option(metavar="NAME=PRIOR", help="Such as 'beta=LogNormal(0,1)'."),
     ] = None
     walk: Annotated[
         list[str] | None,
@@ -41,26 +41,42 @@ class UnknownOptions:
     ] = None
     pool: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="With --bayes and --by: pool it. The rest are shared."),
+        typer.Option(metavar="NAME", help="With --by: each group has its own, about a centre."),
+    ] = None
+    share: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="With --by: all groups have the same value."),
     ] = None
 
     def unknowns(
-        self, model: "Model", given: dict[str, Any], scatter: dict[str, float], bayes: bool
+        self,
+        model: "Model",
+        given: dict[str, Any],
+        scatter: dict[str, float],
+        bayes: bool,
+        together: bool,
     ) -> dict[str, Any]:
         """A `Free` or a prior for each name, starting from its `given` value if it has one.
 
         `scatter` has a start for each setting of the noise, since those are always estimated.
+        `together` says that one problem holds several groups.
         """
+        from jaxepi.models.free import Free, Pooled, RandomWalk
+        from jaxepi.runtime.batching import PerReplicate
+
         bounds, priors = pairs("--bounds", self.bounds), pairs("--prior", self.prior)
-        if priors and not bayes:
-            raise InputError("--prior needs --bayes. Add that, or use --bounds.")
+        pooled, shared = self.pool or [], self.share or []
         free = [[part.strip() for part in text.partition("=")[::2]] for text in self.free or ()]
-        if self.pool and not bayes:
-            raise InputError("--pool needs --bayes, and the groups that --by gives.")
+        if (pooled or shared) and not together:
+            raise InputError("--pool and --share need the groups that --by gives.")
+        if both := set(pooled) & set(shared):
+            raise InputError(f"{both.pop()} has both --pool and --share. Give one.")
         walks = [[part.strip() for part in text.partition("=")[::2]] for text in self.walk or ()]
         every = {name: number(f"--walk {name}", text) if text else 7 for name, text in walks}
         starts = {name: given.get(name) for name in priors if name not in scatter}
-        starts |= {name: given.get(name) for name in (*every, *(self.pool or ()))}
+        starts |= {
+            name: given.get(name) for name in (*every, *pooled, *shared) if name not in scatter
+        }
         starts |= {n: number(f"--free {n}", text) if text else given.get(n) for n, text in free}
         if not starts:
             raise InputError("Name what to estimate, as in --free beta --free gamma.")
@@ -73,8 +89,6 @@ class UnknownOptions:
             raise InputError(f"{both.pop()} has both --bounds and --prior. Give one.")
 
         def unknown(name: str, start: Any) -> Any:
-            from jaxepi.models.free import Free
-
             if name in priors:
                 return prior_from(f"--prior {name}", priors[name])
             fraction = name == "reporting" or name in model.proportions
@@ -85,25 +99,31 @@ class UnknownOptions:
                     start = min(max(start, lower + 1e-3), (lower + upper) / 2)
             return _default_prior(name, start, lower, upper) if bayes else Free(start, lower, upper)
 
-        found = {name: unknown(name, start) for name, start in starts.items()}
-        return _varying(found, every, self.pool or [], bayes) if every or self.pool else found
+        def scoped(name: str, value: Any) -> Any:
+            """A group has its own value unless a flag names it."""
+            if name in pooled:
+                return Pooled(value, _spread(_POOL_SD, bayes))
+            if isinstance(value, Free):
+                return replace(value, shared=name in shared)
+            return PerReplicate(value) if together and name not in shared else value
+
+        unknowns = {name: scoped(name, unknown(name, start)) for name, start in starts.items()}
+        for name, days in every.items():
+            sd = _spread(_WALK_SD, bayes)
+            sd = sd if name in pooled else scoped(name, sd)
+            unknowns[name] = RandomWalk(unknowns[name], sd, days)
+        return unknowns
 
 
-def _varying(
-    found: dict[str, Any], every: dict[str, Any], pooled: list[str], bayes: bool
-) -> dict[str, Any]:
-    """An unknown becomes the centre of its pool, and then the first value of its walk."""
-    from jaxepi.models.free import Free, Pooled, RandomWalk
+def _spread(scale: float, bayes: bool) -> Any:
+    """The unknown sd of a walk or a pool, which the groups share."""
+    from jaxepi.models.free import Free
 
-    def spread(scale: float) -> Any:
-        if not bayes:
-            return Free(scale)
-        from numpyro.distributions import HalfNormal
+    if not bayes:
+        return Free(scale, shared=True)
+    from numpyro.distributions import HalfNormal
 
-        return HalfNormal(scale)
-
-    found = found | {name: Pooled(found[name], spread(_POOL_SD)) for name in pooled}
-    return found | {name: RandomWalk(found[name], spread(_WALK_SD), x) for name, x in every.items()}
+    return HalfNormal(scale)
 
 
 def _limits(name: str, text: str) -> tuple[float, float]:

@@ -59,6 +59,7 @@ def assemble(outbreak: Outbreak, run: Run, names: Mapping[str, str], key: Array)
         dated=(("flow", "time"), target.record.dated),
         predicted=(("predicted_draw", "flow", "time"), predicted),
         p_value=("flow", tails),
+        infection=("flow", np.array([flow.new_infection for flow in model.flows.values()])),
         initial=("compartment", target.initial),
         stoichiometry=(("compartment", "flow"), stoichiometry(model)),
         acceptance=("update", np.array(list(acceptance.values()), float)),
@@ -73,7 +74,9 @@ def assemble(outbreak: Outbreak, run: Run, names: Mapping[str, str], key: Array)
         time=calendar.as_given(days.times, days.origin),
         day=("time", days.times),
     )
-    return xr.Dataset(variables, coords)
+    if not (lag := outbreak.statement.observed[0]._lag):  # The days are dated as in the data.
+        coords["time"] = calendar.as_given(days.times + 1, days.origin)
+    return xr.Dataset(variables, coords, dict(dated_by_end=1 - lag))
 
 
 def _columns(columns: list[Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -85,12 +88,8 @@ def _outbreak_size(outbreak: Outbreak, counts: np.ndarray) -> np.ndarray | None:
     model = outbreak.target.model
     if not any(infections := [flow.new_infection for flow in model.flows.values()]):
         return None
-    return infected_at_first(outbreak) + counts[..., infections, :].sum((-1, -2))
-
-
-def infected_at_first(outbreak: Outbreak) -> float:
-    model = outbreak.target.model
-    return outbreak.target.initial[np.isin(model.compartments, roles(model).infected)].sum()
+    infected = outbreak.target.initial[np.isin(model.compartments, roles(model).infected)]
+    return infected.sum() + counts[..., infections, :].sum((-1, -2))
 
 
 def _acceptance(outbreak: Outbreak, run: Run) -> dict[str, float]:

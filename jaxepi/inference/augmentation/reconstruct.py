@@ -5,15 +5,20 @@ from typing import Any
 
 import jax
 
+from jaxepi.data import calendar
 from jaxepi.errors import check_count, check_level, check_names, recorded_warnings
 from jaxepi.inference.augmentation.assembly import assemble
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.convergence import suggest_filters, warn_of_doubts
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
+from jaxepi.inference.augmentation.inputs.problems import as_events, of_observed
 from jaxepi.inference.augmentation.moves.sweep import METHODS
-from jaxepi.inference.augmentation.reconstruction import Reconstruction
+from jaxepi.inference.augmentation.reconstruction import Reconstruction, problem_of
+from jaxepi.inference.problem.building import Statement
+from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import described
 from jaxepi.models.model import Model
+from jaxepi.observation.observed import Observed
 from jaxepi.random.keys import as_key, seed_of
 from jaxepi.runtime import memory
 
@@ -21,10 +26,10 @@ _BYTES_A_COUNT = 40  # With the running totals and the chances that are worked o
 
 
 def reconstruct(
-    model: Model,
-    parameters: Mapping[str, Any],
-    initial: Mapping[str, Any],
-    events: Mapping[str, Any],
+    model: Model | ModelProblem,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    events: Mapping[str, Any] | Observed | Sequence[Observed] | None = None,
     *,
     start: Any = None,
     final_size: int | None = None,
@@ -45,16 +50,19 @@ def reconstruct(
     events are drawn from the state at its start. It computes in float64, whatever JAX is set to.
 
     Args:
-        model: The declaration.
+        model: The declaration. Or a `ModelProblem` with `method="binomial"`, in place of the
+            next four arguments.
         parameters: For each parameter a number, a NumPyro prior, or a schedule whose fields are
             either. Text in a schedule refers to another entry, which names that unknown. One
             `Steps` may have priors for its times, which are then change points.
         initial: The whole-number counts as the day `start` begins.
         events: What is known of each flow: daily counts if all were seen (`Cases`, a Series, or
             an array that begins at `start`), or `Events` if not. Flows left out are unseen. NaN is
-            an unknown count. A series has no events before its first row.
-        start: The day or date of the initial state. The default is the first row. A date becomes
-            time 0, from which schedules count their days.
+            an unknown count. A series has no events before its first row. Or an `Observed` for
+            each flow, of its daily `incidence`: without noise if all were seen, or with `Binomial`
+            noise and `reporting`. Its counts cover the days that end at their times.
+        start: The day or date of the initial state. The default is where the first row's day
+            begins. A date becomes time 0, from which schedules count their days.
         final_size: Everybody ever infected, with those in `initial`.
         finished: Whether nobody is infected after the last row. The default is true if there is a
             `final_size`.
@@ -74,16 +82,18 @@ def reconstruct(
         InputError: If an input is wrong, or no outbreak could produce the events.
     """
     with jax.enable_x64(True), recorded_warnings() as earlier:
-        outbreak = set_up(
-            model,
-            parameters,
-            initial,
-            events,
-            start=start,
-            final_size=final_size,
-            finished=finished,
-            change_points=change_points,
-        )
+        statement: Statement | None = None
+        inputs: Any = model, parameters, initial, events
+        if isinstance(model, ModelProblem):
+            statement = as_problem(*inputs, start=start, method=None)._statement
+        elif any(isinstance(x, Observed) for x in (events if isinstance(events, list | tuple) else [events])):
+            statement = of_observed(*inputs, start)  # type: ignore[call-arg]
+        if statement is not None:
+            parameters, events = as_events(statement)
+            inputs = statement.labels.model, parameters, statement.initial, events
+            start = calendar.as_given(statement.line.start, statement.line.origin)[()]
+        known: Any = dict(final_size=final_size, finished=finished, change_points=change_points)
+        outbreak = set_up(*inputs, start=start, **known, statement=statement)
     sampling = dict(method=method, chains=chains, draws=draws, warmup=warmup, thin=thin)
     return sample_outbreak(outbreak, sampling, level, key, progress, earlier=earlier)
 
@@ -114,6 +124,7 @@ def sample_outbreak(
         run = run_sweeps(outbreak, sampler, **sampling, progress=progress)
         data = assemble(outbreak, run, names, predictor)
         warn_of_doubts(data)
+        problem = problem_of(outbreak.statement, outbreak.typical)
     settings = dict(
         outbreak.settings,
         priors={names[name]: described(prior) for name, prior in outbreak.priors.items()},
@@ -121,4 +132,4 @@ def sample_outbreak(
         level=level,
         seed=seed_of(key),
     )
-    return Reconstruction(outbreak, data, settings, [*earlier, *warnings])
+    return Reconstruction(problem, names, data, settings, [*earlier, *warnings])

@@ -1,29 +1,43 @@
 """The result of `reconstruct`."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import equinox as eqx
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.errors import InputError, check_names, warn
 from jaxepi.inference.augmentation.convergence import where_present
+from jaxepi.inference.augmentation.inputs.problems import DAILY, as_events
+from jaxepi.inference.estimate import Estimate, in_own_precision
+from jaxepi.inference.problem.building import Statement
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import Hidden, as_path
+from jaxepi.inference.problem.unknowns import DRAWS, Values, is_slot
+from jaxepi.inference.provenance import attributes, differing_checksums, refuse, settings_of
+from jaxepi.inference.rt.result import RtEstimate
+from jaxepi.models.roles import infection_flows, roles
+from jaxepi.models.schedules import Decay
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
-from jaxepi.results.base import Result, live
+from jaxepi.results.base import Result, tails
 from jaxepi.results.draws import CHAIN_PLOTS, Draws, by_name, evenly_spaced
-from jaxepi.runtime.memory import check_room
+from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
-    from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
-    from jaxepi.simulation.trajectories.trajectory import Trajectory
-
+_NEVER = 1e9  # The time of a change point that a draw does not have.
+_DAYS_TO_END = 730
+_MOST_STILL_GOING = 0.025
 _PLOTS = ("events", "rt", "predictive", *CHAIN_PLOTS)
 
 
-class Reconstruction(Draws):
+class Reconstruction(Estimate, Draws):
     """Draws from `reconstruct`.
 
     `found["sigma"]` has shape `(chain, draw)`. Quantities are named as in `Fit`, with `R0`, and
@@ -31,11 +45,20 @@ class Reconstruction(Draws):
     level after it are NaN in the draws that lack it, and are summarized over the others.
     """
 
-    _outbreak: "Outbreak | None" = None
+    _wide: ClassVar[bool] = True
+    _names: Mapping[str, str] | None = None  # What the table calls each unknown.
 
-    def __init__(self, outbreak: "Outbreak", *parts: Any) -> None:
-        Result.__init__(self, *parts)
-        self._outbreak = outbreak
+    def __init__(
+        self,
+        problem: ModelProblem,
+        names: Mapping[str, str],
+        data: "xr.Dataset",
+        settings: Mapping[str, Any],
+        warnings: Sequence[str],
+    ) -> None:
+        warnings = [*problem._statement.warnings, *warnings]
+        Result.__init__(self, data.assign_attrs(attributes(problem)), settings, warnings)
+        self._problem, self._names = problem, names
 
     @property
     def events(self) -> dict[str, np.ndarray]:
@@ -66,19 +89,26 @@ class Reconstruction(Draws):
                 zip(data["flow"].values.tolist(), np.moveaxis(counts, 1, 0), strict=True)
             )
         ]
-        before = counts.cumsum(-1, dtype=float) - counts
-        for index, name in enumerate(data["compartment"].values.tolist()):
-            draws = data["initial"].values[index] + data["stoichiometry"].values[index] @ before
+        states = self._states()[..., :-1].swapaxes(0, 1)
+        for name, draws in zip(data["compartment"].values.tolist(), states, strict=True):
             tables.append(self._band(draws, level, series=name))
         return pd.concat(tables, ignore_index=True)
 
-    def rt(self, *, level: float | None = None) -> "pd.DataFrame":
-        """R(t) on each day: its mean (`value`), its interval, and its chance of being `below_one`.
+    def rt(
+        self, times: Any = None, *, ahead: Any = 0, level: float | None = None, key: Any = 0
+    ) -> RtEstimate:
+        """R(t) as each day begins, or as for a posterior with `times` or `ahead`.
 
         It is the next-generation radius if the day's conditions held: β(t) S / (γ(t) N) in SEIR.
         """
-        draws = self._rt_draws()
-        return self._band(draws, self._level(level)).assign(below_one=(draws < 1).mean(0))
+        if times is not None or ahead:
+            return super().rt(times, ahead=ahead, level=level, key=key)
+        counts, numbers = np.concatenate(self._data["events"].values), self._rt_draws()
+        new = (
+            counts[:, self._data["infection"].values].sum(1) if "infection" in self._data else None
+        )
+        parts = numbers, np.nan * numbers if new is None else new, np.zeros(counts.shape[-1], bool)
+        return self._as_rt([parts], self._mornings(), self._level(level), self.settings["seed"])
 
     def below_one(self, *, level: float | None = None) -> dict[str, Any]:
         """The day from which R(t) stays below 1: its median (`value`), `lower` and `upper`.
@@ -86,9 +116,9 @@ class Reconstruction(Draws):
         They are None where they lie after the last day. `probability` is that of R(t) being below
         1 on the last day.
         """
-        tail, times = (1 - self._level(level)) / 2, self._data["time"].values
+        times = self._mornings()
         first = len(times) - np.cumprod(self._rt_draws()[:, ::-1] < 1, axis=1).sum(1)
-        days = np.quantile(first, [0.5, tail, 1 - tail], method="inverted_cdf")
+        days = np.quantile(first, [0.5, *tails(self._level(level))], method="inverted_cdf")
         found = [times[day] if day < len(times) else None for day in days]
         chance = float(np.mean(first < len(times)))
         return dict(zip(("value", "lower", "upper"), found, strict=True), probability=chance)
@@ -124,27 +154,18 @@ class Reconstruction(Draws):
         """
         return self._data["p_value"].to_series()
 
-    def simulate(
-        self, *, start: Any = None, days: int | None = None, replicates: int = 1000, key: Any = 0
-    ) -> "Trajectory":
+    def simulate(self, *, replicates: int | None = DRAWS, **options: Any) -> Trajectory:  # type: ignore[override]
         """Chain-binomial runs, each with one draw's parameters and from its reconstructed state.
 
-        Args:
-            start: The day or date to go on from. The default is the first, which replays the whole
-                outbreak. The day after the last row gives a forecast.
-            days: How long to run. The default is to the end of the data.
-            replicates: How many draws to use, evenly spaced. More than there are repeats them.
-            key: A seed or a JAX key.
+        It is a posterior's `simulate`. By default it replays the whole outbreak. A `start` after
+        the last day gives a forecast.
         """
-        from jaxepi.inference.augmentation.scenarios import day_index, onward
+        if options.get("days") is None and options.get("times") is None:
+            days = self._days()
+            options["times"] = days[days >= self._day("start", options.get("start"), days[-1])]
+        return super().simulate(replicates=replicates, **options)
 
-        outbreak, values, counts = self._live(replicates)
-        first = 0 if start is None else day_index(outbreak, "start", start)
-        days = counts.shape[-1] - first if days is None else days
-        check_count("days", days)
-        check_room("days", days, 64)
-        return onward(outbreak, values, counts, first, np.arange(days + 1.0), key)
-
+    @in_own_precision
     def what_if(
         self, intervention: Any, *, replicates: int = 2000, level: float | None = None, key: Any = 0
     ) -> "pd.DataFrame":
@@ -155,13 +176,10 @@ class Reconstruction(Draws):
         """
         import pandas as pd
 
-        from jaxepi.inference.augmentation.scenarios import sizes_if
-
-        live, tail = self._live(replicates), (1 - self._level(level)) / 2
         days = np.ravel(calendar.read_times("intervention", intervention))
         rows = [
-            (sizes.mean(), *np.quantile(sizes, [tail, 1 - tail, 0.5]))
-            for sizes in (sizes_if(*live, day, key) for day in days)
+            (sizes.mean(), *np.quantile(sizes, [*tails(self._level(level)), 0.5]))
+            for sizes in (self._sizes_if(day, replicates, key) for day in days)
         ]
         columns = ["value", "lower", "upper", "median"]
         return pd.DataFrame(rows, pd.Index(days, name="intervention"), columns)
@@ -203,7 +221,7 @@ class Reconstruction(Draws):
         import pandas as pd
 
         times = self._data["time"].values
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        lower, upper = np.quantile(draws, tails(level), axis=0)
         axis = {"date" if calendar.is_date(times) else "time": times}
         return pd.DataFrame(first | axis | dict(value=draws.mean(0), lower=lower, upper=upper))
 
@@ -216,9 +234,108 @@ class Reconstruction(Draws):
             )
         return draws
 
-    def _live(self, replicates: int) -> tuple["Outbreak", dict[str, np.ndarray], np.ndarray]:
-        """The inputs, and the unknowns and the counts of some draws."""
-        outbreak = live(self._outbreak)
-        vectors, counts = (np.concatenate(self._data[name].values) for name in ("value", "events"))
-        rows = evenly_spaced(replicates, len(counts))
-        return outbreak, dict(zip(outbreak.priors, vectors[rows].T, strict=False)), counts[rows]
+    def _mornings(self) -> np.ndarray:
+        """When each day begins."""
+        return calendar.period_ends(
+            self._data["time"].values, -self._data.attrs.get("dated_by_end", 0)
+        )
+
+    def _days(self) -> np.ndarray:
+        """Those times in the model, and the end of the last day."""
+        return self._live()._start + np.arange(self._data.sizes["time"] + 1.0)
+
+    def _day(self, what: str, time: Any, last: float = np.inf) -> float:
+        """A day or date in the model's time. If there is a `last`, it must have a known state."""
+        first, origin = self._live()._start, self._live()._line.origin
+        day = (
+            first if time is None else calendar.days_since(origin, calendar.read_times(what, time))
+        )
+        if np.ndim(day) or (day - first) % 1 or not (last == np.inf or first <= day <= last):
+            span = " to ".join(
+                map(calendar.label, calendar.as_given(self._days()[[0, -1]], origin))
+            )
+            raise InputError(f"`{what}` must be one day from {span}, and whole, not {time!r}.")
+        return float(day)
+
+    def _states(self) -> np.ndarray:
+        """Shape `(draw, compartment, day + 1)`."""
+        totals = np.pad(np.concatenate(self._data["events"].values), ((0, 0), (0, 0), (1, 0)))
+        change = self._data["stoichiometry"].values @ totals.cumsum(-1, dtype=float)
+        return self._data["initial"].values[:, None] + change
+
+    def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden]:
+        problem, counts = self._live(), np.concatenate(self._data["events"].values)
+        flows = np.pad(counts, ((0, 0), (0, 0), (1, 0)))
+        path = as_path(
+            problem._likelihood, np.concatenate([self._states(), flows], 1).swapaxes(0, 1)
+        )
+        return self._unknowns("value"), Hidden(self._days(), problem._line.origin, path)
+
+    def _prior_draws(self, row: int, seed: list[int]) -> np.ndarray:
+        return self._unknowns("prior_value")
+
+    def _unknowns(self, variable: str) -> np.ndarray:
+        """A change point that a draw lacks never comes."""
+        problem, draws = self._live(), by_name(self._data, variable)
+        switches, count = problem._likelihood.switches(), np.prod(self._data[variable].shape[:-1])
+        columns = [
+            np.nan_to_num(draws[(self._names or {}).get(name, name)].ravel(), nan=stand_in)
+            for name, _ in problem._shapes
+            for stand_in in [_NEVER if name in switches else float(problem._guess[name])]
+        ]
+        return np.reshape(columns, (len(columns), count)).T
+
+    @in_own_precision
+    def _restore(self, problem: ModelProblem) -> None:
+        data, settings, events = self._data, self.settings, as_events(problem._statement)[1]
+        problem = problem_of(problem._statement, problem._guess)
+        flows, given = data["flow"].values.tolist(), settings_of(problem)
+        dated = {name: np.nan_to_num(getattr(x, "dated", x)) for name, x in events.items()}
+        none = np.zeros(data.sizes["time"])
+        same = dict(
+            model=given["model"] == settings["model"]
+            and list(problem._likelihood.model.flows) == flows,
+            data=all(
+                np.array_equal(dated.get(name, none), row)
+                for name, row in zip(flows, data["dated"].values, strict=True)
+            ),
+            initial=all(settings["initial"].get(n) == x for n, x in given["initial"].items()),
+            priors=given["priors"].items() <= settings["priors"].items(),
+        )
+        refuse([name for name in same if not same[name]] + differing_checksums(data, problem))
+        self._problem = problem
+
+    def _sizes_if(self, day: Any, replicates: int, key: Any) -> np.ndarray:
+        """Each draw's final size had control begun on `day`. Until either day, all is as it was."""
+        problem, days, time = self._live(), self._days(), self._day("intervention", day)
+        model, given = problem._likelihood.model, problem._statement.parameters
+        decays = {n: x for n, x in problem._likelihood.parameters.items() if isinstance(x, Decay)}
+        starts = {np.nan if is_slot(x.start) else float(x.start) for x in decays.values()}
+        if len(starts) != 1 or np.isnan(actual := starts.pop()):
+            raise InputError(
+                "`what_if` moves the day on which control began. Give a parameter as "
+                "Decay(value, rate, start), with one known `start`."
+            )
+        names = [name for name in decays if isinstance(given[name], Decay)]
+        moved = {name: eqx.tree_at(lambda x: x.start, given[name], time) for name in names}
+        # Decay has no effect on the day that it starts.
+        fork = int(np.clip(np.floor(min(actual, time) - days[0]) + 1, 0, len(days) - 1))
+        options = dict(times=[days[fork], max(days[-1], time) + _DAYS_TO_END], key=key)
+        runs = self._runs(0, days[fork], replicates, False, options, moved)
+        infections, infected = infection_flows(model), roles(model).infected
+        counts = np.concatenate(self._data["events"].sel(flow=list(infections)).values)
+        before = counts[evenly_spaced(replicates, len(counts)), :, :fork].sum((1, 2))
+        after = sum(np.asarray(runs.incidence[name]).sum(1) for name in infections)
+        going = np.mean(sum(np.asarray(runs[name])[:, -1] for name in infected) > 0)
+        if going > _MOST_STILL_GOING:
+            when = calendar.label(calendar.as_given(time, problem._line.origin)[()])
+            warn(
+                f"With control from {when}, {going:.0%} of the runs were still going after two "
+                "more years, so their sizes are too small."
+            )
+        return self._data["initial"].sel(compartment=list(infected)).values.sum() + before + after
+
+
+def problem_of(statement: Statement, typical: Values) -> ModelProblem:
+    """Under float64. A prior that is discrete, as a change point's is, needs a `typical` value."""
+    return ModelProblem._of(replace(statement, method=DAILY), statement.parameters, typical)

@@ -7,21 +7,15 @@ determinant adds each term's leverage to their slope, as in restricted maximum l
 The steps are Levenberg and Marquardt's, made on the host so that groups can share unknowns.
 """
 
-import abc
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxepi.inference.marginal.arrow import Arrow
-from jaxepi.inference.marginal.information import Terms
-from jaxepi.inference.problem.base import Problem
-from jaxepi.inference.problem.latents import Walk
-from jaxepi.inference.problem.model_problem import ModelProblem
-from jaxepi.runtime.batching import PerReplicate, map_replicates, replicate_count
+from jaxepi.inference.problem.density import Density, Linear
+from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 
@@ -29,31 +23,53 @@ _CLOSE, _ROUGH = 1e-5, 1e-2  # Gains in log density that are not worth a step, o
 _STEPS_A_STAGE, _MOST_STAGES, _WALKS_A_STAGE = 6, 30, 3
 
 
-class Linear(NamedTuple):
-    """`Terms` near one position. On the host, each array has the group first.
+class Arrow:
+    """A normal distribution from each group's curvature, shape `(group, unknown, unknown)`.
+
+    The `shared` unknowns are the same in every group, and the `held` ones do not vary. The cost
+    is linear in the number of groups.
 
     Attributes:
-        slopes: Of the scores, shape `(term, unknown)`.
-        spreads: Of the log standard deviations, likewise.
-        prior: The curvature of whatever has no terms.
+        within: Each group's covariance given the shared unknowns.
+        carry: How its mean follows those, shape `(group, unknown, shared)`.
+        between: Their own covariance.
     """
 
-    loss: Any
-    gradient: Any
-    scores: Any
-    slopes: Any
-    spreads: Any
-    extra: Any
-    prior: Any = None
+    def __init__(self, curvature: np.ndarray, shared: np.ndarray, held: np.ndarray) -> None:
+        self.shared, held = shared, np.broadcast_to(held, curvature.shape[:2])
+        self.within = _inverse(curvature, ~held & ~shared)
+        self.carry = np.eye(len(shared))[:, shared] - self.within @ curvature[..., shared]
+        self._left = self.carry.mT @ curvature @ self.carry
+        self.between = _inverse(self._left.sum(0), np.logical_not(held[:, shared].any(0)))
+
+    def from_the_others(self) -> np.ndarray:
+        """What the other groups add to each one's curvature, once their own unknowns are free."""
+        places = np.eye(len(self.shared))[:, self.shared]
+        return places @ (self._left.sum(0) - self._left) @ places.T
+
+    def covariance(self) -> np.ndarray:
+        return self.within + self.carry @ self.between @ self.carry.mT
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        """Newton's step uphill, for the sum of the groups' gradients."""
+        common = self.between @ np.einsum("gus,gu->s", self.carry, gradient)
+        return np.einsum("guv,gv->gu", self.within, gradient) + self.carry @ common
+
+    def roots(self) -> np.ndarray:
+        """From independent normals, of which the shared come first, to each group's unknowns."""
+        own = np.linalg.cholesky(self.within[:, ~self.shared][..., ~self.shared])
+        placed = np.eye(len(self.shared))[:, ~self.shared] @ own
+        return np.concatenate([self.carry @ np.linalg.cholesky(self.between), placed], axis=2)
 
 
-class Hierarchical(Problem):
-    """A model's problem over a vector, for one data set or group."""
-
-    problem: ModelProblem
-
-    @abc.abstractmethod
-    def _linearised(self, position: Array) -> Linear: ...
+def _inverse(matrix: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Of the rows and columns that are `used`, with zeros in the others."""
+    both, eye = used[..., :, None] & used[..., None, :], np.eye(used.shape[-1])
+    matrix = np.where(both, matrix, eye)
+    size = np.sqrt(np.maximum(np.einsum("...ii->...i", matrix), 1e-100))
+    sizes = size[..., :, None] * size[..., None, :]
+    found = np.linalg.inv(matrix / sizes + 1e-13 * eye) / sizes
+    return np.where(both, (found + found.mT) / 2, 0)
 
 
 class Mode(NamedTuple):
@@ -74,16 +90,8 @@ class Mode(NamedTuple):
     steps: np.ndarray
 
 
-def linearised(terms: Callable[[Array], tuple[Terms, Any]], position: Array) -> Linear:
-    def with_values(position: Array) -> tuple[Terms, Any]:
-        return (found := terms(position))[0], found
-
-    slopes, (found, extra) = jax.jacfwd(with_values, has_aux=True)(position)
-    return Linear(found.loss, slopes.loss, found.scores, slopes.scores, slopes.log_sds, extra)
-
-
 def find_mode(
-    problem: Hierarchical,
+    density: Density,
     start: np.ndarray,
     bounds: tuple[Any, Any],
     shared: np.ndarray,
@@ -93,7 +101,7 @@ def find_mode(
     """Positions have shape `(group, unknown)`. Equal bounds fix one, and `shared` ties it."""
     lower, upper = (np.broadcast_to(x, start.shape) for x in bounds)
     position, fixed = np.clip(start, lower, upper), lower == upper
-    here, eye = evaluated(problem, position), np.eye(len(shared))
+    here, eye = evaluated(density, position), np.eye(len(shared))
 
     def together(x: np.ndarray) -> np.ndarray:
         return np.full(len(x), x.sum()) if (shared & ~fixed).any() else x
@@ -111,8 +119,8 @@ def find_mode(
         gain, spreading = together(gains.sum(1)), _spreading(here)
         # The spreads and the rest take turns, since moving both at once can swing for ever.
         held |= spreading != (together((gains * spreading).sum(1)) > gain / 2)[:, None]
-        sound = np.isfinite(together(here.loss))
-        going = sound & (gain > tolerance) & (damping < 1e6) & (steps < max_steps)
+        sound, unit = np.isfinite(together(here.loss)), together(here.unit) / together(1 + 0 * gain)
+        going = sound & (gain > tolerance * unit) & (damping < 1e6) & (steps < max_steps)
         if not going.any():
             break
         added = damping[:, None] * np.einsum("guu->gu", curvature)
@@ -120,7 +128,7 @@ def find_mode(
         move = -Arrow(curvature + eye * added[:, None], shared, held).solve(slope)
         longest = abs(move).max(None if (shared & ~fixed).any() else 1, keepdims=True)
         trial = np.clip(position + going[:, None] * move / np.maximum(longest, 1), lower, upper)
-        there, move = evaluated(problem, trial), trial - position
+        there, move = evaluated(density, trial), trial - position
         promised = -(move * (slope + np.einsum("guv,gv->gu", curvature, move) / 2)).sum(1)
         with np.errstate(invalid="ignore"):
             gained = together(here.loss - there.loss + (pull * move).sum(1))
@@ -135,35 +143,34 @@ def find_mode(
         )
         steps += going
     curvature = _marginal_curvature(here, shared, fixed)
-    converged = sound & (gain < max(_ROUGH, tolerance))
+    still = abs(Arrow(curvature, shared, held).solve(slope)).max() < 1e-7  # As with exact data.
+    converged = sound & ((gain < max(_ROUGH, tolerance) * unit) | still)
     return Mode(position, here, curvature, here.spreads.any(1), leverages, converged, steps)
 
 
 def following_the_data(
-    problem: Hierarchical, start: np.ndarray, bounds: tuple[Any, Any], moving: np.ndarray
+    density: Density, start: np.ndarray, bounds: tuple[Any, Any], moving: np.ndarray
 ) -> np.ndarray:
     """A start for walks, fitted to ever more of the data.
 
     From constant rates the epidemic may burn out early, and a search then stays with that story.
     """
-    walks = [latent for latent in problem.problem.latents if isinstance(latent, Walk)]
-    first, last = float(problem.problem.start), float(problem.problem.times[-1])
-    if not walks:
+    likelihood = density.likelihood
+    if not (walks := likelihood.walks):
         return start
+    first, last = float(map_marked(np.min, likelihood.start)), float(likelihood.times[-1])
     stride = max(_WALKS_A_STAGE * min(walk.every for walk in walks), (last - first) / _MOST_STAGES)
     limits = np.where(moving, bounds[0], start), np.where(moving, bounds[1], start)
     for time in np.arange(last, first + stride / 2, -stride)[::-1]:
-        early = replace(problem, problem=problem.problem.until(time))
-        start = find_mode(early, start, limits, np.zeros(start.shape[1], bool), _STEPS_A_STAGE, 1)[
-            0
-        ]
+        early, apart = replace(density, likelihood=likelihood.until(time)), np.zeros_like(moving)
+        start = find_mode(early, start, limits, apart, _STEPS_A_STAGE, 1).position
     return start
 
 
-def evaluated(problem: Hierarchical, position: np.ndarray) -> Linear:
+def evaluated(density: Density, position: np.ndarray) -> Linear:
     """Where anything is not finite, the loss is infinite and the slopes are zero."""
-    rows, batched = position.astype(float_type()), replicate_count(problem) is not None
-    found = run_sharded(_for_each, None, (problem, PerReplicate(rows) if batched else rows[0]))
+    rows, batched = position.astype(float_type()), replicate_count(density) is not None
+    found = run_sharded(_for_each, None, (density, PerReplicate(rows) if batched else rows[0]))
     found = jax.tree.map(lambda x: np.array(x, float, ndmin=x.ndim + (not batched)), found)
     if found.prior is None:
         found = found._replace(prior=np.zeros((len(rows), 1, 1)))
@@ -176,7 +183,7 @@ def evaluated(problem: Hierarchical, position: np.ndarray) -> Linear:
 
 
 def _for_each(_: None, tree: Any) -> Linear:
-    return map_replicates(lambda pair: pair[0]._linearised(pair[1]), tree)
+    return map_replicates(lambda pair: pair[0].linearised(pair[1]), tree)
 
 
 def _spreading(here: Linear) -> np.ndarray:

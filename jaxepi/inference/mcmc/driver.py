@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates
 from jaxepi.runtime.blocks import Report, in_blocks
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced, under_trace
@@ -68,6 +69,24 @@ class Chains(Generic[Chain, Draw]):
         self.state, draws = found if is_traced(found) else jax.device_get(found)
         self.done += count
         return jax.tree.map(lambda x: x[:, :count], draws)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _ByGroup:
+    rows: Any
+
+
+def hiding_groups(shared: Any) -> Any:
+    """`Chains` would take what differs among a problem's groups for a value of each chain."""
+    return map_marked(_ByGroup, shared)
+
+
+def with_groups(shared: Any, mark: Callable[[Any], Any] = PerReplicate) -> Any:
+    def is_hidden(node: object) -> bool:
+        return isinstance(node, _ByGroup)
+
+    return jax.tree.map(lambda x: mark(x.rows) if is_hidden(x) else x, shared, is_leaf=is_hidden)
 
 
 def _advance_each(program: tuple[Any, ...], tree: Any) -> Any:

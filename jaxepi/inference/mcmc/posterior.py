@@ -7,15 +7,18 @@ import numpy as np
 
 from jaxepi.data.calendar import label
 from jaxepi.errors import InputError, check_names
-from jaxepi.inference.problem.estimate import Estimate, by_series
-from jaxepi.inference.problem.paths import Hidden
-from jaxepi.inference.problem.setup import Setup
-from jaxepi.inference.problem.unknowns import unpack
+from jaxepi.inference.checks import check_residuals
+from jaxepi.inference.estimate import Estimate
+from jaxepi.inference.mcmc.samplers import Sampled, Sampling, with_fewer_steps
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import Hidden
+from jaxepi.inference.problem.unknowns import Shapes, element_names, unpack
+from jaxepi.inference.provenance import attributes, check_predicts_alike
+from jaxepi.observation import misfit
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result
-from jaxepi.results.draws import CHAIN_PLOTS, Draws, evenly_spaced
-from jaxepi.simulation.timing import output_times
+from jaxepi.results.draws import CHAIN_PLOTS, Draws
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -35,25 +38,27 @@ class Posterior(Estimate, Draws):
     `to_xarray()` also holds the priors' draws, the predictive draws and the sampler's statistics.
     """
 
+    _memory: Any = None  # Of a user's engine, at the end of each hidden path.
+
     def __init__(
         self,
-        setup: Setup,
+        problem: ModelProblem,
         data: "xr.Dataset",
-        before: np.ndarray,
-        after: np.ndarray,
         settings: Mapping[str, Any],
         warnings: Sequence[str],
-        hidden: Hidden | None = None,
+        hidden: Hidden | None,
     ) -> None:
-        """`before` and `after` are the unknowns' draws, on `(group, draw, unknown)`."""
         if hidden is not None:
-            data = setup.trajectory(hidden.path)._stored_in(data, "paths")
+            data, self._memory = (
+                problem._trajectory(hidden.path)._stored_in(data, "paths"),
+                hidden.memory,
+            )
         Result.__init__(self, data, settings, warnings)
-        self._setup, self._before, self._after, self._hidden = setup, before, after, hidden
+        self._problem = problem
 
     @property
     def paths(self) -> Trajectory:
-        """Under a random engine, the hidden epidemic of each draw, with the chains end to end."""
+        """For a stochastic model, the hidden epidemic of each draw, with the chains end to end."""
         if (paths := Trajectory._stored(self._data, "paths")) is None:
             raise InputError(
                 "Under an ODE the unknowns fix the path. Use this result's `simulate`."
@@ -74,62 +79,6 @@ class Posterior(Estimate, Draws):
             return table
         return table.assign(ess=size, tail_ess=size, rhat=np.nan)
 
-    def simulate(
-        self,
-        *,
-        replicates: int | None = None,
-        prior: bool = False,
-        group: Any = None,
-        **options: Any,
-    ) -> Trajectory:
-        """Simulate from `start`, with a replicate for each draw. Walks go on at random.
-
-        It takes the keywords of `jaxepi.simulate` other than `start`, such as `days` and `method`.
-        The default is the sampler's own engine, at the times of the data. A random engine gives
-        new epidemics; those that led to the data are `paths`.
-
-        Args:
-            replicates: Use this many draws, evenly spaced. More than there are repeats them.
-            prior: Use the priors' draws.
-            group: The label of one group, if there are groups.
-        """
-        setup, groups = self._live(), self._groups()
-        labels = [] if groups is None else list(map(str, groups))
-        if group is None and labels:
-            raise InputError(f"Name the group to simulate, as in group={labels[0]!r}.")
-        check_names("group", [str(group)] * (group is not None), labels)
-        until, days, times = setup.problem.times[-1], options.get("days"), options.get("times")
-        if setup.walks and (days is not None or times is not None):
-            until = output_times(days, times, setup.start).times[-1]
-        row = labels.index(str(group)) if labels else 0
-        ((setup, vectors, _),) = self._onward(float(until), options.get("key", 0), prior, [row])
-        if replicates is not None:
-            vectors = vectors[evenly_spaced(replicates, len(vectors))]
-        return setup.simulate(setup.values(vectors), **options)
-
-    def predict(
-        self,
-        times: Any = None,
-        *,
-        ahead: Any = 0,
-        prior: bool = False,
-        noise: bool = True,
-        key: Any = 0,
-    ) -> "xr.Dataset":
-        """Draws of the observations: a variable for each series, on `(draw, [group,] time)`.
-
-        Args:
-            times: Increasing days or dates, which may run past the data. The default is the times
-                of the data, whose draws `sample` has already made.
-            ahead: Or carry those on for this many days. Walks go on at random.
-            prior: Draw from the prior predictive distribution.
-            noise: Whether to add the observation noise, or give the expected values.
-            key: A JAX key or a seed, for what is drawn anew.
-        """
-        return by_series(
-            self._draws_at(times, ahead, key, prior)["predicted" if noise else "expected"]
-        )
-
     def plot(
         self,
         kind: Literal[
@@ -148,7 +97,7 @@ class Posterior(Estimate, Draws):
         if kind.endswith("predictive"):
             prior = kind == "prior_predictive"
             draws, source = (
-                self._draws_at(times, ahead, 0, prior),
+                self._predictive(times, ahead, 0, prior),
                 "prior" if prior else "posterior",
             )
             return plots("fit").predictive(self._data, draws, self.settings["level"], source, log)
@@ -198,17 +147,29 @@ class Posterior(Estimate, Draws):
             title += ", by Laplace" + ("" if settings["resampled"] else ", which FAILS its check")
         return "\n".join([self._described(title, whole=False), *self._remarks()])
 
-    def _vectors(self, row: int, random: np.random.Generator, prior: bool) -> np.ndarray:
-        return (self._before if prior else self._after)[row]
+    def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden | None]:
+        problem, vectors = self._live(), self._vectors(self._data["value"].values, row)
+        if not problem._engine.stochastic:
+            return vectors, None
+        times, origin = problem._likelihood.times, problem._line.origin
+        return vectors, Hidden(times, origin, self.paths._path, self._memory)
 
-    def _given_data(self, row: int, random: np.random.Generator, prior: bool) -> Any:
-        return self._vectors(row, random, prior), None if prior else self._hidden
+    def _prior_draws(self, row: int, seed: list[int]) -> np.ndarray:
+        return self._vectors(self._data["prior_value"].values, row)
 
-    def _draws_at(self, times: Any, ahead: Any, key: Any, prior: bool) -> "xr.Dataset":
+    def _restore(self, problem: ModelProblem) -> None:
+        super()._restore(problem := with_fewer_steps(problem))
+        means = self._data["expected"].values[0, 0].reshape(problem._rows, -1)[0]
+        check_predicts_alike(problem, self._vectors(self._data["value"].values, 0)[0], means)
+
+    def _predictive(
+        self, times: Any, ahead: Any, key: Any, prior: bool = False, most: int | None = None
+    ) -> "xr.Dataset":
+        """At the times of the data, `sample` has made the draws already."""
         import xarray as xr
 
         if times is not None or ahead:
-            return self._predictive(times, ahead, key, prior)
+            return super()._predictive(times, ahead, key, prior, most)
         like, variables = self._data["observed"], {}
         for kind in ("expected", "predicted"):
             draws = self._data["prior_" * prior + kind].values.reshape(-1, *like.shape)
@@ -221,3 +182,69 @@ class Posterior(Estimate, Draws):
         rows = terms.reshape(terms.shape[0] * terms.shape[1], -1).astype(float)
         ripple = 1e-9 * np.linspace(-1, 1, len(rows))[:, None]
         return (rows + ripple * (rows == rows[0]).all(axis=0)).reshape(terms.shape)
+
+
+def gathered(run: Sampling, sampled: Sampled) -> "xr.Dataset":
+    """The draws as one data set. It checks their residuals."""
+    import xarray as xr
+
+    problem, prior, (posterior, statistics, _, _, residuals) = run.problem, run.prior, sampled
+    (rows, first, _), lead = prior.vectors.shape, statistics["lp"].shape
+    shapes, names, values = _reported(
+        problem, np.concatenate([prior.vectors, posterior.vectors], 1)
+    )
+    observed, series = problem._likelihood.data(rows), ("group", "observation")
+    variables: dict[str, Any] = dict(
+        value=(("chain", "draw", "quantity"), values[first:].reshape(*lead, -1)),
+        prior_value=(("prior_draw", "quantity"), values[:first]),
+        observed=(series, observed),
+    )
+    for kind in ("expected", "predicted", "log_likelihood"):
+        draws = getattr(posterior.predictive, kind).swapaxes(0, 1)
+        variables[kind] = (("chain", "draw", *series), draws.reshape(*lead, *observed.shape))
+    for kind in ("expected", "predicted"):
+        draws = getattr(prior.predictive, kind).swapaxes(0, 1)
+        variables[f"prior_{kind}"] = (("prior_draw", *series), draws)
+    variables |= {name: (("chain", "draw"), x) for name, x in statistics.items()}
+    means = posterior.predictive.expected.mean(1)
+    if residuals is None:
+        draws = posterior.predictive.predicted
+        residuals = misfit.from_draws(problem._observed, observed, means, draws, run.random)
+    variables["residual"] = (series, residuals)
+    variables["misfit"] = ("group", check_residuals(problem, "likelihood", residuals, means, 0))
+    coords = dict(quantity=names, group=problem._groups) | problem._observations()
+    data = xr.Dataset(variables, coords, attributes(problem, shapes))
+    return data if problem._count else data.isel(group=0, drop=True)
+
+
+def _reported(problem: ModelProblem, vectors: np.ndarray) -> tuple[Shapes, list[str], np.ndarray]:
+    """The quantities' shapes and names, and a row of them for each draw.
+
+    Whatever differs among groups has the group as its first axis.
+    """
+    derived = [problem._group(row)._derived(x) for row, x in enumerate(vectors)]
+    width = max(x.shape[1] for x in derived)  # A group whose R0 is never finite has none.
+    derived = [
+        np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=np.nan) for x in derived
+    ]
+    whole, shapes = (
+        np.concatenate([vectors, derived], axis=2),
+        problem._shapes + problem._statement.derived,
+    )
+    shapes += (("R0", ()),) * (whole.shape[2] == len(problem._quantities))
+    labels, reported = problem._axis_labels(), {}
+    for name, draws in unpack(shapes, whole).items():
+        differs = name in problem._statement.own or not np.array_equal(
+            draws[1:], draws[:-1], equal_nan=True
+        )
+        if name in problem._hidden:
+            continue
+        if problem._count and differs:
+            inner = labels.get(name) or map(range, draws.shape[2:])
+            labels[name] = [problem._groups, *inner]
+            reported[name] = draws.swapaxes(0, 1)
+        else:
+            reported[name] = draws[0]
+    shapes = tuple((name, draws.shape[1:]) for name, draws in reported.items())
+    values = np.column_stack([draws.reshape(len(draws), -1) for draws in reported.values()])
+    return shapes, element_names(shapes, labels), values

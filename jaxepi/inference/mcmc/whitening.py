@@ -5,7 +5,6 @@ its innovations is then shifted and stretched as it would be under a normal like
 direction that the data fix stays centred, and one that they leave free is not, with no funnel.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.inference.marginal.arrow import Arrow
-from jaxepi.inference.marginal.mode import Mode
-from jaxepi.inference.mcmc.joint import Groups
+from jaxepi.inference.marginal.mode import Arrow, Mode
+from jaxepi.inference.mcmc.driver import with_groups
 from jaxepi.inference.problem.base import Problem
+from jaxepi.inference.problem.density import Density
+from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import is_slot
-from jaxepi.runtime.batching import map_marked
 from jaxepi.runtime.tracing import float_type
 from jaxepi.runtime.trees import read_row
 
@@ -77,11 +76,12 @@ class Whitening(eqx.Module):
         return jax.device_get(_positions(self, whites.astype(float_type())))
 
 
-def whitening(groups: Groups, mode: Mode) -> Whitening:
-    linear, shared, directions = mode.linear, groups.shared, []
-    sizes = [int(np.prod(shape)) for _, shape in groups.joint.hierarchy.levels]
+def whitening(problem: ModelProblem, mode: Mode) -> Whitening:
+    linear, space, directions = mode.linear, problem._unconstrained, []
+    shared = problem._shared(space.shapes)
+    sizes = [int(np.prod(shape)) for _, shape in space.levels]
     ends = linear.scores.shape[1] - sum(sizes) + np.cumsum([0, *sizes])
-    for latent, first, end in zip(groups.setup.problem.latents, ends, ends[1:], strict=False):
+    for latent, first, end in zip(space.latents, ends, ends[1:], strict=False):
         if not is_slot(latent.sd):
             continue
         slopes, spread = linear.slopes[:, first:end], linear.spreads[:, first]
@@ -105,22 +105,11 @@ def _positions(whitening: Whitening, whites: Array) -> tuple[Array, Array]:
     return jax.vmap(one, out_axes=(1, 0))(whites)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _ByGroup:
-    """In the place of `PerReplicate`, which the driver would take for a value of each chain."""
-
-    rows: Any
-
-
 class Whitened(Problem):
     """The posterior of all the groups."""
 
-    joint: Any
+    density: Density  # With its groups hidden.
     whitening: Whitening
-
-    def __init__(self, groups: Groups, whitening: Whitening) -> None:
-        self.joint, self.whitening = map_marked(_ByGroup, groups.joint), whitening
 
     def log_density(self, unknowns: Array) -> Array:
         if len(self.whitening.centre) == 1:
@@ -128,14 +117,9 @@ class Whitened(Problem):
         return _summed(self.whitening.by_group(unknowns), self)
 
     def _of_group(self, white: Array, row: Any) -> Array:
-        def is_own(node: object) -> bool:
-            return isinstance(node, _ByGroup)
-
-        joint = jax.tree.map(
-            lambda x: read_row(x.rows, row) if is_own(x) else x, self.joint, is_leaf=is_own
-        )
+        density = with_groups(self.density, lambda rows: read_row(rows, row))
         position, stretch = jax.tree.map(lambda x: read_row(x, row), self.whitening)(white)
-        return joint.log_density(position) + stretch
+        return density.log_density(position) + stretch
 
 
 def _with_slopes(whites: Array, problem: Whitened) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxepi.inference.optimize.resampling import SCHEMES, TOO_NARROW, redrawn
 from jaxepi.observation.observed import Observed
 from jaxepi.random import streams
 from jaxepi.random.keys import as_key, seed_of
-from jaxepi.results.base import Result
+from jaxepi.results.base import Result, tails
 from jaxepi.runtime.blocks import in_blocks, progress_bar
 from jaxepi.runtime.memory import check_room
 
@@ -60,18 +60,23 @@ def bootstrap(
     data = fit.to_xarray()
     if "error" in data:
         raise InputError(
-            "This fit is of a random epidemic, whose intervals already allow for chance. For "
+            "This fit is of a stochastic model, whose intervals already allow for chance. For "
             "better ones, give fit interval='profile'."
         )
     if "covariance" not in data:
         raise InputError(
             "This fit has too many unknowns for a covariance. Fit fewer to resample it."
         )
+    problem = fit._live()
+    if problem._shared().any():
+        raise InputError(
+            "These groups share an unknown, and resampling them needs another algorithm, which "
+            "refits them all together. Give fit interval='profile', or use jaxepi.sample."
+        )
     lead = data["value"].dims[:-1]
     values = np.atleast_2d(data["value"].values)
     check_room("resamples", resamples, 24 * values.size)
     draws = np.full((len(values), resamples, values.shape[1]), np.nan)
-    unknowns = np.full((*draws.shape[:2], len(fit._live().names)), np.nan)
     solved = np.flatnonzero(~np.isnan(values[:, 0])).tolist()
     with (
         recorded_warnings() as warnings,
@@ -83,10 +88,9 @@ def bootstrap(
                 numbers = block.start + np.arange(min(resamples, _BLOCK))  # One shape serves all.
                 series = [
                     _resampled(observed, row, method, jax.random.fold_in(own, i), numbers)
-                    for i, observed in enumerate(fit._live().observed)
+                    for i, observed in enumerate(problem._observed)
                 ]
-                found = fit._refit(row, series)
-                unknowns[row, block], draws[row, block] = (x[: len(block)] for x in found)
+                draws[row, block] = fit._refit(row, series)[: len(block)]
         if (failed := np.isnan(draws[solved, :, 0]).mean(1).max()) > _TOLERATED_FAILURES:
             warn(
                 f"{failed:.0%} of a data set's resamples did not converge, and the intervals leave "
@@ -102,7 +106,6 @@ def bootstrap(
     data = data.assign_coords(interval=("quantity", ["bootstrap"] * values.shape[1]))
     settings = dict(interval="bootstrap", level=level, bootstrap=method, resamples=resamples)
     result = copy.copy(fit)
-    result._resampled = unknowns
     Result.__init__(
         result,
         data,
@@ -151,5 +154,5 @@ def _summary(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     if len(draws) < 2:
         return *np.full((3, size), np.nan), np.full((size, size), np.nan)
     covariance = np.atleast_2d(np.cov(draws.T))
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    lower, upper = np.quantile(draws, tails(level), axis=0)
     return lower, upper, np.sqrt(np.diag(covariance)), covariance

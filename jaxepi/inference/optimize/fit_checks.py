@@ -3,37 +3,45 @@
 import numpy as np
 
 from jaxepi.errors import InputError, listed
-from jaxepi.inference.optimize.losses import Fitted
+from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.optimize.uncertainty import Spread
-from jaxepi.inference.problem.checking import check_residuals
-from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.problem.density import Fitted
+from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.observation import misfit
 
 _IMPOSSIBLE = (
     "The loss is not finite at the start: the data are impossible there, or a setting such as "
-    "`reporting` is out of range. Give each Free a start nearer the data."
+    "`reporting` is out of range. Give each Free a start, "
+    "or each prior a median, nearer the data."
 )
 
 
-def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: np.ndarray) -> None:
+def check_has_unknowns(problem: ModelProblem) -> None:
+    if not problem._shapes:
+        raise InputError("There is nothing to fit. Give a value to estimate as jaxepi.Free(start).")
+
+
+def check_search(
+    problem: ModelProblem, search: Search, box: Box, best: Optimum, losses: np.ndarray
+) -> None:
     """`losses` has the least loss from each start, shape `(start, dataset)`."""
-    failed, empty = ~np.isfinite(best.local.loss), setup.seen(len(box.start)) == 0
+    failed, empty = ~np.isfinite(best.local.loss), problem._likelihood.seen(len(box.start)) == 0
     if empty.all():
         raise InputError("There are no values to fit: each is missing, or comes before `start`.")
     if failed.all():
-        setup.simulate(setup.values(box.start if len(box.start) > 1 else box.start[0]))
+        problem._group(0)._simulate(box.start[0])  # It names the cause.
         raise InputError(_IMPOSSIBLE)
-    setup.warn(empty, "There are no values to fit, so the estimates are NaN.")
-    setup.warn(failed, f"The model cannot be solved, so the estimates are NaN. {_IMPOSSIBLE}")
+    problem._warn(empty, "There are no values to fit, so the estimates are NaN.")
+    problem._warn(failed, f"The model cannot be solved, so the estimates are NaN. {_IMPOSSIBLE}")
     unfinished = ~best.converged & ~failed
-    setup.warn(
+    problem._warn(
         unfinished & (best.steps >= search.max_steps),
         f"The fit did not converge in {search.max_steps} steps. Raise `max_steps`, or try more "
         "`starts`.",
     )
-    setup.warn(
+    problem._warn(
         unfinished & (best.steps < search.max_steps),
         "The fit did not converge: it stopped where the loss still slopes. Try more `starts`, "
         "bounds that keep the model valid, or a smaller `rtol` for the ODE.",
@@ -41,16 +49,21 @@ def check_search(setup: Setup, search: Search, box: Box, best: Optimum, losses: 
     if len(losses) >= 4:
         alone = (losses <= best.local.loss + 0.05 * best.local.unit + 1e-12).sum(0) == 1
         message = f"Only one of {len(losses)} starts found the best fit, so there may be a better."
-        setup.warn(alone & ~failed & ~empty, f"{message} Raise `starts`.")
+        problem._warn(alone & ~failed & ~empty, f"{message} Raise `starts`.")
 
 
 def check_estimates(
-    setup: Setup, box: Box, values: np.ndarray, spread: Spread, held: np.ndarray, failed: np.ndarray
+    problem: ModelProblem,
+    box: Box,
+    values: np.ndarray,
+    spread: Spread,
+    held: np.ndarray,
+    failed: np.ndarray,
 ) -> None:
-    names = np.array(setup.quantities)
+    names = np.array(problem._quantities)
     # Nobody expects the data to fix each weight of a network.
     named = np.pad(
-        ~setup.in_trees() & ~setup.among(setup.hidden),
+        ~problem._in_trees() & ~problem._among(problem._hidden),
         (0, values.shape[1] - held.shape[1]),
         constant_values=True,
     )
@@ -67,22 +80,22 @@ def check_estimates(
         ),
     ):
         marks = marks & ~failed[:, None] & named[: marks.shape[1]]
-        setup.warn(marks.any(1), message.format(listed(names[np.flatnonzero(marks.any(0))], 10)))
-    setup.warn(
+        problem._warn(marks.any(1), message.format(listed(names[np.flatnonzero(marks.any(0))], 10)))
+    problem._warn(
         np.isnan(spread.unit) & ~failed & named.any(),
         "There are no more values than unknowns, so there are no standard errors. Add data.",
     )
 
 
 def check_profile(
-    setup: Setup,
+    problem: ModelProblem,
     name: str,
     limits: np.ndarray,
     beaten: np.ndarray,
     failed: np.ndarray,
 ) -> None:
-    setup.warn(beaten, f"The profile of {name} found a better fit. Raise `starts`.")
-    setup.warn(
+    problem._warn(beaten, f"The profile of {name} found a better fit. Raise `starts`.")
+    problem._warn(
         ~np.isfinite(limits[1] - limits[0]) & ~failed,
         f"The profile of {name} has no end on one side: the data do not bound it. Add data, or "
         "fix another unknown.",
@@ -90,13 +103,15 @@ def check_profile(
 
 
 def check_misfit(
-    setup: Setup, loss: str, fitted: Fitted, unit: np.ndarray, spent: np.ndarray
+    problem: ModelProblem, loss: str, fitted: Fitted, unit: np.ndarray, unknowns: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Gives the residuals, and whether each data set fails a check."""
-    means, values = fitted.means, setup.data(len(unit))
+    means, values = fitted.means, problem._likelihood.data(len(unit))
     if loss == "likelihood":
         parts = zip(
-            setup.observed, *map(setup.by_series, (values, means, fitted.scatters)), strict=True
+            problem._observed,
+            *map(problem._by_series, (values, means, fitted.scatters)),
+            strict=True,
         )
         residuals = np.column_stack([misfit.normal_scores(*part) for part in parts])
     else:
@@ -104,4 +119,6 @@ def check_misfit(
             variances = unit[:, None] * (means if loss == "pearson" else 1)
             residuals = (values - means) / np.sqrt(variances)
     residuals = np.where(np.isfinite(residuals), residuals, np.nan)
-    return dict(residual=residuals, misfit=check_residuals(setup, loss, residuals, means, spent))
+    return dict(
+        residual=residuals, misfit=check_residuals(problem, loss, residuals, means, unknowns)
+    )

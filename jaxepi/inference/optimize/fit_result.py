@@ -1,19 +1,27 @@
 """The result of `fit`."""
 
+import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, warn
+from jaxepi.errors import InputError, check_names, held_warnings, warn
+from jaxepi.inference.estimate import Estimate
 from jaxepi.inference.optimize.estimates import Solved
-from jaxepi.inference.optimize.search import Box, dataset_count
-from jaxepi.inference.problem.derived import derived_quantities
-from jaxepi.inference.problem.estimate import Estimate, attributes, by_series, observations
-from jaxepi.inference.problem.predictive import Predictive
+from jaxepi.inference.optimize.gradients import Gradients
+from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.search import Box, box_of
+from jaxepi.inference.particle.parameters.likeliest import IF2, Iterated
+from jaxepi.inference.problem.base import Local
+from jaxepi.inference.problem.density import Fitted
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import Hidden, Predictive
 from jaxepi.inference.problem.unknowns import DRAWS
+from jaxepi.inference.provenance import attributes, check_predicts_alike, refuse
 from jaxepi.models.trees import Tree
 from jaxepi.plotting import plots
 from jaxepi.results.base import abridged
@@ -23,7 +31,6 @@ from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
     from matplotlib.figure import Figure
 
 _AXES: dict[str, tuple[str, ...]] = dict.fromkeys(
@@ -33,19 +40,19 @@ _AXES |= dict(covariance=("quantity", "other"), start_loss=("start",))
 
 
 class Fit(Estimate):
-    """Estimates from `fit`. With many data sets, every array has the data set first.
+    """Estimates from `fit`. With many data sets, every array has the data set first,
+    but for an unknown that they share.
 
     `fit["beta"]` is an estimate. A schedule's field is named as in `beta.rate`, and an initial
     count as in `I(0)`. Each `Derived` is there, and `R0` if the model has one. `to_xarray()` also
     holds the covariance, the fitted values, the residuals, whether they show `misfit`, and the
     steps taken. `fit["net"]` is a whole tree or, once loaded, a dict of arrays.
 
-    Under a random engine, a fitted value is the mean given the values before it. `to_xarray()`
+    For a stochastic model, a fitted value is the mean given the values before it. `to_xarray()`
     then has the Monte Carlo `error` of the loss, and `start_loss` for the end of each start.
     """
 
     _solved: Solved
-    _resampled: np.ndarray | None = None  # A bootstrap's unknowns: `(dataset, resample, unknown)`.
 
     def __init__(
         self,
@@ -56,29 +63,33 @@ class Fit(Estimate):
     ) -> None:
         import xarray as xr
 
-        (rows, count), setup, best = numbers["value"].shape, solved.setup, solved.best
-        loss = best.local.loss * (1 if solved.search.loss == "likelihood" else 2)
-        if (penalty := best.local.extra.penalty) is not None:
-            loss = loss - np.nan_to_num(penalty)
+        (rows, count), problem, best = numbers["value"].shape, solved.problem, solved.best
+        penalty = 0 if best.local.extra.penalty is None else np.nan_to_num(best.local.extra.penalty)
+        loss = (best.local.loss - penalty) * (1 if solved.search.loss == "likelihood" else 2)
         ends = dict(loss=np.where(solved.failed, np.nan, loss), steps=best.steps)
-        ends |= dict(converged=best.converged & ~solved.failed, unknowns=solved.spent())
+        ends |= dict(
+            converged=best.converged & ~solved.failed, unknowns=solved.degrees_of_freedom()
+        )
         variables = {
             name: (("dataset", *_AXES.get(name, ("quantity",))[: array.ndim - 1]), array)
-            for name, array in dict(numbers, observed=setup.data(rows), **ends).items()
+            for name, array in dict(
+                numbers, observed=problem._likelihood.data(rows), **ends
+            ).items()
             if name != "interval"
         }
-        coords = dict(quantity=setup.quantities[:count], dataset=setup.dataset_labels(rows))
+        coords = dict(quantity=problem._quantities[:count], dataset=problem._groups)
         kinds = dict(interval=("quantity", numbers["interval"]))
-        attrs = attributes(setup, setup.shapes + setup.derived)
-        data = xr.Dataset(variables, coords | kinds | observations(setup), attrs)
-        if (hidden := setup.among(setup.hidden, count)).any():
+        attrs = attributes(problem, problem._shapes + problem._statement.derived)
+        data = xr.Dataset(variables, coords | kinds | problem._observations(), attrs)
+        if (hidden := problem._among(problem._hidden, count)).any():
             data = data.isel(quantity=~hidden, other=~hidden, missing_dims="ignore")
-        single = dataset_count(setup) is None
+        single = problem._count is None
         super().__init__(data.isel(dataset=0, drop=True) if single else data, settings, warnings)
-        self._setup, self._solved = setup, solved
+        self._problem, self._solved = problem, solved
 
     def __getitem__(self, name: str) -> Any:
-        return self._named(name, "value")
+        value = self._named(name, "value")
+        return value[0] if self._is_shared(name) and name not in self._trees() else value
 
     @property
     def converged(self) -> np.ndarray:
@@ -99,35 +110,24 @@ class Fit(Estimate):
         table = self._data[columns].to_dataframe(self._data["value"].dims)
         return table[[*columns, "interval"]].assign(level=self.settings["level"])
 
-    def simulate(self, **options: Any) -> Trajectory:
-        """Simulate from `start` at the estimates, with a replicate for each data set.
+    def simulate(self, *, group: Any = None, **options: Any) -> Trajectory:  # type: ignore[override]
+        """Simulate at the estimates, with a replicate for each data set or for one `group`.
 
-        It takes the keywords of `jaxepi.simulate` other than `start`, such as `days` and `method`.
-        The default is the fit's own engine, at the times of the data. A walk keeps its last value.
+        It takes the keywords of `jaxepi.simulate`, such as `days` and `method`. The default is the
+        fit's own engine, at the times of the data. A walk keeps its last value. With `start` or
+        `prior` it is a posterior's `simulate`, on draws from the fit's uncertainty.
         """
-        setup = self._live()
-        if self._solved.failed.any():
+        start, prior = options.pop("start", None), options.pop("prior", False)
+        if start is not None or prior:
+            return super().simulate(start=start, prior=prior, group=group, **options)
+        problem, rows = self._live(), list(self._chosen(group))
+        if self._solved.failed[rows].any():
             raise InputError("Some data sets have no estimates. Fit again without those.")
         values = self._solved.values
-        return setup.simulate(
-            setup.values(values[0] if self._groups() is None else values), **options
-        )
-
-    def predict(
-        self, times: Any = None, *, ahead: Any = 0, noise: bool = True, key: Any = 0
-    ) -> "xr.Dataset":
-        """1,000 draws of the observations: a variable for each series, on `(draw, [group,] time)`.
-
-        The unknowns are drawn from the fit's uncertainty, and walks go on at random.
-
-        Args:
-            times: Increasing days or dates, which may run past the data. The default is the times
-                of the data.
-            ahead: Or carry those on for this many days.
-            noise: Whether to add the observation noise, or give the expected values.
-            key: A JAX key or a seed.
-        """
-        return by_series(self._predictive(times, ahead, key)["predicted" if noise else "expected"])
+        if group is not None or problem._count is None:
+            problem, values = problem._group(rows[0]), values[rows[0]]
+        times = self._outputs(options.pop("days", None), options.pop("times", None), problem._start)
+        return problem._simulate(values, times, **options)
 
     def plot(
         self,
@@ -151,13 +151,18 @@ class Fit(Estimate):
 
     def __repr__(self) -> str:
         settings, table = self.settings, self.table().drop(columns="level")
-        title = f"Fit of {settings['model']} by {settings['loss']}"
+        way = "the posterior mode" if settings.get("priors") else settings["loss"]
+        title = f"Fit of {settings['model']} by {way}"
         title += f", {100 * settings['level']:.4g}% intervals"
         if "dataset" in self._data.dims:
             title += f"; {self.converged.sum()} of {len(self.converged)} data sets converged"
         elif not self.converged:
             title += "; NOT converged"
         names, lines = table.index.get_level_values("quantity"), []
+        if (shared := np.array(list(map(self._is_shared, names)))).any():
+            common = table[shared].droplevel("dataset")
+            lines += abridged(common[~common.index.duplicated()].rename_axis("shared"), np.inf)
+            table, names = table[~shared], names[~shared]
         if "error" in self._data and "dataset" not in self._data.dims:
             error = self._data["error"].item()
             lines.append(f"log likelihood {-self.loss:.2f}, Monte Carlo error {error:.2g}")
@@ -167,51 +172,84 @@ class Fit(Estimate):
             table, names = table[~inside], names[~inside]
         return "\n".join([title, *abridged(table), *lines, *self._remarks()])
 
-    def _vectors(self, row: int, random: np.random.Generator, prior: bool) -> np.ndarray:
-        solved = self._solved
+    def _is_shared(self, name: str) -> bool:
+        shared = json.loads(self._data.attrs.get("shared", "[]"))
+        return name in shared or name.rpartition("[")[0] in shared
+
+    def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden | None]:
+        solved, random = self._solved, np.random.default_rng([row, *seed])
         if solved.failed[row] or np.isnan(solved.unit()[row]):
-            return np.full((DRAWS, solved.values.shape[1]), np.nan)
-        if self._resampled is not None:
-            drawn = self._resampled[row]
-            return random.choice(drawn[~np.isnan(drawn).any(1)], DRAWS)
-        if np.isinf(np.atleast_2d(self._data["sd"].values)[row]).any():
-            warn(
-                "Predictions leave out what the data do not identify, so past the data their "
-                "intervals may not cover. Give priors to jaxepi.sample."
-            )
-        return solved.draws(row, DRAWS, random)
+            vectors = np.full((DRAWS, solved.values.shape[1]), np.nan)
+        elif "resampled" in self._data:
+            refits = self._data["resampled"].values
+            refits = self._vectors(refits[row] if refits.ndim > 2 else refits, 0)
+            vectors = random.choice(refits[~np.isnan(refits).any(1)], DRAWS)
+        else:
+            if np.isinf(np.atleast_2d(self._data["sd"].values)[row]).any():
+                warn(
+                    "Predictions leave out what the data do not identify, so past the data their "
+                    "intervals may not cover. Give priors to jaxepi.sample."
+                )
+            vectors = solved.draws(row, DRAWS, random, np.random.default_rng([*seed, 0, 3]))
+        return solved.given_data(row, vectors, random)
 
-    def _given_data(self, row: int, random: np.random.Generator, prior: bool) -> Any:
-        return self._solved.given_data(row, self._vectors(row, random, prior), random)
+    def _restore(self, problem: ModelProblem) -> None:
+        """The curvature of an ODE's loss is worked out again, at the estimates."""
+        super()._restore(problem)
+        data, settings, box = self._data, self.settings, box_of(problem)
+        reported = [name for name, _ in self._shapes()]
+        refuse([name for name, _ in problem._shapes if name not in (*reported, *problem._hidden)])
+        values = self._vectors(data["value"].values, 0)
+        check_predicts_alike(problem, values[0], np.atleast_2d(data["fitted"].values)[0])
+        start, level = np.where(np.isnan(values), box.start, values), settings["level"]
+        if not problem._engine.stochastic:
+            steps = settings["max_steps"] if problem._likelihood.switches() else 1
+            with held_warnings():  # The result has them.
+                self._solved = Gradients(settings["loss"], None, steps).solved(
+                    problem, box, [box._replace(start=start)], level, lambda _: None
+                )
+            return
+        size, rows, stretch = values.shape[1], problem._rows, box.stretch(start)
+        covariance = (
+            data["covariance"].values[..., :size, :size] / stretch[:, None] / stretch[..., None]
+        )
+        # An estimate on a bound has no variance, and is held.
+        curvature = np.linalg.inv(np.where(np.isfinite(covariance), covariance, np.eye(size)))
+        loss = np.nan_to_num(np.ravel(self.loss), nan=np.inf)
+        local = Local(loss, 0 * start, curvature, np.ones(rows), Fitted(None))
+        best = Optimum(box.position(start), local, np.ravel(self.converged), np.zeros(rows))
+        particles = settings.get("fresh_particles", settings["particles"])
+        search = IF2("likelihood", "IF2", settings["max_steps"], particles)
+        self._solved = Iterated(problem, search, box, best, level, particles=particles)
 
-    def _predicted(self, row: int, found: Predictive, random: np.random.Generator) -> np.ndarray:
+    def _noisy(self, row: int, found: Predictive, random: np.random.Generator) -> np.ndarray:
         if (loss := self.settings["loss"]) == "likelihood":
             return found.predicted
         variances = self._solved.unit()[row] * (abs(found.expected) if loss == "pearson" else 1)
         return found.expected + np.sqrt(variances) * random.normal(size=found.expected.shape)
 
-    def _refit(self, row: int, values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _refit(self, row: int, values: Sequence[np.ndarray]) -> np.ndarray:
         """Fit resamples of one data set, each of shape `(resample, time)`, from its estimates.
 
-        Values that the fit left out stay out. Returns the unknowns, and the quantities in the
-        table. Both are NaN for a resample that did not converge.
+        Values that the fit left out stay out. It gives the quantities in the table, with NaN for a
+        resample that did not converge.
         """
-        setup, solved = self._live().dataset(row), self._solved
+        one, solved = self._live()._group(row), self._solved
         resampled = [
             PerReplicate(np.where(np.isnan(series.values), np.nan, new).astype(float_type()))
-            for series, new in zip(setup.problem.series, values, strict=True)
+            for series, new in zip(one._likelihood.series, values, strict=True)
         ]
-        problem = eqx.tree_at(lambda p: [s.values for s in p.series], setup.problem, resampled)
+        many = eqx.tree_at(lambda p: [s.values for s in p._likelihood.series], one, resampled)
+        many = many._with(_statement=replace(one._statement, own=frozenset(dict(one._shapes))))
         box = solved.box._replace(start=solved.values)
         box = Box(*(np.repeat(x[row : row + 1], len(values[0]), axis=0) for x in box))
-        best = solved.search.run(problem, box, batched=True)
-        estimates = unknowns = box.values(best.position)
-        count = self._data.sizes["quantity"] + setup.among(setup.hidden).sum()
-        if count > len(setup.names):
-            estimates = np.column_stack([unknowns, derived_quantities(setup, unknowns)])[:, :count]
-        shown = estimates[:, ~setup.among(setup.hidden, count)]
+        best = solved.search.run(many, box)
+        estimates = box.values(best.position)
+        count = self._data.sizes["quantity"] + one._among(one._hidden).sum()
+        if count > estimates.shape[1]:
+            estimates = np.column_stack([estimates, one._derived(estimates)])[:, :count]
         good = (np.isfinite(best.local.loss) & best.converged)[:, None]
-        return np.where(good, unknowns, np.nan), np.where(good, shown, np.nan)
+        return np.where(good, estimates[:, ~one._among(one._hidden, count)], np.nan)
 
 
 class TracedFit(eqx.Module):

@@ -1,8 +1,4 @@
-"""Search the box of the unknowns for each data set's least loss.
-
-Searches move in `arcsinh(value / scale)`. That is a logarithm for rates and counts, which suits
-exponential growth, but unlike a logarithm it reaches zero.
-"""
+"""Search the box of the unknowns for the least loss, in the coordinates of `Bounded`."""
 
 import math
 from dataclasses import dataclass
@@ -14,26 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.errors import InputError
-from jaxepi.inference.marginal.mode import find_mode, following_the_data
-from jaxepi.inference.optimize.losses import Loss
+from jaxepi.inference.marginal.mode import Arrow, find_mode, following_the_data
 from jaxepi.inference.optimize.maximum import maximise, with_derivatives
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.problem.base import Local
+from jaxepi.inference.problem.building import fractions_of
+from jaxepi.inference.problem.coordinates import Bounded, spreads_of
+from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem
-from jaxepi.inference.problem.setup import Setup
-from jaxepi.inference.problem.unknowns import Shapes, completed, is_slot, slots_in, unpack
-from jaxepi.models.free import Free, Weights
-from jaxepi.models.inputs import as_floats
-from jaxepi.models.schedules import rows_read
-from jaxepi.runtime.batching import (
-    PerReplicate,
-    is_marked,
-    map_marked,
-    map_replicates,
-    replicate_count,
-    vmap_replicates,
-)
+from jaxepi.inference.problem.priors import Flat, support_of
+from jaxepi.inference.problem.unknowns import completed, slots_in, unpack
+from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.derivatives import without_derivative
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
@@ -71,41 +58,46 @@ class Box(NamedTuple):
         return np.hypot(self.scale, values)
 
 
-def dataset_count(setup: Setup) -> int | None:
-    return replicate_count((setup.problem, [free.start for free in setup.unknowns.values()]))
+def box_of(problem: ModelProblem) -> Box:
+    """A prior's bounds are those of its support."""
+    priors, fractions = problem._priors.by_name(), fractions_of(problem._likelihood)
 
-
-def box_of(setup: Setup) -> Box:
-    problem, rows = setup.problem, dataset_count(setup) or 1
-    fractions = [problem.parameters[name] for name in problem.model.proportions]
-    fractions += [one.reporting for one in problem.series]
-    fractions = slots_in([x.values if rows_read(x) else x if is_slot(x) else () for x in fractions])
-    walks = [walk for walk in setup.walks if walk.name in fractions]
-    fractions += [name for walk in walks for name in (walk.levels, *slots_in(walk.first))]
-
-    def columns(name: str, shape: tuple[int, ...], free: Free) -> list[np.ndarray]:
-        start = as_floats(f"The start of {name}", free.start)
-        xp: Any = jnp if is_traced((start, free.lower, free.upper)) else np
-        try:
-            start, lower, upper = (
-                xp.broadcast_to(xp.asarray(x, float), (rows, *shape)).reshape(rows, -1)
-                for x in (start.values if is_marked(start) else start, free.lower, free.upper)
+    def columns(name: str, shape: tuple[int, ...]) -> list[Any]:
+        bounds: Any = 0, np.inf  # Of a latent's levels.
+        if isinstance(prior := priors.get(name), Flat):
+            bounds = prior.lower, prior.upper
+        elif prior is not None:
+            bounds = support_of(name, prior)
+        given = map_marked(lambda rows: rows, (problem._guess[name], *bounds))
+        xp: Any = jnp if is_traced(given) else np
+        start, lower, upper = (
+            xp.broadcast_to(xp.asarray(x, float), (problem._rows, *shape)).reshape(
+                problem._rows, -1
             )
-        except (TypeError, ValueError):
-            raise InputError(f"The bounds of {name} must be numbers, or match its start.") from None
+            for x in given
+        )
         upper = xp.minimum(upper, 1) if name in fractions else upper
-        if xp is np and (wrong := ~((lower <= start) & (start <= upper) & (lower < upper))).any():
-            raise InputError(
-                f"{name} starts at {start[wrong][0]:g}, with bounds {lower[wrong][0]:g} and "
-                f"{upper[wrong][0]:g}. Give Free(start, lower, upper) a start between two "
-                "different bounds."
-            )
-        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (not isinstance(free, Weights))
-        return [start, lower, upper, xp.where(size > 0, size, xp.minimum(upper - lower, 1))]
+        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (
+            not (isinstance(prior, Flat) and prior.weights)
+        )
+        scale = xp.where(size > 0, size, xp.minimum(upper - lower, 1))
+        return [xp.minimum(start, upper), lower, upper, scale]
 
-    parts = [columns(name, shape, setup.unknowns[name]) for name, shape in setup.shapes]
+    parts = [columns(*pair) for pair in problem._shapes]
     joined: Any = jnp.concatenate if is_traced(parts) else np.concatenate
     return Box(*(joined(field, axis=1) for field in zip(*parts, strict=True)))
+
+
+def coordinates_of(problem: ModelProblem, box: Box) -> Bounded:
+    latents = tuple(latent for latent in problem._likelihood.latents if latent.penalised)
+    scale, upper = _rows(problem, box.scale, box.position(box.upper))
+    spreads = spreads_of(latents, problem._priors)
+    return Bounded(problem._priors.informative(), latents, problem._shapes, scale, upper, spreads)
+
+
+def _rows(problem: ModelProblem, *arrays: Any) -> list[Any]:
+    arrays = tuple(x.astype(float_type()) for x in arrays)
+    return [PerReplicate(x) if problem._count else x[0] for x in arrays]
 
 
 def other_starts(box: Box, count: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -125,53 +117,57 @@ def other_starts(box: Box, count: int, random: np.random.Generator) -> list[np.n
 class Search:
     """The settings of a compiled search. New data, starts and bounds reuse the program."""
 
-    shapes: Shapes
     loss: str
     optimizer: Any
     max_steps: int
 
-    def run(self, problem: ModelProblem, box: Box, batched: bool) -> Optimum:
-        """NumPy arrays with the data set first, even if there is only one."""
-        positions = (*map(box.position, (box.start, box.lower, box.upper)), box.scale)
-        if any(latent.penalised for latent in problem.latents):
-            return self._marginal(problem, box, batched)
-        arrays = [x.astype(float_type()) for x in positions]
-        rows = [PerReplicate(x) if batched else x[0] for x in arrays]
-        found = jax.device_get(run_sharded(_search_each, self, (problem, *rows)))
-        return found if batched else jax.tree.map(lambda x: x[None], found)
+    def run(self, problem: ModelProblem, box: Box) -> Optimum:
+        """NumPy arrays with the data set first, even if there is only one.
 
-    def started(self, setup: Setup, box: Box, batched: bool) -> Box:
-        """With the start of each walk led along the data."""
-        if not setup.walks:
-            return box
-        moving = setup.among([n for x in setup.walks for n in (x.levels, *slots_in(x.first))])
-        loss, start, bounds = self._on_host(setup.problem, box, batched)
-        return box._replace(start=box.values(following_the_data(loss, start, bounds, moving)))
-
-    def _on_host(self, problem: ModelProblem, box: Box, batched: bool) -> tuple[Loss, Any, Any]:
-        start, *bounds = map(box.position, box[:3])
-        arrays = (x.astype(float_type()) for x in (box.scale, bounds[1]))
-        scale, upper = (PerReplicate(x) if batched else x[0] for x in arrays)
-        return Loss(problem, self.loss, self.shapes, scale, upper), start, bounds  # type: ignore[arg-type]
-
-    def _marginal(self, problem: ModelProblem, box: Box, batched: bool) -> Optimum:
-        apart = np.zeros(box.start.shape[1], bool)
-        mode = find_mode(*self._on_host(problem, box, batched), apart, self.max_steps)
-        loss, fitted = mode.linear.loss, mode.linear.extra._replace(mode=mode)
-        local = Local(loss, mode.linear.gradient, mode.curvature, np.ones_like(loss), fitted)
+        If the groups share an unknown, each has the loss of them all.
+        """
+        density, (start, *bounds) = self._density(problem, box), map(box.position, box[:3])
+        shared = problem._shared()
+        if not (density.coordinates.latents or shared.any()):
+            tree = density, *_rows(problem, start, *bounds)
+            best = jax.device_get(run_sharded(_search_each, self, tree))
+            return best if problem._count else jax.tree.map(lambda x: x[None], best)
+        mode = find_mode(density, start, tuple(bounds), shared, self.max_steps)
+        linear, curvature = mode.linear, mode.curvature
+        loss, fitted = linear.loss, linear.extra._replace(mode=mode)
+        if shared.any():
+            held = (mode.position <= bounds[0]) | (mode.position >= bounds[1])
+            curvature = curvature + Arrow(curvature, shared, held).from_the_others()
+            loss, own = (
+                np.full_like(loss, loss.sum()),
+                0 if fitted.penalty is None else fitted.penalty,
+            )
+            with np.errstate(invalid="ignore"):
+                fitted = fitted._replace(penalty=loss - linear.loss + own)
+        unit = np.where(shared.any(), linear.unit.mean(), linear.unit)
+        local = Local(loss, linear.gradient, curvature, unit, fitted)
         return Optimum(mode.position, local, mode.converged, mode.steps)
 
-    def traced(self, problem: ModelProblem, box: Box, starts: list[Any], batched: bool) -> Any:
-        """The unknowns, the loss and `converged`, from the best start. They have derivatives."""
-        box = box._replace(start=jnp.stack(starts, 1), scale=lax.stop_gradient(box.scale))
-        arrays = [jnp.asarray(x, float_type()) for x in box]
-        rows = [PerReplicate(x) if batched else x[0] for x in arrays]
-        return run_compiled(_differentiable, self, (problem, *rows))
+    def started(self, problem: ModelProblem, box: Box) -> Box:
+        """With the start of each walk led along the data."""
+        if not (walks := problem._likelihood.walks):
+            return box
+        moving = problem._among([n for x in walks for n in (x.levels, *slots_in(x.first))])
+        density, (start, *bounds) = self._density(problem, box), map(box.position, box[:3])
+        start = following_the_data(density, start, tuple(bounds), moving & ~problem._shared())
+        return box._replace(start=box.values(start))
 
-    def _one(self, tree: tuple[ModelProblem, Array, Array, Array, Array]) -> Optimum:
-        problem, start, lower, upper, scale = tree
-        loss = Loss(problem, self.loss, self.shapes, scale, upper)
-        return maximise(loss, start, lower, upper, self.optimizer, self.max_steps)
+    def traced(self, problem: ModelProblem, box: Box, starts: list[Any]) -> Any:
+        """The unknowns, the loss and `converged`, from the best start. They have derivatives."""
+        density = self._density(problem, lax.stop_gradient(box))
+        rows = _rows(problem, jnp.stack(starts, 1), box.lower, box.upper)
+        return run_compiled(_differentiable, self, (density, *rows))
+
+    def _density(self, problem: ModelProblem, box: Box) -> Density:
+        return Density(problem._likelihood, coordinates_of(problem, box), self.loss)
+
+    def _one(self, tree: tuple[Density, Array, Array, Array]) -> Optimum:
+        return maximise(*tree, self.optimizer, self.max_steps)
 
 
 def better_of(best: Optimum, found: Optimum) -> Optimum:
@@ -182,24 +178,24 @@ def better_of(best: Optimum, found: Optimum) -> Optimum:
 
 
 def _differentiable(search: Search, tree: Any) -> Any:
-    def one(tree: tuple[ModelProblem, Array, Array, Array, Array]) -> Any:
-        problem, starts, lower, upper, scale = tree
+    def one(tree: tuple[Density, Array, Array, Array]) -> Any:
+        density, starts, *bounds = tree
+        likelihood, space = density.likelihood, density.coordinates
+        assert isinstance(space, Bounded)
         # An infinite bound has no slope, and would make that of the others NaN.
-        bounds = (
-            jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / scale))
-            for x in (lower, upper)
+        lower, upper = (
+            jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / space.scale))
+            for x in bounds
         )
-        lower, upper = bounds
-        fixed = lax.stop_gradient(
-            (problem, PerReplicate(jnp.arcsinh(starts / scale)), lower, upper, scale)
+        fixed = density, PerReplicate(jnp.arcsinh(starts / space.scale)), lower, upper
+        ends = without_derivative(partial(_search_each, search), lax.stop_gradient(fixed))
+        best = jax.tree.map(lambda x: x[jnp.argmin(ends.local.loss)], ends)
+        position = with_derivatives(density, best.position, lower, upper)
+        least = space.with_prior(position)[1] - density.log_density(position)
+        least *= 1 if search.loss == "likelihood" else 2
+        values = completed(
+            likelihood.latents, unpack(space.shapes, space.scale * jnp.sinh(position))
         )
-        found = without_derivative(partial(_search_each, search), fixed)
-        best = jax.tree.map(lambda x: x[jnp.argmin(found.local.loss)], found)
-        loss = Loss(problem, search.loss, search.shapes, scale, lax.stop_gradient(upper))
-        position = with_derivatives(loss, best.position, lower, upper)
-        least = -loss.log_density(position) * (1 if search.loss == "likelihood" else 2)
-        least -= sum(penalty.loss for penalty in loss._penalties(position))
-        values = completed(problem.latents, unpack(search.shapes, scale * jnp.sinh(position)))
         return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
 
     return map_marked(lambda rows: rows, vmap_replicates(one, tree))

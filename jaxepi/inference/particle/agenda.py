@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.series import Series
-from jaxepi.runtime.batching import PerReplicate, is_marked
+from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
 from jaxepi.runtime.tracing import is_traced
 
 
@@ -41,19 +41,19 @@ class Stop(NamedTuple):
     dues: tuple[Due, ...]
 
 
-def agenda_of(problem: ModelProblem) -> tuple[ModelProblem, Stop]:
+def agenda_of(likelihood: Likelihood) -> tuple[Likelihood, Stop]:
     """The problem without its times, so that longer data need no new program, and the stops."""
-    times = problem.times
-    dues = tuple(_dues(one, times) for one in problem.series)
-    stops = Stop(
-        np.arange(len(times), dtype=np.int32), np.append(problem.start, times[:-1]), times, dues
-    )
+    times = likelihood.times
+    dues = tuple(_dues(one, times) for one in likelihood.series)
+    xp: Any = jnp if is_traced(likelihood.start) or is_traced(times) else np
+    since = xp.append(map_marked(xp.min, likelihood.start), times[:-1])
+    stops = Stop(np.arange(len(times), dtype=np.int32), since, times, dues)
 
     def timeless(one: Series) -> Series:
         reports = one.reports and replace(one.reports, rows=None, moments=None, weekdays=None)
         return replace(one, values=None, rows=None, modelled=None, ends=None, reports=reports)
 
-    return replace(problem, times=None, series=tuple(map(timeless, problem.series))), stops
+    return replace(likelihood, times=None, series=tuple(map(timeless, likelihood.series))), stops
 
 
 def part_of(agenda: Stop, first: int, length: int) -> Stop:

@@ -10,7 +10,7 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError, SimulationError, listed, warn
 from jaxepi.inference.particle.agenda import agenda_of
 from jaxepi.inference.particle.recording import Record, Recording
-from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.simulation import status
 
 MOST_VARIANCE = 4.0  # Of one filter's log likelihood.
@@ -35,65 +35,67 @@ def variance_of(estimates: np.ndarray) -> float:
     return float(finite.var(ddof=1) + 4 * (len(estimates) / len(finite) - 1))
 
 
-def explain_failure(setup: Setup, vector: np.ndarray, key: Array, particles: int) -> None:
+def explain_failure(problem: ModelProblem, vector: np.ndarray, key: Array, particles: int) -> None:
     """Raise for a search that ended where filters fail."""
-    records = Recording(setup, np.tile(vector, (4, 1)), key, particles, 1, False).run()[1].records
-    check_faults(setup, records)
-    values = listed((f"{name} = {x:.3g}" for name, x in zip(setup.names, vector, strict=True)), 8)
-    cause = failure(setup, records) or too_few(particles, 100)
+    records = Recording(problem, np.tile(vector, (4, 1)), key, particles, 1, False).run()[1].records
+    check_faults(problem, records)
+    values = listed(
+        (f"{name} = {x:.3g}" for name, x in zip(problem._names, vector, strict=True)), 8
+    )
+    cause = failure(problem, records) or too_few(particles, 100)
     raise InputError(
         f"The search found no values that allow the data. It ended at {values}. {cause}"
     )
 
 
-def check_faults(setup: Setup, records: Record) -> None:
+def check_faults(problem: ModelProblem, records: Record) -> None:
     """Raise for the first weight that was not a number."""
     if not records.faults.any():
         return
     stop, row = np.argwhere(records.faults.T)[0]
-    one, problem = Record(*(x[row, stop] for x in records)), setup.problem
+    one, likelihood = Record(*(x[row, stop] for x in records)), problem._likelihood
     if one.status:
-        cause = status.explain(int(one.status), problem.model)
+        cause = status.explain(int(one.status), likelihood.model)
         raise SimulationError(
             f"{one.faults:,} of the particles could not be simulated up to time "
-            f"{_time(setup, stop)}. {cause}"
+            f"{_time(problem, stop)}. {cause}"
         )
     series = int(np.argmax(one.unsound))
     raise SimulationError(
-        f"At time {_time(setup, stop)}, the noise of {setup.observed[series]._name!r} gave NaN or "
-        f"infinity for {one.faults:,} of the particles: {_seen(setup, one, stop, series)}. Check "
-        "its settings and `reporting`, and that `log_prob` holds for a mean of 0."
+        f"At time {_time(problem, stop)}, the noise of {problem._observed[series]._name!r} gave "
+        f"NaN or infinity for {one.faults:,} of the particles: {_seen(problem, one, stop, series)}"
+        ". Check its settings and `reporting`, and that `log_prob` holds for a mean of 0."
     )
 
 
-def failure(setup: Setup, records: Record) -> str | None:
+def failure(problem: ModelProblem, records: Record) -> str | None:
     """Where the first filter lost all its particles, if one did."""
     if not (lost := records.log_likelihood == -np.inf).any():
         return None
     stop, row = np.argwhere(lost.T)[0]
-    one, dues = Record(*(x[row, stop] for x in records)), agenda_of(setup.problem)[1].dues
+    one, dues = Record(*(x[row, stop] for x in records)), agenda_of(problem._likelihood)[1].dues
     due = [i for i, x in enumerate(dues) if not np.isnan(x.value[stop])]
-    seen = [_seen(setup, one, stop, i) for i in [i for i in due if not one.possible[i]] or due]
-    held = zip(setup.problem.model.compartments, one.held, strict=True)
+    seen = [_seen(problem, one, stop, i) for i in [i for i in due if not one.possible[i]] or due]
+    held = zip(problem._likelihood.model.compartments, one.held, strict=True)
     share = f", in {lost.any(1).sum()} of {len(lost)} filters" * (len(lost) > 1)
     return (
-        f"Every particle failed at time {_time(setup, stop)}{share}: {'; '.join(seen)}. They held "
-        f"{listed((f'{name} {_span(x)}' for name, x in held), 8)}. Check that value, the initial "
-        "counts and the parameters. If those are right, add importation or a noise with heavier "
-        "tails, or raise `particles`."
+        f"Every particle failed at time {_time(problem, stop)}{share}: {'; '.join(seen)}. They "
+        f"held {listed((f'{name} {_span(x)}' for name, x in held), 8)}. Check that value, the "
+        "initial counts and the parameters. If those are right, add importation or a noise with "
+        "heavier tails, or raise `particles`."
     )
 
 
-def check_filters(setup: Setup, records: Record, particles: int, where: str = "") -> None:
-    check_faults(setup, records)
-    if message := failure(setup, records):
+def check_filters(problem: ModelProblem, records: Record, particles: int, where: str = "") -> None:
+    check_faults(problem, records)
+    if message := failure(problem, records):
         return warn(where + message)
     variance = (1 / records.ess - 1 / particles).sum(1).mean()
     if len(records.ess) > 1:
         variance = max(variance, records.log_likelihood.sum(1).var(ddof=1))
     ess = np.median(records.ess, 0)
     if variance > MOST_VARIANCE or ess.min() < _LEAST_ESS:
-        worst = f" At time {_time(setup, ess.argmin())}, only {ess.min():.2g} carried the weight."
+        worst = f" At time {_time(problem, ess.argmin())}, only {ess.min():.2g} carried the weight."
         warn(where + too_few(particles, variance, ess.min()) + worst)
 
 
@@ -111,13 +113,13 @@ def too_few(particles: int, variance: float, least_ess: float = np.inf) -> str:
     )
 
 
-def _time(setup: Setup, stop: int | np.integer) -> str:
-    return calendar.label(calendar.as_given(setup.problem.times[stop], setup.origin))
+def _time(problem: ModelProblem, stop: int | np.integer) -> str:
+    return calendar.label(calendar.as_given(problem._likelihood.times[stop], problem._line.origin))
 
 
-def _seen(setup: Setup, record: Record, stop: int, series: int) -> str:
-    value = agenda_of(setup.problem)[1].dues[series].value[stop]
-    name, means = setup.observed[series]._name, _span(record.means[series])
+def _seen(problem: ModelProblem, record: Record, stop: int, series: int) -> str:
+    value = agenda_of(problem._likelihood)[1].dues[series].value[stop]
+    name, means = problem._observed[series]._name, _span(record.means[series])
     return f"{name!r} was {value:g}, where the particles gave it a mean of {means}"
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.errors import InputError, check_count
 from jaxepi.inference.particle.agenda import Stop, agenda_of, part_of
 from jaxepi.inference.particle.genealogy import Genealogy
-from jaxepi.inference.particle.swarm import Dynamics, Particle, keys_at
-from jaxepi.inference.problem.setup import Setup
-from jaxepi.inference.problem.unknowns import Shapes, unpack
+from jaxepi.inference.particle.swarm import PARTICLES, Dynamics, Particle, keys_at
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import Report, in_blocks
@@ -20,6 +21,7 @@ from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
+from jaxepi.simulation.timing import as_count
 
 _MOST_STOPS, _BLOCK_BYTES = 8, 2**26
 _PREDICTING = 100  # Particles of each filter.
@@ -75,7 +77,7 @@ class Recording:
         kept: The particles of each filter whose paths are kept, if `with_paths`.
     """
 
-    setup: Setup
+    problem: ModelProblem
     vectors: np.ndarray
     key: Array
     particles: int
@@ -87,47 +89,50 @@ class Recording:
 
     def run(self, report: Report | None = None) -> tuple["Recording", Recorded]:
         """Through the stops that are left."""
-        problem, done = self.setup.problem, [self]
+        likelihood, done = self.problem._likelihood, [self]
 
         def share(rows: range) -> Recorded:
             done[0] = self._run(np.array(rows, np.int32), report)
             return done[0]._recorded()
 
-        inputs = (problem, self.vectors, jax.random.key_data(self.key), self.particles)
+        inputs = (likelihood, self.vectors, jax.random.key_data(self.key), self.particles)
         found = hosts.shared(share, len(self.vectors), lambda: inputs)
         return done[0], found
 
-    def on_to(self, setup: Setup) -> "Recording":
+    def on_to(self, problem: ModelProblem) -> "Recording":
         """For longer data. If these differ from what it has seen, it starts again."""
-        old, new = (agenda_of(one.problem) for one in (self.setup, setup))
+        old, new = (agenda_of(one._likelihood) for one in (self.problem, problem))
         new = new[0], jax.tree.map(lambda x: x[: len(old[1].time)], new[1])
         same = len({jax.tree.structure(old), jax.tree.structure(new)}) == 1 and all(
             np.array_equal(a, b, equal_nan=True)
             for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True)
         )
-        return replace(self if same else replace(self, swarms=None, parts=()), setup=setup)
+        return replace(self if same else replace(self, swarms=None, parts=()), problem=problem)
 
     @property
     def _picks(self) -> np.ndarray:
         return np.resize(np.random.default_rng(0).permutation(self.particles), self.kept)
 
     def _run(self, rows: np.ndarray, report: Report | None) -> "Recording":
-        (problem, agenda), model = agenda_of(self.setup.problem), self.setup.problem.model
-        width = state_bytes(self.setup)
+        (likelihood, agenda), model = (
+            agenda_of(self.problem._likelihood),
+            self.problem._likelihood.model,
+        )
+        width = state_bytes(self.problem)
         check_room("particles", self.particles, 8 * width * len(rows))
         check_room("paths", self.kept * len(rows) * self.with_paths, 8 * width * len(agenda.time))
         length = int(np.clip(_BLOCK_BYTES / (width * self.particles * len(rows)), 1, _MOST_STOPS))
-        shapes, vectors = self.setup.shapes, self.vectors[rows].astype(float_type())
+        vectors = self.vectors[rows].astype(float_type())
         swarms, trees, parts, picks = self.swarms, self.trees, list(self.parts), self._picks
         if swarms is None:
-            tree = (problem, part_of(agenda, 0, 1), vectors)
-            swarms = jax.device_get(run_compiled(_first, (shapes, self.particles), tree))
+            tree = (likelihood, part_of(agenda, 0, 1), vectors)
+            swarms = jax.device_get(run_compiled(_first, self.particles, tree))
             trees = (Genealogy(np.zeros(self.particles, np.int32)),) * len(rows)
         done = sum(records.ess.shape[1] for records, _ in parts)
         for stops in in_blocks(range(done, len(agenda.time)), length, report):
-            shared = problem, part_of(agenda, stops.start, length), jax.random.key_data(self.key)
+            shared = likelihood, part_of(agenda, stops.start, length), jax.random.key_data(self.key)
             own = jax.tree.map(PerReplicate, (vectors, rows, swarms))
-            found = run_sharded(_block, shapes, (*shared, *own), len(rows) * self.particles)
+            found = run_sharded(_block, None, (*shared, *own), len(rows) * self.particles)
             swarms, found = jax.device_get(found)
             count, filtered = len(stops), None
             records, values, ancestors = jax.tree.map(lambda x, count=count: x[:, :count], found)
@@ -149,21 +154,36 @@ class Recording:
         return Recorded(joined, last, Paths(np.concatenate(filtered, 3), *smoothed))
 
 
-def state_bytes(setup: Setup) -> int:
+def checked_particles(problem: ModelProblem, particles: int | None) -> int:
+    check_count("particles", particles := as_count(PARTICLES if particles is None else particles))
+    check_room("particles", particles, 8 * state_bytes(problem))
+    return int(particles)
+
+
+def check_no_particles(particles: int | None) -> None:
+    if particles is not None:
+        raise InputError(
+            "`particles` is for a stochastic model. Add method='binomial', or drop it."
+        )
+
+
+def state_bytes(problem: ModelProblem) -> int:
     """Of one particle's counts and flows."""
-    model = setup.problem.model
+    model = problem._likelihood.model
     return 8 * (len(model.compartments) + len(model.flows)) * int(np.prod(model._shape))
 
 
-def _first(settings: tuple[Shapes, int], tree: Any) -> Particle:
-    (shapes, count), (problem, agenda, vectors) = settings, tree
-    return jax.vmap(lambda x: Dynamics.at(problem, unpack(shapes, x)).swarm(agenda, count))(vectors)
+def _first(count: int, tree: Any) -> Particle:
+    (likelihood, agenda, vectors), shapes = tree, tree[0].shapes
+    return jax.vmap(lambda x: Dynamics.at(likelihood, unpack(shapes, x)).swarm(agenda, count))(
+        vectors
+    )
 
 
-def _block(shapes: Shapes, tree: Any) -> Any:
+def _block(_: None, tree: Any) -> Any:
     def one(tree: Any) -> Any:
-        problem, agenda, words, vector, number, swarm = tree
-        dynamics = Dynamics.at(problem, unpack(shapes, vector))
+        likelihood, agenda, words, vector, number, swarm = tree
+        dynamics = Dynamics.at(likelihood, unpack(likelihood.shapes, vector))
         key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
         return lax.scan(lambda swarm, stop: _step(dynamics, key, swarm, stop), swarm, agenda)
 

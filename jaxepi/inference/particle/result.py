@@ -1,6 +1,7 @@
 """The result of `particle_filter`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -9,19 +10,21 @@ from scipy import special
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_names, recorded_warnings, warn
+from jaxepi.inference.estimate import Estimate
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.recording import Record, Recorded, Recording
-from jaxepi.inference.problem.estimate import Estimate, by_series, observations
-from jaxepi.inference.problem.paths import Hidden, as_path, onward
-from jaxepi.inference.problem.setup import Setup
+from jaxepi.inference.particle.swarm import PARTICLES
+from jaxepi.inference.problem.labels import resolved_series
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.placement import ending
+from jaxepi.inference.problem.predictive import Hidden, as_path
+from jaxepi.inference.provenance import attributes, settings_of
 from jaxepi.observation import misfit
-from jaxepi.observation.observed import Observed, as_observations
+from jaxepi.observation.observed import Observed
 from jaxepi.plotting import plots
 from jaxepi.random.keys import as_key
-from jaxepi.results.draws import evenly_spaced
-from jaxepi.runtime.batching import replicate_count
-from jaxepi.runtime.blocks import progress_bar
-from jaxepi.simulation.timing import output_times
+from jaxepi.results.base import Result
+from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -40,35 +43,39 @@ class Filtered(Estimate):
     """
 
     _recordings: Sequence[Recording] = ()
+    _recorded: Sequence[Recorded] = ()
 
     def __init__(
         self,
-        setup: Setup,
-        recordings: Sequence[Recording],
-        prepared: Callable[[Any], Setup],
+        problem: ModelProblem,
         settings: Mapping[str, Any],
         cautions: Sequence[str],
         progress: bool | None,
+        earlier: Sequence[Recording] = (),
     ) -> None:
-        """It runs the `recordings` to their end. `prepared` sets the same call up for new data."""
+        """It runs the filters, going on from the `earlier` ones if the data only add to theirs."""
         import xarray as xr
 
-        rows, batched = len(recordings), replicate_count(setup.problem) is not None
-        with progress_bar("Filtering", rows * len(setup.problem.times), progress) as advance:
-            self._recordings, found = zip(*(one.run(advance) for one in recordings), strict=True)
-        labels = setup.dataset_labels(rows)
+        self._problem, rows = problem, problem._rows
+        with progress_bar("Filtering", rows * len(problem._likelihood.times), progress) as advance:
+            self._filter(settings, earlier, advance)
+        pairs = list(zip(self._recordings, self._recorded, strict=True))
         with recorded_warnings() as warnings:
-            for label, own, one in zip(labels, recordings, found, strict=True):
-                where = f"Data set {label}: " * batched
-                checks.check_filters(own.setup, one.records, own.particles, where)
-        parts = [_described(own.setup, one) for own, one in zip(recordings, found, strict=True)]
-        data = xr.concat(parts, "dataset").assign_coords(dataset=labels) if batched else parts[0]
-        self._setup, self._prepared, self._found, self._own = setup, prepared, found, settings
-        for kind in ("filtered", "smoothed") * (found[0].paths is not None):
-            each = [_path(setup, getattr(one.paths, kind)) for one in found]
-            path = jax.tree.map(lambda *x: np.stack(x), *each) if batched else each[0]
-            data = setup.trajectory(path)._stored_in(data, kind)
-        super().__init__(data, setup.settings() | dict(settings), [*cautions, *warnings])
+            for label, (own, one) in zip(problem._groups, pairs, strict=True):
+                where = f"Data set {label}: " if problem._count else ""
+                checks.check_filters(own.problem, one.records, own.particles, where)
+        data, *_ = parts = [_described(own.problem, one) for own, one in pairs]
+        if problem._count:
+            data = xr.concat(parts, "dataset").assign_coords(dataset=problem._groups)
+        for kind in ("filtered", "smoothed") * (settings["paths"] > 0):
+            each = [_path(problem, getattr(one.paths, kind)) for one in self._recorded]
+            path = jax.tree.map(lambda *x: np.stack(x), *each) if problem._count else each[0]
+            data = problem._trajectory(path)._stored_in(data, kind)
+        data, settings = (
+            data.assign_attrs(attributes(problem)),
+            {**settings, **settings_of(problem)},
+        )
+        super().__init__(data, settings, [*problem._statement.warnings, *cautions, *warnings])
 
     @property
     def log_likelihood(self) -> np.ndarray:
@@ -114,56 +121,17 @@ class Filtered(Estimate):
 
         Args:
             observed: The same series, with only their new values or with all. Where times repeat,
-                the new values hold. If an old value was revised, the filters start again.
+                the new values hold, and the filters start again. A new `reporting` or `noise` is
+                for these values alone, and a setting that is left out stays as it was.
         """
-        setup, new = self._live(), {one._name: one for one in as_observations(observed)}
-        check_names("series", new, [one._name for one in setup.observed])
-        joined = [x._followed_by(new[x._name]) if x._name in new else x for x in setup.observed]
-        with recorded_warnings() as warnings:
-            setup = self._prepared(joined)
-        recordings = [one.on_to(setup.dataset(row)) for row, one in enumerate(self._recordings)]
-        return Filtered(setup, recordings, self._prepared, self._own, warnings, None)
-
-    def simulate(
-        self,
-        *,
-        days: int | None = None,
-        times: Any = None,
-        replicates: int | None = None,
-        key: Any = 0,
-    ) -> Trajectory:
-        """Simulate on from the filtered state at the last time.
-
-        Args:
-            days: Record daily for this long. The first output is that state.
-            times: Or record at these later days or dates.
-            replicates: The default is one for each path that was kept.
-            key: A JAX key or a seed.
-        """
-        setup, paths = self._live(), []
-        last = float(setup.problem.times[-1])
-        if days is not None and times is None:
-            line = output_times(days, None, last)
-        elif (line := output_times(days, times, setup.start)).times[0] < last:
-            raise InputError("`times` begin before the data end. For the past, read `smoothed`.")
-        for row in range(len(self._recordings)):
-            state = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), self._alive(row).last)
-            count = len(state.counts[0])
-            draws = evenly_spaced(count if replicates is None else replicates, count)
-            ends = jax.tree.map(lambda x, draws=draws: x[draws], (state.counts, state.memory))
-            vectors, own = np.zeros((len(draws), 0)), jax.random.fold_in(as_key(key), row)
-            paths.append(onward(setup.dataset(row), vectors, line.times, own, (last, *ends)))
-        path = paths[0] if self._groups() is None else jax.tree.map(lambda *x: np.stack(x), *paths)
-        return setup.trajectory(path, line.times, last)
-
-    def predict(
-        self, times: Any = None, *, ahead: Any = 0, noise: bool = True, key: Any = 0
-    ) -> "xr.Dataset":
-        """Draws of the observations along the smoothed paths, and on past the data.
-
-        The arguments and the result are those of `Fit.predict`.
-        """
-        return by_series(self._predictive(times, ahead, key)["predicted" if noise else "expected"])
+        old = (problem := self._live())._statement
+        series = resolved_series(problem._likelihood.model, observed)[0]
+        new = {one._name: one for one in series}
+        check_names("series", new, [one._name for one in old.observed])
+        joined = tuple(x._followed_by(new[x._name]) if x._name in new else x for x in old.observed)
+        longer = ModelProblem._of(replace(old, observed=joined, line=ending(joined, old.line)), ())
+        longer._check_known("particle_filter")
+        return Filtered(longer, self.settings, (), None, self._recordings)
 
     def plot(
         self, kind: Literal["filter", "residuals"] = "filter", *, ahead: Any = 0, log: bool = False
@@ -201,48 +169,82 @@ class Filtered(Estimate):
             raise InputError("This filter kept no paths. Run it with `paths` above 0.")
         return paths
 
-    def _alive(self, row: int) -> Recorded:
-        self._live()
-        alive = (found := self._found[row]).records.log_likelihood.sum(1) > -np.inf
-        if not alive.any():
-            raise InputError(str(checks.failure(self._recordings[row].setup, found.records)))
-        return jax.tree.map(lambda x: x[alive], found)
+    def _filter(
+        self, settings: Mapping[str, Any], earlier: Sequence[Recording], advance: Report | None
+    ) -> None:
+        problem, paths, filters = self._live(), settings["paths"], settings["filters"]
+        key, kept = (
+            as_key(np.array(settings["seed"], np.uint32)[()]),
+            -(-(paths or PARTICLES) // filters),
+        )
+        recordings = [one.on_to(problem._group(row)) for row, one in enumerate(earlier)] or [
+            Recording(
+                problem._group(row),
+                np.zeros((filters, 0)),
+                jax.random.fold_in(key, row),
+                settings["particles"],
+                kept,
+                paths > 0,
+            )
+            for row in range(problem._rows)
+        ]
+        self._recordings, self._recorded = zip(*(x.run(advance) for x in recordings), strict=True)
 
-    def _given_data(self, row: int, random: np.random.Generator, prior: bool) -> Any:
-        if (found := self._alive(row)).paths is None:
-            self._stored("smoothed")
-        hidden = hidden_in(self._live(), found)
+    def _restore(self, problem: ModelProblem) -> None:
+        super()._restore(problem)
+        problem._check_known("This filter")
+        paths = Trajectory._stored(self._data, "smoothed")
+        settings = self.settings | dict(paths=0 if paths is None else paths.ok.shape[-1])
+        Result.__init__(self, self._data, settings, self.warnings)
+
+    def _default_start(self) -> float:
+        return float(self._live()._likelihood.times[-1])
+
+    def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden]:
+        if not self._recorded:  # A file does not hold the particles.
+            self._filter(self.settings, (), None)
+        problem, recorded = self._recordings[row].problem, self._recorded[row]
+        if not (alive := recorded.records.log_likelihood.sum(1) > -np.inf).any():
+            raise InputError(str(checks.failure(problem, recorded.records)))
+        hidden = hidden_in(problem, jax.tree.map(lambda x: x[alive], recorded))
         return np.zeros((len(hidden.path.status), 0)), hidden
 
 
-def hidden_in(setup: Setup, found: Recorded) -> Hidden:
-    assert found.paths is not None
-    memory = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found.last.memory)
-    return Hidden(setup.problem.times, _path(setup, found.paths.smoothed), memory)
+def hidden_in(problem: ModelProblem, recorded: Recorded) -> Hidden:
+    """Filters that kept no paths know the last state alone."""
+    likelihood, origin = problem._likelihood, problem._line.origin
+    last = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), recorded.last)
+    if recorded.paths is not None:
+        return Hidden(
+            likelihood.times, origin, _path(problem, recorded.paths.smoothed), last.memory
+        )
+    none = [0 * last.counts[0]] * len(likelihood.model.flows)
+    path = as_path(likelihood, np.stack([*last.counts, *none])[:, :, None])
+    return Hidden(likelihood.times[-1:], origin, path, last.memory)
 
 
-def one_step_ahead(setup: Setup, records: Record) -> dict[str, np.ndarray]:
+def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarray]:
     """Draws on `(draw, observation)`, their mean, and the residuals from them."""
-    problem, observed, found = setup.problem, setup.data(1), {}
-    stops = [np.searchsorted(problem.times, one.ends) for one in problem.series]
+    likelihood, observed, found = problem._likelihood, problem._likelihood.data(1), {}
+    stops = [np.searchsorted(likelihood.times, one.ends) for one in likelihood.series]
     series = np.repeat(np.arange(len(stops)), list(map(len, stops)))
-    modelled = np.concatenate([one.modelled for one in problem.series])
+    modelled = np.concatenate([one.modelled for one in likelihood.series])
     for kind in ("expected", "predicted"):
         draws = getattr(records, kind).swapaxes(1, 3)[:, :, series, np.concatenate(stops)]
         found[kind] = np.where(modelled, draws.reshape(-1, len(series)), np.nan)
     means, random = found["expected"].mean(0), np.random.default_rng(0)
     scores = misfit.from_draws(
-        setup.observed, observed, means[None], found["predicted"][None], random
+        problem._observed, observed, means[None], found["predicted"][None], random
     )
     return found | dict(fitted=means, residual=scores[0])
 
 
-def _path(setup: Setup, values: np.ndarray) -> Any:
+def _path(problem: ModelProblem, values: np.ndarray) -> Any:
     rows = values.swapaxes(0, 1)
-    return as_path(setup.problem, rows.reshape(len(rows), -1, *rows.shape[3:]))
+    return as_path(problem._likelihood, rows.reshape(len(rows), -1, *rows.shape[3:]))
 
 
-def _described(setup: Setup, found: Recorded) -> "xr.Dataset":
+def _described(problem: ModelProblem, found: Recorded) -> "xr.Dataset":
     import xarray as xr
 
     records, by_filter = found.records, ("filter", "stop")
@@ -256,11 +258,11 @@ def _described(setup: Setup, found: Recorded) -> "xr.Dataset":
         estimate=("filter", so_far[:, -1]),
         conditional=("stop", conditional),
         ess=(by_filter, records.ess),
-        observed=("observation", setup.data(1)[0]),
+        observed=("observation", problem._likelihood.data(1)[0]),
     )
-    for name, x in one_step_ahead(setup, records).items():
+    for name, x in one_step_ahead(problem, records).items():
         variables[name] = (("draw", "observation")[-x.ndim :], x)
     if found.paths is not None:
         variables["lineages"] = ("stop", found.paths.lineages.sum(0))
-    stops = calendar.as_given(setup.problem.times, setup.origin)
-    return xr.Dataset(variables, dict(stop=stops) | observations(setup))
+    stops = calendar.as_given(problem._likelihood.times, problem._line.origin)
+    return xr.Dataset(variables, dict(stop=stops) | problem._observations())

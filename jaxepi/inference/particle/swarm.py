@@ -5,23 +5,30 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxepi.errors import InputError
 from jaxepi.inference.particle import tally
-from jaxepi.inference.particle.agenda import Stop
+from jaxepi.inference.particle.agenda import Stop, agenda_of
 from jaxepi.inference.particle.tally import Tally
-from jaxepi.inference.problem.model_problem import ModelProblem, Values
+from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.series import Series
+from jaxepi.inference.problem.unknowns import Values
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import Inputs
 from jaxepi.observation.noise import Signal
 from jaxepi.random import streams
-from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.tracing import blackjax
+from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
+from jaxepi.runtime.derivatives import when_differentiated
+from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.tracing import blackjax, is_traced, under_trace
 from jaxepi.simulation import status
-from jaxepi.simulation.process import Job, Trial, lanes_for
+from jaxepi.simulation.process import Trial, lanes_for
 
 T = TypeVar("T")
+
+PARTICLES = 1000
 
 
 class Particle(NamedTuple):
@@ -55,18 +62,20 @@ class Resampled(NamedTuple):
 class Dynamics(NamedTuple):
     """A problem at one value of its unknowns."""
 
-    problem: ModelProblem
+    likelihood: Likelihood
     inputs: Inputs
     series: tuple[Series, ...]
 
     @classmethod
-    def at(cls, problem: ModelProblem, values: Values) -> "Dynamics":
-        parameters = problem.named(values)
-        return cls(problem, problem.inputs(values, parameters), problem.filled(values, parameters))
+    def at(cls, likelihood: Likelihood, values: Values) -> "Dynamics":
+        parameters = likelihood.named(values)
+        return cls(
+            likelihood, likelihood.inputs(values, parameters), likelihood.filled(values, parameters)
+        )
 
     def first(self, agenda: Stop) -> Particle:
-        problem = self.problem
-        memory = problem.engine._memory(problem.model, self.inputs.initial, problem.start)
+        likelihood = self.likelihood
+        memory = likelihood.engine._memory(likelihood.model, self.inputs.initial, likelihood.start)
         tallies = tuple(map(tally.first_tally, self.series, agenda.dues))
         return Particle(tuple(map(jnp.asarray, self.inputs.initial)), memory, tallies)
 
@@ -74,10 +83,10 @@ class Dynamics(NamedTuple):
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.first(agenda))
 
     def moved(self, stop: Stop, words: Array, particle: Particle, index: Array) -> Moved:
-        problem, inputs = self.problem, self.inputs._replace(initial=particle.counts)
-        job = Job(inputs, stop.since, stop.time[None], stop.since > problem.start)
-        trial = Trial(job, words, index, problem.settings)
-        path, memory = problem.engine._resume(problem.model, trial, particle.memory)
+        likelihood, inputs = self.likelihood, self.inputs._replace(initial=particle.counts)
+        job = likelihood.job(inputs, stop.since, stop.time[None], stop.since > likelihood.start)
+        trial = Trial(job, words, index, likelihood.settings)
+        path, memory = likelihood.engine._resume(likelihood.model, trial, particle.memory)
         counts, flows = jax.tree.map(lambda x: x[0], (path.counts, path.incidence))
         parts = zip(self.series, stop.dues, particle.tallies, strict=True)
         particle = Particle(counts, memory, tuple(tally.tallied(*part, path) for part in parts))
@@ -85,7 +94,7 @@ class Dynamics(NamedTuple):
         return Moved(particle, flows, path.status, densities)
 
     def signals(self, stop: Stop, particle: Particle) -> list[tuple[Series, Signal]]:
-        model, due_now = self.problem.model, map(tally.now, self.series, stop.dues)
+        model, due_now = self.likelihood.model, map(tally.now, self.series, stop.dues)
         parts = zip(due_now, stop.dues, particle.tallies, strict=True)
         return [
             (one, tally.signal_of(one, model, due, held, particle.counts))
@@ -95,7 +104,7 @@ class Dynamics(NamedTuple):
     def step(self, key: Array, swarm: Particle, stop: Stop) -> tuple[Particle, Moved, Resampled]:
         """The draws depend only on `key` and the stop's number, so a filter can be taken up."""
         words, key = keys_at(key, stop)
-        moved = for_each(self.problem, lambda *one: self.moved(stop, words, *one), swarm)
+        moved = for_each(self.likelihood, lambda *one: self.moved(stop, words, *one), swarm)
         chosen = resampled(key, moved.log_weight, stop)
         return picked(moved.particle, chosen.ancestors), moved, chosen
 
@@ -134,16 +143,46 @@ class Estimate(NamedTuple):
     faulty: Array
 
 
+def estimates(
+    likelihood: Likelihood, values: Values, key: Array, particles: int, rows: range | None = None
+) -> Estimate:
+    """One filter for each group, or for those in `rows`."""
+    count = replicate_count((likelihood, values))
+    numbers = np.int32(0) if count is None else PerReplicate(np.arange(count, dtype=np.int32))
+    tree = (*agenda_of(likelihood), values, jax.random.key_data(key), numbers)
+    if under_trace() or is_traced(tree):
+        return run_sharded(_estimates, particles, when_differentiated(tree, _refuse))
+    rows = rows or range(count or 1)
+    tree = map_marked(lambda x: PerReplicate(x[rows.start : rows.stop]), tree)
+    return run_sharded(_estimates, particles, tree, len(rows) * particles)
+
+
+def _estimates(particles: int, tree: Any) -> Estimate:
+    def one(tree: Any) -> Estimate:
+        likelihood, agenda, values, words, row = tree
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(words), row), 0)
+        return Dynamics.at(likelihood, values).estimate(key, agenda, particles)
+
+    return map_replicates(one, tree)
+
+
+def _refuse(_: Any) -> None:
+    raise InputError(
+        "A filter's estimate has no gradient, since it resamples. Use jaxepi.fit or jaxepi.sample "
+        "with this method, or differentiate the method 'ode'."
+    )
+
+
 def keys_at(key: Array, stop: Stop) -> tuple[Array, Array]:
     moving, choosing = jax.random.split(jax.random.fold_in(key, stop.number))
     return streams.key_words(moving), choosing
 
 
-def for_each(problem: ModelProblem, function: Callable[[Any, Array], T], swarm: Any) -> T:
+def for_each(likelihood: Likelihood, function: Callable[[Any, Array], T], swarm: Any) -> T:
     """`function` takes a particle and its number."""
     numbers = jnp.arange(len(jax.tree.leaves(swarm)[0]), dtype=jnp.int32)
     rows = jax.tree.map(PerReplicate, (swarm, numbers))
-    return map_replicates(lambda row: function(*row), rows, lanes=lanes_for(problem.model))
+    return map_replicates(lambda row: function(*row), rows, lanes=lanes_for(likelihood.model))
 
 
 def resampled(key: Array, log_weights: Array, stop: Stop) -> Resampled:

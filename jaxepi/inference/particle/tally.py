@@ -47,7 +47,7 @@ def tallied(series: Series, due: Due, tally: Tally, path: Path) -> Tally:
         new += 0 if series.kind == "prevalence" else tally.today
         tally = tally._replace(today=jnp.where(due.day_ends, 0, new))
         if reports.delay is not None:
-            past = jnp.concatenate([new[None], tally.past[:-1]])
+            past = jnp.concatenate([reports.entering(new, due.moment)[None], tally.past[:-1]])
             tally = tally._replace(past=jnp.where(due.day_ends, past, tally.past))
             new = (past * reports.lags()).sum()
         new = jnp.where(due.day_ends, reports.by_weekday(new, due.weekday), 0)

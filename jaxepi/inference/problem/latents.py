@@ -27,6 +27,7 @@ class Latent(eqx.Module):
     sd: Any
     suffix: ClassVar[str] = ""
     penalised: ClassVar[bool] = True  # Whether a point fit heeds its innovations.
+    log_volume: ClassVar[float] = 0.0  # Of the map from the levels' logarithms to those.
 
     @property
     def levels(self) -> str:
@@ -41,6 +42,10 @@ class Latent(eqx.Module):
     @abc.abstractmethod
     def values(self, levels: Any) -> dict[str, Any]:
         """What fills its slots."""
+
+    def levels_in(self, draws: np.ndarray) -> np.ndarray:
+        """The levels in draws of what results report under its `name`."""
+        return draws
 
     @abc.abstractmethod
     def innovations(self, levels: Array) -> Array:
@@ -64,6 +69,9 @@ class Walk(Latent):
         xp = _xp(self, levels)
         path = xp.concatenate([xp.asarray(self.first)[None], levels])
         return {self.name: path, f"{self.name}.times": self.times}
+
+    def levels_in(self, draws: np.ndarray) -> np.ndarray:
+        return draws[:, 1:]
 
     def innovations(self, levels: Array) -> Array:
         return jnp.diff(jnp.log(self.values(levels)[self.name]), axis=0)
@@ -93,6 +101,7 @@ class Pool(Latent):
 class Weekdays(Latent):
     suffix: ClassVar[str] = ".ratios"
     penalised: ClassVar[bool] = False
+    log_volume: ClassVar[float] = np.linalg.slogdet(_CONTRASTS)[1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,6 +111,9 @@ class Weekdays(Latent):
         xp = _xp(levels)
         ratios = xp.concatenate([levels[:_USUAL], xp.ones(1, levels.dtype), levels[_USUAL:]])
         return {self.name: ratios / ratios.mean()}
+
+    def levels_in(self, draws: np.ndarray) -> np.ndarray:
+        return np.delete(draws / draws[:, [_USUAL]], _USUAL, axis=1)
 
     def innovations(self, levels: Array) -> Array:
         return (_CONTRASTS * jnp.log(levels)).sum(1)

@@ -18,55 +18,66 @@ from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Varying, rows_read
 from jaxepi.observation.noise import Binomial, BuiltInNoise, Noise
-from jaxepi.observation.observed import Observed
+from jaxepi.observation.observed import DECIMALS, Observed
 from jaxepi.runtime.batching import PerReplicate, is_marked
 from jaxepi.runtime.tracing import float_type, is_traced
 
-_DECIMALS = 9  # Times that agree this far are one time.
+_MOST_DAYS = 200_000  # Of a series that is worked out day by day: over 500 years.
 _OR_FROM_ITS_DATE = (
     " If each count covers the days from its date on, read it with dated_by='first' (--dated-by "
     "first)."
 )
 
 
-def timeline_of(observed: Sequence[Observed], start: Any) -> calendar.Timeline:
-    """Its times are those at which the values' periods end."""
-    line = calendar.timeline(np.unique(np.concatenate([one._times for one in observed])), start)
-    ends = np.unique(np.concatenate([_periods(one, line)[1] for one in observed]))
-    return calendar.Timeline(ends, np.round(line.start, _DECIMALS), line.origin)
+def timeline_of(observed: Sequence[Observed], start: Any) -> tuple[calendar.Timeline, Any]:
+    """The ends of the values' periods from the earliest start on, and each group's own start."""
+    times = np.unique(np.concatenate([one._times for one in observed]))
+    starts = calendar.read_times("start", start.values) if is_marked(start) else None
+    if start is None and any(one._from_its_time and one._times[0] == times[0] for one in observed):
+        start = calendar.period_ends(times[0], -1)  # The first day's cases come after it.
+    line = calendar.timeline(times, start if starts is None else np.min(starts))
+    line = ending(observed, line._replace(start=np.round(line.start, DECIMALS)))
+    if starts is None or (starts == starts[0]).all():
+        return line, line.start
+    return line, PerReplicate(np.round(calendar.days_since(line.origin, starts), DECIMALS))
+
+
+def ending(observed: Sequence[Observed], line: calendar.Timeline) -> calendar.Timeline:
+    return line._replace(times=np.unique(np.concatenate([x._periods(line)[1] for x in observed])))
 
 
 def place(
-    model: Model, observed: Sequence[Observed], line: calendar.Timeline, unknowns: Unknowns
+    model: Model,
+    observed: Sequence[Observed],
+    line: calendar.Timeline,
+    start: Any,
+    unknowns: Unknowns,
 ) -> tuple[np.ndarray, tuple[Series, ...]]:
     """The output times that all the series need, and each series on them."""
     series = []
     for one in observed:
-        prefix, (opens, ends) = f"{one._name}." if len(observed) > 1 else "", _periods(one, line)
-        values, baseline = _usable(one, opens >= line.start, ends == line.start)
+        prefix, (opens, ends) = one._prefix or "", one._periods(line)
+        values, baseline = _usable(one, opens >= _column(start), ends == _column(start))
         reporting = _reporting(one, prefix, unknowns, line.origin)
         derived = is_slot(reporting) and reporting.name in unknowns.derived
         varies = isinstance(reporting, Schedule) or (derived and _by_whole_days(opens, ends, line))
-        baseline = unknowns.take(f"{prefix}baseline", _array(baseline))
+        reports = reports_of(one, prefix, unknowns, varies)
+        baseline = unknowns.take(f"{prefix}baseline", baseline)
+        noise = _checked_noise(one, unknowns.take(prefix[:-1], one._noise))
+        if reports is not None and is_marked(start):
+            reports = replace(reports, start=as_floats("`start`", start))
+        parts, strata = parts_of(model, one), _strata(model, one)
+        baseline = _setting(one, "`baseline`", baseline)
         series.append(
-            Series(
-                one._kind,
-                _parts(model, one),
-                PerReplicate(values) if values.ndim == 2 else values,
-                _strata(model, one),
-                reporting,
-                _setting(one, "`baseline`", baseline),
-                _checked_noise(one, unknowns.take(prefix[:-1], one._noise)),
-                reports_of(one, prefix, unknowns, varies),
-            )
+            Series(one._kind, parts, _marked(values), strata, reporting, baseline, noise, reports)
         )
-    return _on_one_grid(series, observed, line)
+    return _on_one_grid(series, observed, line, start)
 
 
 def retimed(
-    series: Sequence[Series], observed: Sequence[Observed], start: Any
+    series: Sequence[Series], observed: Sequence[Observed], line: calendar.Timeline, start: Any
 ) -> tuple[np.ndarray, tuple[Series, ...]]:
-    """The output times that `observed` needs, and each of one data set's `series` on them."""
+    """The output times that `observed` needs, and each of one group's `series` on them."""
     moved = []
     for old, one in zip(series, observed, strict=True):
         reporting = None if isinstance(old.reporting, Schedule) else old.reporting
@@ -75,14 +86,23 @@ def retimed(
                 f"{one._name!r} has a setting for each of its times, so it has none for new "
                 "times. Add those times to its Observed, with NaN as their values."
             )
+        calendar.timeline(one._times, calendar.as_given(line.start, line.origin))
         moved.append(replace(old, values=one._values.astype(float_type())))
-    return _on_one_grid(moved, observed, timeline_of(observed, start))
+    return _on_one_grid(moved, observed, ending(observed, line), start)
+
+
+def _column(start: Any) -> Any:
+    return start.values[:, None] if is_marked(start) else start
+
+
+def _marked(by_time: Any) -> Any:
+    return PerReplicate(by_time) if by_time.ndim == 2 else by_time
 
 
 def _on_one_grid(
-    series: Sequence[Series], observed: Sequence[Observed], line: calendar.Timeline
+    series: Sequence[Series], observed: Sequence[Observed], line: calendar.Timeline, start: Any
 ) -> tuple[np.ndarray, tuple[Series, ...]]:
-    begin, periods = line.start, [_periods(one, line) for one in observed]
+    begin, periods = line.start, [one._periods(line) for one in observed]
     days = {
         index: _days(one, *periods[index], line)
         for index, one in enumerate(observed)
@@ -93,12 +113,12 @@ def _on_one_grid(
     for index, (one, (opens, ends)) in enumerate(zip(series, periods, strict=True)):
         rows, reports = _rows(days.get(index, grid), opens, ends), one.reports
         if reports is not None and index in days:
-            own = np.maximum(np.round(days[index] - 1, _DECIMALS), begin), days[index]
+            own = np.maximum(np.round(days[index] - 1, DECIMALS), begin), days[index]
             reports = replace(reports, **_over(grid, *own, line.origin))
         elif reports is not None:
             rows, reports = None, replace(reports, **_over(grid, opens, ends, line.origin))
-        times = dict(rows=rows, modelled=opens >= begin, ends=ends.astype(float_type()))
-        placed.append(replace(one, reports=reports, **times))
+        modelled, ends = _marked(opens >= _column(start)), ends.astype(float_type())
+        placed.append(replace(one, reports=reports, rows=rows, modelled=modelled, ends=ends))
     return grid, tuple(placed)
 
 
@@ -107,7 +127,7 @@ def _over(grid: np.ndarray, opens: np.ndarray, ends: np.ndarray, origin: Any) ->
     return dict(
         rows=_rows(grid, opens, ends),
         moments=((opens + ends) / 2).astype(float_type()),
-        weekdays=(np.floor(np.round(ends + monday, _DECIMALS)) % 7).astype(np.int32),
+        weekdays=(np.floor(np.round(ends + monday, DECIMALS)) % 7).astype(np.int32),
     )
 
 
@@ -123,12 +143,18 @@ def _days(one: Observed, opens: np.ndarray, ends: np.ndarray, line: calendar.Tim
             f"A delay, weekdays or a schedule of reporting work day by day, so the periods of "
             f"{one._name!r} must be whole days, after the start. Round its times."
         )
-    back = np.arange(np.ceil(np.round(ends[-1] - line.start, _DECIMALS)))[::-1]
-    return np.round(ends[-1] - back, _DECIMALS)
+    if ends[-1] - line.start > _MOST_DAYS:
+        raise InputError(
+            f"{one._name!r} ends {ends[-1] - line.start:,.0f} days after the start, and a delay, "
+            "weekdays or a schedule of reporting work day by day. Give a `start` near the data."
+        )
+    back = np.arange(np.ceil(np.round(ends[-1] - line.start, DECIMALS)))[::-1]
+    return np.round(ends[-1] - back, DECIMALS)
 
 
 def _reporting(one: Observed, prefix: str, unknowns: Unknowns, origin: Any) -> Any:
-    value = unknowns.take(f"{prefix}reporting", _array(one._reporting), varying=True)
+    given = 1.0 if one._reporting is None else one._reporting
+    value = unknowns.take(f"{prefix}reporting", given, varying=True)
     if callable(value) and not isinstance(value, Schedule):
         value = Varying(value)
     if not isinstance(value, Schedule):
@@ -139,23 +165,6 @@ def _reporting(one: Observed, prefix: str, unknowns: Unknowns, origin: Any) -> A
         if not is_traced(shares) and (wrong := (shares < 0) | (shares > 1)).any():
             raise InputError(f"{what} reaches {shares[wrong][0]:g}, but must lie from 0 to 1.")
     return schedule
-
-
-def _array(value: Any) -> Any:
-    return np.asarray(value) if isinstance(value, list | tuple) else value
-
-
-def _periods(one: Observed, line: calendar.Timeline) -> tuple[np.ndarray, np.ndarray]:
-    """When each value's period opens and ends. Only a count of new cases has a length."""
-    ends = opens = calendar.days_since(line.origin, one._times)
-    if one._from_its_time:
-        ends = calendar.days_since(line.origin, calendar.period_ends(one._times, one._period))
-    elif one._period is not None:
-        opens = ends - one._period
-    elif one._kind == "incidence":
-        first = 2 * ends[0] - ends[1] if len(ends) > 1 else min(line.start, ends[0] - 1)
-        opens = np.concatenate([[first], ends[:-1]])
-    return np.round(opens, _DECIMALS), np.round(ends, _DECIMALS)
 
 
 def _rows(grid: np.ndarray, opens: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
@@ -170,22 +179,23 @@ def _usable(one: Observed, modelled: np.ndarray, at_start: np.ndarray) -> tuple[
     """The values to compare, and the baseline."""
     values, baseline = one._values, one._baseline
     xp: Any = jnp if is_traced(values) else np
-    if xp is np and (lost := np.nansum(values[..., ~modelled])):
+    if xp is np and (lost := np.nansum(early := np.where(modelled, 0, values))):
+        last = one._times[np.atleast_2d(np.nan_to_num(early)).any(0)][-1]
+        dated_last = (one._period or 0) > 1 and not one._from_its_time
         warn(
-            f"The count of {one._name!r} at time {calendar.label(one._times[~modelled][-1])} "
-            f"({lost:g} cases) covers time before the initial state, and is left out. To use it, "
-            "give an earlier `start`."
+            f"The count of {one._name!r} at time {calendar.label(last)} ({lost:g} cases) covers "
+            "time before the initial state, and is left out. To use it, give an earlier `start`."
             + _OR_FROM_ITS_DATE
-            * ((one._period or 0) > 1 and not one._from_its_time)
+            * dated_last
         )
-    if one._kind == "cumulative" and baseline is None and at_start[0]:
-        first = xp.nan_to_num(values[..., 0])
-        baseline, modelled = PerReplicate(first) if first.ndim else first, ~at_start
+    if one._kind == "cumulative" and baseline is None and at_start.any():
+        first = xp.nan_to_num(xp.where(at_start, values, 0)).sum(-1)
+        baseline, modelled = PerReplicate(first) if first.ndim else first, modelled & ~at_start
     values = xp.where(modelled, values, np.nan).astype(float_type())
     return values, 0.0 if baseline is None else baseline
 
 
-def _parts(model: Model, one: Observed) -> tuple[int, ...]:
+def parts_of(model: Model, one: Observed) -> tuple[int, ...]:
     prevalence = one._kind == "prevalence"
     known = model.compartments if prevalence else tuple(model.flows)
     for name in one._parts:

@@ -26,9 +26,7 @@ def reports_of(one: Observed, prefix: str, unknowns: Unknowns, varies: bool) -> 
         return None
 
     def taken(setting: str, value: Any, shape: tuple[int, ...]) -> Any:
-        value = unknowns.take(
-            prefix + setting, np.asarray(value) if type(value) in (list, tuple) else value
-        )
+        value = unknowns.take(prefix + setting, value)
         if is_slot(value):
             return value
         what = f"`{setting}` for {one._name!r}"
@@ -74,12 +72,13 @@ def _lags_at(delay: Any, values: dict[str, Any]) -> np.ndarray | None:
 
 
 def with_checked_delay(
-    series: Series, one: Observed, examples: dict[str, Any], start: float
+    series: Series, one: Observed, examples: dict[str, Any], start: Any
 ) -> Series:
     """A delay that varies gets room for half as many lags again as it has at the `examples`."""
     if (reports := series.reports) is None or reports.delay is None:
         return series
-    lags, span = _lags_at(reports.delay, examples), float(series.ends[-1] - start)
+    start = map_marked(np.asarray, start)
+    lags, span = _lags_at(reports.delay, examples), float(series.ends[-1] - np.min(start))
     if lags is not None and (mean := lags @ np.arange(len(lags))) >= span:
         raise InputError(
             f"The delay of {one._name!r} has a mean of {mean:.3g} days, but the series ends "
@@ -96,12 +95,12 @@ def with_checked_delay(
     return replace(series, reports=replace(reports, delay=replace(reports.delay, days=days)))
 
 
-def _check_pipeline(series: Series, one: Observed, lags: np.ndarray, start: float) -> None:
+def _check_pipeline(series: Series, one: Observed, lags: np.ndarray, start: Any) -> None:
     values = np.atleast_2d(map_marked(np.asarray, series.values))
     days = np.cumsum(lags) < 0.1  # So soon, hardly any report is of an event after the start.
-    soon = series.ends - start <= days.sum()
+    soon = series.ends - np.reshape(start, (-1, 1)) <= days.sum()
     usual = np.nanmedian(np.where(np.isnan(values), 0, values), axis=1, keepdims=True)
-    if series.kind == "incidence" and (values[:, soon] > np.maximum(usual / 10, 10)).any():
+    if series.kind == "incidence" and (soon & (values > np.maximum(usual / 10, 10))).any():
         warn(
             f"{one._name!r} has reports too soon after the start for its delay, and nobody is "
             "taken to be in the pipeline then. Give an earlier `start`, or the people a day "

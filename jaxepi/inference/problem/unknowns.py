@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxepi.data.calendar import Timeline, in_days
 from jaxepi.errors import InputError, check_names, checked_number
 from jaxepi.inference.problem.latents import Latent, Pool, Walk, Weekdays, step_times
 from jaxepi.models.derived import is_derived
-from jaxepi.models.free import Free, Pooled, RandomWalk, is_prior, is_unknown
+from jaxepi.models.free import Free, Pooled, RandomWalk, Weights, is_prior, is_unknown
 from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Steps
@@ -23,6 +23,7 @@ from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import float_type
 
+Values = Mapping[str, Any]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 """The names and shapes of the values that lie, in this order, along one vector."""
 
@@ -75,7 +76,7 @@ class Unknowns:
                 self.latents[full] = Pool(full, fields["sd"], fields["centre"])
             else:
                 self.found[full] = leaf
-                self.own.update([full] * own)
+                self.own.update([full] * (own or (isinstance(leaf, Free) and not leaf.shared)))
             return Slot(full)
 
         return jax.tree.map_with_path(
@@ -114,9 +115,10 @@ class Unknowns:
             raise InputError(f"{name} is {kind}, which only fit and sample take. Give it a prior.")
         for field in (middle, "sd"):
             place = f"{name}.{field}"
-            value = self.take(
-                place, np.asarray(x) if isinstance(x := vars(given)[field], list) else x
-            )
+            value = np.asarray(x) if isinstance(x := vars(given)[field], list) else x
+            if kind == "Pooled" and isinstance(value, Free):
+                value = replace(value, shared=True)
+            value = self.take(place, self._given.get(place, value))
             if is_derived(value) or (is_slot(value) and value.name in self.derived):
                 raise InputError(
                     f"{place} must be a number or an unknown. To state it in other terms, make "
@@ -124,7 +126,8 @@ class Unknowns:
                 )
             if kind == "Pooled" and is_slot(value) and value.name in {*self.own, *self.latents}:
                 raise InputError(
-                    f"{place} is common to the groups. Give a number or a plain prior."
+                    f"{place} is common to the groups. Give a number, a plain prior or "
+                    "Free(..., shared=True)."
                 )
             fields[field] = value if is_slot(value) else as_floats(place, value)
         return fields
@@ -144,7 +147,8 @@ def with_trees(model: Model, parameters: Mapping[str, Any]) -> dict[str, Any]:
 
     def tree(value: Any, example: Tree) -> Tree:
         if isinstance(value, Free):
-            return as_tree(value.start).with_reals(lambda _, start: value._for_weights(start))
+            bounds = -math.inf if value.lower is None else value.lower, value.upper
+            return as_tree(value.start).with_reals(lambda _, x: Weights(x, *bounds, value.shared))
         if is_prior(value):
             return example.with_reals(lambda _, like: value.expand(np.shape(like)))
         return as_tree(value)
@@ -190,6 +194,16 @@ def unpack(shapes: Shapes, vector: Any) -> dict[str, Any]:
         part = vector[..., first : first + math.prod(shape)]
         values[name], first = part.reshape(vector.shape[:-1] + shape), first + math.prod(shape)
     return values
+
+
+def size_of(shapes: Shapes) -> int:
+    return sum(math.prod(shape) for _, shape in shapes)
+
+
+def marks(shapes: Shapes, names: Collection[str]) -> np.ndarray:
+    """Which entries of the vector have one of these names."""
+    named = np.array([name in names for name, _ in shapes], bool)
+    return np.repeat(named, [math.prod(shape) for _, shape in shapes])
 
 
 def element_names(shapes: Shapes, labels: Mapping[str, Sequence[Sequence[Any]]]) -> list[str]:

@@ -23,7 +23,18 @@ if TYPE_CHECKING:
 QUANTILES = dict(q025=0.025, q05=0.05, q25=0.25, median=0.5, q75=0.75, q95=0.95, q975=0.975)
 RATES = ("beta", "nu", "mu")
 _BANDS = [name + end for name in ("infections", "growth_rate") for end in ("", "_lower", "_upper")]
-_ALONGSIDE = ("cases", "imported", *RATES, "S", "I", "R", "D", *_BANDS, "doubling_time")
+_ALONGSIDE = (
+    "below_one",
+    "cases",
+    "imported",
+    *RATES,
+    "S",
+    "I",
+    "R",
+    "D",
+    *_BANDS,
+    "doubling_time",
+)
 
 
 def tails(level: float) -> tuple[float, float]:

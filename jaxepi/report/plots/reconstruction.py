@@ -60,7 +60,7 @@ def predictive(found: "Reconstruction") -> Figure:
 
 def rt(found: "Reconstruction") -> Figure:
     figure, (axes,) = panels()
-    rows, times = found.rt(), found._data["time"].values
+    rows, times = found.rt().table(), found._mornings()
     label = f"mean and {_percent(found)} interval"
     band(axes, times, rows["value"], rows["lower"], rows["upper"], COLOURS[0], label)
     axes.axhline(1, color=DATA, linewidth=0.8, linestyle="--")

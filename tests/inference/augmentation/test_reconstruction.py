@@ -49,8 +49,8 @@ def test_reproduction_numbers_follow_their_formulas(found):
     infection = found.events["infection"]
     spared = (9 - infection.cumsum(-1) + infection) / 10
     rt = np.concatenate(beta * np.exp(-q * np.maximum(np.arange(7) - 2, 0)) / gamma * spared)
-    np.testing.assert_allclose(found.rt()["value"], rt.mean(0), rtol=1e-5)
-    np.testing.assert_allclose(found.rt(level=0.5)["upper"], np.quantile(rt, 0.75, 0), rtol=1e-5)
+    np.testing.assert_allclose(found.rt().value, rt.mean(0), rtol=1e-5)
+    np.testing.assert_allclose(found.rt(level=0.5).upper, np.quantile(rt, 0.75, 0), rtol=1e-5)
     below = found.below_one()
     assert below["value"] == DATES[np.argmax((rt < 1).mean(0) >= 0.5)]
     assert below["probability"] == pytest.approx((rt[:, -1] < 1).mean())
@@ -60,8 +60,9 @@ def test_a_saved_result_opens_with_all_that_needs_no_model(found, tmp_path):
     found.save(tmp_path / "found.nc")
     found.save(tmp_path / "found.csv")
     loaded = jaxepi.load(tmp_path / "found.nc")
-    for method in "table", "curves", "rt":
+    for method in "table", "curves":
         pd.testing.assert_frame_equal(getattr(loaded, method)(), getattr(found, method)())
+    pd.testing.assert_frame_equal(loaded.rt().table(), found.rt().table())
     assert (repr(loaded), loaded.settings) == (repr(found), found.settings)
     assert (loaded.acceptance, loaded.below_one()) == (found.acceptance, found.below_one())
     assert "sigma ~ Gamma(concentration=4, rate=5)" in repr(loaded)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxepi
 from jaxepi import Delay, Flow, JaxepiWarning, Observed, PerReplicate, Poisson, Pooled, RandomWalk
-from jaxepi.inference.marginal.arrow import Arrow
+from jaxepi.inference.marginal.mode import Arrow
 from jaxepi.inference.mcmc import whitening
 from tests.inference.outbreaks import GAMMA, START, infections, late, walks
 

@@ -13,7 +13,6 @@ from jaxepi import InputError, JaxepiWarning, Observed, SimulationError
 from jaxepi.inference.particle import swarm, tally
 from jaxepi.inference.particle.agenda import agenda_of
 from jaxepi.inference.particle.genealogy import Genealogy
-from jaxepi.inference.problem.checking import set_up
 from jaxepi.simulation.process import Path
 from tests.inference.particle import exact
 from tests.inference.particle.exact import DAILY
@@ -132,7 +131,7 @@ def test_a_stop_at_a_time_every_kind_of_series_means_what_it_does_on_a_whole_pat
         for name, how in KINDS.items()
     ]
     inputs = model, RATES | dict(contacts=np.eye(2)), dict(S=[500, 300], I=[5, 5])
-    problem = set_up(*inputs, observed, **DAILY).problem
+    problem = jaxepi.ModelProblem(*inputs, observed, **DAILY)._likelihood
     run = jaxepi.simulate(*inputs, times=problem.times, **DAILY)
     flows = tuple(run.incidence[name] for name in model.flows)
     path = Path(tuple(run[name] for name in model.compartments), flows, 0, 0)
@@ -251,7 +250,9 @@ def test_a_weight_that_is_nan_is_an_error_and_never_picked():
         with pytest.raises(SimulationError, match="time 1, the noise of 'recovery' gave NaN"):
             call(*SMALL[:3], seen, **DAILY)
     assert jax.jit(lambda: jaxepi.log_likelihood(*SMALL[:3], seen, **DAILY))() == -np.inf
-    stop = jax.tree.map(lambda x: x[0], agenda_of(set_up(*SMALL, **DAILY).problem)[1])
+    stop = jax.tree.map(
+        lambda x: x[0], agenda_of(jaxepi.ModelProblem(*SMALL, **DAILY)._likelihood)[1]
+    )
     weights = jnp.array([np.nan, 0, np.inf, -1, np.nan])
     chosen = swarm.resampled(jax.random.key(0), weights, stop)
     assert set(chosen.ancestors.tolist()) == {1, 3} and chosen.faults == 3
@@ -272,7 +273,7 @@ def test_too_few_particles_get_a_number_that_would_do():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (dict(method="ode"), "needs a random engine"),
+        (dict(method="ode"), "needs a stochastic model"),
         (dict(particles=0), "particles"),
         (dict(particles=10**12), "particles"),
         (dict(parameters=RATES | dict(beta=jaxepi.Free(1))), "needs a value for beta"),
@@ -292,5 +293,5 @@ def test_an_estimate_has_no_gradient_and_an_ode_no_particles():
         jax.grad(lambda x: jaxepi.log_likelihood(SIR, RATES | dict(beta=x), *SMALL[2:], **DAILY))(
             1.0
         )
-    with pytest.raises(InputError, match="for a random engine"):
+    with pytest.raises(InputError, match="for a stochastic model"):
         jaxepi.log_likelihood(*SMALL, start=0, particles=10)

@@ -5,11 +5,9 @@ from scipy import optimize, stats
 
 import jaxepi
 from jaxepi import Free, InputError, JaxepiWarning, Observed
-from jaxepi.inference.optimize.search import box_of
+from jaxepi.inference.optimize.search import box_of, coordinates_of
 from jaxepi.inference.particle.parameters import iterated, profile, surface
-from jaxepi.inference.particle.parameters.likeliest import Scaled
 from jaxepi.inference.particle.parameters.target import Target
-from jaxepi.inference.problem.checking import set_up
 from tests.inference.particle.exact import DAILY
 
 DEATH = jaxepi.Model(dict(recovery=jaxepi.Flow("I", "R", lambda t, x, p: p.gamma)), ["gamma"])
@@ -107,10 +105,12 @@ def test_only_what_acts_at_the_start_alone_is_an_initial_value():
     how = dict(delay=[0.5, 0.5], pipeline=Free(1), noise=jaxepi.NegativeBinomial(Free(5)))
     seen = Observed(COUNTS, TIMES, incidence="recovery", **how)
     rates = dict(gamma=Free(0.1), share=Free(0.5))
-    setup = set_up(DEATH, rates, lambda p: dict(I=p.share * 500 / p.gamma), seen, **DAILY)
-    box = box_of(setup)
-    target = Target.of(setup, Scaled(setup.shapes, box.scale[0]), box.lower[0], box.upper[0])
-    marked = np.array(setup.names)[iterated._initial_values(target)]
+    problem = jaxepi.ModelProblem(
+        DEATH, rates, lambda p: dict(I=p.share * 500 / p.gamma), seen, **DAILY
+    )
+    box = box_of(problem)
+    target = Target.of(problem, coordinates_of(problem, box), box.lower[0], box.upper[0])
+    marked = np.array(problem._names)[iterated._initial_values(target)]
     assert sorted(marked) == ["pipeline", "share"]
 
 

@@ -14,11 +14,13 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.inference.augmentation.inputs.events import Events
 from jaxepi.inference.augmentation.inputs.possibility import Drivers, check_possible, find_drivers
 from jaxepi.inference.augmentation.inputs.priors import sort_unknowns
+from jaxepi.inference.augmentation.inputs.problems import of_events
 from jaxepi.inference.augmentation.inputs.record import Knowledge, gather
 from jaxepi.inference.augmentation.inputs.start import starting_counts
 from jaxepi.inference.augmentation.posterior.arithmetic import NEVER
 from jaxepi.inference.augmentation.posterior.structure import stoichiometry
 from jaxepi.inference.augmentation.posterior.target import Target
+from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.models.derived import holds_derived
 from jaxepi.models.free import is_unknown
@@ -40,6 +42,7 @@ class Outbreak:
     priors: dict[str, Any]
     typical: dict[str, Any]
     settings: dict[str, Any]
+    statement: Statement  # The same, as results take it.
 
     def starting_counts(self, key: Array) -> np.ndarray:
         return starting_counts(self.target, self.known, self.drivers, numpy_random(key))
@@ -60,18 +63,20 @@ def set_up(
     finished: bool | None = None,
     change_points: Any = None,
     first_day: float = 0.0,
+    statement: Statement | None = None,
 ) -> Outbreak:
     check_model(model)
     if model.strata:
         raise InputError(
-            f"The model {model.name!r} has strata, which a reconstruction does not take. Declare "
-            "a compartment for each group, or use jaxepi.sample with method='binomial'."
+            f"The model {model.name!r} has strata, whose reconstruction needs another algorithm. "
+            "Declare a compartment for each group, or use jaxepi.sample with "
+            "method='binomial'."
         )
     check_plain_flows(model)
     if isinstance(parameters, Mapping) and any(map(holds_derived, parameters.values())):
         raise InputError(
-            "A reconstruction updates each rate on its own, so it takes no Derived. Give the rates "
-            "priors, or write the formula into the model's flows."
+            "A reconstruction updates each rate on its own, so a Derived needs another algorithm. "
+            "Give the rates priors, or write the formula into the model's flows."
         )
     counts = _initial_counts(model, initial)
     finished = final_size is not None if finished is None else bool(finished)
@@ -102,7 +107,13 @@ def set_up(
         finished=finished,
         change_points=change_points,
     )
-    return Outbreak(target, known, drivers, unknowns.found, unknowns.typical, settings)
+    dated = {
+        name: row
+        for name, row in zip(model.flows, known.record.dated, strict=True)
+        if settings["events"][name]["dated"] != "none"  # type: ignore[index]
+    }
+    statement = statement or of_events(model, parameters, initial, dated, known.days)
+    return Outbreak(target, known, drivers, unknowns.found, unknowns.typical, settings, statement)
 
 
 def _described(value: Any) -> Any:

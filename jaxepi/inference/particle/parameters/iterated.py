@@ -53,13 +53,13 @@ def _initial_values(target: Target) -> np.ndarray:
     """The entries that act only at the start. Later steps in them would be blind."""
 
     def later(values: Any) -> Any:
-        dynamics = Dynamics.at(target.problem, values)
+        dynamics = Dynamics.at(target.likelihood, values)
         reports = [one.reports and replace(one.reports, pipeline=None) for one in dynamics.series]
         others = [(one.noise, one.reporting, one.baseline) for one in dynamics.series]
         return dynamics.inputs.parameters, reports, others
 
-    shapes = target.space.shapes()
-    values = jax.eval_shape(lambda x: target.space.before(x)[0], target.lower)
+    shapes = target.space.shapes
+    values = jax.eval_shape(lambda x: target.space.at(x)[0], target.lower)
     values = {name: np.ones(x.shape, float_type()) for name, x in values.items()}
     only = [not moved_by(later, values, (sorted(values).index(name),)) for name, _ in shapes]
     return np.repeat(only, [math.prod(shape) for _, shape in shapes])
@@ -95,9 +95,9 @@ def _one_pass(_: None, target: Target, key: Array, initial: Array, row: Any) -> 
             weight = found.log_weight + prior / stops
             return (position, found.particle), weight, jnp.where(jnp.isnan(weight), weight, -miss)
 
-        swarm, weights, closeness = for_each(target.problem, moved, swarm)
+        swarm, weights, closeness = for_each(target.likelihood, moved, swarm)
         # Far from the maximum every particle can fail, and the nearest then show the way.
         weights = jnp.where(jnp.isfinite(weights).any(), weights, closeness)
         return picked(swarm, resampled(choosing, weights, stop).ancestors), None
 
-    return lax.scan(step, for_each(target.problem, begun, positions), agenda)[0][0]
+    return lax.scan(step, for_each(target.likelihood, begun, positions), agenda)[0][0]

@@ -1,56 +1,38 @@
-"""`fit` under a random engine: IF2 from each start, and then fresh filters about the best end."""
+"""`fit` for a stochastic model: IF2 from each start, and then fresh filters about the best end."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxepi.errors import InputError, SimulationError, held_warnings, warn
+from jaxepi.errors import InputError, SimulationError, check_count, held_warnings, warn
+from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.optimize import fit_checks
 from jaxepi.inference.optimize.estimates import Solved
-from jaxepi.inference.optimize.losses import Fitted
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.search import Box, Search
+from jaxepi.inference.optimize.search import Box, Search, coordinates_of
 from jaxepi.inference.particle import checks
-from jaxepi.inference.particle.parameters.iterated import climbed
+from jaxepi.inference.particle.parameters.iterated import PASSES, climbed
 from jaxepi.inference.particle.parameters.profile import Profile, profile_of
 from jaxepi.inference.particle.parameters.surface import Surface, surface_near
 from jaxepi.inference.particle.parameters.target import Filters, Target
-from jaxepi.inference.particle.recording import Recording
+from jaxepi.inference.particle.recording import Recording, checked_particles
 from jaxepi.inference.particle.result import hidden_in, one_step_ahead
 from jaxepi.inference.problem.base import Local
-from jaxepi.inference.problem.checking import check_residuals
-from jaxepi.inference.problem.derived import derived_quantities
-from jaxepi.inference.problem.paths import Hidden
-from jaxepi.inference.problem.setup import Setup
-from jaxepi.inference.problem.unknowns import DRAWS, Shapes, unpack
+from jaxepi.inference.problem.density import Fitted
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import Hidden
+from jaxepi.inference.problem.unknowns import DRAWS, unpack
 from jaxepi.runtime.blocks import Report, progress_bar
-from jaxepi.runtime.tracing import float_type
 
-STARTS = 8
 _RANKING, _REPORTING, _PREDICTING = 4, 16, 50  # Filters.
 _MOST_RAISED = 4  # Times the particles of the search, for the fresh filters.
 _MOST_MISFIT = 0.15
-
-
-class Scaled(eqx.Module):
-    """The positions of `Box`."""
-
-    layout: Shapes = eqx.field(static=True)
-    scale: Any
-
-    def shapes(self) -> Shapes:
-        return self.layout
-
-    def before(self, position: Array) -> tuple[dict[str, Array], Array]:
-        return unpack(self.layout, self.scale * jnp.sinh(position)), jnp.zeros((), position.dtype)
 
 
 class _Found(NamedTuple):
@@ -74,79 +56,114 @@ class Iterated(Solved):
         self, row: int, vectors: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, Hidden | None]:
         """Some of the vectors, each with several paths from its own filter."""
-        setup, key = self.setup.dataset(row), jax.random.key(random.integers(2**31))
+        problem, key = self.problem._group(row), jax.random.key(random.integers(2**31))
         if self.failed[row]:
             raise InputError("Some data sets have no estimates. Fit again without those.")
         vectors, kept = vectors[:_PREDICTING], DRAWS // _PREDICTING
-        found = Recording(setup, vectors, key, self.particles, kept).run()[1]
+        found = Recording(problem, vectors, key, self.particles, kept).run()[1]
         heights = found.records.log_likelihood.sum(1)
         # Normal draws leave a curved ridge, or are cut at a bound, and the data rule those out.
         alive = np.flatnonzero(heights > heights.max() - special.chdtri(vectors.shape[1], 1e-4) / 2)
         if not alive.size:
-            raise InputError(str(checks.failure(setup, found.records)))
+            raise InputError(str(checks.failure(problem, found.records)))
         alive = np.resize(alive, _PREDICTING)
-        hidden = hidden_in(setup, jax.tree.map(lambda x: x[alive], found))
+        hidden = hidden_in(problem, jax.tree.map(lambda x: x[alive], found))
         return np.repeat(vectors[alive], kept, 0), hidden
 
     def _logged(self, count: int) -> np.ndarray:
         """The surface is a quadratic in logarithms."""
-        more = ((0, 0), (0, count - len(self.setup.names)))
+        more = ((0, 0), (0, count - len(self.problem._names)))
         return (
             np.pad(self.box.lower >= 0, more)
             | super()._logged(count)
-            | self.setup.among(["R0"], count)
+            | self.problem._among(["R0"], count)
         )
 
 
-def likeliest(
-    setup: Setup,
-    search: Search,
-    box: Box,
-    points: Sequence[np.ndarray],
-    level: float,
-    by_profile: bool,
-    progress: bool | None,
-    particles: int,
-    key: Array,
-) -> tuple[Solved, dict[str, np.ndarray]]:
-    """The end of each data set's search, and the numbers of a `Fit`."""
-    rows, passes = len(box.start), search.max_steps
-    with progress_bar(
-        "Fitting", rows * (passes * (1 + len(setup.names) * by_profile) + 1), progress
-    ) as report:
-        parts = _each_data_set(
-            setup,
-            box,
-            points,
-            particles,
-            key,
-            partial(_search, passes=passes, profile_level=level * by_profile, report=report),
-        )
-    each = jax.tree.map(lambda *x: np.stack(x), *(part._replace(profiles=()) for part in parts))
-    curvature = np.linalg.inv(each.top.covariance + each.top.error)
-    local = Local(
-        -each.log_likelihood, 0 * box.start, curvature, np.ones(rows), Fitted(each.fitted)
-    )
-    best = Optimum(each.top.centre, local, each.top.settled, np.full(rows, search.max_steps))
-    solved = Iterated(setup, search, box, best, level, particles=int(each.particles.max()))
-    numbers = solved.numbers(None, False, lambda _: None)
-    if by_profile:
-        _by_profiles(solved, parts, numbers)
-    misfit = check_residuals(setup, "likelihood", each.residual, each.fitted, solved.spent())
-    return solved, numbers | dict(
-        residual=each.residual, misfit=misfit, error=each.error, start_loss=-each.ends
-    )
+@dataclass(frozen=True)
+class IF2(Search):
+    """The method of `fit` for a stochastic model. Its `max_steps` are passes through the data."""
+
+    particles: int
+    starts: ClassVar[int] = 8
+
+    @classmethod
+    def suiting(
+        cls,
+        problem: ModelProblem,
+        loss: str | None,
+        optimizer: Any,
+        max_steps: int | None,
+        particles: int | None,
+    ) -> Self:
+        fit_checks.check_has_unknowns(problem)
+        if loss not in (None, "likelihood") or optimizer is not None:
+            raise InputError(
+                "A stochastic model is fitted by its likelihood, with a search of its own. Leave "
+                "out `loss` and `optimizer`."
+            )
+        if (shared := problem._shared()).any():
+            raise InputError(
+                f"The groups share {problem._names[shared.argmax()]}, which for a stochastic model "
+                "needs another algorithm, panel iterated filtering. Give each its own, with Free "
+                "or PerReplicate(prior), or declare the groups as strata of one model."
+            )
+        problem._check_noise()
+        check_count("max_steps", max_steps := PASSES if max_steps is None else max_steps)
+        return cls("likelihood", "IF2", max_steps, checked_particles(problem, particles))
+
+    def under_trace(self, *_: Any) -> NoReturn:
+        raise InputError("Under jit, vmap or grad, fit needs method='ode'. Call it outside them.")
+
+    def settings(self, solved: Any) -> dict[str, Any]:
+        particles = dict(particles=self.particles, fresh_particles=solved.particles)
+        return dict(loss=self.loss, optimizer=self.optimizer, max_steps=self.max_steps) | particles
+
+    def fit(
+        self,
+        problem: ModelProblem,
+        box: Box,
+        points: Sequence[np.ndarray],
+        level: float,
+        profiles: bool,
+        key: Array,
+        progress: bool | None,
+    ) -> tuple[Solved, dict[str, np.ndarray]]:
+        """The end of each data set's search, and the numbers of a `Fit`."""
+        rows, passes = problem._rows, self.max_steps
+        work = rows * (passes * (1 + len(problem._names) * profiles) + 1)
+        with progress_bar("Fitting", work, progress) as report:
+            search = partial(_search, passes=passes, profile_level=level * profiles, report=report)
+            parts = _each_data_set(problem, box, points, self.particles, key, search)
+        each = jax.tree.map(lambda *x: np.stack(x), *(part._replace(profiles=()) for part in parts))
+        curvature = np.linalg.inv(each.top.covariance + each.top.error)
+        loss, fitted = -each.log_likelihood, Fitted(each.fitted)
+        local = Local(loss, 0 * box.start, curvature, np.ones(rows), fitted)
+        best = Optimum(each.top.centre, local, each.top.settled, np.full(rows, passes))
+        solved = Iterated(problem, self, box, best, level, particles=int(each.particles.max()))
+        numbers = solved.numbers(False, lambda _: None)
+        if profiles:
+            _by_profiles(solved, parts, numbers)
+        unknowns = solved.degrees_of_freedom()
+        misfit = check_residuals(problem, "likelihood", each.residual, each.fitted, unknowns)
+        checked = dict(residual=each.residual, misfit=misfit)
+        return solved, numbers | checked | dict(error=each.error, start_loss=-each.ends)
 
 
 def _each_data_set(
-    setup: Setup, box: Box, points: Sequence[np.ndarray], particles: int, key: Array, search: Any
+    problem: ModelProblem,
+    box: Box,
+    points: Sequence[np.ndarray],
+    particles: int,
+    key: Array,
+    search: Any,
 ) -> list[_Found]:
     """One that fails spoils no other."""
     rows, parts, errors = len(box.start), [], []
     for row in range(rows):
-        own, one = Box(*(x[row] for x in box)), setup.dataset(row)
+        own, one = Box(*(x[row] for x in box)), problem._group(row)
         bounds = own.position(own.lower), own.position(own.upper)
-        target = Target.of(one, Scaled(setup.shapes, own.scale.astype(float_type())), *bounds)
+        target = Target.of(one, coordinates_of(one, Box(*(x[None] for x in own))), *bounds)
         filters = Filters(target, jax.random.fold_in(key, row), particles)
         starts = own.position(np.array(points)[:, row])
         with held_warnings() as cautions:
@@ -159,13 +176,13 @@ def _each_data_set(
         if len(errors) == rows:
             raise errors[0]
         for caution in cautions:
-            setup.warn(np.arange(rows) == row, caution)
+            problem._warn(np.arange(rows) == row, caution)
         parts.append(found)
     return parts
 
 
 def _search(
-    setup: Setup,
+    problem: ModelProblem,
     box: Box,
     filters: Filters,
     starts: np.ndarray,
@@ -173,7 +190,7 @@ def _search(
     profile_level: float,
     report: Report,
 ) -> _Found:
-    if not setup.seen(1).any():
+    if not problem._likelihood.seen(1).any():
         raise InputError("There are no values to fit: each is missing, or comes before `start`.")
     ends = climbed(filters, starts[:, None], passes, report=report)
     estimates = filters(np.repeat(ends, _RANKING, 0)).reshape(len(ends), -1)
@@ -181,7 +198,7 @@ def _search(
     best, fresh = ends[heights.argmax()], filters
     noise = checks.variance_of(at_best := filters(np.tile(best, (_REPORTING, 1))))
     if not np.isfinite(at_best).any():
-        checks.explain_failure(setup, box.values(best), filters.key, filters.particles)
+        checks.explain_failure(problem, box.values(best), filters.key, filters.particles)
     if noise > 1:
         fresh = filters.with_particles(filters.particles * _MOST_RAISED)
         noise = checks.variance_of(at_best := fresh(np.tile(best, (_REPORTING, 1))))
@@ -199,20 +216,20 @@ def _search(
         profiles.append(profile_of(fresh, top, index, profile_level, passes))
         report(passes)
     vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
-    setup.check_defaults(unpack(setup.shapes, vectors[0]))
+    problem._likelihood.check_defaults(unpack(problem._shapes, vectors[0]))
     key = jax.random.fold_in(filters.key, next(filters.calls))
-    records = Recording(setup, vectors, key, fresh.particles, 1, False).run()[1].records
-    checks.check_filters(setup, records, fresh.particles)
+    records = Recording(problem, vectors, key, fresh.particles, 1, False).run()[1].records
+    checks.check_filters(problem, records, fresh.particles)
     value, error = checks.mean_likelihood(records.log_likelihood.sum(1))
     _check(top, heights, noise, bool(profiles))
-    ahead = one_step_ahead(setup, records)
+    ahead = one_step_ahead(problem, records)
     return _Found(
         top, value, error, heights, fresh.particles, ahead["fitted"], ahead["residual"], profiles
     )
 
 
-def _nothing(setup: Setup, starts: np.ndarray, particles: int) -> _Found:
-    unit, blank = np.eye(starts.shape[1]), np.nan * setup.data(1)[0]
+def _nothing(problem: ModelProblem, starts: np.ndarray, particles: int) -> _Found:
+    unit, blank = np.eye(starts.shape[1]), np.nan * problem._likelihood.data(1)[0]
     top = Surface(starts[0], unit, unit, False, np.nan)
     return _Found(top, -np.inf, np.nan, np.nan * starts[:, 0], particles, blank, blank)
 
@@ -237,7 +254,7 @@ def _check(top: Surface, heights: np.ndarray, noise: float, profiled: bool) -> N
 
 def _by_profiles(solved: Solved, parts: Sequence[_Found], numbers: dict[str, np.ndarray]) -> None:
     """What is derived keeps its Wald interval, widened to hold its values along the profiles."""
-    setup, size = solved.setup, len(solved.setup.names)
+    problem, size = solved.problem, len(solved.problem._names)
     beaten = np.zeros((len(parts), size), bool)
     for row, part in enumerate(parts):
         if not part.profiles:
@@ -245,13 +262,15 @@ def _by_profiles(solved: Solved, parts: Sequence[_Found], numbers: dict[str, np.
         box = Box(*(x[row] for x in solved.box))
         limits = box.values(np.array([one.limits for one in part.profiles]).T)
         inside = box.values(np.vstack([part.top.centre, *(one.inside for one in part.profiles)]))
-        derived = derived_quantities(setup.dataset(row), inside)
+        derived = problem._group(row)._derived(inside)
         lower, upper = numbers["lower"][row], numbers["upper"][row]
         lower[:size], upper[:size] = limits
         lower[size:] = np.fmin(lower[size:], derived.min(0))
         upper[size:] = np.fmax(upper[size:], derived.max(0))
-        beaten[row] = [x.highest > part.log_likelihood + 1 + 4 * part.error for x in part.profiles]
+        values = unpack(problem._shapes, solved.values[row])
+        height = part.log_likelihood + problem._priors.informative().log_prob(values)
+        beaten[row] = [x.highest > height + 1 + 4 * part.error for x in part.profiles]
     numbers["interval"] = np.array(["profile"] * size + list(numbers["interval"][size:]))
-    for index, name in enumerate(setup.names):
+    for index, name in enumerate(problem._names):
         limits = np.array([numbers["lower"][:, index], numbers["upper"][:, index]])
-        fit_checks.check_profile(setup, name, limits, beaten[:, index], solved.failed)
+        fit_checks.check_profile(problem, name, limits, beaten[:, index], solved.failed)

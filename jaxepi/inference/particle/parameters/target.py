@@ -13,8 +13,9 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.inference.particle.agenda import Stop, agenda_of
 from jaxepi.inference.particle.swarm import Dynamics, Estimate
+from jaxepi.inference.problem.coordinates import Coordinates
+from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.model_problem import ModelProblem
-from jaxepi.inference.problem.setup import Setup
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import in_blocks
@@ -27,27 +28,29 @@ _ROWS_A_DEVICE = 2
 
 
 class Target(eqx.Module):
-    """Of one data set. `space.before(position)` gives the values, and the log prior density."""
+    """Of one data set. `lower` and `upper` bound a position in `space`."""
 
-    problem: ModelProblem
+    likelihood: Likelihood
     agenda: Stop
-    space: Any
+    space: Coordinates
     lower: Any
     upper: Any
 
     @classmethod
-    def of(cls, setup: Setup, space: Any, lower: np.ndarray, upper: np.ndarray) -> "Target":
+    def of(
+        cls, problem: ModelProblem, space: Coordinates, lower: np.ndarray, upper: np.ndarray
+    ) -> "Target":
         if len(lower) > _MOST_UNKNOWNS:
             raise InputError(
-                f"Under a random engine there can be {_MOST_UNKNOWNS} unknowns, not "
+                f"Under a stochastic model there can be {_MOST_UNKNOWNS} unknowns, not "
                 f"{len(lower):,}, since a filter has no gradient. Fix some, or use method='ode'."
             )
         bounds = (x.astype(float_type()) for x in (lower, upper))
-        return cls(*agenda_of(setup.problem), space, *bounds)
+        return cls(*agenda_of(problem._likelihood), space, *bounds)
 
     def at(self, position: Array) -> tuple[Dynamics, Array]:
-        values, density = self.space.before(position)
-        return Dynamics.at(self.problem, values), density
+        values, density = self.space.with_prior(position)
+        return Dynamics.at(self.likelihood, values), density
 
     def folded(self, positions: Any) -> Any:
         """Reflected at the bounds."""

@@ -1,1 +1,0 @@
-"""Variants of one epidemic, side by side."""

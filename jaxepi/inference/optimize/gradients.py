@@ -1,0 +1,146 @@
+"""The method of `fit` for a deterministic model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, check_names
+from jaxepi.inference.optimize import fit_checks, switches
+from jaxepi.inference.optimize.estimates import Solved
+from jaxepi.inference.optimize.maximum import checked_steps
+from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.search import Box, Search, better_of, other_starts
+from jaxepi.inference.particle.recording import check_no_particles
+from jaxepi.inference.problem.density import LOSSES
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.unknowns import fill, slots_in
+from jaxepi.random.keys import seed_of
+from jaxepi.runtime.blocks import Report, progress_bar
+from jaxepi.runtime.tracing import is_traced, outside_trace
+
+
+@dataclass(frozen=True)
+class Gradients(Search):
+    starts: ClassVar[int] = 1
+
+    @classmethod
+    def suiting(
+        cls,
+        problem: ModelProblem,
+        loss: str | None,
+        optimizer: Any,
+        max_steps: int | None,
+        particles: int | None,
+    ) -> Self:
+        check_no_particles(particles)
+        fit_checks.check_has_unknowns(problem)
+        likelihood, noisy = problem._likelihood, any(one._noise for one in problem._observed)
+        check_names("loss", [loss := loss or ("likelihood" if noisy else "squares")], LOSSES)
+        penalised = [latent.name for latent in likelihood.latents if latent.penalised]
+        if loss == "likelihood":
+            problem._check_noise()
+        elif spreads := slots_in([series.noise for series in likelihood.series]):
+            raise InputError(f"Least squares cannot estimate {spreads[0]}. Use loss='likelihood'.")
+        elif weighed := [*penalised, *problem._priors.informative().names]:
+            raise InputError(
+                f"{weighed[0]} has a prior, or is a RandomWalk or Pooled, which needs a likelihood "
+                "to weigh the data against. Give each Observed a `noise`, such as "
+                "NegativeBinomial(Free(10)), and leave out `loss`."
+            )
+        if optimizer is not None and (penalised or problem._shared().any()):
+            raise InputError(
+                "A RandomWalk, a Pooled or a shared unknown has its own search. Leave out "
+                "`optimizer`, or give that optimiser the `log_density` of a ModelProblem."
+            )
+        own = [name for name in likelihood.switches() if name in problem._statement.own]
+        if own and problem._shared().any():
+            raise InputError(
+                f"Each group has its own time {own[0]}, and they share other unknowns. That needs "
+                "another algorithm, which tries every combination of times. Share that time too, "
+                "or use jaxepi.sample."
+            )
+        problem._check_smooth()
+        return cls(
+            loss, optimizer, checked_steps(optimizer, max_steps, squares=loss != "likelihood")
+        )
+
+    def fit(
+        self,
+        problem: ModelProblem,
+        box: Box,
+        points: Sequence[np.ndarray],
+        level: float,
+        profiles: bool,
+        key: Array,
+        progress: bool | None,
+    ) -> tuple[Solved, dict[str, np.ndarray]]:
+        """The end of the search from these starts, and the numbers of a `Fit`."""
+        count = int(problem._among(problem._likelihood.switches()).sum())
+        refits = 2 * box.start.shape[1] * profiles + count * min(count, 2) * switches.REFITS
+        with progress_bar("Fitting", len(points) + refits, progress) as advance:
+            boxes = (self.started(problem, box._replace(start=point)) for point in points)
+            solved = self.solved(problem, box, list(boxes), level, advance)
+            numbers = solved.numbers(profiles, advance)
+        fitted, unknowns = solved.best.local.extra, solved.degrees_of_freedom()
+        misfit = fit_checks.check_misfit(problem, self.loss, fitted, solved.unit(), unknowns)
+        return solved, numbers | misfit
+
+    def solved(
+        self, problem: ModelProblem, box: Box, starts: Sequence[Box], level: float, advance: Report
+    ) -> Solved:
+        def run(box: Box) -> Optimum:
+            best = self.run(problem, box)
+            advance(1)
+            return best
+
+        fits = list(map(run, starts))
+        solved = Solved(problem, self, box, reduce(better_of, fits), level)
+        indices = np.flatnonzero(problem._among(problem._likelihood.switches())).tolist()
+        if indices and solved.best.local.curvature is not None and not solved.failed.all():
+            # Losses compare only at the same standard deviations.
+            fixed = solved.variances
+            held = box.holding(fixed, np.where(fixed, solved.values, box.start))
+            span = problem._line.start, float(problem._likelihood.times[-1])
+            best, profiles = switches.scanned(run, held, solved.best, indices, span, solved.rise)
+            solved, fits = replace(solved, best=best, profiles=profiles), [best]
+        losses = np.array([x.local.loss for x in fits])
+        fit_checks.check_search(problem, self, box, solved.best, losses)
+        return solved
+
+    def under_trace(
+        self, problem: ModelProblem, box: Box, starts: int, key: Any
+    ) -> tuple[dict[str, Any], Array, Array]:
+        """The estimates by name, the loss, and whether it converged."""
+        likelihood, points = problem._likelihood, [box.start]
+        if spreads := slots_in([walk.sd for walk in likelihood.walks]):
+            raise InputError(
+                f"Under jit, vmap or grad, {spreads[0]} cannot be estimated. Give a number."
+            )
+        if problem._shared().any():
+            raise InputError(
+                "Under jit, vmap or grad, the groups cannot share an unknown, since their search "
+                "runs on the host. Give jaxepi.optimize a ModelProblem."
+            )
+        if starts > 1:
+            if is_traced((box, key)):
+                raise InputError(
+                    "Further `starts` need a `key`, starts and bounds that are not traced."
+                )
+            random = np.random.default_rng(outside_trace(seed_of, key))
+            points += other_starts(box, starts - 1, random)
+        values, loss, converged = self.traced(problem, box, points)
+        trees = {name: fill(likelihood.parameters[name], values) for name in likelihood.trees()}
+        return values | trees, loss, converged
+
+    def settings(self, solved: Solved) -> dict[str, Any]:
+        if self.optimizer is None:
+            name = "L-BFGS" if solved.best.local.curvature is None else "Levenberg-Marquardt"
+        elif hasattr(self.optimizer, "update"):
+            name = "Optax"
+        else:
+            name = f"Optimistix {type(self.optimizer).__name__}"
+        return dict(loss=self.loss, optimizer=name, max_steps=self.max_steps)

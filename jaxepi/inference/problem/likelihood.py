@@ -1,0 +1,188 @@
+"""The arrays of a problem: a model, its inputs and its data, with slots for the unknowns.
+
+This is what compiled programs take. It has no labels, so new data of one shape share a program.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.inference.problem.labels import Labels
+from jaxepi.inference.problem.latents import Latent, Walk
+from jaxepi.inference.problem.series import Series
+from jaxepi.inference.problem.unknowns import Shapes, Values, completed, fill, slots_in, unpack
+from jaxepi.models.dynamics import sum_of
+from jaxepi.models.inputs import Inputs, bind, derived_values
+from jaxepi.models.model import Model
+from jaxepi.models.named import Named
+from jaxepi.models.schedules import Schedule
+from jaxepi.observation.noise import Signal
+from jaxepi.runtime.batching import PerReplicate, first_replicate, map_marked, vmap_replicates
+from jaxepi.runtime.programs import Function
+from jaxepi.runtime.tracing import float_type, is_traced
+from jaxepi.runtime.trees import read_row
+from jaxepi.simulation import status
+from jaxepi.simulation.engine import Engine, run_engine
+from jaxepi.simulation.process import Job, Path
+
+Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
+
+
+class Prediction(NamedTuple):
+    series: tuple[Series, ...]
+    signals: tuple[Signal, ...]
+    ok: Array
+
+    def pairs(self) -> list[tuple[Series, Signal]]:
+        return list(zip(self.series, self.signals, strict=True))
+
+    def means(self) -> Array:
+        """Of every series in turn, and NaN for a period that the model does not cover."""
+        means = [jnp.where(s.modelled, s.mean(signal), jnp.nan) for s, signal in self.pairs()]
+        return jnp.concatenate(means)
+
+    def scatters(self) -> Array:
+        return jnp.concatenate([series.scatter(signal) for series, signal in self.pairs()])
+
+    def log_likelihood(self) -> Array:
+        """Minus infinity if the solve failed or a setting is impossible."""
+        value = sum_of(series.log_densities(signal).sum() for series, signal in self.pairs())
+        return jnp.where(self.ok & ~jnp.isnan(value), value, -jnp.inf)
+
+
+class Likelihood(eqx.Module):
+    """What differs among groups is marked. Unless it says otherwise, a method takes one group.
+
+    Attributes:
+        shapes: The unknowns, as they lie along a vector.
+        rule: A function that gives the initial counts from the parameters.
+        row: The group's own, if `rule` gives counts for all of them.
+        groups: Their labels, if `rule` gives its counts by label.
+        times: The outputs that the series need. Some may precede a group's own `start`.
+        settings: Of a stochastic engine; see `Trial`.
+    """
+
+    model: Model
+    engine: Engine = eqx.field(static=True)
+    shapes: Shapes = eqx.field(static=True)
+    rule: Function | None
+    parameters: dict[str, Any]
+    initial: dict[str, Any]
+    series: tuple[Series, ...]
+    start: Any
+    times: Any
+    latents: tuple[Latent, ...]
+    row: PerReplicate | Array | None = None
+    groups: tuple[str, ...] = eqx.field(static=True, default=())
+    settings: Any = None
+
+    def __call__(self, values: Values) -> Array:
+        """The log likelihood, under a deterministic engine."""
+        return self.predict(values).log_likelihood()
+
+    def predict(self, values: Values, path: Path | None = None) -> Prediction:
+        """A stochastic engine needs the `path`."""
+        parameters = self.named(values)
+        if path is None:
+            job = self.job(self.inputs(values, parameters), self.start, self.times)
+            path = run_engine((self.engine, self.model), job)
+        series = self.filled(values, parameters)
+        signals = tuple(one.signal(self.model, path) for one in series)
+        return Prediction(series, signals, path.status == status.OK)
+
+    def named(self, values: Values) -> dict[str, Any]:
+        """Every entry of the user's `parameters`, with each `Derived` worked out."""
+        parameters = fill(self.parameters, completed(self.latents, values))
+        return parameters | derived_values(self.model, parameters).values
+
+    def inputs(self, values: Values, parameters: Values | None = None) -> Inputs:
+        parameters = self.named(values) if parameters is None else parameters
+        initial = fill(self.initial, {**parameters, **values})
+        if self.rule is not None:
+            initial = self.rule(Named("parameter", parameters))
+        if self.groups:
+            initial = Labels(self.model, self.groups).of_entries(initial, "initial count")
+        inputs = bind(self.model, declared(self.model, parameters), initial)
+        if self.engine._whole:
+            inputs = inputs._replace(initial=jax.tree.map(lambda x: x.round(), inputs.initial))
+        return inputs if self.row is None else map_marked(lambda x: read_row(x, self.row), inputs)
+
+    def filled(self, values: Values, parameters: Values) -> tuple[Series, ...]:
+        return fill(self.series, {**parameters, **completed(self.latents, values)})
+
+    def job(self, inputs: Inputs, since: Any, times: Any, resumed: Any = None) -> Job:
+        """No time passes before the group's start."""
+        xp: Any = jnp if is_traced((self.start, since, times)) else np
+        return Job(inputs, xp.maximum(since, self.start), xp.maximum(times, self.start), resumed)
+
+    # The methods below are for the host, and take any number of groups.
+
+    @property
+    def walks(self) -> list[Walk]:
+        return [latent for latent in self.latents if isinstance(latent, Walk)]
+
+    def group(self, row: int) -> "Likelihood":
+        return map_marked(lambda rows: rows[row], self)
+
+    def values(self, vectors: np.ndarray) -> dict[str, Any]:
+        """The unknowns by name, from one vector or from a row for each replicate."""
+        values = unpack(self.shapes, vectors.astype(float_type()))
+        return {name: PerReplicate(x) if vectors.ndim > 1 else x for name, x in values.items()}
+
+    def arguments(self, vectors: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The parameters and the initial counts that `simulate` takes, for these unknowns."""
+        tree = self, self.values(vectors)
+        parameters, initial = vmap_replicates(lambda pair: pair[0].inputs(pair[1]), tree)
+        return parameters, dict(zip(self.model.compartments, initial, strict=True))
+
+    def prepared(self, values: Values, since: Any = None, times: Any = None) -> Any:
+        """Check a run of the first group, and give the engine's `settings`."""
+        return self.engine._prepare(self.model, self._first_job(values, since, times))
+
+    def check_defaults(self, values: Values) -> None:
+        self.engine._check_defaults(self.model, self._first_job(values, None, None))
+
+    def until(self, time: float) -> "Likelihood":
+        """With the later values left out."""
+
+        def early(one: Series) -> Series:
+            values = jax.tree.map(lambda x: np.where(one.ends <= time, x, np.nan), one.values)
+            return replace(one, values=values)
+
+        return replace(self, series=tuple(map(early, self.series)))
+
+    def data(self, rows: int) -> np.ndarray:
+        """The values in use, of every series in turn, shape `(rows, observation)`."""
+        values = map_marked(np.asarray, [series.values for series in self.series])
+        return np.concatenate([np.broadcast_to(x, (rows, x.shape[-1])) for x in values], axis=1)
+
+    def seen(self, rows: int) -> np.ndarray:
+        return np.count_nonzero(~np.isnan(self.data(rows)), axis=1)
+
+    def switches(self) -> list[str]:
+        """The unknowns that are times of a jump, a corner or a pulse."""
+        values = [*self.parameters.values(), *(one.reporting for one in self.series)]
+        times = [value.break_times() for value in values if isinstance(value, Schedule)]
+        pulses = self.model._of_kind("pulse").values()
+        times += [self.parameters[x.times] for x in pulses if isinstance(x.times, str)]
+        return [name for name in dict.fromkeys(slots_in(times)) if name in dict(self.shapes)]
+
+    def trees(self) -> dict[str, list[str]]:
+        """For each parameter that is a tree with unknowns, their names."""
+        slots = {name: slots_in(self.parameters[name]) for name in self.model._examples}
+        return {name: inside for name, inside in slots.items() if inside}
+
+    def _first_job(self, values: Values, since: Any, times: Any) -> Job:
+        one = first_replicate(self)
+        span = (one.start, one.times) if times is None else (since, times)
+        return one.job(one.inputs(first_replicate(values)), *span)
+
+
+def declared(model: Model, parameters: Values) -> dict[str, Any]:
+    return {name: parameters[name] for name in model.parameters}

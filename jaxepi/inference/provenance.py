@@ -1,0 +1,134 @@
+"""What a result records of its problem, and whether a problem is the one that it records."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxepi.data import calendar
+from jaxepi.errors import InputError, listed
+from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import expected
+from jaxepi.inference.problem.priors import described
+from jaxepi.inference.problem.unknowns import Shapes, is_slot, slots_in
+from jaxepi.models.dynamics import schedules_in
+from jaxepi.observation.reports import Reports, VaryingDelay
+from jaxepi.results.base import plain
+from jaxepi.runtime.batching import is_marked
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def settings_of(problem: ModelProblem) -> dict[str, Any]:
+    """For people to read."""
+    likelihood, start = problem._likelihood, problem._statement.start
+
+    def shown(value: Any) -> Any:
+        if is_slot(value) or set(slots_in(value)) & {walk.name for walk in likelihood.walks}:
+            return "unknown"
+        small = isinstance(value, np.ndarray) and value.size <= 100
+        return value if small else type(value).__name__
+
+    def delay_of(reports: Reports) -> dict[str, Any]:
+        if isinstance(lags := reports.delay, VaryingDelay):
+            fields = {name: shown(x) for name, x in lags.fields.items()}
+        else:
+            mean = float(lags @ (days := np.arange(len(lags))))
+            fields = dict(mean=round(mean, 3), sd=round(float(lags @ (days - mean) ** 2) ** 0.5, 3))
+        return dict(delay=fields, pipeline=shown(reports.pipeline))
+
+    series: Any = likelihood.series
+    priors = problem._priors.informative().by_name()
+    return dict(
+        model=likelihood.model.name,
+        parameters={name: shown(value) for name, value in likelihood.parameters.items()},
+        initial={name: shown(value) for name, value in likelihood.initial.items()},
+        start=calendar.as_given(start.values if is_marked(start) else start, problem._line.origin),
+        rates_vary=bool(schedules_in(likelihood.parameters)) or likelihood.model._reads_time,
+        method=repr(likelihood.engine),
+        priors={name: described(prior) for name, prior in priors.items()},
+        observed=[
+            dict(name=one._name, kind=one._kind, parts=one._parts, stratum=one._stratum)
+            | dict(noise=one._noise and type(one._noise).__name__, reporting=shown(x.reporting))
+            | ({} if one._weekday is None else dict(weekday=shown(x.reports.effects)))
+            | ({} if one._delay is None else delay_of(x.reports))
+            for one, x in zip(problem._observed, series, strict=True)
+        ],
+    )
+
+
+def attributes(problem: ModelProblem, shapes: Shapes = ()) -> dict[str, str]:
+    """For the library to read. `shapes` are those of the quantities."""
+    shared = [n for n, _ in problem._shapes if n not in problem._statement.own and problem._count]
+    parts = dict(shapes=[x for x in shapes if x[0] not in problem._hidden], shared=shared)
+    whole = parts | dict(trees=problem._likelihood.trees(), checksums=_checksums(problem))
+    return {name: json.dumps(value) for name, value in whole.items() if value}
+
+
+def check_is_its_problem(data: "xr.Dataset", problem: ModelProblem) -> None:
+    """By its data, its settings and its checksums, as far as the file has those."""
+    then, now = json.loads(data.attrs["settings"]), plain(settings_of(problem))
+    for settings in (then, now):
+        settings["method"] = settings["method"].partition("(")[0]
+    # A posterior lists a flat prior within two bounds too.
+    then["priors"] = {n: x for n, x in then.get("priors", {}).items() if n in now["priors"]}
+    differing = [name for name in now if name in then and not _agree(then[name], now[name])]
+    values, times = problem._likelihood.data(problem._rows), problem._observations()["time"][1]
+    groups = next((data[x].values for x in ("dataset", "group") if x in data.dims), [0])
+    same_data = (
+        list(map(str, groups)) == list(map(str, problem._groups))
+        and np.array_equal(data["time"].values, times)
+        and np.allclose(np.atleast_2d(data["observed"].values), values, 1e-6, 0, equal_nan=True)
+    )
+    refuse([*["data"] * (not same_data), *differing, *differing_checksums(data, problem)])
+
+
+def check_predicts_alike(problem: ModelProblem, vector: np.ndarray, means: np.ndarray) -> None:
+    """Only the values that it gives can tell whether a function is the same."""
+    if not problem._engine.stochastic and not np.isnan(vector).any():
+        now = expected(problem._likelihood.group(0), vector[None])[0]
+        same = np.allclose(now, means, 1e-3, 1e-3 * np.nanmax(abs(means)), equal_nan=True)
+        refuse(["the values that the model gives"] * (not same))
+
+
+def differing_checksums(data: "xr.Dataset", problem: ModelProblem) -> list[str]:
+    then, now = json.loads(data.attrs.get("checksums", "{}")), _checksums(problem)
+    return [name for name in then if not _agree(then[name], now.get(name))]
+
+
+def refuse(differences: list[str]) -> None:
+    if differences:
+        raise InputError(
+            f"This is not the result's problem: they differ in {listed(differences)}. State the "
+            "problem as it was, which the result's `settings` describe."
+        )
+
+
+def _checksums(problem: ModelProblem) -> dict[str, float]:
+    """A weighted sum of each input's numbers. Unlike a hash, it survives a change of precision."""
+    likelihood = problem._likelihood
+    inputs = likelihood.parameters | {f"{name}(0)": x for name, x in likelihood.initial.items()}
+    for one, series in zip(problem._observed, likelihood.series, strict=True):
+        inputs[f"the settings of {one._name!r}"] = series.reporting, series.baseline, series.noise
+    inputs |= {f"the walk or pool {x.name}": x for x in likelihood.latents if x.penalised}
+    inputs["the engine's step"] = getattr(likelihood.engine, "step", None)
+
+    def checksum(tree: Any) -> float:
+        arrays = [np.ravel(x) for x in jax.tree.leaves(tree)]
+        return float(
+            sum(abs(x) @ np.sqrt(np.arange(1, x.size + 1)) for x in arrays if x.dtype.kind in "iuf")
+        )
+
+    return {name: checksum(x) for name, x in inputs.items()}
+
+
+def _agree(then: Any, now: Any) -> bool:
+    if isinstance(then, dict) and isinstance(now, dict):
+        return then.keys() == now.keys() and all(_agree(then[name], now[name]) for name in then)
+    if isinstance(then, list) and isinstance(now, list):
+        return len(then) == len(now) and all(map(_agree, then, now))
+    if isinstance(then, float) and isinstance(now, float):
+        return bool(np.isclose(then, now, 1e-6, 0))
+    return then == now
