@@ -15,9 +15,8 @@ from jaxepi.models.inspection.switches import Use, inspect_use
 from jaxepi.models.named import Named, Recording
 from jaxepi.models.strata.matrices import entries_of
 from jaxepi.models.trees import Tree, as_tree, is_example
-from jaxepi.runtime.programs import Code
+from jaxepi.runtime.programs import Code, reading
 from jaxepi.runtime.tracing import float_type
-from jaxepi.runtime.variables import reading
 
 T = TypeVar("T")
 Recipe = tuple[Callable[..., Any], tuple[Any, ...]]

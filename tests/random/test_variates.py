@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxepi.random import rejection, streams, variates
+from jaxepi.random import streams, variates
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from tests.random.goodness import RARE, fit_of_counts, fit_to_law
 
@@ -72,17 +72,17 @@ U = np.linspace(-0.5, 0.5, 20_001)[1:-1]
 
 @jax.jit
 def binomial_acceptance(n, p):
-    hat = rejection.binomial_hat(n, p)
+    hat = variates.binomial_hat(n, p)
     k, slope = hat.proposal(U)
-    log_mass = rejection.binomial_log_mass(hat.mode, n, p)[0](k)
+    log_mass = variates.binomial_log_mass(hat.mode, n, p)[0](k)
     return k, hat.mode, log_mass, jax.numpy.exp(log_mass) * slope / hat.height
 
 
 @jax.jit
 def poisson_acceptance(mean):
-    hat = rejection.poisson_hat(mean)
+    hat = variates.poisson_hat(mean)
     k, slope = hat.proposal(U)
-    return jax.numpy.exp(rejection.poisson_log_mass(mean)[0](k)) * slope / hat.height
+    return jax.numpy.exp(variates.poisson_log_mass(mean)[0](k)) * slope / hat.height
 
 
 @given(st.floats(1, 9), st.floats(-6, 0))
@@ -149,8 +149,8 @@ def test_draws_fit_their_law_in_float32():
 def rough_errors(mean, p):
     """As shares of their bounds, out to where no proposal is ever accepted."""
     n, shares = jax.numpy.ceil(mean / p), []
-    modes = rejection.binomial_hat(n, p).mode, jax.numpy.floor(mean)
-    masses = rejection.binomial_log_mass(modes[0], n, p), rejection.poisson_log_mass(mean)
+    modes = variates.binomial_hat(n, p).mode, jax.numpy.floor(mean)
+    masses = variates.binomial_log_mass(modes[0], n, p), variates.poisson_log_mass(mean)
     steps = jax.numpy.round(np.linspace(-15, 15, 2001) * mean**0.5)
     for mode, (exact, rough) in zip(modes, masses, strict=True):
         (found, bound), wanted = rough(steps.astype("float32")), exact(mode + steps)

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxepi
-from jaxepi.runtime import cache, configure
+from jaxepi.runtime import configure
 from jaxepi.runtime.devices import devices_for
 
 SCRIPT = """
@@ -58,7 +58,7 @@ def test_the_cache_is_private_under_the_home_folder(tmp_path):
     assert (tmp_path / "kept").stat().st_mode & 0o077 == 0
     (tmp_path / "kept").chmod(0o777)
     with pytest.warns(jaxepi.JaxepiWarning, match="other users can write"):
-        cache.use_cache(tmp_path / "kept")
+        configure.use_cache(tmp_path / "kept")
 
 
 def test_damaged_entries_are_dropped_and_then_the_oldest(tmp_path, monkeypatch):
@@ -70,8 +70,8 @@ def test_damaged_entries_are_dropped_and_then_the_oldest(tmp_path, monkeypatch):
         path.write_bytes(whole[:500] if age == 1 else whole)
         os.utime(path, (1e9 - age, 1e9 - age))
     (tmp_path / "own-cache").write_text("not a program")
-    monkeypatch.setattr(cache, "MOST_BYTES", 3000)
-    cache._tidy(tmp_path, bounded=True)
+    monkeypatch.setattr(configure, "MOST_CACHE_BYTES", 3000)
+    configure._tidy(tmp_path, bounded=True)
     assert sorted(tmp_path.glob("*-cache")) == [paths[0], paths[2], tmp_path / "own-cache"]
 
 
