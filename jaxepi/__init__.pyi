@@ -77,12 +77,12 @@ from .runtime.configure import configure as configure
 from .simulation.chain.binomial import ChainBinomial as ChainBinomial
 from .simulation.chain.reed_frost import ReedFrost as ReedFrost
 from .simulation.engine import Engine as Engine
+from .simulation.engine import State as State
 from .simulation.ensemble.result import Ensemble as Ensemble
 from .simulation.ensemble.summarize import summarize as summarize
-from .simulation.jump.engine import Gillespie as Gillespie
+from .simulation.gillespie import Gillespie as Gillespie
 from .simulation.ode.engine import ODE as ODE
 from .simulation.sde.engine import SDE as SDE
 from .simulation.simulate import simulate as simulate
-from .simulation.state import State as State
 from .simulation.trajectories.trajectory import Trajectory as Trajectory
 from .version import __version__ as __version__

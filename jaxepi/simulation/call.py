@@ -1,8 +1,12 @@
-"""A call to simulate, checked and ready for an engine."""
+"""A call to simulate: its checks, its run, and the report of any runs that failed.
+
+Many replicates run block by block, so that memory is bounded and progress can be shown.
+"""
 
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,26 +15,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.errors import InputError, SimulationError, check_count, check_names, warn
+from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.random.keys import as_key
-from jaxepi.runtime.batching import (
-    PerReplicate,
-    map_marked,
-    replicate_count,
-)
-from jaxepi.runtime.devices import Device, devices_for, is_accelerator
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
+from jaxepi.runtime.blocks import Report, dealt, in_blocks
+from jaxepi.runtime.devices import Device, block_bytes, devices_for, is_accelerator
+from jaxepi.runtime.sharding import run_sharded, shares
 from jaxepi.runtime.tracing import float_type
+from jaxepi.simulation import status
 from jaxepi.simulation.chain.binomial import ChainBinomial
 from jaxepi.simulation.chain.reed_frost import ReedFrost
 from jaxepi.simulation.engine import Engine, check_engine, run_engine
-from jaxepi.simulation.jump.engine import Gillespie
+from jaxepi.simulation.gillespie import FEWEST_BUSY, LANES, Gillespie
 from jaxepi.simulation.ode.engine import ODE
+from jaxepi.simulation.ode.equations import least_followed
 from jaxepi.simulation.process import Job, Path, Trial
 from jaxepi.simulation.sde.engine import SDE
+from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import as_count, as_time
+from jaxepi.simulation.trajectories.runs import infection_roles
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 METHODS: dict[str, Callable[..., Engine]] = {
@@ -41,6 +47,12 @@ METHODS: dict[str, Callable[..., Engine]] = {
     "reed-frost": ReedFrost,
 }
 _MOST_REPLICATES = 2**31 - 1
+_CPU_SHARE = 16_384  # The most replicates a device takes at once.
+_TRIAL_SHARE = 2
+_SPARE_BYTES = 2**21
+_BLOCK_SECONDS = 2.0
+_TELLING_SECONDS = 0.01  # A shorter block may have held only early extinctions.
+_MOST_FUTILE_EVENTS = 1e9  # Some seconds of work.
 
 
 @dataclass(frozen=True)
@@ -145,3 +157,132 @@ def engine_for(method: str | Engine) -> Engine:
         raise InputError(f"`method` is a class. Call it, as in {prefix}{method.__name__}().")
     check_names("method", [method], list(METHODS))
     return METHODS[method]()
+
+
+def is_one_block(call: Call, most_bytes: int) -> bool:
+    return call.count is None or call.count <= _first_size(call, most_bytes)
+
+
+def blocks(
+    call: Call, rows: range, most_bytes: int, report: Report
+) -> Iterator[tuple[range, Path]]:
+    """The replicates `rows` in order, as NumPy arrays of at most about `most_bytes` a block.
+
+    Every block has one shape, so one program serves. Where the cost of a run is unknown, a
+    block starts mostly empty and is filled further as the clock allows. On an accelerator
+    the arrays stay there, and its memory sets their size.
+    """
+    devices = len(call.devices)
+    capacity = _capacity(call, len(rows), most_bytes)
+    size = _first_size(call, most_bytes)
+    dealing = call.engine._uneven and not call.accelerated
+    order, done, spent = dealt(capacity, devices), 0, 0
+
+    def next_size(left: int) -> int:
+        # Each block ends with idle lanes, so a short remainder joins the block before.
+        return min(left if left < 1.5 * size else size, capacity)
+
+    for taken in in_blocks(rows, next_size, report):
+        places = order[: len(taken)] if dealing else slice(len(taken))
+        index = np.full(capacity, -1, np.int32)
+        index[places] = taken
+        began, path = time.perf_counter(), call.run(index)
+        if not call.accelerated:
+            path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], path)
+        if call.engine._uneven:
+            codes, reached = jax.device_get(path[2:])
+            reached = reached[codes == Failure.OUT_OF_EVENTS.code]
+            done, spent = done + len(taken), spent + len(reached)
+            if len(reached) and spent > 1:
+                _stop_if_futile(call, spent, done, len(rows) - done, reached[0])
+        if dealing:
+            size = devices * _next_share(len(taken) / devices, time.perf_counter() - began)
+        yield from _by_device(taken, path) if call.accelerated else [(taken, path)]
+
+
+def _by_device(rows: range, path: Path) -> Iterator[tuple[range, Path]]:
+    leaves, structure = jax.tree.flatten(path)
+    parts = list(zip(*map(shares, leaves), strict=True))
+    for own, part in zip(in_blocks(rows, len(parts[0][0])), parts, strict=False):
+        yield own, jax.tree.unflatten(structure, [x[: len(own)] for x in part])
+
+
+def _next_share(share: float, seconds: float) -> int:
+    """How many replicates a device takes next, after `share` of them took this long."""
+    in_lanes = 4 if share < FEWEST_BUSY and seconds < _BLOCK_SECONDS / 4 else 1
+    growth = in_lanes * _BLOCK_SECONDS / seconds if seconds > _TELLING_SECONDS else 4
+    wanted = math.ceil(share * max(growth, 1))
+    return wanted if wanted < FEWEST_BUSY else LANES * math.ceil(wanted / LANES)
+
+
+def _capacity(call: Call, count: int, most_bytes: int) -> int:
+    """The size of equal blocks, which share evenly among the devices."""
+    devices = len(call.devices)
+    share = min(_CPU_SHARE, most_bytes // call.bytes_a_run // devices)
+    if call.accelerated:
+        share = block_bytes() // call.bytes_a_run
+    elif call.engine._uneven:  # Its first blocks pay for the rows that they leave empty.
+        share = min(share, max(16 * LANES, _SPARE_BYTES // call.bytes_a_run))
+    rounds = -(-max(count, 1) // (max(share, 1) * devices))
+    return devices * -(-max(count, 1) // (rounds * devices))
+
+
+def _first_size(call: Call, most_bytes: int) -> int:
+    capacity = _capacity(call, call.count or 1, most_bytes)
+    trial = _TRIAL_SHARE * len(call.devices)
+    return min(capacity, trial) if call.engine._uneven and not call.accelerated else capacity
+
+
+def _stop_if_futile(call: Call, spent: int, done: int, left: int, time: float) -> None:
+    """Where replicates are alike, those that passed the event limit say how many more would."""
+    futile = spent / done * left * float(call.settings.events)
+    if futile > _MOST_FUTILE_EVENTS and replicate_count(call.job) is None:
+        cause = status.explain(Failure.OUT_OF_EVENTS.code, call.model, time, call.origin)
+        raise SimulationError(
+            f"{spent} of the first {done} replicates failed, so the other {left:,} were not run. "
+            + cause
+        )
+
+
+def report_failures(
+    call: Call,
+    codes: np.ndarray,
+    reached: Any,
+    fate: str = "hold NaN; see `.ok` and `.failures()`",
+) -> None:
+    """Raise if every run failed, and warn if some did."""
+    if not (failed := np.flatnonzero(codes)).size:
+        return
+    index = failed[0]
+    time = np.ravel(reached)[index]
+    cause = status.explain(int(np.ravel(codes)[index]), call.model, time, call.origin)
+    negative = [
+        name
+        for name, value in call.job.inputs.parameters.items()
+        if any((leaf < 0).any() for leaf in jax.tree.leaves(value))
+    ]
+    if negative:
+        cause += f" Negative values were given for {', '.join(negative)}."
+    if failed.size == codes.size:
+        raise SimulationError(cause)
+    warn(f"{failed.size} of {codes.size} replicates failed and {fate}. Replicate {index}: {cause}")
+
+
+def report_underflow(call: Call, path: Path) -> None:
+    """Warn if the infected fell below what a float holds, where they might have grown again."""
+    model = call.model
+    if float_type() == np.float64 or not isinstance(call.engine, ODE):
+        return
+    susceptible = {flow.source for flow in model.flows.values() if flow.new_infection}
+    refilled = any(flow.target in susceptible for flow in model.flows.values())
+    if not (refilled or model._reads_time or schedules_in(call.job.inputs.parameters)):
+        return
+    if not (infected := infection_roles(model)[1]):
+        return
+    counts = np.sum([path.counts[model.compartments.index(name)] for name in infected], 0)
+    least, axis = 100 * least_followed(), path.status.ndim
+    if ((counts.take(0, axis) > least) & (counts.take(-1, axis) < least)).any():
+        warn(
+            f"The infected fall below {least:.0e}, where float32 cannot follow them, so a "
+            "later wave would be missed. Call jaxepi.configure() first for float64."
+        )

@@ -14,10 +14,15 @@ from jaxepi.runtime import hosts, memory
 from jaxepi.runtime.blocks import Gathered, progress_bar
 from jaxepi.runtime.devices import placed
 from jaxepi.runtime.tracing import is_traced, under_trace
-from jaxepi.simulation.blocks import blocks, is_one_block
-from jaxepi.simulation.call import Call, checked_call
+from jaxepi.simulation.call import (
+    Call,
+    blocks,
+    checked_call,
+    is_one_block,
+    report_failures,
+    report_underflow,
+)
 from jaxepi.simulation.engine import Engine
-from jaxepi.simulation.failures import report_failures, report_underflow
 from jaxepi.simulation.process import Path
 from jaxepi.simulation.timing import output_times
 from jaxepi.simulation.trajectories.trajectory import Trajectory

@@ -1,17 +1,29 @@
-"""The times of a run: its outputs and its steps."""
+"""The times of a run: its outputs, its steps, and whether those steps resolve the rates."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_count
+from jaxepi.errors import InputError, check_count, warn
+from jaxepi.models import dynamics
+from jaxepi.models.inputs import check_schedules
+from jaxepi.models.model import Model
 from jaxepi.runtime import memory
-from jaxepi.runtime.tracing import float_type, is_traced
+from jaxepi.runtime.batching import first_replicate
+from jaxepi.runtime.programs import run_compiled
+from jaxepi.runtime.tracing import float_type, is_traced, outside_trace
 from jaxepi.simulation.process import Job
 
 MOST_STEPS = 10**9
+
+_SAMPLES_A_DAY, _LEAST_SAMPLES, _MOST_SAMPLES = 64, 4, 1024  # For each step.
+_MOST_SAMPLED_STEPS = 10_000
+_HIDDEN_SHARE = 0.25  # Of the rate's mean.
 
 
 def output_times(days: int | None, times: Any, start: Any) -> calendar.Timeline:
@@ -48,3 +60,51 @@ def check_steps(job: Job, step: float) -> None:
         return
     if (span := float(job.times[-1] - job.start)) / step > MOST_STEPS:
         raise InputError(f"{span:g} days are too many steps of {step:g}. Raise `step`.")
+
+
+def check_resolution(model: Model, job: Job, step: float, mend: str) -> None:
+    """Sample the first replicate's rates, if nothing is known of how they vary with time."""
+    if is_traced(job) or not dynamics.has_opaque_time(model, job.inputs.parameters):
+        return
+    job = first_replicate(job)
+    step *= math.ceil(max(float(job.times[-1] - job.start) / step, 1) / _MOST_SAMPLED_STEPS)
+    samples = int(np.clip(_SAMPLES_A_DAY * step, _LEAST_SAMPLES, _MOST_SAMPLES))
+    tree = job._replace(times=job.times[-1]), float_type().type(step)
+    try:
+        hidden, times = outside_trace(
+            lambda: jax.device_get(run_compiled(_hidden, (model, samples), tree))
+        )
+    except jax.errors.UnexpectedTracerError:  # A function closes over a value that is being traced.
+        return
+    if hidden.any():
+        index = int(np.argmax(hidden))
+        warn(
+            f"The rate of the flow {list(model.flows)[index]!r} has a pulse near time "
+            f"{times[index]:.4g} that a step may pass over. {mend}."
+        )
+
+
+def _hidden(settings: tuple[Model, int], tree: tuple[Job, Array]) -> tuple[Array, Array]:
+    """For each flow, whether it strays far from its values at a step's ends, and where most."""
+    (model, samples), (job, step) = settings, tree
+    (parameters, initial), start, last = job.inputs, job.start, job.times
+    check_schedules(model, parameters)
+    state = dynamics.with_some_of_each(initial)
+
+    def rates(t: Array) -> Array:
+        return jnp.stack([x.mean() for x in dynamics.rates_at(model, t, state, parameters)])
+
+    def look(carry: Any) -> Any:
+        begin, worst, where, area = carry
+        end = jnp.minimum(begin + step, last)
+        found = jax.vmap(rates)(jnp.linspace(begin, end, samples + 1))
+        low, high = jnp.minimum(found[0], found[-1]), jnp.maximum(found[0], found[-1])
+        excess = jnp.maximum(found.max(0) - high, low - found.min(0))
+        passed = [sum(dynamics.pieces_at(parameters, t).values()) for t in (begin, end)]
+        worse = (excess > worst) & (excess > high - low) & (passed[0] == passed[1])
+        worst, where = jnp.where(worse, excess, worst), jnp.where(worse, (begin + end) / 2, where)
+        return jnp.where(end > begin, end, last), worst, where, area + found.mean(0) * (end - begin)
+
+    none = jnp.zeros(len(model.flows), start.dtype)
+    _, worst, where, area = lax.while_loop(lambda c: c[0] < last, look, (start, none, none, none))
+    return worst * (last - start) > _HIDDEN_SHARE * area, where

@@ -14,17 +14,17 @@ OPTIONS = dict(days=14, method="gillespie", replicates=13, key=5)
 
 
 def work():
-    from jaxepi.simulation.ensemble import quantiles, tally
+    from jaxepi.simulation.ensemble import quantiles, result
 
     model, options = jaxepi.sir(), OPTIONS | dict(keep=lambda run: run["I"][3] > 0)
     found = dict(runs=jaxepi.simulate(model, *SCHOOL, **OPTIONS).to_xarray())
     found["held"] = jaxepi.summarize(model, *SCHOOL, **options).to_xarray()
-    limits = tally._MOST_HELD_BYTES, quantiles.BYTES_A_TIME
-    tally._MOST_HELD_BYTES = quantiles.BYTES_A_TIME = 0
+    limits = result._MOST_HELD_BYTES, quantiles.BYTES_A_TIME
+    result._MOST_HELD_BYTES = quantiles.BYTES_A_TIME = 0
     try:
         found["binned"] = jaxepi.summarize(model, *SCHOOL, **options).to_xarray()
     finally:
-        tally._MOST_HELD_BYTES, quantiles.BYTES_A_TIME = limits
+        result._MOST_HELD_BYTES, quantiles.BYTES_A_TIME = limits
     return found
 
 

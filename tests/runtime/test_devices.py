@@ -18,9 +18,8 @@ from jaxepi.report import selftest
 from jaxepi.runtime import devices, rows
 from jaxepi.runtime.xla import fusion, primitive
 from jaxepi.runtime.xla.jaxprs import evaluate
-from jaxepi.simulation import blocks
-from jaxepi.simulation.ensemble import quantiles, tally
-from jaxepi.simulation.jump import engine as gillespie
+from jaxepi.simulation import call, gillespie
+from jaxepi.simulation.ensemble import quantiles, result
 from tests.inference.particle import exact
 from tests.simulation.flows.test_together import random_model
 
@@ -166,8 +165,8 @@ def test_only_large_batches_go_to_the_accelerator_unless_the_user_chose():
 def test_summaries_are_reduced_on_the_device_in_blocks_that_its_memory_sets(monkeypatch):
     seen, add = [], quantiles.Binned.add
     monkeypatch.setattr(quantiles.Binned, "add", lambda *x: (seen.append(x[1]), add(*x)))
-    monkeypatch.setattr(tally, "_MOST_HELD_BYTES", 0)
-    monkeypatch.setattr(blocks, "block_bytes", lambda: 1000 * 7 * 31 * 8)
+    monkeypatch.setattr(result, "_MOST_HELD_BYTES", 0)
+    monkeypatch.setattr(call, "block_bytes", lambda: 1000 * 7 * 31 * 8)
     options = dict(days=30, method=DAILY, replicates=2500, keep=lambda run: run["I"][5] > 8)
     there = on(GPU, jaxepi.summarize, SEIR, RATES, TOWN, **options)
     assert [(len(x), x.devices()) for x in seen[::7]] == [(n, {GPU}) for n in (834, 834, 832)]

@@ -11,7 +11,7 @@ import jaxepi
 from jaxepi import Flow, InputError, JaxepiWarning, Model, SimulationError, simulate
 from jaxepi.runtime.xla import fusion
 from jaxepi.simulation import simulate as entry
-from tests.simulation.jump.test_gillespie import SCHOOL, SIR, START
+from tests.simulation.test_gillespie import SCHOOL, SIR, START
 
 DISCRETE = ["gillespie", "binomial", "reed-frost"]
 RANDOM = [*DISCRETE, "sde"]

@@ -6,7 +6,7 @@ import xarray as xr
 
 import jaxepi
 from jaxepi import InputError
-from tests.simulation.jump.test_gillespie import SCHOOL, SIR
+from tests.simulation.test_gillespie import SCHOOL, SIR
 from tests.simulation.test_simulate import sir
 
 

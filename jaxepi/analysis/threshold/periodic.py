@@ -19,8 +19,7 @@ from jaxepi.models.inspection.reads import reads
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Seasonal
 from jaxepi.simulation import status
-from jaxepi.simulation.linear.linearization import linearize
-from jaxepi.simulation.linear.matrices import leading_eigenvalue
+from jaxepi.simulation.linear.linearization import leading_eigenvalue, linearize
 from jaxepi.simulation.linear.system import System
 from jaxepi.simulation.status import Failure
 

@@ -35,6 +35,35 @@ from jaxepi.simulation.trajectories.trajectory import Trajectory
 from jaxepi.simulation.whole_counts import check_float32, check_whole_start
 
 
+class Chain(ChainSteps):
+    def log_likelihood(
+        self,
+        model: Model,
+        parameters: Mapping[str, Any],
+        initial: Mapping[str, Any],
+        incidence: Any,
+        *,
+        start: Any = None,
+    ) -> Array:
+        """The log probability that this engine gives just these events, with all its constants.
+
+        It is minus infinity for events that cannot happen. `jit`, `vmap` and `grad` work on it.
+
+        Args:
+            model: The declaration.
+            parameters: As for `simulate`.
+            initial: The counts before the first step.
+            incidence: For each flow the people who passed along it in each step, shape
+                `([replicate,] step, *strata)`; or a `Trajectory` with an output at every step.
+                Under Reed-Frost, the only exit of an infected compartment may be left out.
+            start: The day or date of the initial state, if `incidence` is not a `Trajectory`.
+
+        Returns:
+            One number, or shape `(replicate,)`.
+        """
+        return log_likelihood(self, model, parameters, initial, incidence, start)
+
+
 def log_likelihood(
     engine: ChainSteps, model: Model, parameters: Any, initial: Any, incidence: Any, start: Any
 ) -> Array:

@@ -19,7 +19,7 @@ from jaxepi.models.roles import roles
 from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.chain.engine import Chain
+from jaxepi.simulation.chain.likelihood import Chain
 from jaxepi.simulation.chain.steps import Hazards
 from jaxepi.simulation.chance import refuse_noise
 from jaxepi.simulation.network import Network

@@ -20,9 +20,8 @@ from jaxepi.simulation.chain.draws import draw_step
 from jaxepi.simulation.engine import BuiltInEngine
 from jaxepi.simulation.network import Network, network_of
 from jaxepi.simulation.process import Job, Output, Path, Stepwise, Trial, drive, lanes_for, unpacked
-from jaxepi.simulation.resolution import check_resolution
 from jaxepi.simulation.status import Failure
-from jaxepi.simulation.timing import MOST_STEPS, check_steps
+from jaxepi.simulation.timing import MOST_STEPS, check_resolution, check_steps
 from jaxepi.simulation.whole_counts import (
     check_initial,
     check_size,

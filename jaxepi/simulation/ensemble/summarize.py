@@ -8,12 +8,9 @@ from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
 from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import under_trace
-from jaxepi.simulation.blocks import blocks
-from jaxepi.simulation.call import checked_call
+from jaxepi.simulation.call import blocks, checked_call, report_failures
 from jaxepi.simulation.engine import Engine
-from jaxepi.simulation.ensemble.result import Ensemble
-from jaxepi.simulation.ensemble.tally import OfRun, Tally
-from jaxepi.simulation.failures import report_failures
+from jaxepi.simulation.ensemble.result import Ensemble, OfRun, Tally
 from jaxepi.simulation.timing import output_times
 
 _BLOCK_BYTES = 2**26

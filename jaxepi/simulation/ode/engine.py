@@ -1,16 +1,22 @@
-"""The ODE engine: its settings, and how it is batched and differentiated."""
+"""The ODE engine: its settings, how it is batched and differentiated, and why a run failed."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxepi.errors import InputError, check_count, check_names, checked_number
+from jaxepi.models import dynamics
+from jaxepi.models.inspection.reads import reads
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
+from jaxepi.runtime.batching import PerReplicate, map_marked, vmap_replicates
 from jaxepi.runtime.tracing import float_type
+from jaxepi.simulation import status
 from jaxepi.simulation.continuous.constants import with_rates
 from jaxepi.simulation.continuous.modes import MODES, Solver, SteppingSolver
 from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP, WRITTEN_OUT
@@ -19,9 +25,9 @@ from jaxepi.simulation.network import network_of
 from jaxepi.simulation.ode.by_diffrax import DiffraxSolver, check_solver
 from jaxepi.simulation.ode.equations import Settings
 from jaxepi.simulation.ode.integration import Integration
-from jaxepi.simulation.ode.overdraft import with_overdraft_named
 from jaxepi.simulation.process import Job, Path, Trial
-from jaxepi.simulation.resolution import check_resolution
+from jaxepi.simulation.status import Failure
+from jaxepi.simulation.timing import check_resolution
 
 LANES = 64
 _FIXED_STEP_LANES = 120  # They never wait for each other, so more of them pay.
@@ -119,3 +125,36 @@ class ODE(BuiltInEngine):
                 partial(Integration, settings, network, rates), network, lanes, self.adjoint
             )
         return with_overdraft_named(model, job, solver.run(work))
+
+
+def with_overdraft_named(model: Model, job: Job, path: Path) -> Path:
+    """Blame a failure on a flow whose rate for one person is unbounded as its source empties.
+
+    Such a run fails in many ways, of which none is fixed by a smaller step.
+    """
+    suspects = {
+        index: (name, flow.source)
+        for index, (name, flow) in enumerate(model.flows.items())
+        if flow._kind == "plain" and flow.source in reads(model)[name].counts
+    }
+    if not suspects:
+        return path
+
+    def cause(tree: tuple[Job, Array, Array]) -> Array:
+        job, outcome, time = tree
+        state = dynamics.with_some_of_each(job.inputs.initial)
+        counts = dict(
+            zip(model.compartments, state, strict=True), N=dynamics.population(model, state)
+        )
+        values, found = dynamics.values_on(model, job.inputs.parameters, time), []
+        for index, (name, source) in suspects.items():
+            rate = model._rate(name, time, counts | {source: jnp.zeros_like(state[0])}, values)
+            found.append(status.when((rate == jnp.inf).any(), Failure.OVERDRAWING_RATE, index))
+        failed = (outcome != status.OK) & (outcome != Failure.BAD_INPUT.code)
+        return jnp.where(failed, status.first(*found, outcome), outcome)
+
+    ends = jax.tree.map(
+        PerReplicate if path.status.ndim else lambda x: x, (path.status, path.reached)
+    )
+    outcome = vmap_replicates(cause, lax.stop_gradient((job, *ends)))
+    return path._replace(status=map_marked(lambda rows: rows, outcome))

@@ -1,9 +1,13 @@
-"""Simulated series: reading, selecting, saving and plotting them."""
+"""Simulated series: reading, selecting, saving and plotting them.
+
+A saved trajectory keeps its model's names and structure, but no code.
+"""
 
 import dataclasses
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -16,7 +20,9 @@ from jaxtyping import Bool, Float
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.dynamics import sum_of
+from jaxepi.models.flows import Flow
 from jaxepi.models.model import Model
+from jaxepi.models.roles import roles
 from jaxepi.plotting import plots
 from jaxepi.random.keys import seed_of_words
 from jaxepi.results.base import Saveable, plain
@@ -24,12 +30,13 @@ from jaxepi.runtime.devices import is_accelerator
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
 from jaxepi.simulation.process import Path
-from jaxepi.simulation.trajectories import saved_model
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+Roles = tuple[Sequence[str], Sequence[str]]
 
 
 class _Series(Mapping[str, Array]):
@@ -150,7 +157,7 @@ class Runs(eqx.Module, Saveable):
             )
             .assign_attrs(
                 model=self.model.name,
-                declaration=saved_model.describe(self.model),
+                declaration=_model_as_json(self.model),
                 origin=self._date or "",
                 start=self._timeline().start,
                 settings=json.dumps(self.settings),
@@ -160,7 +167,7 @@ class Runs(eqx.Module, Saveable):
 
     @classmethod
     def _from_xarray(cls, data: "xr.Dataset") -> Self:
-        model = saved_model.restore(data.attrs["declaration"])
+        model = _model_from_json(data.attrs["declaration"])
         path: Any = (
             tuple(data[name].values for name in model.compartments),
             tuple(data[name].values for name in model.flows),
@@ -293,3 +300,55 @@ class Runs(eqx.Module, Saveable):
     def _replicate_dims(self) -> tuple[str, ...]:
         count = self._path.status.ndim
         return (*(f"batch_{i}" for i in range(count - 1)), "replicate")[:count]
+
+
+@dataclass(eq=False)
+class _MissingRate:
+    roles: Roles
+    declared: bool = False
+
+    def __call__(self, t: Any, x: Any, p: Any) -> float:
+        if self.declared:
+            raise InputError(
+                "This model came from a saved result, and rate functions are not saved. Use the "
+                "original model."
+            )
+        return 0.0
+
+
+def infection_roles(model: Model) -> Roles:
+    """The infectious and the infected compartments, or none if the model has no infection."""
+    if isinstance(rate := next(iter(model.flows.values())).rate, _MissingRate):
+        return rate.roles
+    try:
+        return roles(model).infectious, roles(model).infected
+    except InputError:
+        return (), ()
+
+
+def _model_as_json(model: Model) -> str:
+    return json.dumps(
+        dict(
+            flows={name: [f.source, f.target, f.new_infection] for name, f in model.flows.items()},
+            parameters=dict(model._axes),
+            compartments=model.compartments,
+            strata=dict(model.strata),
+            outside=model.outside,
+            name=model.name,
+            roles=infection_roles(model),
+        )
+        | (dict(wholes=model._wholes) if model._wholes else {})
+    )
+
+
+def _model_from_json(description: str) -> Model:
+    parts = json.loads(description)
+    rate = _MissingRate(parts.pop("roles"))
+    flows = {
+        name: Flow(source, target, rate, new_infection=infects)
+        for name, (source, target, infects) in parts.pop("flows").items()
+    }
+    wholes = {name: tuple(stages) for name, stages in parts.pop("wholes", {}).items()}
+    model = Model(flows, **parts)._with(_wholes=wholes)
+    rate.declared = True
+    return model

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxepi.simulation.ensemble.result import Ensemble
-from jaxepi.simulation.ensemble.tally import summary_of
+from jaxepi.simulation.ensemble.result import Ensemble, summary_of
 from jaxepi.simulation.trajectories.runs import Runs
 
 

@@ -7,7 +7,7 @@ import jaxepi
 from jaxepi import ChainBinomial, InputError, JaxepiWarning, SimulationError, Steps, simulate
 from tests.random.goodness import RARE, fit_to_law
 from tests.simulation import laws
-from tests.simulation.jump.test_gillespie import ARRIVALS
+from tests.simulation.test_gillespie import ARRIVALS
 
 SIRD, RUNS = jaxepi.sird(), 30_000
 RATES, START = dict(beta=2.0, nu=0.7, mu=0.4), dict(S=3, I=2)

@@ -10,9 +10,9 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import InputError, JaxepiWarning, simulate, summarize
+from jaxepi.simulation.ensemble import result
 from jaxepi.simulation.ensemble import summarize as ensemble
-from jaxepi.simulation.ensemble import tally
-from tests.simulation.jump.test_gillespie import ARRIVALS, RUNS, SCHOOL, SIR, START
+from tests.simulation.test_gillespie import ARRIVALS, RUNS, SCHOOL, SIR, START
 
 OPTIONS = dict(times=[0, 6, 22, 1000], method="gillespie", replicates=RUNS)
 
@@ -62,7 +62,7 @@ def test_neither_blocks_nor_histograms_change_the_summaries_of_kept_runs(runs, m
 
     whole = runs.summarize(keep=keep, major_size=740)
     monkeypatch.setattr(ensemble, "_BLOCK_BYTES", 1000 * 4 * 5 * 8)
-    monkeypatch.setattr(tally, "_MOST_HELD_BYTES", 0)
+    monkeypatch.setattr(result, "_MOST_HELD_BYTES", 0)
     parts = summarize(SIR, SCHOOL, START, **OPTIONS, keep=keep, major_size=740)
     xr.testing.assert_allclose(parts.to_xarray(), whole.to_xarray(), rtol=1e-12)
     np.testing.assert_array_equal(parts["replicate"], np.flatnonzero(runs["I"][:, 1] > 0))
@@ -123,7 +123,7 @@ def test_wrong_requests_are_refused(options, message):
 
 @pytest.mark.slow
 def test_summaries_that_cannot_fit_or_are_traced_are_refused(monkeypatch):
-    monkeypatch.setattr(tally.memory, "available_bytes", lambda: 2e9)
+    monkeypatch.setattr(result.memory, "available_bytes", lambda: 2e9)
     with pytest.raises(InputError, match=r"summaries of 1,000,000,000 runs.*GB"):
         summarize(SIR, SCHOOL, START, **OPTIONS | dict(replicates=1e9))
     with pytest.raises(InputError, match="Use simulate"):

@@ -8,7 +8,7 @@ import jaxepi
 from jaxepi import SDE, InputError, JaxepiWarning, Steps, simulate
 from tests.random.goodness import RARE
 from tests.simulation import laws
-from tests.simulation.jump.test_gillespie import ARRIVALS, SCHOOL, SIR
+from tests.simulation.test_gillespie import ARRIVALS, SCHOOL, SIR
 
 RUNS = 8000
 

@@ -6,8 +6,7 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import Flow, Gillespie, InputError, JaxepiWarning, Model, SimulationError, simulate
-from jaxepi.simulation import blocks
-from jaxepi.simulation.jump import engine as gillespie
+from jaxepi.simulation import call, gillespie
 from tests.random.goodness import RARE, fit_to_chances, fit_to_law
 from tests.simulation import laws
 
@@ -116,7 +115,7 @@ def test_a_replicate_is_the_same_alone_in_lanes_and_in_any_blocks(monkeypatch):
     assert 0.2 < np.mean(pooled[:, 2] == 0) < 0.35  # Early extinctions lie among large outbreaks.
     np.testing.assert_array_equal(sir(replicates=None)["I"], pooled[0])
     np.testing.assert_array_equal(sir(replicates=21)["I"], pooled[:21])
-    monkeypatch.setattr(blocks, "_next_share", lambda share, seconds: 777)
+    monkeypatch.setattr(call, "_next_share", lambda share, seconds: 777)
     np.testing.assert_array_equal(sir()["I"], pooled)
 
 
