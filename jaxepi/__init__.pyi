@@ -56,8 +56,8 @@ from .models.schedules import Seasonal as Seasonal
 from .models.schedules import Steps as Steps
 from .models.schedules import Varying as Varying
 from .models.staging import staged as staged
+from .models.strata.stratification import reciprocal as reciprocal
 from .models.strata.stratification import stratify as stratify
-from .models.strata.surveys import reciprocal as reciprocal
 from .observation.delays import Delay as Delay
 from .observation.noise import Binomial as Binomial
 from .observation.noise import Gaussian as Gaussian

@@ -1,6 +1,6 @@
 """What follows from a declaration without data. Every function is batched and differentiable."""
 
-from jaxepi.analysis.equilibrium.equilibria import (
+from jaxepi.analysis.equilibria import (
     Equilibrium,
     disease_free_equilibrium,
     endemic_equilibrium,

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi.analysis import outbreak, outcome
-from jaxepi.analysis.equilibrium import equilibria
+from jaxepi.analysis import equilibria, outbreak, outcome
 from jaxepi.analysis.overview_result import Analysis, equilibrium_data, state_labels
 from jaxepi.analysis.sensitivity import with_elasticities
 from jaxepi.analysis.settings import recorded
 from jaxepi.analysis.threshold import next_generation
 from jaxepi.analysis.threshold.effective import current_number, effective_r
-from jaxepi.analysis.threshold.periodic import common_period, periodic_number
+from jaxepi.analysis.threshold.next_generation import common_period, periodic_number
 from jaxepi.errors import InputError, checked_number, recorded_warnings, warn
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.analysis.equilibrium.equilibria import Equilibrium
+from jaxepi.analysis.equilibria import Equilibrium
 from jaxepi.errors import check_names
 from jaxepi.plotting import plots
 from jaxepi.results.base import Result

@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.declaration import NotNegative, as_tuple, stratum_labels
 from jaxepi.models.flows import Flow, as_declared, everyone
-from jaxepi.models.inputs import check_model
+from jaxepi.models.inputs import as_floats, check_model
 from jaxepi.models.inspection.reads import reads
 from jaxepi.models.model import Model, made_from
 from jaxepi.models.roles import roles
+from jaxepi.models.strata.labels import is_labelled, labels_of, places_of
 from jaxepi.models.strata.rates import RateByStratum
+from jaxepi.runtime.tracing import is_traced
 
 
 def stratify(
@@ -151,3 +157,39 @@ def _driven_by_contact(model: Model) -> tuple[str, ...]:
         if flow._kind == "plain"
         and any(f.source == flow.source and within(n, name) for n, f in infections.items())
     )
+
+
+def reciprocal(contacts: Any, population: Any) -> Any:
+    """The matrix in which group i has as many contacts in all with j as j has with i.
+
+    It is `(C[i, j] N[i] + C[j, i] N[j]) / (2 N[i])` (Wallinga et al. 2006).
+
+    Args:
+        contacts: The daily contacts of one person in each row's group with each column's, shape
+            `(group, group)`.
+        population: The people in each group, shape `(group,)`. Labels are matched.
+
+    Returns:
+        A matrix of the same type and labels as `contacts`.
+    """
+    matrix, people = as_floats("`contacts`", contacts), as_floats("`population`", population)
+    if people.ndim != 1 or matrix.shape != people.shape * 2:
+        raise InputError(
+            f"`contacts` has shape {matrix.shape} and `population` {people.shape}. Give a square "
+            "matrix, and a number for each of its rows."
+        )
+    columns = np.arange(len(people))
+    rows, across = (x for _, x in labels_of(contacts)) if is_labelled(contacts) else (None, None)
+    if rows and across:
+        columns = places_of("The head of `contacts`", across, rows, "its rows")
+    if (rows or across) and is_labelled(population) and (own := labels_of(population)[0][1]):
+        people = people[places_of("`population`", own, rows or across or (), "`contacts`")]
+    if not is_traced((matrix, people)) and (matrix.min() < 0 or people.min() <= 0):
+        raise InputError("`population` must be positive in each group, and no contacts negative.")
+    totals = matrix[:, columns] * people[:, None]
+    found = ((totals + totals.T) / (2 * people[:, None]))[:, np.argsort(columns)]
+    if not is_labelled(contacts):
+        return jnp.asarray(found) if is_traced(found) else found
+    if hasattr(contacts, "iloc"):
+        return type(contacts)(found, contacts.index, contacts.columns)
+    return contacts.copy(data=found)
