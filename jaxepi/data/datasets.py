@@ -1,18 +1,45 @@
-"""Published outbreaks that come with the package, or are downloaded on first use."""
+"""Published outbreaks that come with the package, or are downloaded on first use.
 
+A published file is looked for in the user's folder, in the cache, and last at its pinned address.
+"""
+
+import hashlib
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
 from jaxepi.data.cases import Cases
-from jaxepi.data.download import Published, fetch
-from jaxepi.errors import check_names
+from jaxepi.errors import InputError, check_names
+
+_HOST = "https://raw.githubusercontent.com"
+_TIMEOUT_SECONDS = 30
 
 _BUNDLED = Path(__file__).with_name("bundled")
 _EPIESTIM = "Counts and serial interval from the R package EpiEstim 2.2-4 (GPL 2 or later)."
+
+
+@dataclass(frozen=True)
+class Published:
+    """A file at one commit of a GitHub repository."""
+
+    repository: str
+    commit: str
+    path: str
+    sha256: str
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def url(self) -> str:
+        return f"{_HOST}/{self.repository}/{self.commit}/{quote(self.path)}"
+
 
 _KIKWIT = Published(
     "reconverse/outbreaks",
@@ -36,6 +63,59 @@ _MPOX_CREDIT = "World Health Organization, through Our World in Data (no licence
 
 # The times, and the counts of each column in the order of `_Entry.columns`.
 _Table = tuple[np.ndarray, list[np.ndarray]]
+
+
+def fetch(file: Published) -> Path:
+    """The path of a copy whose checksum is right."""
+    folder = os.environ.get("JAXEPI_DATA")
+    if not (folder and (own := Path(folder).expanduser() / file.name).is_file()):
+        return _download(file)
+    if hashlib.sha256(own.read_bytes()).hexdigest() != file.sha256:
+        raise InputError(
+            f"{own} has the wrong checksum: it is damaged, or is another version. Replace it with "
+            f"{file.url} (SHA-256 {file.sha256}), or remove it to have it downloaded."
+        )
+    return own
+
+
+def _download(file: Published) -> Path:
+    import pooch
+    import requests  # type: ignore[import-untyped]
+
+    cache = Path(os.environ.get("JAXEPI_DOWNLOADS") or pooch.os_cache("jaxepi") / "datasets")
+    by_hand = f"save {file.url} in a folder, and set JAXEPI_DATA to that folder"
+    try:
+        return Path(
+            pooch.retrieve(
+                file.url,
+                f"sha256:{file.sha256}",
+                fname=file.name,
+                path=cache,
+                downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS),
+            )
+        )
+    except requests.RequestException as error:
+        if error.response is not None:
+            cause = f"the server answered {error.response.status_code} {error.response.reason}"
+        elif isinstance(error, requests.Timeout):
+            cause = "the server did not answer in time"
+        else:
+            cause = "the connection failed"
+        raise InputError(
+            f"{file.name} could not be downloaded: {cause}. Check your network and try again. "
+            f"Or {by_hand}."
+        ) from None
+    except ValueError:
+        raise InputError(
+            f"The download of {file.name} has the wrong checksum, and was discarded. A proxy or a "
+            f"login page may have changed it. Try again, or {by_hand}. Its SHA-256 must be "
+            f"{file.sha256}."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{file.name} could not be stored in {cache}: {error.strerror}. Set JAXEPI_DOWNLOADS "
+            f"to a folder that can be written to. Or {by_hand}."
+        ) from None
 
 
 def _bundled(name: str) -> _Table:

@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi.data import download
+from jaxepi.data import datasets
 from jaxepi.data.datasets import DATASETS
 
 
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
-    monkeypatch.setattr(download, "_download", lambda file: pytest.fail(f"fetched {file.name}"))
+    monkeypatch.setattr(datasets, "_download", lambda file: pytest.fail(f"fetched {file.name}"))
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 import jaxepi
-from jaxepi.data import download
+from jaxepi.data import datasets
 
 BODY = b"0 4\n1 5\n"
-FILE = download.Published("a/b", "c0ffee", "some folder/x.txt", hashlib.sha256(BODY).hexdigest())
+FILE = datasets.Published("a/b", "c0ffee", "some folder/x.txt", hashlib.sha256(BODY).hexdigest())
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -35,7 +35,7 @@ def server(monkeypatch, tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         vars(server).update(asked=[], status=200, body=BODY, lost=0, stalled=False)
         server.done, server.cache = threading.Event(), tmp_path / "cache"
-        monkeypatch.setattr(download, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(datasets, "_HOST", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("JAXEPI_DOWNLOADS", str(server.cache))
         monkeypatch.delenv("JAXEPI_DATA", raising=False)
@@ -46,13 +46,13 @@ def server(monkeypatch, tmp_path):
 
 
 def test_a_file_is_downloaded_once_from_its_pinned_address(server):
-    assert download.fetch(FILE).read_bytes() == download.fetch(FILE).read_bytes() == BODY
+    assert datasets.fetch(FILE).read_bytes() == datasets.fetch(FILE).read_bytes() == BODY
     assert server.asked == ["/a/b/c0ffee/some%20folder/x.txt"]
 
 
 def test_a_damaged_copy_in_the_cache_is_downloaded_again(server):
-    download.fetch(FILE).write_bytes(b"0 4")
-    assert download.fetch(FILE).read_bytes() == BODY
+    datasets.fetch(FILE).write_bytes(b"0 4")
+    assert datasets.fetch(FILE).read_bytes() == BODY
 
 
 @pytest.mark.parametrize(
@@ -67,9 +67,9 @@ def test_a_damaged_copy_in_the_cache_is_downloaded_again(server):
 def test_a_failure_says_what_to_do_and_keeps_nothing(server, monkeypatch, fault, cause):
     vars(server).update(fault)
     if server.stalled:
-        monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 0.1)
+        monkeypatch.setattr(datasets, "_TIMEOUT_SECONDS", 0.1)
     with pytest.raises(jaxepi.InputError, match=cause) as error:
-        download.fetch(FILE)
+        datasets.fetch(FILE)
     assert f"save {FILE.url} in a folder, and set JAXEPI_DATA" in str(error.value)
     assert list(server.cache.iterdir()) == []
 
@@ -77,24 +77,24 @@ def test_a_failure_says_what_to_do_and_keeps_nothing(server, monkeypatch, fault,
 def test_a_refused_connection_says_what_to_do(server, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(download, "_HOST", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setattr(datasets, "_HOST", f"http://127.0.0.1:{closed.getsockname()[1]}")
         with pytest.raises(jaxepi.InputError, match=r"connection failed\. Check your network"):
-            download.fetch(FILE)
+            datasets.fetch(FILE)
 
 
 def test_a_cache_that_cannot_be_written_names_the_variable(server):
     server.cache.write_text("a file is in the way")
     with pytest.raises(jaxepi.InputError, match="Set JAXEPI_DOWNLOADS"):
-        download.fetch(FILE)
+        datasets.fetch(FILE)
 
 
 def test_the_users_folder_comes_first_and_is_checked_too(server, monkeypatch, tmp_path):
     monkeypatch.setenv("JAXEPI_DATA", str(tmp_path))
     (own := tmp_path / "x.txt").write_bytes(BODY)
-    assert download.fetch(FILE) == own
+    assert datasets.fetch(FILE) == own
     own.write_bytes(b"changed")
     with pytest.raises(jaxepi.InputError, match=r"wrong checksum.*Replace it"):
-        download.fetch(FILE)
+        datasets.fetch(FILE)
     assert (server.asked, own.read_bytes()) == ([], b"changed")
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.data.reading.cells.numbers import DASHES, is_missing, is_number
-from jaxepi.data.reading.cells.spellings import spelling
+from jaxepi.data.reading.cells.times import spelling
 from jaxepi.data.reading.cells.words import Cell, text_of
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u200b\u200e\u200f\ufeff"))

@@ -1,11 +1,13 @@
-"""What the user asked for, and the record of what was understood."""
+"""What the user asked for, how its names match the file's, and a record of what was understood."""
 
+import difflib
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from jaxepi import errors
+from jaxepi.data.reading.cells.words import folded
 from jaxepi.errors import InputError
 
 _CHOICES: dict[str, tuple[str, ...]] = dict(
@@ -108,3 +110,28 @@ def listed(items: Iterable[str], most: int = 20) -> str:
 
 def counted(number: float, noun: str) -> str:
     return f"{number:,.12g} {noun}{'' if number == 1 else 's'}"
+
+
+def matching(name: object, names: Sequence[str]) -> list[int]:
+    """Exact matches, or else those that differ only in case, accents and spacing."""
+    exact = [index for index, other in enumerate(names) if other == str(name)]
+    wanted = folded(str(name))
+    return exact or [index for index, other in enumerate(names) if folded(other) == wanted]
+
+
+def unknown(kind: str, name: object, names: Sequence[str]) -> InputError:
+    by_folded = {folded(other[:100]): other for other in names[:10_000]}
+    near = difflib.get_close_matches(folded(str(name)), by_folded, n=1)
+    hint = f" Did you mean {quoted(by_folded[near[0]])}?" if near else ""
+    choices = listed(map(quoted, names)) or "none"
+    return InputError(f"There is no {kind} {quoted(name)}.{hint} Choose from: {choices}.")
+
+
+def find(kind: str, name: object, names: Sequence[str]) -> int:
+    found = matching(name, names)
+    if len(found) > 1:
+        twins = listed(quoted(names[index]) for index in found)
+        raise InputError(f"More than one {kind} is like {quoted(name)}. Choose from: {twins}.")
+    if not found:
+        raise unknown(kind, name, names)
+    return found[0]

@@ -7,12 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from jaxepi.data.reading.cells import words
-from jaxepi.data.reading.cells.names import find, matching, unknown
 from jaxepi.data.reading.cells.numbers import number
-from jaxepi.data.reading.cells.spellings import are_months, month_of
+from jaxepi.data.reading.cells.times import are_months, month_of
 from jaxepi.data.reading.cells.words import Cell, folded, text_of
 from jaxepi.data.reading.grid import Grid, Kind
-from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
+from jaxepi.data.reading.options import (
+    ReadOptions,
+    counted,
+    find,
+    listed,
+    matching,
+    quoted,
+    unknown,
+)
 from jaxepi.errors import InputError
 
 _TOP = 150

@@ -31,6 +31,10 @@ def says(pattern: re.Pattern[str], name: Cell) -> bool:
     return bool(pattern.search(folded(name)) or pattern.search(folded(_CAMEL.sub(" ", name))))
 
 
+def is_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and len(cell) < 40 and bool(TOTAL.match(folded(cell)))
+
+
 def _any_of(words: str) -> re.Pattern[str]:
     return re.compile(rf"\b(?:{words})\b")
 

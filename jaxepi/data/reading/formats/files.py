@@ -12,8 +12,8 @@ from typing import Any
 
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading import limits
-from jaxepi.data.reading.formats import structured
-from jaxepi.data.reading.formats.delimited import text_grid
+from jaxepi.data.reading.formats import frames
+from jaxepi.data.reading.formats.text import text_grid
 from jaxepi.data.reading.grid import Grid
 from jaxepi.data.reading.options import ReadOptions
 from jaxepi.errors import InputError
@@ -40,11 +40,11 @@ def open_file(source: Any, options: ReadOptions) -> Grid | Cases:
         raise InputError(f"{source} holds a saved {kind}. Give a file of counts.")
     data = _unpacked(data)
     if data.startswith(b"PAR1"):
-        return structured.parquet_grid(data, options)
+        return frames.parquet_grid(data, options)
     if _R.match(data):
-        return structured.r_grid(data, options)
+        return frames.r_grid(data, options)
     if _JSON.match(data):
-        return structured.json_grid(data, options)
+        return frames.json_grid(data, options)
     for start, what in _FOREIGN.items():
         if data.startswith(start):
             raise InputError(f"The file is {what}. Save the table as CSV or plain xlsx.")

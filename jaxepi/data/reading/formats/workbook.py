@@ -18,10 +18,9 @@ from python_calamine import (
 )
 
 from jaxepi.data.reading import limits
-from jaxepi.data.reading.cells.names import find
 from jaxepi.data.reading.cells.words import Cell
 from jaxepi.data.reading.grid import Grid, Kind, new_codes
-from jaxepi.data.reading.options import ReadOptions, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, find, listed, quoted
 from jaxepi.errors import InputError
 
 _MOST_PACKED = 200  # Real sheets shrink by 5 to 20 times.

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.numbers import number
-from jaxepi.data.reading.cells.spellings import are_months, month_of, spelling
-from jaxepi.data.reading.cells.times import TimeCells, Times
+from jaxepi.data.reading.cells.times import TimeCells, Times, are_months, month_of, spelling
 from jaxepi.data.reading.cells.words import says, text_of
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.options import ReadOptions, listed, quoted

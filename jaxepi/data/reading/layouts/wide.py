@@ -5,13 +5,11 @@ import re
 import numpy as np
 
 from jaxepi.data.reading.cells import words
-from jaxepi.data.reading.cells.names import matching, unknown
 from jaxepi.data.reading.cells.times import TimeCells, Times
-from jaxepi.data.reading.cells.words import says, text_of
+from jaxepi.data.reading.cells.words import is_total, says, text_of
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.records import Counts, Records, check_overflow
-from jaxepi.data.reading.layouts.totals import is_total
-from jaxepi.data.reading.options import ReadOptions, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, listed, matching, quoted, unknown
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
