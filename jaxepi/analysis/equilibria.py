@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analysis import outcome, steady
-from jaxepi.analysis.outcome import DAY_ZERO
 from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import Inputs
@@ -65,11 +64,7 @@ class Point(NamedTuple):
 
 
 def disease_free_equilibrium(
-    model: Model,
-    parameters: Mapping[str, Any],
-    initial: Mapping[str, Any],
-    *,
-    start: Any = DAY_ZERO,
+    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = None
 ) -> Equilibrium:
     """The point at which `jaxepi.r0` is evaluated, from the same arguments. It needs float64."""
     _require_float64()
@@ -77,11 +72,7 @@ def disease_free_equilibrium(
 
 
 def endemic_equilibrium(
-    model: Model,
-    parameters: Mapping[str, Any],
-    initial: Mapping[str, Any],
-    *,
-    start: Any = DAY_ZERO,
+    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = None
 ) -> Equilibrium:
     """The equilibrium with infection that has the conserved totals of `initial`.
 

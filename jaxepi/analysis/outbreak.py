@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import as_tuple
 from jaxepi.models.dynamics import Arrays, sum_of
-from jaxepi.models.inputs import Inputs, check_model
+from jaxepi.models.inputs import Inputs, as_floats, check_model
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
@@ -72,7 +72,8 @@ def final_size(
     check_model(model)
     flows = chosen_names("of", "flow", infection_flows(model) if of is None else of, model)
     settings = (flows, checked_number("days", days), checked_method(method))
-    found = outcome.evaluate(outbreak_size, model, parameters, initial, start, *settings)
+    day = as_floats("`start`", start)
+    found = outcome.evaluate(outbreak_size, model, parameters, initial, day, *settings)
     return warning_of_jumps(model, found)
 
 
@@ -96,7 +97,8 @@ def peak(
     of = roles(model).infectious if of is None else of
     names = chosen_names("of", "compartment", of, model)
     settings = (names, checked_number("days", days), checked_method(method))
-    found = outcome.evaluate(outbreak_peak, model, parameters, initial, start, *settings)
+    day = as_floats("`start`", start)
+    found = outcome.evaluate(outbreak_peak, model, parameters, initial, day, *settings)
     if not is_traced(found) and np.any(still_rising(found, start, days)):
         warn(STILL_RISING)
     return warning_of_jumps(model, found)

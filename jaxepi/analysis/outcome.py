@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxepi.errors import InputError, warn
 from jaxepi.models.dynamics import schedules_in
-from jaxepi.models.free import Unchosen
 from jaxepi.models.inputs import Inputs, as_floats, bind, check_schedules, is_valid
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import first_replicate, map_replicates
@@ -20,9 +19,6 @@ from jaxepi.simulation.status import Failure
 
 Analyser = Callable[..., tuple[Any, Array]]
 """`(model, inputs, start, *settings)` for one replicate, giving its answer and status."""
-
-
-DAY_ZERO = Unchosen(0.0)
 
 
 def what_varies(model: Model, parameters: Mapping[str, Any]) -> str:
@@ -39,9 +35,13 @@ def evaluate(
     start: Any,
     *settings: Hashable,
 ) -> Any:
-    """The answer, with NaN for each replicate that has none. Raises if none has any."""
-    answer, codes = attempt(analyser, model, parameters, initial, start, *settings)
-    if isinstance(start, Unchosen) and (varying := what_varies(model, parameters)):
+    """The answer, with NaN for each replicate that has none. Raises if none has any.
+
+    A `start` of `None` is day 0, with a warning if another day would give another answer.
+    """
+    day = 0.0 if start is None else start
+    answer, codes = attempt(analyser, model, parameters, initial, day, *settings)
+    if start is None and (varying := what_varies(model, parameters)):
         warn(
             f"{varying} with time, and this answer holds the rates at their values on day 0. Give "
             "`start` to choose the day. For the threshold of rates that repeat, use "

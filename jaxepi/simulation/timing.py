@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_count, warn
+from jaxepi.errors import InputError, check_count, checked_number, warn
 from jaxepi.models import dynamics
 from jaxepi.models.inputs import check_schedules
 from jaxepi.models.model import Model
@@ -53,6 +53,10 @@ def as_time(value: Any) -> Any:
 def as_count(number: Any) -> Any:
     """Take 1e6 for a million."""
     return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def checked_step(step: float) -> float:
+    return checked_number("step", step, "a positive number of days")
 
 
 def check_steps(job: Job, step: float) -> None:

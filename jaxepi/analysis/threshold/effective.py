@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.analysis.outcome import DAY_ZERO, evaluate
+from jaxepi.analysis.outcome import evaluate
 from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.inputs import Inputs, bind, check_schedules
@@ -39,9 +39,7 @@ def effective_r(
         Shape `([replicate,] time)` for a trajectory, NaN where a run failed; else `([replicate])`.
     """
     if not isinstance(state, Trajectory):
-        return evaluate(
-            current_number, model, parameters, state, DAY_ZERO if start is None else start
-        )
+        return evaluate(current_number, model, parameters, state, start)
     if start is not None:
         raise InputError("A trajectory has its own times. Leave out `start`.")
     bound = bind(model, parameters, {}).parameters

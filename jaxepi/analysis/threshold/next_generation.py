@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analysis import steady
-from jaxepi.analysis.outcome import DAY_ZERO, evaluate
+from jaxepi.analysis.outcome import evaluate
 from jaxepi.data.calendar import in_days
 from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.models import dynamics
@@ -43,7 +43,7 @@ def r0(
     parameters: Mapping[str, Any],
     initial: Mapping[str, Any],
     *,
-    start: Any = DAY_ZERO,
+    start: Any = None,
     period: float | None = None,
 ) -> Array:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
@@ -58,8 +58,8 @@ def r0(
         initial: The population, as for `simulate`. The infected and the recovered count as
             susceptible again, while the vaccinated stay as they are. Births, deaths and other
             flows that need no infection then run until they balance.
-        start: The day whose values of the schedules are used. If rates vary and neither this nor
-            `period` is given, there is a warning.
+        start: The day whose values of the schedules are used, by default 0. If rates vary and
+            neither this nor `period` is given, there is a warning.
         period: The days after which the rates repeat, such as 365.25 for a `Seasonal`. R0 is then
             the threshold over that whole period from `start` (Bacaër & Guernaoui 2006).
 
@@ -72,16 +72,12 @@ def r0(
     """
     if period is None:
         return _noting_infinity(evaluate(basic_number, model, parameters, initial, start, None))
-    days, start = checked_number("period", in_days("period", period)), as_floats("`start`", start)
+    days, start = checked_number("period", in_days("period", period)), 0 if start is None else start
     return _noting_infinity(evaluate(periodic_number, model, parameters, initial, start, days))
 
 
 def next_generation_matrix(
-    model: Model,
-    parameters: Mapping[str, Any],
-    initial: Mapping[str, Any],
-    *,
-    start: Any = DAY_ZERO,
+    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = None
 ) -> Array:
     """F V⁻¹: the new infections in each row's state from one person put in each column's.
 
@@ -93,11 +89,7 @@ def next_generation_matrix(
 
 
 def growth_rate(
-    model: Model,
-    parameters: Mapping[str, Any],
-    initial: Mapping[str, Any],
-    *,
-    start: Any = DAY_ZERO,
+    model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any], *, start: Any = None
 ) -> Array:
     """The rate per day at which an outbreak first grows: the leading eigenvalue of F - V.
 
@@ -113,7 +105,7 @@ def herd_immunity_threshold(
     initial: Mapping[str, Any],
     *,
     of: str | Sequence[str] | None = None,
-    start: Any = DAY_ZERO,
+    start: Any = None,
 ) -> Array:
     """The share of susceptibles to make immune, at random, so that R0 falls to 1: 1 - 1 / R0.
 
@@ -141,7 +133,7 @@ def critical_coverage(
     *,
     efficacy: Any = 1.0,
     of: str | Sequence[str] | None = None,
-    start: Any = DAY_ZERO,
+    start: Any = None,
 ) -> Array:
     """The share to vaccinate for herd immunity: `herd_immunity_threshold` over `efficacy`.
 

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, checked_number, warn
+from jaxepi.errors import InputError, warn
 from jaxepi.models.dynamics import Arrays, exits, sum_of, with_some_of_each
-from jaxepi.models.free import Unchosen
 from jaxepi.models.inputs import Inputs, check_schedules
 from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
@@ -25,8 +24,8 @@ from jaxepi.simulation.linear.linearization import linearize
 from jaxepi.simulation.linear.system import System
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
+from jaxepi.simulation.timing import checked_step
 
-_DAILY = Unchosen(1.0)
 _TOLERATED, _AIMED_AT = 1.1, 1.05
 _STEPS = (0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001, 1e-4, 1e-5)
 _MOST_STATES = 512  # R0 costs the cube of their number.
@@ -41,27 +40,25 @@ class ChainBinomial(Chain):
     outside are Poisson. All variates are exact.
 
     Args:
-        step: In days. Every output time must be a whole number of steps after the start. If it
-            is left at its default and that raises R0 by over a tenth, there is a warning.
+        step: In days. Every output time must be a whole number of steps after the start. The
+            default is 1, with a warning if that raises R0 by over a tenth.
         poisson: Draw those who leave a compartment from the Poisson law with the binomial's mean,
             cut off at the number present.
     """
 
-    step: float = _DAILY
+    step: float = None  # type: ignore[assignment]
     poisson: bool = False
     _step_chosen: bool = field(default=True, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_step_chosen", not isinstance(self.step, Unchosen))
-        object.__setattr__(
-            self, "step", checked_number("step", self.step, "a positive number of days")
-        )
+        object.__setattr__(self, "_step_chosen", self.step is not None)
+        object.__setattr__(self, "step", 1.0 if self.step is None else checked_step(self.step))
         if self.poisson not in (True, False):
             raise InputError(f"`poisson` is True or False, not {self.poisson!r}.")
 
     def _check_defaults(self, model: Model, job: Job) -> None:
         if not (self._step_chosen or under_trace() or is_traced(job)):
-            check_default_step(model, job, self.step)
+            _check_default_step(model, job, self.step)
 
     @property
     def _poisson_leavers(self) -> bool:
@@ -72,7 +69,7 @@ class ChainBinomial(Chain):
         return Hazards(tuple(self.step * rate for rate in rates), network.check_rates(rates))
 
 
-def check_default_step(model: Model, job: Job, step: float) -> None:
+def _check_default_step(model: Model, job: Job, step: float) -> None:
     """In a batch, of the replicate whose infected move on fastest."""
     try:
         states = len(roles(model).infected) * np.prod(model._shape)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxepi.errors import InputError, checked_number
+from jaxepi.errors import InputError
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, exits
 from jaxepi.models.inputs import bind
@@ -25,6 +25,7 @@ from jaxepi.simulation.chance import refuse_noise
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.status import Failure
+from jaxepi.simulation.timing import checked_step
 from jaxepi.simulation.whole_counts import check_initial
 
 _MOST_SUSCEPTIBLE = 2000  # The exact law costs the cube of this.
@@ -46,9 +47,7 @@ class ReedFrost(Chain):
     step: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "step", checked_number("step", self.step, "a positive number of days")
-        )
+        object.__setattr__(self, "step", checked_step(self.step))
 
     def final_size(
         self, model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, checked_number, warn
+from jaxepi.errors import InputError, check_names, warn
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Parameters
 from jaxepi.models.inputs import as_floats, check_schedules
@@ -44,7 +44,7 @@ from jaxepi.simulation.network import Network, network_of, not_below_zero
 from jaxepi.simulation.process import Job, Output, Path, Trial, lanes_for
 from jaxepi.simulation.pulses import own_stream
 from jaxepi.simulation.status import Failure
-from jaxepi.simulation.timing import MOST_STEPS, check_resolution, check_steps
+from jaxepi.simulation.timing import MOST_STEPS, check_resolution, check_steps, checked_step
 
 _MOST_IN_FLOAT32 = 2**17  # Beyond this, counts are rounded to over a hundredth of a person.
 _CREDIT_PASSES = 2
@@ -81,9 +81,7 @@ class SDE(BuiltInEngine):
                 "`solver` must be diffrax.Euler() or an explicit Runge-Kutta solver such as "
                 f"diffrax.Heun(), not {self.solver!r}."
             )
-        object.__setattr__(
-            self, "step", checked_number("step", self.step, "a positive number of days")
-        )
+        object.__setattr__(self, "step", checked_step(self.step))
         if self.adjoint is not None:
             check_names("adjoint", [self.adjoint], MODES)
         if not (isinstance(self.noise, Mapping) or str(self.noise) == "demographic"):
