@@ -25,12 +25,11 @@ from jax.extend.mlir.dialects import chlo
 from jax.interpreters import mlir
 
 from jaxepi.runtime.trees import blank_rows, bytes_of, read_row, write_row
-from jaxepi.runtime.xla import support
+from jaxepi.runtime.xla import products, support
 from jaxepi.runtime.xla.jaxprs import Operation, evaluate, operations
+from jaxepi.runtime.xla.products import Padded
 
 T = TypeVar("T")
-Padded = dict[int, tuple[Array, Array]]
-"""By the `id` of each matrix that enclosing loops hold fixed, it and its transpose, padded."""
 
 MARK = "xla_cpu_small_call"
 MAP_ROWS, LINEAR = "jaxepi_map_rows", "jaxepi_linear"
@@ -54,23 +53,11 @@ _STRUCTURE = """
 """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
 _REWRITTEN = {"cond", "scan", "while", "optimization_barrier", "scatter", "scatter-add"}
-_REWRITTEN |= {
-    "digamma",
-    "lgamma",
-    "cumsum",
-    "dot_general",
-    "reduce_max",
-    "reduce_min",
-    "reduce_sum",
-}
+_REWRITTEN |= {"digamma", "lgamma", "cumsum", "dot_general", *products.REDUCTIONS}
 _FUSABLE = _REWRITTEN.union(
     f"{_ARITHMETIC} {_ARRAYS} {_STRUCTURE} {_RANDOM} {MAP_ROWS} {LINEAR}".split()
 )
-_LEAST_LIBRARY_REDUCTION = 1024  # XLA hands larger sums to a library; its own limit is 4096.
-_LEAST_TILED = 8
-_MOST_PRODUCTS_APART = 32  # Each sum that XLA is left with costs an allocation in every call.
 _LARGE_BYTES = 2**17  # XLA's own limit is twice this, for all that one operation reads and writes.
-_PADDED_ENTRIES = range(2**12, 2**18)  # Such a matrix is read from the second-level cache.
 
 # From 0.12.2, JAX calls a library for the gamma functions. XLA can still write them out.
 _in_arithmetic = Primitive("jaxepi_in_arithmetic")
@@ -159,7 +146,7 @@ def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Seque
             return lax.switch(args[0], [partial(apart, branch) for branch in branches])
         return (_while if name == "while" else _scan)(operation, args, padded, apart)
     if name == "dot_general":
-        found = _dot(args[0], args[1], settings["dimension_numbers"], padded)
+        found = products.dot(args[0], args[1], settings["dimension_numbers"], padded, _opaque)
     elif name == "optimization_barrier" and len(args) == 1:
         # XLA drops a barrier before it copies expressions, but it cannot see into a call.
         found = _opaque(args[0])
@@ -167,8 +154,8 @@ def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Seque
         found = _in_arithmetic.bind(args[0], function=name)
     elif name == "cumsum":
         found = _running_sum(args[0], settings["axis"], settings["reverse"])
-    elif name in _REDUCTIONS and math.prod(operation.shapes[0]) >= _LEAST_LIBRARY_REDUCTION:
-        found = _reduce(args[0], name, tuple(settings["axes"]))
+    elif name in products.REDUCTIONS and jnp.size(args[0]) >= products.LEAST_LIBRARY_REDUCTION:
+        found = products.reduce(args[0], name, tuple(settings["axes"]))
     elif _writes_many(operation):
         found = _add_one_by_one(args, settings["dimension_numbers"], settings["mode"])
     else:
@@ -179,7 +166,7 @@ def _rewritten(padded: Padded, operation: Operation, args: list[Array]) -> Seque
 def _while(loop: Operation, args: list[Array], padded: Padded, apart: Any) -> list[Array]:
     tested = loop.settings["cond_nconsts"]
     fixed = tested + loop.settings["body_nconsts"]
-    padded = _with_padding(padded, args[tested:fixed])
+    padded = products.with_padding(padded, args[tested:fixed])
     going = partial(_run, loop.settings["cond_jaxpr"], padded, *args[:tested])
 
     def turn(*carry: Array) -> list[Array]:
@@ -202,7 +189,7 @@ def _scan(loop: Operation, args: list[Array], padded: Padded, apart: Any) -> lis
     whole = sum(len(x) == y.ndim for x, y in zip(loop.shapes, body.in_avals, strict=True))
     carried = sum(x.ndim == y.ndim for x, y in zip(loop.results, body.out_avals, strict=True))
     fixed, first = args[: whole - carried], args[whole - carried : whole]
-    padded = _with_padding(padded, fixed)
+    padded = products.with_padding(padded, fixed)
 
     def turn(index: Array, carry: list[Array]) -> list[Array]:
         index = length - 1 - index if loop.settings["reverse"] else index
@@ -215,97 +202,11 @@ def _scan(loop: Operation, args: list[Array], padded: Padded, apart: Any) -> lis
     )
 
 
-def _with_padding(padded: Padded, fixed: list[Array]) -> Padded:
-    """Rows that straddle cache lines take half as long again. JAX drops a copy that is not read."""
-
-    def whole(x: Array) -> Array:
-        return jnp.pad(x, [(0, -size % _LEAST_TILED) for size in x.shape])
-
-    return padded | {
-        id(x): (whole(x), whole(x.T))
-        for x in fixed
-        if id(x) not in padded and jnp.ndim(x) == 2 and x.size in _PADDED_ENTRIES
-        if jnp.issubdtype(x.dtype, jnp.floating)
-    }
-
-
-_REDUCTIONS: dict[str, tuple[Any, Any]] = {
-    "reduce_sum": (jnp.sum, lax.add),
-    "reduce_max": (jnp.max, lax.max),
-    "reduce_min": (jnp.min, lax.min),
-}
-
-
-def _reduce(x: Array, name: str, axes: tuple[int, ...]) -> Array:
-    whole, pairwise = _REDUCTIONS[name]
-    if x.size < _LEAST_LIBRARY_REDUCTION:
-        return whole(x, axis=axes)
-    for axis in sorted(axes, reverse=True):
-        rows = jnp.moveaxis(x, axis, 0)
-        x = lax.scan(lambda total, row: (pairwise(total, row), None), rows[0], rows[1:])[0]
-    return x
-
-
 def _running_sum(x: Array, axis: int, reverse: bool) -> Array:
     rows = jnp.moveaxis(x, axis, 0)
     first = jnp.zeros(rows.shape[1:], rows.dtype)
     sums = lax.scan(lambda total, row: (total + row,) * 2, first, rows, reverse=reverse)[1]
     return jnp.moveaxis(sums, 0, axis)
-
-
-def _is_matrix_by_vector(left: Array, right: Array, dimensions: Any) -> bool:
-    plain = len(dimensions[0][0]) == 1 and not dimensions[1][0] and left.ndim * right.ndim == 2
-    floats = left.dtype == right.dtype and left.dtype in (jnp.float32, jnp.float64)
-    return plain and floats and min(left.shape + right.shape) >= _LEAST_TILED
-
-
-def _dot(left: Array, right: Array, dimensions: Any, padded: Padded) -> Array:
-    summed, batch = dimensions
-    if _is_matrix_by_vector(left, right, dimensions):
-        matrix, vector, axis = (left, right, 0) if left.ndim == 2 else (right, left, 1)
-        if id(matrix) not in padded:
-            # XLA writes this one out itself, and would work out the vector again for every row.
-            return jnp.tensordot(matrix, _opaque(vector), (summed[axis][0], 0))
-        rows = padded[id(matrix)][summed[axis][0]]  # Two stream from the cache faster than eight.
-        return _by_rows(rows, vector, jnp.zeros_like(rows[0]), 2)[: matrix.size // len(vector)]
-
-    def arranged(x: Array, side: int) -> Array:
-        named = (*summed[side], *batch[side])
-        return x.transpose(*named, *(axis for axis in range(x.ndim) if axis not in named))
-
-    left, right = arranged(left, 0), arranged(right, 1)
-    shared = len(summed[0]) + len(batch[0])
-    own_left, own_right = left.ndim - shared, right.ndim - shared
-    left = left.reshape(left.shape + (1,) * own_right)
-    right = right.reshape(right.shape[:shared] + (1,) * own_left + right.shape[shared:])
-    if len(summed[0]) == 1 and 0 < (left * right).size <= _MOST_PRODUCTS_APART:
-        # Fused with this, an activation would not be vectorised.
-        return _opaque(_by_halves(left * right))
-    if not summed[0] or (products := left * right).size < _LEAST_LIBRARY_REDUCTION:
-        return jnp.sum(left * right, axis=tuple(range(len(summed[0]))))
-    first = jnp.zeros(products.shape[1:], products.dtype)
-    total = _by_rows(left, right, first, min(len(left), 8))
-    return _reduce(total, "reduce_sum", tuple(range(len(summed[0]) - 1)))
-
-
-def _by_rows(left: Array, right: Array, total: Array, together: int) -> Array:
-    """Add the products of their rows, `together` in each pass over the total."""
-
-    def add(first: Any, count: int, total: Array) -> Array:
-        for offset in range(count):
-            total += read_row(left, first + offset) * read_row(right, first + offset)
-        return total
-
-    turns, rest = divmod(len(right), together)
-    total = lax.fori_loop(0, turns, lambda i, total: add(i * together, together, total), total)
-    return add(turns * together, rest, total)
-
-
-def _by_halves(terms: Array) -> Array:
-    if (half := len(terms) // 2) == 0:
-        return terms[0]
-    total = _by_halves(terms[:half] + terms[half : 2 * half])
-    return total + terms[-1] if len(terms) % 2 else total
 
 
 def _add_one_by_one(args: list[Array], axes: Any, mode: Any) -> Array:
