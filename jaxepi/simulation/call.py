@@ -7,6 +7,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +21,9 @@ from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.random.keys import as_key
+from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
-from jaxepi.runtime.blocks import Report, dealt, in_blocks
+from jaxepi.runtime.blocks import Report, dealt, in_blocks, progress_bar
 from jaxepi.runtime.devices import Device, block_bytes, devices_for, is_accelerator
 from jaxepi.runtime.sharding import run_sharded, shares
 from jaxepi.runtime.tracing import float_type
@@ -163,7 +165,20 @@ def is_one_block(call: Call, most_bytes: int) -> bool:
     return call.count is None or call.count <= _first_size(call, most_bytes)
 
 
-def blocks(
+@contextmanager
+def shared_blocks(
+    call: Call, most_bytes: int, progress: bool | None
+) -> Iterator[tuple[range, Iterator[tuple[range, Path]]]]:
+    """Yields this process's share of the replicates, and their blocks, which a bar counts."""
+    assert call.count is not None
+    with (
+        hosts.sharing(call.count, call.fingerprint) as rows,
+        progress_bar("Simulating", len(rows), progress) as advance,
+    ):
+        yield rows, _blocks(call, rows, most_bytes, advance)
+
+
+def _blocks(
     call: Call, rows: range, most_bytes: int, report: Report
 ) -> Iterator[tuple[range, Path]]:
     """The replicates `rows` in order, as NumPy arrays of at most about `most_bytes` a block.
@@ -247,7 +262,7 @@ def _stop_if_futile(call: Call, spent: int, done: int, left: int, time: float) -
 def report_failures(
     call: Call,
     codes: np.ndarray,
-    reached: Any,
+    reached: np.ndarray | jax.Array,
     fate: str = "hold NaN; see `.ok` and `.failures()`",
 ) -> None:
     """Raise if every run failed, and warn if some did."""

@@ -11,16 +11,16 @@ from jaxepi.errors import recorded_warnings
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
-from jaxepi.runtime.blocks import Gathered, progress_bar
+from jaxepi.runtime.blocks import Gathered
 from jaxepi.runtime.devices import placed
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.call import (
     Call,
-    blocks,
     checked_call,
     is_one_block,
     report_failures,
     report_underflow,
+    shared_blocks,
 )
 from jaxepi.simulation.engine import Engine
 from jaxepi.simulation.process import Path
@@ -94,19 +94,15 @@ def _needs_blocks(call: Call, progress: bool | None) -> bool:
     if progress or hosts.count() > 1:
         return True
     watched = call.engine.stochastic and progress is None and sys.stderr.isatty()
-    return (call.engine._uneven or watched or call.accelerated) and not is_one_block(
-        call, _BLOCK_BYTES
-    )
+    useful = call.engine._uneven or watched or call.accelerated
+    return useful and not is_one_block(call, _BLOCK_BYTES)
 
 
 def _in_blocks(call: Call, progress: bool | None) -> Path:
     assert call.count is not None
-    with (
-        hosts.sharing(call.count, call.fingerprint) as rows,
-        progress_bar("Simulating", len(rows), progress) as advance,
-    ):
+    with shared_blocks(call, _BLOCK_BYTES, progress) as (rows, blocks):
         found = Gathered(len(rows), memory.aligned)
-        for taken, path in blocks(call, rows, _BLOCK_BYTES, advance):
+        for taken, path in blocks:
             places = range(taken.start - rows.start, taken.stop - rows.start)
             found.put(places, dict(enumerate(jax.tree.leaves(path))))
     series = map(hosts.joined, found.values()) if hosts.is_shared(call.count) else found.values()

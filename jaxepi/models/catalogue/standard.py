@@ -4,15 +4,17 @@ Equal options give the same object every time, so its compiled programs are reus
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxepi.errors import InputError, check_count
-from jaxepi.models.flows import Flow
+from jaxepi.models.flows import Flow, Rate
 from jaxepi.models.model import Model
+from jaxepi.models.named import Named
 from jaxepi.models.staging import staged
 from jaxepi.runtime.memory import check_room
 
@@ -246,43 +248,43 @@ CATALOGUE: dict[str, Callable[..., Model]] = dict(
 )
 
 
-@dataclass(frozen=True)
-class _Draft:
-    flows: dict[str, Flow]
-    parameters: tuple[str, ...]
-
-    def plus(self, flows: dict[str, Flow], *parameters: str) -> "_Draft":
-        return replace(self, flows=self.flows | flows, parameters=self.parameters + parameters)
-
-    def compartments(self) -> list[str]:
-        ends = (end for flow in self.flows.values() for end in (flow.source, flow.target))
-        return [end for end in dict.fromkeys(ends) if end is not None]
-
-
 @cache
 def standard(outline: Outline, options: Options) -> Model:
-    draft = _infection("E" if outline.latent else "I", options)
+    def force(t: Array, x: Named, p: Named) -> Array:
+        pressure = (-p.kappa * jnp.log1p(-p.c) if options.per_contact else p.beta) * x.I
+        return pressure if options.density_dependent else pressure / x.N
+
+    flows = dict(infection=Flow("S", "E" if outline.latent else "I", force, new_infection=True))
+    parameters = ["kappa", "c"] if options.per_contact else ["beta"]
+
+    def add(name: str, source: str | None, target: str, rate: str) -> None:
+        flows[name] = Flow(source, target, _constant(rate))
+        parameters.append(rate)
+
     if outline.latent:
-        draft = draft.plus(dict(onset=Flow("E", "I", _constant("sigma"))), "sigma")
+        add("onset", "E", "I", "sigma")
     for name, target, rate in outline.exits:
-        draft = draft.plus({name: Flow("I", target, _constant(rate))}, rate)
+        add(name, "I", target, rate)
     if options.waning:
-        draft = draft.plus(dict(waning=Flow("R", "S", _constant("omega"))), "omega")
+        add("waning", "R", "S", "omega")
     if options.disease_deaths:
-        draft = draft.plus(dict(disease_death=Flow("I", "D", _constant("delta"))), "delta")
+        add("disease_death", "I", "D", "delta")
+    compartments = dict.fromkeys(["S", *(str(flow.target) for flow in flows.values())])
     if turnover := options.vital_dynamics or options.recruitment:
-        draft = _turnover(draft, options.recruitment)
-    dead = "D" in draft.compartments() and (turnover or options.disease_deaths)
+        parameters.append("mu0" if "mu" in parameters else "mu")
+        flows |= births_and_deaths([name for name in compartments if name != "D"], parameters[-1])
+    if options.recruitment:
+        add("birth", None, "S", "Pi")
     model = Model(
-        draft.flows,
-        draft.parameters,
-        outside=["D"] if dead else [],
+        flows,
+        parameters,
+        outside=["D"] if "D" in compartments and (turnover or options.disease_deaths) else [],
         proportions=["c"] if options.per_contact else [],
         name=outline.name,
     )
-    stages = dict(I=options.infectious_stages) | (
-        {"E": options.latent_stages} if outline.latent else {}
-    )
+    stages = dict(I=options.infectious_stages)
+    if outline.latent:
+        stages["E"] = options.latent_stages
     deaths = ["disease_death"] * options.disease_deaths
     return staged(model, throughout=deaths, **stages)._made_by(standard, outline, options)
 
@@ -293,22 +295,5 @@ def births_and_deaths(living: list[str], rate: str = "mu") -> dict[str, Flow]:
     return dict(birth=Flow(None, "S", lambda t, x, p: p[rate] * x.N)) | deaths
 
 
-def _constant(name: str) -> Callable[[Any, Any, Any], Any]:
+def _constant(name: str) -> Rate:
     return lambda t, x, p: p[name]
-
-
-def _infection(target: str, options: Options) -> _Draft:
-    def force(t: Any, x: Any, p: Any) -> Any:
-        pressure = (-p.kappa * jnp.log1p(-p.c) if options.per_contact else p.beta) * x.I
-        return pressure if options.density_dependent else pressure / x.N
-
-    parameters = ("kappa", "c") if options.per_contact else ("beta",)
-    return _Draft(dict(infection=Flow("S", target, force, new_infection=True)), parameters)
-
-
-def _turnover(draft: _Draft, recruitment: bool) -> _Draft:
-    rate = "mu0" if "mu" in draft.parameters else "mu"
-    flows = births_and_deaths([name for name in draft.compartments() if name != "D"], rate)
-    if not recruitment:
-        return draft.plus(flows, rate)
-    return draft.plus(flows | dict(birth=Flow(None, "S", _constant("Pi"))), rate, "Pi")

@@ -36,6 +36,8 @@ from jaxepi.simulation.whole_counts import check_float32, check_whole_start
 
 
 class Chain(ChainSteps):
+    """What the chain-binomial and Reed-Frost engines offer: steps, and their likelihood."""
+
     def log_likelihood(
         self,
         model: Model,
@@ -61,34 +63,28 @@ class Chain(ChainSteps):
         Returns:
             One number, or shape `(replicate,)`.
         """
-        return log_likelihood(self, model, parameters, initial, incidence, start)
-
-
-def log_likelihood(
-    engine: ChainSteps, model: Model, parameters: Any, initial: Any, incidence: Any, start: Any
-) -> Array:
-    check_model(model)
-    check_plain_flows(model)
-    if isinstance(incidence, Trajectory):
-        line, incidence = incidence._timeline(), _steps_of(engine, incidence)
-    else:
-        line = output_times(1, None, start)
-    events = _checked_events(engine, model, incidence)
-    length = next(iter(first_replicate(events).values())).shape[0]
-    times = as_time(line.start + engine.step * np.arange(length + 1))
-    job = Job(bind(model, parameters, initial, line.origin), as_time(line.start), times)
-    engine._prepare(model, job)
-    if len(counts := set(replicate_counts((job, events)))) > 1:
-        raise InputError(
-            f"The inputs and `incidence` differ in their replicates: {sorted(counts)}."
-        )
-    check_float32(job.inputs.initial)
-    value, codes, when = run_compiled(_for_each, (engine, model), (job, events))
-    if not is_traced(codes) and np.all(codes):
-        raise SimulationError(
-            status.explain(int(np.ravel(codes)[0]), model, np.ravel(when)[0], line.origin)
-        )
-    return value
+        check_model(model)
+        check_plain_flows(model)
+        if isinstance(incidence, Trajectory):
+            line, incidence = incidence._timeline(), _steps_of(self, incidence)
+        else:
+            line = output_times(1, None, start)
+        events = _checked_events(self, model, incidence)
+        length = next(iter(first_replicate(events).values())).shape[0]
+        times = as_time(line.start + self.step * np.arange(length + 1))
+        job = Job(bind(model, parameters, initial, line.origin), as_time(line.start), times)
+        self._prepare(model, job)
+        if len(counts := set(replicate_counts((job, events)))) > 1:
+            raise InputError(
+                f"The inputs and `incidence` differ in their replicates: {sorted(counts)}."
+            )
+        check_float32(job.inputs.initial)
+        value, codes, when = run_compiled(_for_each, (self, model), (job, events))
+        if not is_traced(codes) and np.all(codes):
+            raise SimulationError(
+                status.explain(int(np.ravel(codes)[0]), model, np.ravel(when)[0], line.origin)
+            )
+        return value
 
 
 def check_plain_flows(model: Model) -> None:

@@ -18,7 +18,7 @@ from jaxepi.errors import (
 from jaxepi.models.declaration import as_tuple
 from jaxepi.models.dynamics import sum_of
 from jaxepi.plotting import plots
-from jaxepi.results.base import Result
+from jaxepi.results.base import Result, tails
 from jaxepi.runtime import hosts, memory
 from jaxepi.simulation.ensemble import quantiles
 from jaxepi.simulation.trajectories.runs import Runs, infection_roles
@@ -27,10 +27,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+OfRun = Callable[[Any], Any]
+_Row = tuple[float, float, float, float, str]  # Of `Ensemble.table`.
+
 _BY_RUN = "run_"
 _STATISTICS = ("lower", "value", "upper", "mean")
-
-OfRun = Callable[[Any], Any]
 _MOST_HELD_BYTES = 2**28
 _OUTCOMES = ("final_size", "peak_size", "peak_time", "duration", "extinction", "early_extinction")
 
@@ -102,7 +103,9 @@ class Ensemble(Result):
         level, rows = self.settings["level"], {}
         for name in self._names():
             if name != "replicate" and (values := self[name]).ndim == 1:
-                rows[name] = (_chance if values.dtype == bool else _spread)(values, level)
+                rows[name] = (_probability if values.dtype == bool else _distribution)(
+                    values, level
+                )
         columns = ["value", "lower", "upper", "mean", "interval"]
         return pd.DataFrame(rows.values(), pd.Index(rows, name="quantity"), columns)
 
@@ -138,31 +141,22 @@ class Ensemble(Result):
         return [name.removeprefix(_BY_RUN) for name in names if name.startswith(_BY_RUN)]
 
 
-def _chance(happened: np.ndarray, level: float) -> tuple[Any, ...]:
-    share, weight = happened.mean(), NormalDist().inv_cdf((1 + level) / 2) ** 2 / len(happened)
+def _probability(happened: np.ndarray, level: float) -> _Row:
+    share, weight = happened.mean(), NormalDist().inv_cdf(tails(level)[1]) ** 2 / len(happened)
     middle = (share + weight / 2) / (1 + weight)
     half = np.sqrt(weight * (share * (1 - share) + weight / 4)) / (1 + weight)
     lower, upper = (middle - half if share > 0 else 0.0), (middle + half if share < 1 else 1.0)
     return share, lower, upper, share, "confidence"
 
 
-def _spread(values: np.ndarray, level: float) -> tuple[Any, ...]:
+def _distribution(values: np.ndarray, level: float) -> _Row:
     values = values[values == values].astype(float)
     if not len(values):
         return np.nan, np.nan, np.nan, np.nan, "of runs"
-    shares = [0.5, (1 - level) / 2, (1 + level) / 2]
     # Nothing lies between a number and infinity.
     method: Any = "linear" if np.isfinite(values).all() else "inverted_cdf"
     with np.errstate(invalid="ignore"):
-        return *np.quantile(values, shares, method=method), values.mean(), "of runs"
-
-
-def summary_of(runs: Runs, *options: Any) -> Ensemble:
-    if runs.ok.ndim != 1:
-        raise InputError("Only runs with one replicate axis can be summarized. Give `replicates`.")
-    tally = Tally(len(runs.ok), *options, held=True)
-    tally.add(range(len(runs.ok)), runs)
-    return tally.ensemble(runs.warnings)
+        return *np.quantile(values, [0.5, *tails(level)], method=method), values.mean(), "of runs"
 
 
 class Tally:
@@ -192,7 +186,7 @@ class Tally:
     def add(self, rows: range, runs: Runs) -> None:
         kept = np.asarray(runs.ok) if self.keep is None else runs._passing("`keep`", self.keep)
         with jax.enable_x64(True):
-            found = jax.device_get(outcomes(runs, self.major_size))
+            found = jax.device_get(_outcomes(runs, self.major_size))
         found = dict(replicate=np.array(rows)) | {n: found[n] for n in _OUTCOMES if n in found}
         found |= {n: runs._for_each(f"`reduce[{n!r}]`", f) for n, f in self.reduce.items()}
         if not self.series:
@@ -222,7 +216,7 @@ class Tally:
                 f"No run is left to summarize: of {self.count:,}, {failed:,} failed and the rest "
                 "did not meet `keep`. Loosen it, or raise `replicates`."
             )
-        shares = [(1 - self.level) / 2, 0.5, (1 + self.level) / 2]
+        shares = sorted([0.5, *tails(self.level)])
         bands = {n: [*series.quantiles(shares), series.mean()] for n, series in self.series.items()}
         with recorded_warnings() as more:
             for name in self.reduce:
@@ -263,7 +257,7 @@ def _check_functions(keep: Any, reduce: Any) -> None:
         raise InputError(f"{taken[0]!r} is a summary already. Choose another name in `reduce`.")
 
 
-def outcomes(runs: Runs, major_size: float | None) -> dict[str, np.ndarray]:
+def _outcomes(runs: Runs, major_size: float | None) -> dict[str, np.ndarray]:
     """One number a run for each outcome that has a meaning for these runs. See `Ensemble`."""
     model, times = runs.model, runs._days().astype(float)
     infectious, infected = infection_roles(model)

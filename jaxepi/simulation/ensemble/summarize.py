@@ -6,9 +6,8 @@ from typing import Any
 from jaxepi.errors import InputError, recorded_warnings
 from jaxepi.models.model import Model
 from jaxepi.runtime import hosts, memory
-from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import under_trace
-from jaxepi.simulation.call import blocks, checked_call, report_failures
+from jaxepi.simulation.call import checked_call, report_failures, shared_blocks
 from jaxepi.simulation.engine import Engine
 from jaxepi.simulation.ensemble.result import Ensemble, OfRun, Tally
 from jaxepi.simulation.timing import output_times
@@ -56,13 +55,9 @@ def summarize(
         memory.check_fits(
             3 * call.bytes_a_run, f"One run at {len(line.times):,} times", "Give fewer times."
         )
-        whole = call.engine._whole
-        tally = Tally(call.count, keep, reduce, major_size, level, whole=whole)
-        with (
-            hosts.sharing(call.count, call.fingerprint) as rows,
-            progress_bar("Simulating", len(rows), progress) as advance,
-        ):
-            for taken, path in blocks(call, rows, _BLOCK_BYTES, advance):
+        tally = Tally(call.count, keep, reduce, major_size, level, whole=call.engine._whole)
+        with shared_blocks(call, _BLOCK_BYTES, progress) as (_, blocks):
+            for taken, path in blocks:
                 tally.add(taken, call.trajectory(path))
         if hosts.is_shared(call.count):
             tally.join_hosts()

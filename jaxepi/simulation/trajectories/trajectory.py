@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxepi.simulation.ensemble.result import Ensemble, summary_of
+from jaxepi.errors import InputError
+from jaxepi.simulation.ensemble.result import Ensemble, Tally
 from jaxepi.simulation.trajectories.runs import Runs
 
 
@@ -26,4 +27,10 @@ class Trajectory(Runs):
         level: float = 0.95,
     ) -> Ensemble:
         """Bands, final size, peak, duration and extinction. The arguments are `summarize`'s."""
-        return summary_of(self, keep, reduce, major_size, level)
+        if self.ok.ndim != 1:
+            raise InputError(
+                "Only runs with one replicate axis can be summarized. Give `replicates`."
+            )
+        tally = Tally(len(self.ok), keep, reduce, major_size, level, held=True)
+        tally.add(range(len(self.ok)), self)
+        return tally.ensemble(self.warnings)
