@@ -101,7 +101,7 @@ def disease_free_point(model: Model, inputs: Inputs, start: Array) -> tuple[Poin
 def endemic_points(model: Model, inputs: Inputs, start: Array) -> tuple[Any, Array]:
     """A point from every start of the search, and 1 for each that is a root."""
     system = System(model, inputs.parameters, start)
-    search = EndemicSearch(system, inputs.initial)
+    search = _EndemicSearch(system, inputs.initial)
     roots, found = search.roots()
     points = jax.vmap(lambda root: _point(system, search.state_at(root), -jnp.inf))(roots)
     return (points, found.astype(float)), system.check(inputs.initial)
@@ -109,7 +109,7 @@ def endemic_points(model: Model, inputs: Inputs, start: Array) -> tuple[Any, Arr
 
 def _most_endemic(model: Model, inputs: Inputs, start: Array) -> tuple[Point, Array]:
     system = System(model, inputs.parameters, start)
-    search = EndemicSearch(system, inputs.initial)
+    search = _EndemicSearch(system, inputs.initial)
     roots, found = search.roots()
     best = jnp.argmax(jnp.where(found, (roots * search.infected).sum(axis=1), -1))
     code = status.first(system.check(inputs.initial), status.when(~found.any(), Failure.NO_ENDEMIC))
@@ -160,7 +160,7 @@ def _require_float64() -> None:
         )
 
 
-class EndemicSearch:
+class _EndemicSearch:
     def __init__(self, system: System, initial: Arrays) -> None:
         roles = system.roles
         self.system = system

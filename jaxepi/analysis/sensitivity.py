@@ -83,13 +83,8 @@ def with_elasticities(
         return function({}), {}
     value, ratios = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(parameters)))
     rows = zip(*map(list, jax.tree.leaves(ratios)), strict=True)
-    return value, dict(
-        zip(
-            parameters,
-            (jax.tree.unflatten(jax.tree.structure(value), row) for row in rows),
-            strict=True,
-        )
-    )
+    trees = (jax.tree.unflatten(jax.tree.structure(value), row) for row in rows)
+    return value, dict(zip(parameters, trees, strict=True))
 
 
 def _relative(slope: Array, value: Array) -> Array:

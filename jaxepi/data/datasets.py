@@ -18,7 +18,6 @@ from jaxepi.errors import InputError, check_names
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
-
 _BUNDLED = Path(__file__).with_name("bundled")
 _EPIESTIM = "Counts and serial interval from the R package EpiEstim 2.2-4 (GPL 2 or later)."
 

@@ -63,9 +63,8 @@ def shared_out(new: np.ndarray, reported: np.ndarray) -> tuple[np.ndarray, np.nd
     before = np.maximum.accumulate(np.where(reported, rows, -1), axis=1)
     before = np.pad(before[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
     sizes = np.take_along_axis(new, np.minimum(after, length - 1), axis=1)
-    return np.where(
-        (before >= 0) & (after < length), sizes / (after - before), np.nan
-    ), after - before
+    spans = after - before
+    return np.where((before >= 0) & (after < length), sizes / spans, np.nan), spans
 
 
 def _with_rises_shared(

@@ -27,7 +27,6 @@ from jaxepi.runtime.xla.unstable import in_any_lane
 LEAST_REJECTION_MEAN = 10
 _TERMS_A_TURN = 6
 _MOST_TURNS = 12  # With a mean below 10, the 72nd term is less than the least that counts.
-
 _ROUNDING = 2e-6  # Of a float32 term, relative to its size: about 30 roundings.
 _ROUNDS = 12  # At least 7 in 10 accept, so these seldom leave one of a million lanes waiting.
 

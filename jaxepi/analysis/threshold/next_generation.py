@@ -265,11 +265,9 @@ def _disease_free_cycle(
 ) -> tuple[Arrays, Array]:
     """The uninfected in the middle of each step, once they repeat, as seasonal mosquitoes do."""
     system = system_at(middles[0])
-    model, roles, varying = (
-        system.model,
-        system.roles,
-        set(dynamics.schedules_in(inputs.parameters)),
-    )
+    model = system.model
+    roles = system.roles
+    varying = set(dynamics.schedules_in(inputs.parameters))
     state, code = steady.disease_free(system, inputs.initial)
     driven = any(
         flow.source not in roles.homes

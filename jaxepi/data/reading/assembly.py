@@ -99,11 +99,8 @@ def _laid_out(
         return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
 
     values, rows = values.ravel(), added(None)
-    return (
-        np.where(rows > 0, added(values), np.nan),
-        rows,
-        added((values == 0) & np.signbit(values)) > 0,
-    )
+    unwritten = added((values == 0) & np.signbit(values)) > 0
+    return np.where(rows > 0, added(values), np.nan), rows, unwritten
 
 
 def _sum_of_totals(

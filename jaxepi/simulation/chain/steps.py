@@ -171,9 +171,8 @@ class _ChainProcess(Stepwise[_Progress]):
         return p._replace(tallies=self.none), nan_if_failed(p.status, Output(p.counts, p.tallies))
 
     def ending(self, progress: _Progress) -> tuple[Array, Array]:
-        return progress.status, self.job.start + jnp.maximum(
-            progress.sound_steps, 0
-        ) * self.engine.step
+        steps = jnp.maximum(progress.sound_steps, 0)
+        return progress.status, self.job.start + steps * self.engine.step
 
     def _due(self, times: Array) -> Array:
         return jnp.round((times - self.job.start) / self.engine.step)
@@ -182,10 +181,8 @@ class _ChainProcess(Stepwise[_Progress]):
         engine, network = self.engine, self.network
         number = jnp.maximum(p.steps, 0) if self.pulse_steps else p.steps
         t, values = engine._values_at(network.model, self.job, number)
-        hazards, stream = (
-            engine._hazards(network, t, p.counts, values),
-            streams.child(self.stream, number),
-        )
+        hazards = engine._hazards(network, t, p.counts, values)
+        stream = streams.child(self.stream, number)
         factors = chance.noise_factors(network.model, values, engine.step, stream)
         amounts = draw_step(
             network,

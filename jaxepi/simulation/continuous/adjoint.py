@@ -148,15 +148,8 @@ class _Adjoint:
         )
         checkpoints = blank_rows(self.first, len(self.kept) + 1)
         place, trail = self._resumed(trail)
-        first = (
-            jnp.int32(0),
-            jnp.int32(2**31 - 1),
-            place,
-            checkpoints,
-            trail,
-            found,
-            jnp.array(True),
-        )
+        number, target = jnp.int32(0), jnp.int32(2**31 - 1)
+        first = (number, target, place, checkpoints, trail, found, jnp.array(True))
         *_, found, sound = lax.while_loop(lambda carry: (carry[1] >= 0) & carry[-1], turn, first)
         # An output at the start is the initial state.
         pairs = zip(found.state, self.weights.counts, strict=True)

@@ -144,12 +144,10 @@ def _cheaper(solver: Solver, work: Work, moving: Moving, tuned: bool) -> str:
         most = _MOST_FORWARD_ON_PUBLIC_JAX
     elif solver.network.fills_vectors:
         most = _MOST_FORWARD_WITH_STRATA
+    elif (replicate_count(work) or 0) >= Lanes().fewest:
+        most = _MOST_FORWARD_IN_LANES
     else:
-        most = (
-            _MOST_FORWARD_IN_LANES
-            if (replicate_count(work) or 0) >= Lanes().fewest
-            else MOST_FORWARD_INPUTS
-        )
+        most = MOST_FORWARD_INPUTS
     return "forward" if inputs <= most else "reverse"
 
 

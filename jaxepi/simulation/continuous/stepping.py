@@ -128,10 +128,8 @@ class Stepping(Stepwise[Progress]):
 
     def check(self) -> Array:
         """The status of the inputs."""
-        start, pieces = (
-            self.job.start,
-            dynamics.pieces_at(self.job.inputs.parameters, self.job.start),
-        )
+        start = self.job.start
+        pieces = dynamics.pieces_at(self.job.inputs.parameters, self.job.start)
         near = local(self.constants, pieces)
         allowed = self.rates(
             start, pieces, self.initial, near.size, near.parameters, *near.captured

@@ -186,10 +186,8 @@ class _Stretches:
             throw=False,
         )
         ends = split(found.ys[0])  # type: ignore[index]
-        amounts, invalid = (
-            ends[count : count + equations.m],
-            lax.stop_gradient(ends[-equations.m :]),
-        )
+        amounts = ends[count : count + equations.m]
+        invalid = lax.stop_gradient(ends[-equations.m :])
         fault = status.first(
             self.network.blame([abs(x) > _LOCATED for x in invalid], Failure.BAD_RATE),
             status.when(found.result == diffrax.RESULTS.max_steps_reached, Failure.OUT_OF_STEPS),
@@ -204,9 +202,8 @@ class _Stretches:
         """The first step and the controller, in units of the stretch."""
         equations, settings = self.equations, self.settings
         if settings.step:
-            return 1 / jnp.maximum(
-                jnp.ceil(length / settings.step - 1e-6), 1
-            ), diffrax.ConstantStepSize()
+            steps = jnp.maximum(jnp.ceil(length / settings.step - 1e-6), 1)
+            return 1 / steps, diffrax.ConstantStepSize()
         pairs = zip(p.tolerances, equations.sizes(p.state), strict=True)
         loose = tuple(atol + settings.rtol * size for atol, size in pairs)
         probed = len(p.state) > equations.n
@@ -216,10 +213,8 @@ class _Stretches:
             + equations.at_ends(loose) * (1 + probed)
             + tuple(jnp.full_like(x, _LOCATED) for x in p.flowed)
         )
-        longest, least = (
-            lax.stop_gradient(jnp.minimum(equations.longest / length, 1)),
-            8 * jnp.finfo(length.dtype).eps,
-        )
+        longest = lax.stop_gradient(jnp.minimum(equations.longest / length, 1))
+        least = 8 * jnp.finfo(length.dtype).eps
         controller = diffrax.PIDController(settings.rtol, atol, dtmax=longest, dtmin=least)  # type: ignore[arg-type]
         return jnp.clip(p.step / length, least, longest), controller
 

@@ -208,12 +208,8 @@ def _probed(work: Work, moving: Moving) -> Moving:
 def _mixture(work: Work, moving: Moving) -> Work:
     """A direction that changes each moving leaf by about its own size, in unlike proportions."""
     leaves, structure = jax.tree.flatten(lax.stop_gradient(work))
-    return jax.tree.unflatten(
-        structure,
-        (
-            jnp.where(x == 0, 1, jnp.abs(x)) / (1 + 0.618 * i % 1)
-            if i in moving
-            else jnp.zeros_like(x)
-            for i, x in enumerate(leaves)
-        ),
+    changes = (
+        jnp.where(x == 0, 1, jnp.abs(x)) / (1 + 0.618 * i % 1) if i in moving else jnp.zeros_like(x)
+        for i, x in enumerate(leaves)
     )
+    return jax.tree.unflatten(structure, changes)

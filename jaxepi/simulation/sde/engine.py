@@ -171,10 +171,8 @@ class Diffusion(Stepping):
         self.max_steps = 2 * MOST_STEPS  # Breaks add some.
 
     def first(self) -> tuple[Point, Array]:
-        start, pieces = (
-            self.job.start,
-            dynamics.pieces_at(self.job.inputs.parameters, self.job.start),
-        )
+        start = self.job.start
+        pieces = dynamics.pieces_at(self.job.inputs.parameters, self.job.start)
         # A run that would never end fails, and begins at its end.
         time = jnp.where(self.reachable, start, jnp.inf)
         return Point(
@@ -208,7 +206,7 @@ class Diffusion(Stepping):
         lost = network.blame([~jnp.isfinite(x) for x in proposed], Failure.BAD_RATE)
         amounts = _affordable(network, point.state, self._within_strata(proposed))
         after = _settled(network, point.state, amounts)
-        after, moves = crossed(network, after, proposed, variances, values, point.stream)
+        after, moves = _crossed(network, after, proposed, variances, values, point.stream)
         amounts, after = network.with_rows(amounts, moves), self._kicked(after, kicks)
         return Taken(end, after, amounts, (point.state, amounts), pieces), status.first(fault, lost)
 
@@ -230,10 +228,10 @@ class Diffusion(Stepping):
         if near.settings is None:
             variances = tuple(h * x for x in people)
             pairs = zip(self._within_strata(variances), network.streams(stream), strict=True)
-            noise = computed_once(tuple(root(x) * streams.normal(own) for x, own in pairs))
+            noise = computed_once(tuple(_root(x) * streams.normal(own) for x, own in pairs))
         else:
             sizes = enumerate(near.settings.values(), len(model.flows))
-            kicks = tuple(size * root(h) * streams.normal(stream, draw) for draw, size in sizes)
+            kicks = tuple(size * _root(h) * streams.normal(stream, draw) for draw, size in sizes)
             variances = tuple(map(jnp.zeros_like, people))
             noise = variances + computed_once(kicks)
 
@@ -253,7 +251,7 @@ class Diffusion(Stepping):
 
     def _kicked(self, state: Arrays, kicks: Arrays) -> Arrays:
         named = dict(zip(self.constants.settings or (), kicks, strict=True))
-        return tuple(jnp.where(x < 0, 0, x) for x in self.network.added(state, named))
+        return tuple(map(not_below_zero, self.network.added(state, named)))
 
 
 def _leaving(network: Network, amounts: Arrays) -> Arrays:
@@ -266,7 +264,7 @@ def _affordable(network: Network, state: Arrays, amounts: Arrays) -> Arrays:
     """Cut the amounts that would overdraw a compartment, which keeps every total."""
 
     def share(x: Array, leave: Array, enter: Array, credit: Any) -> Array:
-        return affordable_share(x + credit * enter, leave)
+        return _affordable_share(x + credit * enter, leave)
 
     def cut(amounts: Arrays, credit: Any) -> Arrays:
         traffic = _leaving(network, amounts), _leaving(network, tuple(-x for x in amounts))
@@ -293,16 +291,16 @@ def _settled(network: Network, state: Arrays, amounts: Arrays) -> Arrays:
     return tuple(jnp.where(x < margin, 0, x) for x, margin in pairs)
 
 
-def root(x: Array) -> Array:
+def _root(x: Array) -> Array:
     """A square root with a finite derivative at zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-def affordable_share(held: Array, leaving: Array) -> Array:
+def _affordable_share(held: Array, leaving: Array) -> Array:
     return jnp.where(leaving > held, held / jnp.where(leaving > held, leaving, 1), 1)
 
 
-def crossed(
+def _crossed(
     network: Network,
     state: Arrays,
     drift: Arrays,
@@ -348,7 +346,7 @@ def _proposed_moves(
     whole = matrices.picked(matrices.row_sums(routes), rows)
     shares = routes.values / jnp.where(whole > 0, whole, 1)
     mean, variance = (shares * matrices.picked(x, rows) for x in (mean, variance))
-    return mean + root(variance) * streams.normal(streams.several(stream, mean.shape))
+    return mean + _root(variance) * streams.normal(streams.several(stream, mean.shape))
 
 
 def _affordable_moves(
@@ -358,8 +356,8 @@ def _affordable_moves(
     ahead = matrices.summed_by(jnp.maximum(people, 0), pattern.rows, pattern.size)
     back = matrices.summed_by(jnp.maximum(-people, 0), pattern.columns, pattern.size)
     if target is None:
-        shares = (affordable_share(source, ahead + back),) * 2
+        shares = (_affordable_share(source, ahead + back),) * 2
     else:
-        shares = affordable_share(source, ahead), affordable_share(target, back)
+        shares = _affordable_share(source, ahead), _affordable_share(target, back)
     cuts = matrices.picked(shares[0], pattern.rows), matrices.picked(shares[1], pattern.columns)
     return people * jnp.where(people > 0, *cuts)

@@ -11,9 +11,8 @@ from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.errors import InputError
 
 DASHES = frozenset(["-", "--", "–", "—", "−"])
-WITHHELD = frozenset(
-    ["x", "X", "xx", "XX", "[x]", "(X)"]
-)  # Among counts only, as it can be a name.
+# Among counts only, as it can be a name.
+WITHHELD = frozenset(["x", "X", "xx", "XX", "[x]", "(X)"])
 _MISSING = re.compile(
     r"n[./]?[ad]\.?|nan|nat|<na>|null|none|missing|unknown|s/[di]|k\. ?a\.|[.…?*]{1,3}|#[\w/!?]+",
     re.IGNORECASE,

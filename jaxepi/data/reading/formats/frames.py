@@ -55,14 +55,8 @@ def frame_grid(
         # A missing value has the index -1.
         recoded = [*(codes[_cell(value)] for value in distinct), 0]
         table[0, place], table[1:, place] = codes[_cell(name)], np.array(recoded)[indices]
-    return Grid(
-        list(codes),
-        table,
-        np.arange(len(table)) - in_memory,
-        "row",
-        framed=True,
-        in_memory=in_memory,
-    )
+    lines = np.arange(len(table)) - in_memory
+    return Grid(list(codes), table, lines, "row", framed=True, in_memory=in_memory)
 
 
 def _cell(value: Any) -> Cell:
@@ -127,12 +121,10 @@ def r_grid(data: bytes, options: ReadOptions) -> Grid:
     own = dict(Date=dates, POSIXct=moments, difftime=durations)
     classes: Any = {**rdata.conversion.DEFAULT_CLASS_MAP, **own}
     try:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # Of classes such as tibble, which add nothing.
-            parsed = rdata.parser.parse_data(
-                data, extension=".rda" if data[:2] == b"RD" else ".rds"
-            )
+        # It warns of classes such as tibble, which add nothing.
+        with warnings.catch_warnings(action="ignore"):
+            extension = ".rda" if data[:2] == b"RD" else ".rds"
+            parsed = rdata.parser.parse_data(data, extension=extension)
             found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     except Exception as error:  # The parser raises whatever a damaged file leads it into.
         raise _damaged("R", error) from None

@@ -296,11 +296,8 @@ def _by_level(
         return levels, names, None
     places = ((levels * count + keys)[kept, None] * width + np.arange(width)).ravel()
     values = np.nan_to_num(records.values[kept]).ravel()
-    return (
-        levels,
-        names,
-        np.bincount(places, values, len(cells) * count * width).reshape(len(cells), -1),
-    )
+    sums = np.bincount(places, values, len(cells) * count * width)
+    return levels, names, sums.reshape(len(cells), -1)
 
 
 def _sum_of_the_others(sums: np.ndarray, exact: bool) -> int | None:
@@ -339,11 +336,9 @@ def _check_levels(
     levels, names, sums = _by_level(table, records, keys, column, kept)
     if sums is None:
         return
-    name, rows, totals = (
-        table.names[column],
-        np.bincount(levels[kept], minlength=len(names)),
-        sums.sum(1),
-    )
+    name = table.names[column]
+    rows = np.bincount(levels[kept], minlength=len(names))
+    totals = sums.sum(1)
     few = range(len(names) if len(names) <= _MOST_LEVELS else 0)
     pairs = ((a, b) for a in few for b in few if 2 * rows[a] <= rows[b])
     if pair := next(((a, b) for a, b in pairs if _holds(sums[a], sums[b], _UNASSIGNED)), None):
