@@ -156,7 +156,8 @@ def _distribution(values: np.ndarray, level: float) -> _Row:
     # Nothing lies between a number and infinity.
     method: Any = "linear" if np.isfinite(values).all() else "inverted_cdf"
     with np.errstate(invalid="ignore"):
-        return *np.quantile(values, [0.5, *tails(level)], method=method), values.mean(), "of runs"
+        median, lower, upper = np.quantile(values, [0.5, *tails(level)], method=method)
+        return median, lower, upper, values.mean(), "of runs"
 
 
 class Tally:
