@@ -81,7 +81,11 @@ def test_an_empty_stratum_gives_no_nan_where_a_rate_has_its_own_denominator():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["sde", "gillespie", "binomial"])
+@pytest.mark.parametrize(
+    "method",
+    ["sde", "gillespie", jaxepi.ChainBinomial(step=1)],
+    ids=["sde", "gillespie", "binomial"],
+)
 def test_an_empty_stratum_stays_empty_on_every_engine(method):
     people = dict(S=[200, 0, 150], I=[5, 0, 0])
     runs = jaxepi.simulate(MODEL, VALUES, people, days=30, method=method, replicates=4)

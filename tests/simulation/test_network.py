@@ -11,6 +11,7 @@ from jaxepi.simulation import network
 
 SLOW = pytest.mark.slow
 RATES = dict(beta=0.6, gamma=0.2)
+DAILY = jaxepi.ChainBinomial(step=1)
 
 
 def pulse(t):
@@ -38,13 +39,13 @@ def in_both_layouts(monkeypatch, run):
 @pytest.mark.parametrize(
     ("method", "changes"),
     [
-        ("binomial", {}),
+        pytest.param(DAILY, {}, id="binomial"),
         ("gillespie", dict(beta=jaxepi.Seasonal(0.6, 0.5, 9))),
         pytest.param("sde", {}, marks=SLOW),
         pytest.param("ode", {}, marks=SLOW),
         pytest.param("ode", dict(beta=pulse), marks=SLOW),
         pytest.param("reed-frost", {}, marks=SLOW),
-        pytest.param(jaxepi.ChainBinomial(poisson=True), {}, marks=SLOW),
+        pytest.param(jaxepi.ChainBinomial(step=1, poisson=True), {}, marks=SLOW),
         pytest.param("gillespie", dict(beta=np.linspace(0.3, 0.9, 40)), marks=SLOW),
     ],
 )
@@ -64,7 +65,7 @@ def test_stacking_changes_no_run(method, changes, monkeypatch):
 
 @SLOW
 @pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
-@pytest.mark.parametrize("method", ["ode", "sde", "binomial", "gillespie"])
+@pytest.mark.parametrize("method", ["ode", "sde", pytest.param(DAILY, id="binomial"), "gillespie"])
 def test_stacking_changes_no_run_with_strata(method, wide, monkeypatch):
     def run():
         model = jaxepi.stratify(outbreak(True), dict(age=["young", "old"]))

@@ -24,6 +24,7 @@ def slow(value):
 
 def sir(method, parameters=SCHOOL, initial=START, **options):
     options = dict(days=7, replicates=3) | options
+    method = jaxepi.ChainBinomial(step=1) if method == "binomial" else method
     return simulate(SIR, parameters, initial, method=method, **options)
 
 

@@ -83,7 +83,7 @@ def test_a_continued_run_draws_fresh_noise_even_from_the_same_key(engine):
 
 
 def test_simulate_from_a_later_start_replays_the_noise_of_its_first_days():
-    options = dict(days=5, method="binomial", key=3)
+    options = dict(days=5, method=jaxepi.ChainBinomial(step=1), key=3)
     early, late = (jaxepi.simulate(SIR, RATES, START, start=day, **options) for day in (0, 20))
     np.testing.assert_array_equal(early["I"], late["I"])
 

@@ -108,7 +108,11 @@ def test_a_scenario_that_cannot_run_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["sde", "gillespie", "binomial"])
+@pytest.mark.parametrize(
+    "method",
+    ["sde", "gillespie", jaxepi.ChainBinomial(step=1)],
+    ids=["sde", "gillespie", "binomial"],
+)
 def test_random_scenarios_share_their_numbers_and_match_runs_of_their_own(method):
     plans = dict(same={}, ramp=dict(beta=Interpolated([4, 9, 20], [0.5, 0.1, 0.3])))
     plans["stop"] = dict(beta=Steps([5], [0.5, 0.0]))

@@ -60,6 +60,12 @@ def test_a_rate_that_varies_is_held_with_a_warning_unless_the_day_is_chosen():
     assert jaxepi.r0(jaxepi.sir(), rates, START, start=0) == pytest.approx(2.5)
 
 
+@pytest.mark.parametrize("follows_time", [analysis.final_size, analysis.peak])
+def test_an_outbreak_needs_a_day_to_start_on(follows_time):
+    with pytest.raises(jaxepi.InputError, match="`start` must be a number"):
+        follows_time(jaxepi.sir(), RATES, START, start=None)
+
+
 @pytest.mark.slow
 def test_over_a_period_sir_has_the_mean_rate_and_its_gradient():
     def number(mean):

@@ -138,6 +138,7 @@ def test_another_jax_gives_the_same_numbers_and_says_once_if_it_is_slower(before
     def infectious(beta):
         return jaxepi.simulate(jaxepi.sir(), RATES | dict(beta=beta), START, days=5)["I"][-1]
 
-    runs = jaxepi.simulate(jaxepi.sir(), RATES, START, days=5, method="binomial", replicates=3)
+    daily = jaxepi.ChainBinomial(step=1)
+    runs = jaxepi.simulate(jaxepi.sir(), RATES, START, days=5, method=daily, replicates=3)
     slopes = jax.vmap(jax.grad(infectious))(np.array([0.5, 0.9]))
     np.testing.assert_allclose(numbers, [*runs["I"][:, -1], *slopes, slopes[1]], rtol=1e-9)

@@ -15,6 +15,8 @@ def test_the_default_step_warns_with_both_values_and_a_step_that_does():
     said = rf"from 0.8 to {stepped:.3g}. ChainBinomial\(step=0.025\)"
     with pytest.warns(jaxepi.JaxepiWarning, match=said):
         assert run("binomial")["R"][-1] > 7e5
+    with pytest.warns(jaxepi.JaxepiWarning, match=said):
+        assert run(jaxepi.ChainBinomial(step=None))["R"][-1] > 7e5
     assert run(jaxepi.ChainBinomial(step=0.025))["R"][-1] < 1e4
 
 
