@@ -58,8 +58,8 @@ from .models.schedules import Seasonal as Seasonal
 from .models.schedules import Steps as Steps
 from .models.schedules import Varying as Varying
 from .models.staging import staged as staged
+from .models.strata.stratification import reciprocal as reciprocal
 from .models.strata.stratification import stratify as stratify
-from .models.strata.surveys import reciprocal as reciprocal
 from .observation.delays import Delay as Delay
 from .observation.noise import Binomial as Binomial
 from .observation.noise import Gaussian as Gaussian
@@ -79,12 +79,12 @@ from .runtime.configure import configure as configure
 from .simulation.chain.binomial import ChainBinomial as ChainBinomial
 from .simulation.chain.reed_frost import ReedFrost as ReedFrost
 from .simulation.engine import Engine as Engine
+from .simulation.engine import State as State
 from .simulation.ensemble.result import Ensemble as Ensemble
 from .simulation.ensemble.summarize import summarize as summarize
-from .simulation.jump.engine import Gillespie as Gillespie
+from .simulation.gillespie import Gillespie as Gillespie
 from .simulation.ode.engine import ODE as ODE
 from .simulation.sde.engine import SDE as SDE
 from .simulation.simulate import simulate as simulate
-from .simulation.state import State as State
 from .simulation.trajectories.trajectory import Trajectory as Trajectory
 from .version import __version__ as __version__

@@ -11,7 +11,7 @@ import jaxepi
 from jaxepi import Flow, InputError, JaxepiWarning, Model, SimulationError, simulate
 from jaxepi.runtime.xla import fusion
 from jaxepi.simulation import simulate as entry
-from tests.simulation.jump.test_gillespie import SCHOOL, SIR, START
+from tests.simulation.test_gillespie import SCHOOL, SIR, START
 
 DISCRETE = ["gillespie", "binomial", "reed-frost"]
 RANDOM = [*DISCRETE, "sde"]
@@ -24,6 +24,7 @@ def slow(value):
 
 def sir(method, parameters=SCHOOL, initial=START, **options):
     options = dict(days=7, replicates=3) | options
+    method = jaxepi.ChainBinomial(step=1) if method == "binomial" else method
     return simulate(SIR, parameters, initial, method=method, **options)
 
 

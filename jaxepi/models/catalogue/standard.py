@@ -1,15 +1,58 @@
-"""Standard models, declared just as a user declares theirs.
+"""Standard models, declared just as a user declares theirs, and the options that they share.
 
 Equal options give the same object every time, so its compiled programs are reused.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from jaxepi.models.catalogue.options import Options, Outline, births_and_deaths, standard
-from jaxepi.models.flows import Flow
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.errors import InputError, check_count
+from jaxepi.models.flows import Flow, Rate
 from jaxepi.models.model import Model
+from jaxepi.models.named import Named
+from jaxepi.models.staging import staged
+from jaxepi.runtime.memory import check_room
+
+Exit = tuple[str, str, str]
+"""A way out of I: the flow's name, its target and its rate."""
+
+
+@dataclass(frozen=True)
+class Options:
+    latent_stages: int = 1
+    infectious_stages: int = 1
+    density_dependent: bool = False
+    per_contact: bool = False
+    vital_dynamics: bool = False
+    recruitment: bool = False
+    disease_deaths: bool = False
+    waning: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name.endswith("_stages"):
+                check_count(name, value)
+                check_room(name, value, 10**6)
+            elif value not in (True, False):
+                raise InputError(
+                    f"`{name}` is True or False, not {value!r}. It only shapes the model: give "
+                    "rates with the other parameters, when you simulate or fit."
+                )
+
+
+@dataclass(frozen=True)
+class Outline:
+    """S → (E →) I, and the ways out of I."""
+
+    name: str
+    exits: tuple[Exit, ...] = ()
+    latent: bool = False
+
 
 _SI = Outline("SI")
 _SIS = Outline("SIS", (("recovery", "S", "gamma"),))
@@ -203,3 +246,54 @@ def smallpox() -> Model:
 CATALOGUE: dict[str, Callable[..., Model]] = dict(
     si=si, sis=sis, sir=sir, seir=seir, sird=sird, influenza=influenza, smallpox=smallpox
 )
+
+
+@cache
+def standard(outline: Outline, options: Options) -> Model:
+    def force(t: Array, x: Named, p: Named) -> Array:
+        pressure = (-p.kappa * jnp.log1p(-p.c) if options.per_contact else p.beta) * x.I
+        return pressure if options.density_dependent else pressure / x.N
+
+    flows = dict(infection=Flow("S", "E" if outline.latent else "I", force, new_infection=True))
+    parameters = ["kappa", "c"] if options.per_contact else ["beta"]
+
+    def add(name: str, source: str | None, target: str, rate: str) -> None:
+        flows[name] = Flow(source, target, _constant(rate))
+        parameters.append(rate)
+
+    if outline.latent:
+        add("onset", "E", "I", "sigma")
+    for name, target, rate in outline.exits:
+        add(name, "I", target, rate)
+    if options.waning:
+        add("waning", "R", "S", "omega")
+    if options.disease_deaths:
+        add("disease_death", "I", "D", "delta")
+    compartments = dict.fromkeys(["S", *(str(flow.target) for flow in flows.values())])
+    if turnover := options.vital_dynamics or options.recruitment:
+        parameters.append("mu0" if "mu" in parameters else "mu")
+        flows |= births_and_deaths([name for name in compartments if name != "D"], parameters[-1])
+    if options.recruitment:
+        add("birth", None, "S", "Pi")
+    model = Model(
+        flows,
+        parameters,
+        outside=["D"] if "D" in compartments and (turnover or options.disease_deaths) else [],
+        proportions=["c"] if options.per_contact else [],
+        name=outline.name,
+    )
+    stages = dict(I=options.infectious_stages)
+    if outline.latent:
+        stages["E"] = options.latent_stages
+    deaths = ["disease_death"] * options.disease_deaths
+    return staged(model, throughout=deaths, **stages)._made_by(standard, outline, options)
+
+
+def births_and_deaths(living: list[str], rate: str = "mu") -> dict[str, Flow]:
+    """Births into S that balance the deaths from every living compartment."""
+    deaths = {f"death_{name}": Flow(name, None, _constant(rate)) for name in living}
+    return dict(birth=Flow(None, "S", lambda t, x, p: p[rate] * x.N)) | deaths
+
+
+def _constant(name: str) -> Rate:
+    return lambda t, x, p: p[name]
