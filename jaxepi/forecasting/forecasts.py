@@ -12,7 +12,7 @@ from jaxepi.forecasting.autoregression import autoregression_quantiles
 from jaxepi.inference.predictions.base import DRAWS, Forecast
 from jaxepi.inference.predictions.nowcast import Nowcast
 from jaxepi.random.keys import seed_of
-from jaxepi.reproduction.populations import populations
+from jaxepi.reproduction.arguments import populations
 from jaxepi.runtime.memory import check_room
 
 _FEWEST, _ENOUGH, _STALEST, _FURTHEST = 3, 8, 4, 4  # The last three in weeks, or in longer steps.

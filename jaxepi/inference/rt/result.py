@@ -8,11 +8,10 @@ import numpy as np
 from jaxepi.data.calendar import is_date, label
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_names
-from jaxepi.inference.rt.notes import Note, is_usable, texts
-from jaxepi.inference.rt.warnings import cautions
+from jaxepi.inference.rt.notes import Note, cautions, is_usable, texts
 from jaxepi.models.dated import Dated
 from jaxepi.plotting import plots
-from jaxepi.results.base import Result
+from jaxepi.results.base import Result, tails
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,9 +25,14 @@ _BANDS = [name + end for name in ("infections", "growth_rate") for end in ("", "
 _ALONGSIDE = ("cases", "imported", *RATES, "S", "I", "R", "D", *_BANDS, "doubling_time")
 
 
-def tails(level: float) -> tuple[float, float]:
-    """Rounded, so that the usual levels fall on quantiles that are computed anyway."""
-    return round((1 - level) / 2, 15), round((1 + level) / 2, 15)
+def rounded_tails(level: float) -> tuple[float, ...]:
+    """So that the usual levels fall on quantiles that are computed anyway."""
+    return tuple(round(tail, 15) for tail in tails(level))
+
+
+def quantile_probabilities(level: float) -> tuple[float, ...]:
+    """The quantiles that an estimate holds: the table's, and the ends of its interval."""
+    return tuple(sorted({*QUANTILES.values(), *rounded_tails(level)}))
 
 
 class RtEstimate(Result, Dated):
@@ -44,7 +48,7 @@ class RtEstimate(Result, Dated):
     @classmethod
     def _of(
         cls,
-        found: Mapping[str, np.ndarray],
+        arrays: Mapping[str, np.ndarray],
         cases: Cases,
         probabilities: tuple[float, ...],
         settings: Mapping[str, Any],
@@ -52,12 +56,14 @@ class RtEstimate(Result, Dated):
     ) -> Self:
         import xarray as xr
 
-        low, high = map(probabilities.index, tails(settings["level"]))
-        bounds = dict(lower=found["quantiles"][..., low], upper=found["quantiles"][..., high])
-        axes = dict.fromkeys([*found, *bounds], ("group", "time", "probability"))
+        low, high = (
+            np.abs(np.subtract(probabilities, x)).argmin() for x in rounded_tails(settings["level"])
+        )
+        bounds = dict(lower=arrays["quantiles"][..., low], upper=arrays["quantiles"][..., high])
+        axes = dict.fromkeys([*arrays, *bounds], ("group", "time", "probability"))
         axes["weekday"] = ("group", "day_of_week", "")
         data = xr.Dataset(
-            {name: (axes[name][: x.ndim], x) for name, x in (dict(found) | bounds).items()},
+            {name: (axes[name][: x.ndim], x) for name, x in (dict(arrays) | bounds).items()},
             dict(time=cases.times, probability=list(probabilities)),
             dict(name=cases.name, spacing=cases.spacing),
         )
@@ -214,11 +220,11 @@ class RtEstimate(Result, Dated):
 
     def _own_warnings(self, settings: Mapping[str, Any]) -> list[str]:
         """What a batch's warnings say of this one series, which they may be too long to name."""
-        found = {str(name): x.values[None] for name, x in self._data.data_vars.items()}
-        messages = cautions(found, self.times, None, settings)
-        if "fall" in found and len(places := np.flatnonzero(found["fall"])):
+        arrays = {str(name): x.values[None] for name, x in self._data.data_vars.items()}
+        messages = cautions(arrays, self.times, None, settings)
+        if "fall" in arrays and len(places := np.flatnonzero(arrays["fall"])):
             day = "" if is_date(self.times) else "day "
-            falls = (f"{found['fall'][0, t]:,.12g} on {day}{label(self.times[t])}" for t in places)
+            falls = (f"{arrays['fall'][0, t]:,.12g} on {day}{label(self.times[t])}" for t in places)
             rule = settings["revisions"]
             messages.insert(0, f"Revisions, handled by the rule {rule!r}: {'; '.join(falls)}.")
         return messages

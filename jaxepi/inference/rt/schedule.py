@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi.data.calendar import days_since, is_date, label, read_times
 from jaxepi.errors import InputError, warn
-from jaxepi.inference.rt.warnings import where
+from jaxepi.inference.rt.notes import where
 from jaxepi.models.dated import Dated
 from jaxepi.models.schedules import Interpolated
 

@@ -11,7 +11,7 @@ from jaxepi.data.cases import warn_if_monthly
 from jaxepi.errors import InputError, check_level, listed, recorded_warnings, warn
 from jaxepi.inference.optimize.resampling import TOO_NARROW
 from jaxepi.models.model import Model
-from jaxepi.reproduction.populations import populations
+from jaxepi.reproduction.arguments import populations
 from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import plan_of
 from jaxepi.reproduction.r0.result import R0Estimate

@@ -20,7 +20,7 @@ from jaxepi.errors import (
 )
 from jaxepi.models.model import Model
 from jaxepi.random.keys import as_key, seed_of
-from jaxepi.reproduction.populations import checked_sizes
+from jaxepi.reproduction.arguments import checked_sizes
 from jaxepi.reproduction.r0.estimate import estimate_r0
 from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import FEWEST_ROWS, plan_of

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxepi.reproduction.rt.estimators.gamma_quantiles import gamma_quantiles, mixture_quantiles
+from jaxepi.reproduction.rt.gamma_quantiles import gamma_quantiles, mixture_quantiles
 
 PROBABILITIES = (0.0005, 0.025, 0.5, 0.975, 0.9995)
 

@@ -6,7 +6,7 @@ from scipy import sparse
 import jaxepi
 from jaxepi import Cases, InputError, JaxepiWarning, estimate_rt
 from jaxepi.inference.marginal.banded import Banded
-from jaxepi.reproduction.rt.estimators.hidden import Renewing, Reported
+from jaxepi.reproduction.rt.hidden import Renewing, Reported
 from tests.reproduction.rt.simulated import (
     DAYS,
     DELAY,

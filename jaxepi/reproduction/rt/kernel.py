@@ -1,14 +1,27 @@
 """SIRD rates that vary in time, by the kernel estimator of Giraitis, Kapetanios & Yates (2014)."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxepi.inference.rt.notes import MANY_AT_THE_START, Note, first_note, is_wide
-from jaxepi.reproduction.rt.running_sums import banded_sums, delayed, fixed_sums
+from jaxepi.data.cases import Cases
+from jaxepi.data.revisions import carried
+from jaxepi.errors import InputError, check_count, checked_number, warn
+from jaxepi.inference.rt.notes import MANY_AT_THE_START, Note, first_note, is_wide, spans
+from jaxepi.reproduction.arguments import populations
+from jaxepi.reproduction.rt.counts import (
+    Arrays,
+    Estimated,
+    Incidence,
+    RtInputs,
+    mark_revised,
+    weekly_totals,
+)
+from jaxepi.reproduction.rt.running_sums import Filled, banded_sums, delayed, fixed_sums
 
+_RECOVERY_DELAY, _RECOVERY_PROBABILITY, _SHRINKAGE = 14, 0.98, 0.5
 _EXPONENT = 0.4
 _REACH = 8.5  # Bandwidths beyond which a weight is lost in rounding.
 _LEAST_WEIGHT = 0.01  # With less, no usable day lies within three bandwidths.
@@ -53,15 +66,136 @@ class Smoothing:
         return (np.arange(1.0, days + 1) if self.one_sided else np.full(days, days)) ** _EXPONENT
 
 
-def kernel_sird(
-    cases: Totals,
-    deaths: Totals,
-    recovered: Totals | None,
+def kernel(
+    inputs: RtInputs,
+    *,
+    deaths: Any = None,
+    recovered: Any = None,
+    population: Any = None,
+    recovery_delay: int = _RECOVERY_DELAY,
+    min_cases: float = 50,
+    bandwidth: float | None = None,
+    one_sided: bool = False,
+    shrinkage: float | None = None,
+    recovery_rate: float | None = None,
+    death_rate: float | None = None,
+    recovery_probability: float = _RECOVERY_PROBABILITY,
+) -> Estimated:
+    """Check the settings, which `estimate_rt` describes, and estimate every series."""
+    check_count("recovery_delay", recovery_delay)
+    if recovered is not None and recovery_delay != _RECOVERY_DELAY:
+        raise InputError("`recovery_delay` stands in for `recovered`. Give only one of them.")
+    survival = checked_number("recovery_probability", recovery_probability, least=0, most=1)
+    clinical = dict(recovery_rate=recovery_rate, death_rate=death_rate)
+    changed = [name for name, rate in clinical.items() if rate is not None]
+    changed += ["recovery_probability"] * (survival != _RECOVERY_PROBABILITY)
+    if shrinkage is None:
+        if recovered is not None and changed:
+            raise InputError(
+                f"With `recovered`, `{changed[0]}` has no effect unless you set `shrinkage`."
+            )
+        shrinkage = _SHRINKAGE if recovered is None else 0.0
+    smoothing = Smoothing(
+        recovery_delay=int(recovery_delay),
+        min_cases=checked_number("min_cases", min_cases),
+        bandwidth=None if bandwidth is None else checked_number("bandwidth", bandwidth, least=0.5),
+        one_sided=bool(one_sided),
+        shrinkage=checked_number("shrinkage", shrinkage, least=0, most=1),
+        recovery_probability=survival,
+        **{
+            name: 1 / int(recovery_delay) if rate is None else checked_number(name, rate)
+            for name, rate in clinical.items()
+        },
+    )
+    cases = inputs.cases
+    if cases.spacing != 1:
+        raise InputError(
+            f"The kernel method needs daily counts, but these are {cases.spacing:g} days apart. "
+            "Use the method 'cori'."
+        )
+    if deaths is None:
+        raise InputError("The kernel method needs `deaths`. With cases alone, use 'cori'.")
+    given = dict(cases=cases, deaths=inputs.aligned("deaths", deaths))
+    if recovered is not None:
+        given["recovered"] = inputs.aligned("recovered", recovered)
+    series = {name: Incidence.of(counts, inputs.revisions) for name, counts in given.items()}
+    inside = spans(np.atleast_2d(cases.counts))
+    weekly = weekly_totals(series["cases"].new) & inside
+    # Bridging the blanks between weekly reports would count each week seven times.
+    new = {name: np.where(weekly, np.nan_to_num(x.new), x.new) for name, x in series.items()}
+    totals = {
+        name: _running_totals(counts, new[name], inside, inputs.revisions)
+        for name, counts in given.items()
+    }
+    sizes = _finite_populations(population, cases, totals["cases"].values.max(-1))
+    _check_removals(totals, cases)
+
+    def work(rows: np.ndarray) -> Arrays:
+        some = {name: Totals(x.values[rows], x.guessed[rows]) for name, x in totals.items()}
+        part = _sird(sizes[rows, None], inside[rows], smoothing, inputs.probabilities, **some)
+        part["note"][weekly[rows]] = Note.WEEKLY_TOTALS
+        for incidence in series.values():
+            if incidence.changed is not None:
+                mark_revised(part["note"], incidence.changed[rows])
+        return part
+
+    order = np.argsort(smoothing.first_days(totals["cases"].values), kind="stable")
+    arrays = inputs.in_pieces(work, order) | series["cases"].arrays()
+    sizes_by_name = dict(zip(cases.groups, sizes, strict=True)) if cases.groups else sizes[0]
+    settings = dict(population=sizes_by_name) | asdict(smoothing)
+    if recovered is not None:
+        del settings["recovery_delay"]
+    return Estimated(arrays, settings, cases)
+
+
+def _running_totals(cases: Cases, new: np.ndarray, inside: np.ndarray, revisions: str) -> Totals:
+    """Totals that agree with `new`, and keep what a gap or a late start holds."""
+    guessed = np.isnan(new) & inside
+    if not cases.cumulative:
+        return Totals(np.cumsum(Filled.of(new).values, -1), guessed)
+    given = steady = np.atleast_2d(cases.counts)
+    if revisions == "backward":
+        steady = np.fmin.accumulate(given[:, ::-1], -1)[:, ::-1]
+    elif revisions == "forward":
+        steady = np.fmax.accumulate(given, -1)
+    steady = np.where(np.isnan(given), np.nan, np.maximum(steady, 0))
+    return Totals(np.where(spans(given), Filled.of(steady).values, carried(steady)), guessed)
+
+
+def _finite_populations(population: Any, cases: Cases, most_cases: np.ndarray) -> np.ndarray:
+    """One size for each series, shape `(series,)`, each above its `most_cases`."""
+    if np.isnan(sizes := populations(population, cases)).any():
+        raise InputError("The kernel method needs `population`, the number of people.")
+    if (over := most_cases >= sizes).any():
+        row = int(np.argmax(over))
+        place = f" in {cases.groups[row]}" if cases.groups else ""
+        hint = "" if cases.cumulative else " If the counts are running totals, set `cumulative`."
+        raise InputError(
+            f"The cases{place} add up to {most_cases[row]:,.0f}, which leaves nobody susceptible "
+            f"in a `population` of {sizes[row]:,.0f}. Check the population.{hint}"
+        )
+    return sizes
+
+
+def _check_removals(totals: dict[str, Totals], cases: Cases) -> None:
+    removed = sum(total.values[:, -1] for name, total in totals.items() if name != "cases")
+    if (over := removed > totals["cases"].values[:, -1] * (1 + 1e-9)).any():
+        place = f" in {cases.groups[np.argmax(over)]}" if cases.groups else ""
+        warn(
+            f"More people have {'recovered or ' * ('recovered' in totals)}died{place} than were "
+            "ever cases. Check the columns, and that all are running totals or all new counts."
+        )
+
+
+def _sird(
     population: np.ndarray,
     inside: np.ndarray,
     smoothing: Smoothing,
     probabilities: tuple[float, ...],
-) -> dict[str, np.ndarray]:
+    cases: Totals,
+    deaths: Totals,
+    recovered: Totals | None = None,
+) -> Arrays:
     """Rt with its band, the three rates per day, and the four compartments.
 
     Args:
@@ -88,7 +222,7 @@ def kernel_sird(
     ratios = rises * [per_contact, per_active, per_active]
 
     shape = active.shape
-    found = {name: np.full(shape, np.nan) for name in ("value", "sd", "beta", "nu", "mu")}
+    arrays = {name: np.full(shape, np.nan) for name in ("value", "sd", "beta", "nu", "mu")}
     root_sd, weight, reach = np.full(shape, np.nan), np.zeros(shape), np.zeros(shape)
     first = smoothing.first_days(cases.values)
     stop = shape[1] - inside[:, ::-1].argmax(-1)
@@ -102,11 +236,11 @@ def kernel_sird(
                 days, share[part], widths, smoothing, proxy=recovered is None
             )
         for name, values in rates.items():
-            found[name][part] = values
+            arrays[name][part] = values
         reach[part] = _UNSETTLED * widths
 
-    root = np.sqrt(found["value"])
-    found["sd"] = np.hypot(2 * root * root_sd, np.sqrt(2) * root_sd**2)
+    root = np.sqrt(arrays["value"])
+    arrays["sd"] = np.hypot(2 * root * root_sd, np.sqrt(2) * root_sd**2)
     quantiles = np.maximum(root[..., None] + root_sd[..., None] * special.ndtri(probabilities), 0)
     unweighted = weight < _LEAST_WEIGHT
     # The proxy cannot tell when cases from before the series recover.
@@ -121,21 +255,21 @@ def kernel_sird(
         (Note.TOO_EARLY, np.arange(shape[1]) < first[:, None] + unweighted),
         (Note.MISSING, unweighted & guessed),
         (Note.NO_CASES, unweighted),
-        (Note.NO_REMOVALS, ~np.isfinite(found["value"])),
-        (Note.FEW_REMOVALS, found["value"] > _IMPLAUSIBLE),
+        (Note.NO_REMOVALS, ~np.isfinite(arrays["value"])),
+        (Note.FEW_REMOVALS, arrays["value"] > _IMPLAUSIBLE),
         (Note.UNSEEN_PAST, unseen & (recovered is None)),
         (Note.GAP, guessed),
-        (Note.IMPRECISE, ~infectious | is_wide(found["value"], found["sd"])),
+        (Note.IMPRECISE, ~infectious | is_wide(arrays["value"], arrays["sd"])),
         (Note.PROVISIONAL, unsettled & (not smoothing.one_sided)),
     )
     states = dict(S=susceptible, I=active, R=removed.values - deaths.values, D=deaths.values)
-    found |= {name: np.where(inside, values, np.nan) for name, values in states.items()}
-    return found | dict(quantiles=quantiles**2, note=notes)
+    arrays |= {name: np.where(inside, values, np.nan) for name, values in states.items()}
+    return arrays | dict(quantiles=quantiles**2, note=notes)
 
 
 def _smoothed(
     days: np.ndarray, share: np.ndarray, widths: np.ndarray, smoothing: Smoothing, proxy: bool
-) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+) -> tuple[Arrays, np.ndarray, np.ndarray]:
     """The rates and Rt, the total weight behind them, and the standard error of √Rt."""
     usable, daily_beta, daily_removal, _, per_contact, per_active = days
     weight, *sums = _kernel_sums(days[:4], widths, smoothing.one_sided)

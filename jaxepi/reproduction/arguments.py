@@ -1,12 +1,43 @@
-"""The `population` of each series, as every estimator takes it."""
+"""Arguments that several estimators take: a method with its settings, and the population."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxepi.data.cases import Cases
-from jaxepi.errors import InputError, listed
+from jaxepi.errors import InputError, check_names, listed, unknown_name
+
+
+def defaults_of(method: Callable[..., object]) -> dict[str, object]:
+    """A method's settings are the keyword-only arguments of its function."""
+    arguments = inspect.signature(method).parameters.values()
+    return {x.name: x.default for x in arguments if x.kind is x.KEYWORD_ONLY}
+
+
+def own_settings(
+    method: str, methods: Mapping[str, Callable[..., object]], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Those of `given` that `method` takes. `None` means not given.
+
+    Another method's setting is refused unless it has its default. It would change nothing, which
+    shows that the user expects something else.
+    """
+    check_names("method", [method], methods)
+    taken = defaults_of(methods[method])
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in (name for name in given if name not in taken):
+        users = [other for other in methods if name in defaults_of(methods[other])]
+        if not users:
+            raise unknown_name(f"setting of the method {method!r}:", name, taken)
+        value, default = given[name], defaults_of(methods[users[0]])[name]
+        if not (isinstance(value, int | float | np.bool_) and value == default):
+            raise InputError(
+                f"`{name}` goes with the method {' or '.join(map(repr, users))}, and means nothing "
+                f"to {method!r}. Leave it out, or change the method."
+            )
+    return {name: value for name, value in given.items() if name in taken}
 
 
 def populations(population: Any, cases: Cases) -> np.ndarray:

@@ -8,17 +8,14 @@ from scipy import ndimage, special
 from threadpoolctl import threadpool_limits
 
 from jaxepi.data import calendar
-from jaxepi.data.cases import NOT_WHOLE, Cases
+from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, warn, warn_of
-from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide
-from jaxepi.inference.rt.warnings import where
+from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide, spans, where
+from jaxepi.inference.rt.result import rounded_tails
 from jaxepi.observation.delays import lags_of, trimmed
 from jaxepi.random.keys import seed_of
-from jaxepi.reproduction.rt.batches import Arrays
-from jaxepi.reproduction.rt.counts import Mended, spans, weekly_totals
-from jaxepi.reproduction.rt.estimators.hidden import Hidden, Renewing, Reported, hidden_draws
-from jaxepi.reproduction.rt.methods import RtInputs
-from jaxepi.reproduction.serial_interval import as_serial_interval
+from jaxepi.reproduction.rt.counts import Arrays, Estimated, Incidence, RtInputs, weekly_totals
+from jaxepi.reproduction.rt.hidden import Hidden, Renewing, Reported, hidden_draws
 from jaxepi.runtime.blocks import progress_bar
 
 _DRAWS = 2000
@@ -29,13 +26,10 @@ _FEW_INFECTIONS = 0.2  # A day.
 
 
 def by_infection(
-    inputs: RtInputs, serial_interval: Any, delay: Any, weekday: Any, key: Any
-) -> tuple[Arrays, dict[str, Any], Cases]:
-    """The arrays, the settings, and the counts as shared among their days."""
-    cases = inputs.cases
-    interval = as_serial_interval(
-        cases.serial_interval if serial_interval is None else serial_interval
-    )
+    inputs: RtInputs, serial_interval: Any, delay: Any, weekday: bool | None, key: Any
+) -> Estimated:
+    """On every day that the counts cover, with each count shared among its days."""
+    cases, interval = inputs.cases, inputs.serial_interval(serial_interval)
     members, lags = interval._mixture(1.0), np.ones(1) if delay is None else lags_of("delay", delay)
     model = Renewing(None, trimmed(members.mean(0), _TAIL), trimmed(lags, _TAIL))  # type: ignore[arg-type]
     if model.before > _LONGEST:
@@ -45,33 +39,32 @@ def by_infection(
         )
     if weekday not in (None, True, False) or (weekday and cases.spacing != 1):
         raise InputError("`weekday` is True or False, and can be True only for daily counts.")
-    mended, (days, first, last) = Mended.of(cases, inputs.revisions), _periods(cases)
-    if inputs.others is None and (np.abs(cases.counts - np.round(cases.counts)) > 1e-6).any():
-        warn(NOT_WHOLE)
+    incidence, (days, first, last) = Incidence.of(cases, inputs.revisions), _periods(cases)
+    inputs.warn_if_not_whole()
     places = np.floor(calendar.days_since(np.datetime64("2001-01-01"), days)).astype(int) % 7
     seed, parts = seed_of(key), []
-    show = inputs.progress if len(mended.new) > 1 else False
+    show = inputs.progress if len(incidence.new) > 1 else False
     # On bands this narrow, the threads of BLAS only wait for each other.
-    with threadpool_limits(1), progress_bar("Estimating Rt", len(mended.new), show) as advance:
-        for row, counts in enumerate(mended.new):
+    with threadpool_limits(1), progress_bar("Estimating Rt", len(incidence.new), show) as advance:
+        for row, counts in enumerate(incidence.new):
             others = None if inputs.others is None else inputs.others[row]
             seen = _known(Reported(counts, first, last, places[first], others), cases, weekday)
             own = replace(model, seen=seen)
             parts.append(_estimated(own, len(days), members, inputs, np.random.default_rng(seed)))
             advance(1)
-    found = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
-    found["cases"] = np.repeat(mended.new / (last - first + 1), last - first + 1, axis=1)
-    unknown = np.isnan(found["cases"]) & spans(found["cases"])
-    found["note"][unknown & (found["note"] <= Note.IMPRECISE)] = Note.GAP
-    _warn(found, found.pop("converged"), cases.groups)
-    if (backlogs := _backlogs(mended.new)).any():
+    arrays = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+    arrays["cases"] = np.repeat(incidence.new / (last - first + 1), last - first + 1, axis=1)
+    unknown = np.isnan(arrays["cases"]) & spans(arrays["cases"])
+    arrays["note"][unknown & (arrays["note"] <= Note.IMPRECISE)] = Note.GAP
+    _warn(arrays, arrays.pop("converged"), cases.groups)
+    if (backlogs := _backlogs(incidence.new)).any():
         warn(
             f"A count is over ten times any near it {where(backlogs, cases.times, cases.groups)}. "
             "If it is a backlog, make it unknown, since Rt takes it for a burst of infections."
         )
     settings = dict(serial_interval=interval._settings(), delay=model.delay, weekday=weekday)
     settings |= dict(seed=seed, nowcast=inputs.others is not None)
-    return found, settings, cases._with(times=days, spacing=1.0)
+    return Estimated(arrays, settings, cases._with(times=days, spacing=1.0))
 
 
 def _periods(cases: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,34 +109,34 @@ def _estimated(
     inside = (day >= first) & (day <= last)
 
     def laid_out(values: np.ndarray) -> np.ndarray:
-        found = np.full((days, *values.shape[1:]), np.nan)
-        found[inside] = values[hidden.before :] if len(values) else np.nan
-        return found
+        daily = np.full((days, *values.shape[1:]), np.nan)
+        daily[inside] = values[hidden.before :] if len(values) else np.nan
+        return daily
 
     log_rt, growth = _under_each_interval(hidden, model.interval, members)
-    rt, ends = np.exp(log_rt), (0.5, *inputs.tails)
-    found = dict(value=rt.mean(1), sd=rt.std(1), quantiles=_quantiles(rt, inputs.probabilities))
+    rt, ends = np.exp(log_rt), (0.5, *rounded_tails(inputs.level))
+    arrays = dict(value=rt.mean(1), sd=rt.std(1), quantiles=_quantiles(rt, inputs.probabilities))
     bands = dict(infections=np.exp(_quantiles(hidden.log_infections, ends)))
     for name, band in (bands | dict(growth_rate=_quantiles(growth, ends))).items():
-        found |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band.T, strict=True))
-    found = {name: laid_out(x) for name, x in found.items()}
+        arrays |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band.T, strict=True))
+    arrays = {name: laid_out(x) for name, x in arrays.items()}
     with np.errstate(divide="ignore"):
-        found["doubling_time"] = np.log(2) / found["growth_rate"]
+        arrays["doubling_time"] = np.log(2) / arrays["growth_rate"]
     left = (last - day - model.interval @ np.arange(len(model.interval)) / 2).astype(float)
     reported = np.interp(left, np.arange(-1, len(model.delay)), np.append(0, model.delay.cumsum()))
-    found["note"] = note = first_note(
+    arrays["note"] = note = first_note(
         day.shape,
         (Note.MISSING, day > last),
         (Note.NO_CASES, (day < first) | ~(seen.values > 0).any()),
         (Note.TOO_EARLY, len(seen.values) < _FEWEST_COUNTS),
-        (Note.MISSING, np.isnan(found["value"])),
-        (Note.PRIOR, found["infections"] < _FEW_INFECTIONS),
+        (Note.MISSING, np.isnan(arrays["value"])),
+        (Note.PRIOR, arrays["infections"] < _FEW_INFECTIONS),
         (Note.LITTLE_DATA, reported < 0.5),
         (Note.PROVISIONAL, (reported < 0.9) | (day > last - 7)),
-        (Note.IMPRECISE, is_wide(found["value"], found["sd"])),
+        (Note.IMPRECISE, is_wide(arrays["value"], arrays["sd"])),
     )
     converged = hidden.converged or (not is_estimated(note).any() and not _is_enough(seen))
-    return found | dict(weekday=hidden.weekday, dispersion=hidden.dispersion, converged=converged)
+    return arrays | dict(weekday=hidden.weekday, dispersion=hidden.dispersion, converged=converged)
 
 
 def _is_enough(seen: Reported) -> bool:
@@ -172,14 +165,14 @@ def _under_each_interval(
     def log_rt(lags: np.ndarray) -> np.ndarray:
         return -special.logsumexp(-np.outer(rates, np.arange(len(lags))), 1, lags)
 
-    growth, found = np.interp(hidden.log_rt, log_rt(interval), rates), hidden.log_rt.copy()
+    growth, widened = np.interp(hidden.log_rt, log_rt(interval), rates), hidden.log_rt.copy()
     for index, member in enumerate(members if len(members) > 1 else ()):
         draws = np.s_[:, index :: len(members)]
-        found[draws] = np.interp(growth[draws], rates, log_rt(trimmed(member, _TAIL)))
-    return found, growth
+        widened[draws] = np.interp(growth[draws], rates, log_rt(trimmed(member, _TAIL)))
+    return widened, growth
 
 
-def _quantiles(draws: np.ndarray, shares: Any) -> np.ndarray:
+def _quantiles(draws: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
     return np.quantile(draws, shares, 1).T if len(draws) else np.zeros((0, len(shares)))
 
 
@@ -189,13 +182,13 @@ def _backlogs(counts: np.ndarray) -> np.ndarray:
     return (counts > 10 * near + 50) & (near > 0)
 
 
-def _warn(found: Arrays, converged: np.ndarray, groups: tuple[str, ...] | None) -> None:
+def _warn(arrays: Arrays, converged: np.ndarray, groups: tuple[str, ...] | None) -> None:
     messages = {
         "The search for Rt did not converge{}, so do not rely on it. Look for a count that is far "
         "off, such as a backlog, and make it unknown.": ~converged,
         "The counts{} are more erratic than chance allows, as when reports come in batches, so Rt "
-        "is smoothed heavily. Sum them by week.": found["dispersion"] < 1,
+        "is smoothed heavily. Sum them by week.": arrays["dispersion"] < 1,
     }
-    found["note"][~converged[:, None] & is_estimated(found["note"])] = Note.UNCONVERGED
+    arrays["note"][~converged[:, None] & is_estimated(arrays["note"])] = Note.UNCONVERGED
     for message, rows in messages.items():
         warn_of(rows, groups, message)
