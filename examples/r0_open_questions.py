@@ -14,7 +14,7 @@ import pandas as pd
 
 import jaxepi
 from jaxepi import Free, Observed
-from jaxepi.reproduction.r0.likelihood import branching
+from jaxepi.reproduction.r0 import branching
 
 POPULATION, INFECTIOUS, LATENT = 550_000, 4.1, 1.9
 KNOWN = dict(SIR=dict(gamma=1 / INFECTIOUS), SEIR=dict(gamma=1 / INFECTIOUS, sigma=1 / LATENT))

@@ -65,12 +65,12 @@ from .observation.noise import NegativeBinomial as NegativeBinomial
 from .observation.noise import Noise as Noise
 from .observation.noise import Poisson as Poisson
 from .observation.observed import Observed as Observed
+from .reproduction.r0.estimate import R0Estimate as R0Estimate
 from .reproduction.r0.estimate import estimate_r0 as estimate_r0
-from .reproduction.r0.result import R0Estimate as R0Estimate
 from .reproduction.rt.estimate import estimate_rt as estimate_rt
 from .reproduction.serial_interval import SerialInterval as SerialInterval
-from .reproduction.study.result import Study as Study
-from .reproduction.study.run import study as study
+from .reproduction.study import Study as Study
+from .reproduction.study import study as study
 from .results.draws import Draws as Draws
 from .runtime.batching import PerReplicate as PerReplicate
 from .runtime.configure import configure as configure

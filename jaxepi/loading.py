@@ -36,13 +36,13 @@ def load(path: str | os.PathLike[str]) -> Any:
         case "Posterior":
             from jaxepi.inference.mcmc.posterior import Posterior as kind
         case "R0Estimate":
-            from jaxepi.reproduction.r0.result import R0Estimate as kind
+            from jaxepi.reproduction.r0.estimate import R0Estimate as kind
         case "Reconstruction":
             from jaxepi.inference.augmentation.reconstruction import Reconstruction as kind
         case "RtEstimate":
             from jaxepi.inference.rt.result import RtEstimate as kind
         case "Study":
-            from jaxepi.reproduction.study.result import Study as kind
+            from jaxepi.reproduction.study import Study as kind
         case "Trajectory":
             from jaxepi.simulation.trajectories.trajectory import Trajectory as kind
         case _:

@@ -7,7 +7,7 @@ from jaxepi.report.answer import Answer, Findings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxepi.reproduction.r0.result import R0Estimate
+    from jaxepi.reproduction.r0.estimate import R0Estimate
 
 _CAVEATS = dict(
     calibrated="Every case is equally infectious; superspreading makes the interval too narrow.",

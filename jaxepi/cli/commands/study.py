@@ -54,7 +54,7 @@ def study(
 
     `jaxepi study published` reruns the published study, beside its figures.
     """
-    from jaxepi.reproduction.study.run import study as run_study
+    from jaxepi.reproduction.study import study as run_study
 
     if declared.model == "published":
         own = (declared.set, declared.initial, change, estimator, infectious_period, latent_period)
@@ -145,7 +145,7 @@ def _estimator(text: str, periods: dict[str, Any], resamples: int | None) -> Any
 def _published(replicates: int, resamples: int, split: list[int] | None, seed: int) -> Answer:
     import pandas as pd
 
-    from jaxepi.reproduction.study.published import beside_published, rerun
+    from jaxepi.reproduction.published import beside_published, rerun
 
     studies = rerun(replicates, resamples, seed)
     tables = {name: beside_published(name, found).reset_index() for name, found in studies.items()}

@@ -1,26 +1,51 @@
-"""Run each method of `estimate_r0` on outbreaks that have been screened."""
+"""Screen the series of `estimate_r0`, and run each method on those that can have an estimate."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxepi.data.cases import NOT_WHOLE
 from jaxepi.random.keys import as_key
-from jaxepi.reproduction.r0.curves import extended
-from jaxepi.reproduction.r0.curves.curve import R0_BOUNDS, Compartments
-from jaxepi.reproduction.r0.curves.growth import Exponential
-from jaxepi.reproduction.r0.curves.running_fits import Fits, fit_windows
-from jaxepi.reproduction.r0.likelihood import calibrated, sequential
+from jaxepi.reproduction.r0 import calibrated, ode_curves, sequential
+from jaxepi.reproduction.r0.branching import Process
+from jaxepi.reproduction.r0.ode_curves import R0_BOUNDS, Compartments
 from jaxepi.reproduction.r0.plan import RULES, Plan
-from jaxepi.reproduction.r0.series import Outbreaks, screened
+from jaxepi.reproduction.r0.running_fits import Curve, Exponential, Fits, fit_windows
+from jaxepi.results.base import tails
 from jaxepi.runtime.blocks import Gathered, blank, in_blocks
+
+_BOUNDLESS = 1e18  # A population that no outbreak depletes.
 
 _FEW_CASES = 20
 _ERRATIC = 1.0  # An overdispersion near the largest that is tried.
 _BLOCK, _MOST_FITS_A_BLOCK = 64, 2**18
 _AS_GOOD = 3.84  # A rise in the loss that a chi-square test at 5% would not notice.
+
+
+class Outbreaks(NamedTuple):
+    """Series moved to begin at their first case. Each array has the series first.
+
+    Attributes:
+        counts: From the first case on, and then NaN.
+        first: The row of that case in the user's series.
+        least: The fewest rows that the window may have.
+        most: The most.
+    """
+
+    counts: np.ndarray
+    first: np.ndarray
+    population: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "Outbreaks":
+        return Outbreaks(*(x[rows] for x in self))
+
+    def within(self, windows: np.ndarray) -> np.ndarray:
+        return np.where(np.arange(self.counts.shape[1]) < windows[:, None], self.counts, np.nan)
 
 
 class Estimates(NamedTuple):
@@ -37,10 +62,6 @@ class Estimates(NamedTuple):
     cautions: dict[str, np.ndarray]
 
 
-def shares_of(levels: Sequence[float]) -> np.ndarray:
-    return np.array([(1 + side * level) / 2 for level in levels for side in (-1, 1)])
-
-
 def estimated(
     plan: Plan,
     counts: np.ndarray,
@@ -55,8 +76,8 @@ def estimated(
 
     Without `checks`, work that only leads to warnings is spared.
     """
-    outbreaks, refusals, cautions = screened(plan, counts, population, windows)
-    sound, shares = np.flatnonzero(refusals == ""), shares_of(levels)
+    outbreaks, refusals, cautions = _screened(plan, counts, population, windows)
+    sound, shares = np.flatnonzero(refusals == ""), np.ravel([tails(x) for x in levels])
     advance(len(counts) - len(sound))
     numbers, details, notes = (Gathered(len(counts), blank) for _ in Estimates._fields)
     numbers.update(R0=np.full((len(counts), 1 + len(shares)), np.nan))
@@ -70,14 +91,69 @@ def estimated(
         part.cautions.update(_common_cautions(plan, outbreaks.only(rows), part))
         for whole, own in zip((numbers, details, notes), part, strict=True):
             whole.put(rows, own)
-    found = Estimates(dict(numbers), dict(details), dict(notes))
-    lost = (refusals == "") & np.isnan(found.numbers["R0"][:, 0])
+    lost = (refusals == "") & np.isnan(numbers["R0"][:, 0])
     refusals[lost] = "The fit failed. Check the periods and `population`, or try another method."
-    return found
+    return Estimates(dict(numbers), dict(details), dict(notes))
 
 
-def _common_cautions(plan: Plan, outbreaks: Outbreaks, found: Estimates) -> dict[str, np.ndarray]:
-    counts = outbreaks.within(found.details["window"])
+def _screened(
+    plan: Plan, counts: np.ndarray, population: np.ndarray, windows: np.ndarray | None
+) -> tuple[Outbreaks, np.ndarray, dict[str, np.ndarray]]:
+    """The outbreaks, why each has no estimate or else "", and the series of each warning.
+
+    `windows` fixes a window for each series, in place of the plan's.
+    """
+    width, first = counts.shape[1], np.argmax(counts > 0, axis=1)
+    rows = first[:, None] + np.arange(width)
+    counts = np.where(rows < width, np.take_along_axis(counts, rows % width, 1), np.nan)
+    known = ~np.isnan(counts)
+    length = width - np.argmax(known[:, ::-1], axis=1)
+    sums = plan.method in RULES or (windows is None and plan.window in RULES)
+    usable = np.cumprod(known, axis=1).sum(1) if sums else length
+    if windows is None and isinstance(plan.window, int):
+        windows = np.full(len(counts), plan.window)
+    most = usable if windows is None else windows
+    least = np.minimum(plan.min_window, usable) if windows is None else windows
+    people = np.where(np.isnan(population), _BOUNDLESS, population)
+    outbreaks = Outbreaks(counts, first, people, least, most)
+
+    fewest, held = plan.fewest_rows, outbreaks.within(most)
+    gap = (
+        "A count is missing, and the running sums after it are unknown{}. Use the calibrated "
+        "method with its own or a fixed window, which allows for gaps."
+    )
+    too_short = (
+        f"The series is too short: it needs {fewest} counts from its first case on, and about "
+        f"{max(plan.min_window, fewest)} for a useful estimate."
+    )
+    reasons = {
+        "Every count is zero or missing, so there is no outbreak to estimate R0 from. Check the "
+        "column and the dates.": ~(counts > 0).any(1),
+        too_short: known.sum(1) < fewest,
+        "The series is shorter than the window, which is counted in rows from the first case. "
+        "Give a smaller `window`, or 'auto'.": most > length,
+        gap.format(""): (most > usable) | (usable < fewest),
+        f"The window holds fewer than {fewest} known counts. Give a larger `window`.": (
+            np.isfinite(held).sum(1) < fewest
+        ),
+        "There are more cases than people. Check `population`, and pass cumulative=True if the "
+        "counts are running totals.": np.nansum(held, axis=1) > people,
+    }
+    refusals = np.full(len(counts), "", object)
+    for reason, holds in reversed(reasons.items()):
+        refusals[holds] = reason
+    chosen = windows is None
+    cautions = {
+        gap.format(", so only the counts before it are used"): chosen & (usable < length),
+        f"The series has fewer than the {plan.min_window} rows of `min_window`, so all are used "
+        "and the estimate is rough.": chosen & (usable < plan.min_window),
+        NOT_WHOLE: (np.abs(held - np.round(held)) > 1e-6).any(1),
+    }
+    return outbreaks, refusals, cautions
+
+
+def _common_cautions(plan: Plan, outbreaks: Outbreaks, part: Estimates) -> dict[str, np.ndarray]:
+    counts = outbreaks.within(part.details["window"])
     total, times = np.nansum(counts, axis=1), np.arange(counts.shape[1]) + 0 * counts
     cautions = {
         f"The window holds fewer than {_FEW_CASES} cases, so the estimate is rough. If the "
@@ -96,7 +172,7 @@ def _common_cautions(plan: Plan, outbreaks: Outbreaks, found: Estimates) -> dict
             "The counts fall from the start. If the outbreak began earlier, this is the "
             "reproduction number at that time and not R0; if it took off later, give `start`."
         )
-        cautions[text] = falling & (found.numbers["R0"][:, 0] < 1)
+        cautions[text] = falling & (part.numbers["R0"][:, 0] < 1)
     if plan.method in ("growth", "sequential"):
         text = (
             "Over a tenth of the population falls ill within the window, which slows growth, so "
@@ -113,25 +189,26 @@ def _with_growth(plan: Plan, r0: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
-    known = calibrated.known_of(plan.process, plan.overdispersion)
+    known = calibrated.grid_settings(plan.process, plan.overdispersion)
     counts, population = outbreaks.counts, outbreaks.population
     own = plan.window == "calibrated" and (outbreaks.least < outbreaks.most).any()
     windows, cautions = outbreaks.most if own else _ruled(plan, outbreaks), {}
     if own or checks:
         change = calibrated.first_change(known, counts, windows, population)
         windows = np.maximum(change.window, outbreaks.least) if own else windows
-        mend = "Lower `min_window`" if own else "Use window='auto'"
+        fix = "Lower `min_window`" if own else "Use window='auto'"
         cautions = {
             "Transmission seems to have changed within the window, so the estimate mixes two "
-            f"phases and its interval is too narrow. {mend}, or give a later `start`.": (
-                (change.chance > 0.95) & (change.after < windows)
+            f"phases and its interval is too narrow. {fix}, or give a later `start`.": (
+                (change.probability > 0.95) & (change.after < windows)
             ),
             "Growth sped up after the window. That can come of more testing, or of first cases "
             "that led nowhere. To estimate the faster phase, give a later `start`.": (
                 change.rose & (windows < outbreaks.most)
             ),
         }
-    found = calibrated.posterior(known, counts, windows, population, np.append(0.5, shares))
+    shares = np.append(0.5, shares)
+    r0, noise, cut_off = calibrated.posterior(known, counts, windows, population, shares)
     text = (
         f"The counts allow an R0 above {known.top**2:.3g}, the largest that is tried, so the "
         "estimate is too low. Check the periods, or wait for more counts."
@@ -141,9 +218,9 @@ def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
         "Sum them by week."
     )
     if not isinstance(plan.overdispersion, float):
-        cautions[erratic] = (found.noise > _ERRATIC) & ~found.cut_off
-    details = dict(window=windows, overdispersion=found.noise)
-    return Estimates(_with_growth(plan, found.quantiles), details, cautions | {text: found.cut_off})
+        cautions[erratic] = (noise > _ERRATIC) & ~cut_off
+    details = dict(window=windows, overdispersion=noise)
+    return Estimates(_with_growth(plan, r0), details, cautions | {text: cut_off})
 
 
 def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
@@ -159,10 +236,10 @@ def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
     return Estimates(_with_growth(plan, r0), dict(window=windows), cautions)
 
 
-def _curve_of(plan: Plan, name: str) -> tuple[Any, Any]:
+def _curve_of(plan: Plan, name: str) -> tuple[Curve, ode_curves.Ranges | Process]:
     if name == "extended":
         ranges = plan.ranges
-        return extended.Influenza(int((ranges.lower == ranges.upper).sum())), ranges
+        return ode_curves.Influenza(int((ranges.lower == ranges.upper).sum())), ranges
     return Exponential() if name == "growth" else Compartments(), plan.process
 
 
@@ -170,18 +247,13 @@ def _fitted(plan: Plan, outbreaks: Outbreaks, method: str) -> tuple[Fits, Fits, 
     """The best fit of each series, its fits from every start, and those of its resamples."""
     chosen = plan.window in RULES and (outbreaks.least < outbreaks.most).any()
     rule = str(plan.window) if chosen else method
-    curves, known = zip(_curve_of(plan, rule), _curve_of(plan, method), strict=True)
+    chooser, fitter = _curve_of(plan, rule), _curve_of(plan, method)
+    curves, known = (chooser[0], fitter[0]), (chooser[1], fitter[1])
     seed = plan.seed if isinstance(plan.seed, int) else np.array(plan.seed, np.uint32)
     spans, scheme = (outbreaks.least, outbreaks.most), plan.bootstrap or "poisson-gamma"
+    counts, people = outbreaks.counts, outbreaks.population
     starts, resamples = fit_windows(
-        curves,
-        known,
-        outbreaks.counts,
-        spans,
-        outbreaks.population,
-        scheme,
-        plan.resamples,
-        as_key(seed),
+        curves, known, counts, spans, people, scheme, plan.resamples, as_key(seed)
     )
     index = np.arange(len(starts.loss)), np.lexsort((starts.loss, starts.score))[:, 0]
     return Fits(*(x[index][:, None] for x in starts)), starts, resamples
@@ -195,16 +267,16 @@ def _ruled(plan: Plan, outbreaks: Outbreaks) -> np.ndarray:
 
 
 def _quantities(plan: Plan, fits: Fits) -> dict[str, np.ndarray]:
-    position = np.moveaxis(
-        np.where(np.isfinite(fits.loss)[..., None], fits.position, np.nan), -1, 0
-    )
+    position = np.where(np.isfinite(fits.loss), np.moveaxis(fits.position, -1, 0), np.nan)
     if plan.method == "growth":
         return dict(growth_rate=position[0] / plan.spacing)
     if plan.method == "curve":
         r0, seeds = np.exp(position)
         return _with_growth(plan, r0) | {"beta": r0 * plan.process.recovery, "I(0)": seeds}
     values = plan.ranges.values(position, np)
-    return dict(R0=extended.offspring(values)) | {name: values[name] for name in extended.UNKNOWNS}
+    return dict(R0=ode_curves.offspring(values)) | {
+        name: values[name] for name in ode_curves.UNKNOWNS
+    }
 
 
 def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
@@ -243,7 +315,7 @@ def _unidentified(
     """Name the unknowns that lie on a bound, or that other good fits or resamples put far away."""
     rivals = (starts.loss < best.loss + _AS_GOOD) & (starts.window == best.window)
     others, ranges, loose = _quantities(plan, starts), plan.ranges, {}
-    for name, lower, upper in zip(extended.UNKNOWNS, ranges.lower, ranges.upper, strict=True):
+    for name, lower, upper in zip(ode_curves.UNKNOWNS, ranges.lower, ranges.upper, strict=True):
         value = numbers[name][:, 0]
         seen = np.column_stack([numbers[name], np.where(rivals, others[name], np.nan)])
         spread = np.fmax.reduce(seen, axis=1) - np.fmin.reduce(seen, axis=1)

@@ -1,38 +1,26 @@
-"""The options of `estimate_r0`, checked once."""
+"""The settings of each method of `estimate_r0`, checked once."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from jaxepi.errors import InputError, check_count, check_names, checked_number
 from jaxepi.inference.optimize.resampling import SCHEMES
+from jaxepi.models.model import Model
 from jaxepi.random.keys import seed_of
-from jaxepi.reproduction.r0 import generation
-from jaxepi.reproduction.r0.curves import extended
-from jaxepi.reproduction.r0.likelihood import sequential
-from jaxepi.reproduction.r0.likelihood.branching import Process
+from jaxepi.reproduction.arguments import defaults_of, own_settings
+from jaxepi.reproduction.r0 import generation, ode_curves, sequential
+from jaxepi.reproduction.r0.branching import Process
 from jaxepi.runtime.memory import check_room
 
 RULES = ("growth", "curve", "extended")
-METHODS = ("calibrated", *RULES, "sequential")
+ARRAYS = dict(generation=("part", "row", "column"), log_prior=("grid",))
+"""The arrays of a `Plan`, and their axes in a result."""
 FEWEST_ROWS = 4
 _USUAL_LEAST_DAYS = 10
-_USED_BY = dict(
-    overdispersion=("calibrated", "sequential"),
-    bootstrap=RULES,
-    resamples=RULES,
-    hold_window=RULES,
-    prior=("sequential",),
-    max_r0=("sequential",),
-    generation_interval=("calibrated", "growth"),
-    infectious_shape=("calibrated", "growth"),
-    latent_shape=("calibrated", "growth"),
-    model=("growth",),
-    initial=("growth",),
-)
 
 
 @dataclass(frozen=True)
@@ -88,68 +76,189 @@ class Plan:
         )
 
     @property
-    def ranges(self) -> extended.Ranges:
+    def extended(self) -> bool:
+        """Whether the extended model is fitted, for the estimate or for the window."""
+        return "extended" in (self.method, self.window)
+
+    @property
+    def ranges(self) -> ode_curves.Ranges:
         assert self.latent_period and self.infectious_period
         given = self.parameters or {}
-        return extended.ranges_of(given, self.latent_period, self.infectious_period, self.spacing)
+        return ode_curves.ranges_of(given, self.latent_period, self.infectious_period, self.spacing)
 
     @property
     def fewest_rows(self) -> int:
         """A fit needs more rows than it has unknowns."""
-        if "extended" not in (self.method, self.window):
+        if not self.extended:
             return FEWEST_ROWS
         return max(FEWEST_ROWS, 1 + int((self.ranges.lower < self.ranges.upper).sum()))
 
     def settings(self) -> dict[str, Any]:
         """All but the arrays."""
-        given = {
-            name: x for name, x in vars(self).items() if name not in ("generation", "log_prior")
-        }
-        return {name: value for name, value in given.items() if value is not None}
+        return {name: x for name, x in vars(self).items() if x is not None and name not in ARRAYS}
 
     @classmethod
     def restored(cls, settings: dict[str, Any], **arrays: Any) -> "Plan":
-        names = [field.name for field in dataclasses.fields(cls)]
+        names = [field.name for field in fields(cls)]
         return cls(**{name: settings[name] for name in names if name in settings} | arrays)
 
 
-def plan_of(spacing: float, method: str, key: Any, **options: Any) -> Plan:
-    """`options` are those of `estimate_r0`, of which `None` means not given."""
-    check_names("method", [method], METHODS)
-    given = {name: value for name, value in options.items() if value is not None}
-    if not isinstance(held := given.pop("hold_window", False), bool | np.bool_):
+def plan_of(
+    spacing: float,
+    key: Any,
+    *,
+    method: str = "calibrated",
+    infectious_period: float | None = None,
+    latent_period: float | None = None,
+    window: int | str | None = None,
+    min_window: int | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Plan:
+    """The named arguments are those that every method takes. The method checks the rest."""
+    if not isinstance(held := settings.get("hold_window"), bool | np.bool_ | None):
         raise InputError(
             f"`hold_window` must be True or False, not {held!r}. For a number of rows, give "
             "`window`."
         )
-    given |= dict(hold_window=True) if held else {}
-    for name, users in _USED_BY.items():
-        if name in given and method not in users:
-            raise InputError(
-                f"`{name}` is for the method {' or '.join(map(repr, users))}, not {method!r}. "
-                "Leave it out, or change `method`."
-            )
-    window = _window(method, given.get("window", "auto"))
-    least = given.get("min_window", max(FEWEST_ROWS, math.ceil(_USUAL_LEAST_DAYS / spacing)))
-    check_count("min_window", least, FEWEST_ROWS)
-    fields = _generations(method, window, given)
-    fields["seed"] = seed_of(key)
-    if method in RULES:
-        scheme = given.get("bootstrap", SCHEMES[0])
-        check_names("bootstrap", [scheme], SCHEMES)
-        resamples = given.get("resamples", 200 if "extended" in (method, window) else 1000)
-        check_count("resamples", resamples, 0)
-        check_room("resamples", resamples, 1000)
-        fields |= dict(bootstrap=scheme, resamples=int(resamples))
-        fields["hold_window"] = given.get("hold_window")
-    if method == "sequential":
-        largest = checked_number("max_r0", given.get("max_r0", 4.0), least=1, most=100)
-        fields["log_prior"] = sequential.log_prior_of(given.get("prior", (2.0, 1.0)), largest)
-    noise = _overdispersion(method, given.get("overdispersion"))
-    plan = Plan(method, window, int(least), float(spacing), overdispersion=noise, **fields)
+    settings = own_settings(method, METHODS, settings)
+    if window is not None and not isinstance(window, str):
+        check_count("window", window, FEWEST_ROWS)
+        window = int(window)
+    elif window is None or window == "auto":
+        window = "growth" if method == "sequential" else method
+    else:
+        check_names("window rule", [window], ("auto", *RULES))
+    if min_window is None:
+        min_window = max(FEWEST_ROWS, math.ceil(_USUAL_LEAST_DAYS / spacing))
+    check_count("min_window", min_window, FEWEST_ROWS)
+    plan = Plan(method, window, int(min_window), float(spacing), infectious_period, latent_period)
+    plan = METHODS[method](replace(plan, seed=seed_of(key), parameters=parameters), **settings)
     if isinstance(window, int):
         check_count("window", window, plan.fewest_rows)
-    return dataclasses.replace(plan, min_window=max(plan.min_window, plan.fewest_rows))
+    return replace(plan, min_window=max(plan.min_window, plan.fewest_rows))
+
+
+def _calibrated(
+    plan: Plan,
+    *,
+    overdispersion: bool | float | None = None,
+    generation_interval: Any = None,
+    infectious_shape: float | None = None,
+    latent_shape: float | None = None,
+) -> Plan:
+    plan = _with_generation(plan, generation_interval, infectious_shape, latent_shape)
+    return replace(plan, overdispersion=_overdispersion(overdispersion))
+
+
+def _growth(
+    plan: Plan,
+    *,
+    bootstrap: str | None = None,
+    resamples: int | None = None,
+    hold_window: bool = False,
+    generation_interval: Any = None,
+    infectious_shape: float | None = None,
+    latent_shape: float | None = None,
+    model: Model | None = None,
+    initial: Mapping[str, Any] | None = None,
+) -> Plan:
+    plan = _with_generation(
+        plan, generation_interval, infectious_shape, latent_shape, model, initial
+    )
+    return _with_bootstrap(plan, bootstrap, resamples, hold_window)
+
+
+def _curve(
+    plan: Plan,
+    *,
+    bootstrap: str | None = None,
+    resamples: int | None = None,
+    hold_window: bool = False,
+) -> Plan:
+    return _with_bootstrap(_with_generation(plan), bootstrap, resamples, hold_window)
+
+
+def _sequential(
+    plan: Plan,
+    *,
+    overdispersion: bool | float | None = None,
+    prior: Any = None,
+    max_r0: float | None = None,
+) -> Plan:
+    plan = _with_generation(plan)
+    largest = 4.0 if max_r0 is None else checked_number("max_r0", max_r0, least=1, most=100)
+    log_prior = sequential.log_prior_of((2.0, 1.0) if prior is None else prior, largest)
+    if overdispersion is True:
+        raise InputError(
+            "The sequential method cannot estimate overdispersion. Give a number such as 0.1, or "
+            "use the calibrated method."
+        )
+    return replace(plan, log_prior=log_prior, overdispersion=_overdispersion(overdispersion))
+
+
+METHODS: dict[str, Callable[..., Plan]] = dict(
+    calibrated=_calibrated, growth=_growth, curve=_curve, extended=_curve, sequential=_sequential
+)
+SETTINGS = list({name: None for f in (plan_of, *METHODS.values()) for name in defaults_of(f)})
+
+
+def _with_bootstrap(plan: Plan, scheme: str | None, resamples: int | None, held: bool) -> Plan:
+    check_names("bootstrap", [scheme := SCHEMES[0] if scheme is None else scheme], SCHEMES)
+    if resamples is None:
+        resamples = 200 if plan.extended else 1000
+    check_count("resamples", resamples, 0)
+    check_room("resamples", resamples, 1000)
+    return replace(plan, bootstrap=scheme, resamples=int(resamples), hold_window=bool(held) or None)
+
+
+def _with_generation(
+    plan: Plan,
+    interval: Any = None,
+    infectious_shape: float | None = None,
+    latent_shape: float | None = None,
+    model: Model | None = None,
+    initial: Mapping[str, Any] | None = None,
+) -> Plan:
+    """Check the periods and `parameters` that `plan` was given, or what stands in for them."""
+    infectious, latent, parameters = plan.infectious_period, plan.latent_period, plan.parameters
+    both = dict(infectious_shape=infectious_shape, latent_shape=latent_shape)
+    shapes: dict[str, Any] = {name: shape for name, shape in both.items() if shape is not None}
+    ways = sum(way is not None for way in (infectious, interval, model))
+    if not ways:
+        raise InputError(
+            "Counts show how fast an outbreak grows, and R0 also depends on how long a generation "
+            "is. Give `infectious_period` in days, and `latent_period` if there is one."
+        )
+    if ways > 1 or (infectious is None and (shapes or latent is not None)):
+        raise InputError("Give only one of: the periods, `generation_interval`, or `model`.")
+    if model is None and initial is not None:
+        raise InputError("`initial` goes with `model`. Give that too, or leave it out.")
+    if model is None and parameters is not None and not plan.extended:
+        raise InputError("`parameters` is for a `model`, or for the extended method. Leave it out.")
+    if infectious is None and plan.window in RULES[1:]:
+        raise InputError(f"The window rule {plan.window!r} needs the periods. Use window='auto'.")
+    if interval is not None:
+        return replace(plan, generation=generation.of_interval(interval))
+    if model is not None:
+        if parameters is None or initial is None:
+            raise InputError(
+                "A `model` needs its `parameters` and `initial` state, as for jaxepi.r0."
+            )
+        matrices = generation.of_model(model, parameters, initial)
+        return replace(plan, generation=matrices, parameters=None)
+    infectious = period("infectious_period", infectious)
+    latent = (
+        None if latent is None or np.array_equal(latent, 0) else period("latent_period", latent)
+    )
+    if latent is None and plan.extended:
+        raise InputError("The extended model has a latent stage. Give `latent_period` in days.")
+    if latent is None and latent_shape is not None:
+        raise InputError("`latent_shape` needs a `latent_period`. Give that too, or leave it out.")
+    shapes = {name: checked_number(name, x, least=1, most=1000) for name, x in shapes.items()}
+    if parameters is not None:
+        plan = replace(plan, parameters=ode_curves.checked_parameters(parameters))
+    return replace(plan, infectious_period=infectious, latent_period=latent, **shapes)
 
 
 def period(name: str, value: Any) -> float:
@@ -157,70 +266,9 @@ def period(name: str, value: Any) -> float:
     return checked_number(name, value, rule, least=0.05, most=1e6)
 
 
-def _window(method: str, window: Any) -> int | str:
-    if not isinstance(window, str):
-        check_count("window", window, FEWEST_ROWS)
-        return int(window)
-    check_names("window rule", [window], ("auto", *RULES))
-    if window != "auto":
-        return window
-    return "growth" if method == "sequential" else method
-
-
-def _overdispersion(method: str, value: Any) -> bool | float | None:
-    if value is True and method == "sequential":
-        raise InputError(
-            "The sequential method cannot estimate overdispersion. Give a number such as 0.1, or "
-            "use the calibrated method."
-        )
+def _overdispersion(value: bool | float | None) -> bool | float | None:
     if value is None or isinstance(value, bool):
         return value
-    rule = "True, False or a number such as 0.1"
-    return (
-        False
-        if np.ndim(value) == 0 and value == 0
-        else checked_number("overdispersion", value, rule, most=100)
-    )
-
-
-def _generations(method: str, window: int | str, given: dict[str, Any]) -> dict[str, Any]:
-    """The fields that say how long a generation is."""
-    ways = [name for name in ("infectious_period", "generation_interval", "model") if name in given]
-    if not ways:
-        raise InputError(
-            "Counts show how fast an outbreak grows, and R0 also depends on how long a generation "
-            "is. Give `infectious_period` in days, and `latent_period` if there is one."
-        )
-    shapes = {name: given[name] for name in ("infectious_shape", "latent_shape") if name in given}
-    if len(ways) > 1 or (ways != ["infectious_period"] and (shapes or "latent_period" in given)):
-        raise InputError("Give only one of: the periods, `generation_interval`, or `model`.")
-    if "initial" in given and "model" not in given:
-        raise InputError("`initial` goes with `model`. Give that too, or leave it out.")
-    with_extended = "extended" in (method, window)
-    if "parameters" in given and not ("model" in given or with_extended):
-        raise InputError("`parameters` is for a `model`, or for the extended method. Leave it out.")
-    if ways != ["infectious_period"] and window in RULES[1:]:
-        raise InputError(f"The window rule {window!r} needs the periods. Use window='auto'.")
-    if "generation_interval" in given:
-        return dict(generation=generation.of_interval(given["generation_interval"]))
-    if "model" in given:
-        if "parameters" not in given or "initial" not in given:
-            raise InputError(
-                "A `model` needs its `parameters` and `initial` state, as for jaxepi.r0."
-            )
-        return dict(
-            generation=generation.of_model(*(given[x] for x in ("model", "parameters", "initial")))
-        )
-    fields: dict[str, Any] = dict(
-        infectious_period=period("infectious_period", given["infectious_period"])
-    )
-    if not np.array_equal(given.get("latent_period", 0), 0):
-        fields["latent_period"] = period("latent_period", given["latent_period"])
-    elif with_extended:
-        raise InputError("The extended model has a latent stage. Give `latent_period` in days.")
-    if "latent_shape" in shapes and "latent_period" not in fields:
-        raise InputError("`latent_shape` needs a `latent_period`. Give that too, or leave it out.")
-    fields |= {name: checked_number(name, x, least=1, most=1000) for name, x in shapes.items()}
-    if "parameters" in given:
-        fields["parameters"] = extended.checked_parameters(given["parameters"])
-    return fields
+    if np.ndim(value) == 0 and value == 0:
+        return False
+    return checked_number("overdispersion", value, "True, False or a number such as 0.1", most=100)

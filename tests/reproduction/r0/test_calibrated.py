@@ -6,9 +6,9 @@ from scipy import sparse, stats
 
 from jaxepi import Cases, JaxepiWarning, estimate_r0
 from jaxepi.random.densities import rough_negative_binomial
-from jaxepi.reproduction.r0.likelihood import branching
-from jaxepi.reproduction.r0.likelihood import grid as likelihood_grid
-from jaxepi.reproduction.r0.likelihood.branching import Belief, Process
+from jaxepi.reproduction.r0 import branching
+from jaxepi.reproduction.r0.branching import Belief, Process
+from jaxepi.reproduction.r0.calibrated import GridSettings, advanced, first_grid
 from tests.reproduction.r0.r0_twins import OUTBREAK, PERIODS
 
 
@@ -62,9 +62,9 @@ def exact_log_likelihood(counts, r0, gamma, most=250):
 def test_the_filter_gives_nearly_the_exact_posterior_of_a_small_sir_outbreak():
     counts = np.array([5, 2, 4, 3, 7, 5, 6, 11, 9, 15, 14, 22])
     levels = jnp.zeros((1, 1)), jnp.ones((1, 1), bool), jnp.zeros((1, 1))
-    known = likelihood_grid.GridSettings(Process(0.25, None, 1.0, 1e18), *levels, 4.0)
+    known = GridSettings(Process(0.25, None, 1.0, 1e18), *levels, 4.0)
     rows = jnp.asarray(counts, float)
-    grid = likelihood_grid.advanced(known, rows, likelihood_grid.first_grid(known, rows[0]), 1, 12)
+    grid = advanced(known, rows, first_grid(known, rows[0]), 1, 12)
     r0 = np.asarray(grid.roots[0]) ** 2
 
     def moments(logs):

@@ -8,10 +8,9 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import Cases, Free, estimate_r0
-from jaxepi.reproduction.r0.curves import extended, running_fits
-from jaxepi.reproduction.r0.curves.growth import Exponential
-from jaxepi.reproduction.r0.curves.window_rules import chi_square_log_odds
+from jaxepi.reproduction.r0 import ode_curves, running_fits
 from jaxepi.reproduction.r0.generation import of_interval, r0_of
+from jaxepi.reproduction.r0.running_fits import Exponential, chi_square_log_odds
 from tests.reproduction.r0 import r0_twins as twins
 from tests.reproduction.r0.r0_twins import OUTBREAK, PERIODS
 
@@ -124,7 +123,10 @@ def test_a_held_window_gives_the_interval_of_that_window_fixed(method, rule):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [(dict(hold_window=20), "give `window`"), (dict(hold_window=True), "not 'calibrated'")],
+    [
+        (dict(hold_window=20), "give `window`"),
+        (dict(hold_window=True), "means nothing to 'calibrated'"),
+    ],
 )
 def test_holding_is_true_or_false_and_for_the_methods_that_resample(options, message):
     with pytest.raises(jaxepi.InputError, match=message):
@@ -174,7 +176,7 @@ FLU = dict(beta=0.9, kappa=1 / 1.9, rho=0.4, q=0.3, alpha=0.6, gamma1=0.25, cfp=
 @pytest.mark.slow
 def test_the_extended_r0_is_that_of_the_declared_model():
     expected = jaxepi.r0(jaxepi.influenza(), FLU, dict(S=999, I=1))
-    assert extended.offspring(FLU) == pytest.approx(float(expected))
+    assert ode_curves.offspring(FLU) == pytest.approx(float(expected))
 
 
 @pytest.mark.slow
@@ -188,7 +190,7 @@ def test_extended_recovers_the_parameters_that_are_left_free():
         "value"
     ]
     assert found[["beta", "E(0)", "I(0)"]].to_numpy() == pytest.approx([0.9, 30, 20], rel=5e-3)
-    assert found["R0"] == pytest.approx(extended.offspring(FLU), rel=1e-3)
+    assert found["R0"] == pytest.approx(ode_curves.offspring(FLU), rel=1e-3)
 
 
 @pytest.mark.slow

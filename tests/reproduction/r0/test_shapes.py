@@ -50,7 +50,7 @@ def test_r0_follows_from_growth_by_the_euler_lotka_equation(rate):
     [
         (dict(latent_shape=2), "needs a `latent_period`"),
         (dict(infectious_shape=0), "infectious_shape"),
-        (dict(infectious_shape=2, method="curve"), "is for the method"),
+        (dict(infectious_shape=2, method="curve"), "goes with the method 'calibrated' or 'growth'"),
     ],
 )
 def test_bad_input_names_its_cause(change, message):

@@ -254,6 +254,8 @@ def test_estimating_needs_no_jax():
         ("cori", dict(window=[("2020-03-02", "2020-03-09")] * 2), "Two windows end on"),
         ("cori", dict(prior_sd=0), "`prior_sd` must be a positive number"),
         ("cori", dict(level=95), "`level`"),
+        ("cori", dict(windw=3), "Did you mean 'window'"),
+        ("cori", dict(key=1), "goes with the method 'renewal'"),
         ("cori", dict(revisions="ignore"), "Unknown rule"),
         ("cori", dict(imported=[1, 2]), r"`imported` has shape \(2,\)"),
         ("cori", dict(imported=Cases(np.ones(30))), "Give both on the same times"),

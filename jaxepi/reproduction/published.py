@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxepi.models.catalogue.standard import seir, sir
 from jaxepi.models.schedules import Steps
-from jaxepi.reproduction.study.result import Study
-from jaxepi.reproduction.study.run import study
+from jaxepi.reproduction.study import Study, study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,9 +67,9 @@ def _options(
     return dict(method=method, window=_WINDOWS[window], hold_window=bool(held), **resampled)
 
 
-def beside_published(name: str, found: Study) -> "pd.DataFrame":
+def beside_published(name: str, result: Study) -> "pd.DataFrame":
     """The study's table, with each published figure in a column that begins `published_`."""
     import pandas as pd
 
     figures = pd.DataFrame.from_dict(_FIGURES[name], "index", float, list(_COLUMNS))
-    return found.table().join(figures.add_prefix("published_"))
+    return result.table().join(figures.add_prefix("published_"))

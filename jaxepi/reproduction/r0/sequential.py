@@ -14,7 +14,8 @@ from jaxepi.models.free import is_prior
 from jaxepi.random.densities import negative_binomial_in_mean, prior_on
 from jaxepi.random.elementary import log_ratio
 from jaxepi.reproduction.r0.blocks import padded, run_jobs
-from jaxepi.reproduction.r0.likelihood.branching import Process
+from jaxepi.reproduction.r0.branching import Process
+from jaxepi.results.base import tails
 
 STEP = 0.001
 _EDGE_HEIGHT = 0.05  # Of the posterior's peak.
@@ -99,11 +100,11 @@ def day_by_day(
     process: Process, log_prior: np.ndarray, noise: float, counts: np.ndarray, level: float
 ) -> tuple[np.ndarray, ...]:
     """After each count of one series but the first: the mode, the interval, and the two-sided
-    chance of a count so extreme, given those before."""
+    probability of a count so extreme, given those before."""
     rows = np.arange(len(counts))
     masses = posteriors(process, log_prior, noise, np.tile(counts, (len(rows), 1)), rows + 1)
     factors = np.exp(process.growth_rate(grid_of(log_prior)) * process.spacing)
-    tails = np.full(len(counts), np.nan)
+    p_values = np.full(len(counts), np.nan)
     for row in rows[1:][(counts[:-1] > 0) & (counts[1:] >= 0)]:
         held = masses[row - 1] > 1e-30
         mean, count = counts[row - 1] * factors[held], counts[row]
@@ -113,6 +114,6 @@ def day_by_day(
         else:
             below, above = special.gammaincc(count + 1, mean), special.gammainc(count, mean)
         weights = masses[row - 1, held]
-        tails[row] = min(1, 2 * (weights @ below), 2 * (weights @ above) if count else 1)
-    limits = quantiles(masses[1:], np.array([1 - level, 1 + level]) / 2)
-    return masses[1:].argmax(1) * STEP, *limits.T, tails[1:]
+        p_values[row] = min(1, 2 * (weights @ below), 2 * (weights @ above) if count else 1)
+    limits = quantiles(masses[1:], np.array(tails(level)))
+    return masses[1:].argmax(1) * STEP, *limits.T, p_values[1:]

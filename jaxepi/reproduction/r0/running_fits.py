@@ -4,8 +4,9 @@ A job is one series and `LANES` of its resamples, which advance together on the 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,12 @@ from jax import Array, lax
 
 from jaxepi.inference.optimize.resampling import redrawn
 from jaxepi.random import streams
+from jaxepi.random.elementary import log_ratio
 from jaxepi.reproduction.r0.blocks import padded, run_jobs
-from jaxepi.reproduction.r0.curves.window_rules import chi_square_log_odds
 
 LANES = 64
+
+_MOST_STEPS = 100
 
 
 class Curve(Protocol):
@@ -87,11 +90,11 @@ def fit_windows(
     firsts = np.arange(0, originals + resamples, LANES)
     own = (padded(counts, spans[1].max()), *spans, population)
     jobs = _Job(*(np.repeat(x, len(firsts), 0) for x in own), np.tile(firsts, len(counts)))  # type: ignore[call-arg]
-    found = run_jobs(_fit_job, (curves, scheme), (known, jax.random.key_data(key)), jobs)
-    found = Fits(*(x.reshape(len(counts), -1, *x.shape[2:]) for x in found))
+    fits = run_jobs(_fit_job, (curves, scheme), (known, jax.random.key_data(key)), jobs)
+    fits = Fits(*(x.reshape(len(counts), -1, *x.shape[2:]) for x in fits))
     return (
-        Fits(*(x[:, :originals] for x in found)),
-        Fits(*(x[:, originals : originals + resamples] for x in found)),
+        Fits(*(x[:, :originals] for x in fits)),
+        Fits(*(x[:, originals : originals + resamples] for x in fits)),
     )
 
 
@@ -154,3 +157,71 @@ def rough_growth(totals: Array, rows: Array) -> Array:
     """The growth in a row, from the totals a third and all of the way through each window."""
     early, last = (jnp.take_along_axis(totals, row[None], 0)[0] for row in (rows // 3, rows - 1))
     return jnp.log(last / early) / (rows - 1 - rows // 3)
+
+
+def chi_square_log_odds(loss: Array, freedom: Array) -> Array:
+    """log(P / (1 - P)) for the distribution function P, with one number of degrees of freedom.
+
+    The published rule chooses the window whose loss has the least P. The odds order the windows as
+    P does, and still tell them apart where P rounds to 0 or 1.
+    """
+    a, x = freedom / 2, jnp.clip(loss / 2, 1e-100, 1e100)
+    below, above = jnp.minimum(x, a + 1), jnp.maximum(x, a + 1)
+    terms = (14 + 6 * jnp.sqrt(a)).astype(jnp.int32)
+
+    def inward(done: Array, tails: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The lower incomplete gamma's series, and the upper one's continued fraction.
+        n, (series, fraction) = terms - done, tails
+        return 1 + series * below * (1 / (a + n)), n * (n - a) / (above + 2 * n + 1 - a - fraction)
+
+    series, fraction = lax.fori_loop(0, terms, inward, (jnp.ones_like(x), jnp.zeros_like(x)))
+    lower = x < a + 1
+    factor = jnp.where(lower, series / a, 1 / (above + 1 - a - fraction))
+    log_tail = a * log_ratio(x, 1.0) - x - lax.lgamma(a) + log_ratio(factor, 1.0)
+    log_odds = log_tail - log_ratio(1 - jnp.exp(log_tail), 1.0)
+    return jnp.where(jnp.isfinite(loss), jnp.where(lower, log_odds, -log_odds), jnp.inf)
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """The `growth` method: a exp(r t) (Chowell et al. 2007). A position is r in one row, and a.
+
+    With S = Σ exp(r t) and Q = Σ C² exp(-r t), the best a is √(Q / S) and the loss is
+    2 √(S Q) - 2 Σ C. So r minimises log S + log Q, which is convex.
+    """
+
+    free: ClassVar[int] = 2
+    size: ClassVar[int] = 2
+    starts: ClassVar[int] = 1
+
+    def start(self, known: Any, totals: Array, rows: Array, lanes: Array) -> Array:
+        return jnp.stack([rough_growth(totals, rows), totals[0]])
+
+    def fit(self, known: Any, totals: Array, rows: Array, start: Array) -> tuple[Array, Array]:
+        def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            rate, *_, steps = state
+            s, s1, s2, q, q1, q2, observed = _sums(totals, rows, rate)
+            slope, curvature = s1 / s - q1 / q, s2 / s - (s1 / s) ** 2 + q2 / q - (q1 / q) ** 2
+            step = jnp.clip(-slope / curvature, -2 / rows, 2 / rows)
+            loss = 2 * jnp.sqrt(s * q) * (1 + slope * step / 4) - 2 * observed
+            moving = (jnp.abs(step) * rows > 1e-5).any()
+            return rate + step, jnp.sqrt(q / s), jnp.maximum(loss, 0), moving, steps + 1
+
+        first: tuple[Array, ...] = (*start, start[1], jnp.array(True), jnp.array(0))
+        last = lax.while_loop(lambda s: s[3] & (s[4] < _MOST_STEPS), newton, first)
+        return jnp.stack(last[:2]), last[2]
+
+
+def _sums(totals: Array, rows: Array, rate: Array) -> tuple[Array, ...]:
+    """S and Q, each with its sums weighted by t and t², and Σ C."""
+    factor, inverse = jnp.exp(rate), jnp.exp(-rate)
+
+    def add(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rising, falling, *sums = carry
+        total = jnp.where(t < rows, totals[t], 0)
+        s, q = jnp.where(t < rows, rising, 0), total * total * falling
+        terms = (s, s * t, s * (t * t), q, q * t, q * (t * t), total)
+        return rising * factor, falling * inverse, *map(jnp.add, sums, terms)
+
+    one = jnp.ones_like(rate)
+    return lax.fori_loop(0, rows.max(), add, (one, one, *[0 * one] * 7))[2:]

@@ -7,10 +7,10 @@ import pytest
 
 import jaxepi
 from jaxepi import InputError, JaxepiWarning, Steps
-from jaxepi.reproduction.study import published
+from jaxepi.reproduction import published
 from tests.reproduction.r0.r0_twins import PERIODS
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 RATES = dict(beta=Steps([20], [0.67, 0.13]), sigma=1 / 1.9, gamma=1 / 4.1)
 
 

@@ -1,1 +1,0 @@
-"""Methods that fit a curve to the running sums."""

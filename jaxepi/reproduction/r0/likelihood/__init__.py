@@ -1,1 +1,0 @@
-"""Methods that rest on the likelihood of each count given the past."""

@@ -1,1 +1,0 @@
-"""Estimators of R0, tried on simulated outbreaks."""
