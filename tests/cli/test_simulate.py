@@ -11,13 +11,15 @@ RANDOM = f"{SCHOOL} --replicates 3 --seed 4 --method"
 
 @pytest.mark.parametrize("method", ["gillespie", "binomial", "sde", "reed-frost"])
 def test_the_csv_holds_the_librarys_runs_under_the_fixed_columns(cli, tmp_path, method):
-    done = cli(RANDOM, method, "--out", tmp_path / "runs.csv")
+    daily = method == "binomial"
+    done = cli(RANDOM, method, "--step 1" * daily, "--out", tmp_path / "runs.csv")
     assert done.status == 0 and "the median of 3 runs" in done.out
     table = pd.read_csv(tmp_path / "runs.csv")
     assert list(table) == ["replicate", "time", "S", "I", "R"]
     assert table["replicate"].tolist() == np.repeat([0, 1, 2], 8).tolist()
     assert table["I"].dtype == (float if method == "sde" else int)
-    np.testing.assert_allclose(table["I"], np.ravel(sir(method, key=4)["I"]), rtol=1e-12)
+    runs = sir(jaxepi.ChainBinomial(step=1) if daily else method, key=4)
+    np.testing.assert_allclose(table["I"], np.ravel(runs["I"]), rtol=1e-12)
 
 
 def test_the_ode_is_the_default_and_runs_once(cli, tmp_path):

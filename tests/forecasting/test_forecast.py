@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,7 +175,7 @@ def test_models_forecast_into_the_same_result(kind):
     seen = jaxepi.Observed([11, 15, 19, 30], [1, 2, 3, 4], prevalence="I", noise=jaxepi.Poisson())
     call, beta = dict(
         fit=(jaxepi.fit, jaxepi.Free(1)),
-        filter=(jaxepi.particle_filter, 0.6),
+        filter=(partial(jaxepi.particle_filter, method=jaxepi.ChainBinomial(step=1)), 0.6),
         posterior=(jaxepi.sample, LogNormal()),
     )[kind]
     estimate = call(jaxepi.sir(), dict(beta=beta, gamma=0.3), dict(S=990, I=10), seen, start=0)
