@@ -30,7 +30,7 @@ from .inference.optimize.maximum import optimize as optimize
 from .inference.particle.filtering import particle_filter as particle_filter
 from .inference.particle.result import Filtered as Filtered
 from .inference.predictions.base import Forecast as Forecast
-from .inference.predictions.nowcast import Nowcast as Nowcast
+from .inference.predictions.base import Nowcast as Nowcast
 from .inference.problem.base import Problem as Problem
 from .inference.rt.result import RtEstimate as RtEstimate
 from .inference.sampling import sample as sample

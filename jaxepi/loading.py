@@ -32,7 +32,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         case "Forecast":
             from jaxepi.inference.predictions.base import Forecast as kind
         case "Nowcast":
-            from jaxepi.inference.predictions.nowcast import Nowcast as kind
+            from jaxepi.inference.predictions.base import Nowcast as kind
         case "Posterior":
             from jaxepi.inference.mcmc.posterior import Posterior as kind
         case "R0Estimate":

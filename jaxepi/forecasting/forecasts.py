@@ -1,21 +1,33 @@
-"""The next counts of one series, or of many."""
+"""The next counts of one series, or of many.
 
-from typing import Any, Literal
+The default is an ensemble of pooled autoregressions on fourth roots, with their errors as their
+uncertainty. Counts have shape `(series, time)`, with NaN for unknown ones. A block is a week of
+daily counts if there are two, and otherwise one count.
+"""
+
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy import optimize, signal, stats
 
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn, warn_of
-from jaxepi.forecasting.autoregression import autoregression_quantiles
-from jaxepi.inference.predictions.base import DRAWS, Forecast
-from jaxepi.inference.predictions.nowcast import Nowcast
+from jaxepi.inference.predictions.base import DRAWS, Forecast, Nowcast
 from jaxepi.random.keys import seed_of
 from jaxepi.reproduction.arguments import populations
 from jaxepi.runtime.memory import check_room
 
 _FEWEST, _ENOUGH, _STALEST, _FURTHEST = 3, 8, 4, 4  # The last three in weeks, or in longer steps.
+
+_OFFSET = 1.0  # Added before the root, which is steep at zero.
+_DRIFT = 0.04  # Of the root, in a block: a sixth of the count. It is only a first guess.
+_DAMPING, _FIRST_TREND = 0.6, (0.4, 0.2)  # Toward which the regressions are shrunk.
+_RIDGE = 50.0
+_FIRST_WORTH = 5  # The blocks of errors that the first guess at their variance is worth.
+_LONGEST, _YEAR = 260, 365.25  # Blocks that are learnt from, and days.
+_MEMBERS = (("own", "level", "season", "peak"), ("own", "level", "season", "shared"))
 
 
 def forecast(
@@ -71,9 +83,8 @@ def forecast(
         wanted = np.where(usable, stale, 0)[:, None] + np.arange(horizon)
         paths = np.take_along_axis(paths, wanted[None], 2)
         whole = ~(counts % 1 > 0).any(1)[:, None]
-        paths = np.minimum(
-            np.where(whole, paths.round(), paths), np.nan_to_num(people, nan=np.inf)[:, None]
-        )
+        paths = np.where(whole, paths.round(), paths)
+        paths = np.minimum(paths, np.nan_to_num(people, nan=np.inf)[:, None])
     settings = dict(method=method, horizon=horizon, seed=seed)
     times = calendar.following(cases.times, cases.spacing, horizon)
     return Forecast._of(paths, times, cases, settings, warnings)
@@ -89,30 +100,21 @@ def _screened(cases: Cases, horizon: int) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"A forecast {needs}. Give more data, or leave out the unknown end.")
     none, before = np.nansum(counts, 1) == 0, np.nan_to_num(counts[:, -1 - 3 * week : -1 : week])
     least = before.min(1) if len(cases) > 3 * week else 0
-    warn_of(~usable, groups, f"There is no forecast{{}}, since one {needs}.")
-    warn_of(
-        usable & (stale > 0),
-        groups,
-        "The last counts{} are unknown, so the forecast goes on from those before, and is wider.",
-    )
-    warn_of(
-        usable & none,
-        groups,
+    short = (known < _ENOUGH * week) & (known.sum() < 10 * _ENOUGH * week)
+    dropped = (least >= 20) & (counts[:, -1] < least / 4)
+    cautions = {
+        "The last counts{} are unknown, so the forecast goes on from those before, and is "
+        "wider.": stale > 0,
         "There are no cases{}, so the forecast says only how few could have been missed by chance. "
-        "It cannot foresee an outbreak.",
-    )
-    warn_of(
-        usable & ~none & (known < _ENOUGH * week) & (known.sum() < 10 * _ENOUGH * week),
-        groups,
+        "It cannot foresee an outbreak.": none,
         f"There are fewer than {_ENOUGH * week} counts{{}}, which is too few to learn the errors "
-        f"from, so intervals may not cover.",
-    )
-    warn_of(
-        usable & (least >= 20) & (counts[:, -1] < least / 4),
-        groups,
+        "from, so intervals may not cover.": short & ~none,
         "The last count{} is under a quarter of those before. If it is incomplete, make it "
-        "unknown, or the forecast will be far too low.",
-    )
+        "unknown, or the forecast will be far too low.": dropped,
+    }
+    warn_of(~usable, groups, f"There is no forecast{{}}, since one {needs}.")
+    for message, marked in cautions.items():
+        warn_of(usable & marked, groups, message)
     if horizon > (most := _FURTHEST * week):
         warn(f"Past {most} steps the forecast is untested, so intervals may not cover.")
     return stale, usable
@@ -132,7 +134,7 @@ def _regressed(
     sizes = np.nanmean(counts, 1) + 1
     sizes = people * np.median(sizes / people) if np.isfinite(people).all() else sizes
     shares = (np.arange(DRAWS) + 0.5) / DRAWS
-    quantiles = autoregression_quantiles(counts, sizes, spacing, steps, shares)
+    quantiles = _autoregression_quantiles(counts, sizes, spacing, steps, shares)
     alike, own = _alike(counts, 7 if spacing == 1 else 1), random.normal(size=quantiles.shape)
     normals = alike**0.5 * random.normal(size=(DRAWS, 1, steps)) + (1 - alike) ** 0.5 * own
     return np.take_along_axis(quantiles, normals.cumsum(2).argsort(0).argsort(0), 0)
@@ -145,3 +147,140 @@ def _alike(counts: np.ndarray, week: int) -> float:
     changes /= np.linalg.norm(changes, axis=1, keepdims=True) + 1e-12
     pairs = np.sum(changes.sum(0) ** 2) - np.sum(changes**2)
     return float(np.clip(pairs / max(len(counts) * (len(counts) - 1), 1), 0, 1))
+
+
+class _Past(NamedTuple):
+    """What was known at each time, on `(series, time)` and then the terms.
+
+    Attributes:
+        roots: Of the counts, in each series' own unit.
+        level: Their mean over the last block, with gaps bridged.
+        terms: By kind, what the change to come is regressed on.
+        spreads: What its variance is regressed on. The first is that of a Poisson count.
+        weekdays: How far each root lies from its week's level.
+    """
+
+    roots: np.ndarray
+    level: np.ndarray
+    terms: dict[str, np.ndarray]
+    spreads: np.ndarray
+    weekdays: np.ndarray
+
+
+def _autoregression_quantiles(
+    counts: np.ndarray, sizes: np.ndarray, spacing: float, steps: int, shares: np.ndarray
+) -> np.ndarray:
+    """For the `steps` after each series' last known count, shape `(share, series, step)`.
+
+    Series are alike once divided by their `sizes`. Each horizon has its own regressions.
+    """
+    block = 7 if spacing == 1 and counts.shape[1] >= 14 else 1
+    counts, unit = counts[:, -_LONGEST * block :], sizes[:, None] ** 0.25
+    past = _past((counts + _OFFSET) ** 0.25 / unit, unit, block)
+    now = np.arange(len(counts)), -1 - np.isfinite(counts)[:, ::-1].argmax(1)
+    roots = np.zeros((len(shares), len(counts), steps))
+    for step in range(steps):
+        for kinds in _MEMBERS:
+            roots[..., step] += _member(past, kinds, spacing, block, step + 1, now, shares)
+    return np.maximum((np.maximum(roots / len(_MEMBERS), 0) * unit) ** 4 - _OFFSET, 0)
+
+
+def _lagged(rows: np.ndarray, lag: int) -> np.ndarray:
+    return rows[:, np.maximum(np.arange(rows.shape[1]) - lag, 0)]
+
+
+def _past(roots: np.ndarray, unit: np.ndarray, block: int) -> _Past:
+    times, known = np.arange(roots.shape[1]), np.isfinite(roots)
+    filled = np.array([np.interp(times, times[k], x[k]) for x, k in zip(roots, known, strict=True)])
+    level = np.mean([_lagged(filled, lag) for lag in range(block)], 0)
+    changes = [_lagged(level, k * block) - _lagged(level, (k + 1) * block) for k in range(4)]
+    poisson, weekdays, rate = 1 / (4 * level * unit**2) ** 2, filled - level, 0.15 / block
+    bends = (changes[0] - changes[1]) ** 2 / 6 + (weekdays - _lagged(weekdays, block)) ** 2 / 2
+    rough = signal.lfilter([rate], [1, rate - 1], bends, zi=(1 - rate) * poisson[:, :1])[0]
+    weights = known / (poisson + rough + _DRIFT**2) + 1e-12
+
+    def shared(rows: np.ndarray) -> np.ndarray:
+        """The mean over the series, in which an erratic one has little say."""
+        return np.broadcast_to(np.average(rows, 0, weights), rows.shape)
+
+    height = level - np.nanmean(roots, 1, keepdims=True)
+    trend = [shared(x) for x in changes[:3]]
+    terms = dict(
+        own=changes,
+        level=[height / 5, shared(height) / 5],
+        shared=[*trend, 2 * trend[0] * height],
+        peak=[0.4 * np.maximum(height, 0) ** 2],
+    )
+    spreads = [poisson, rough, level**2, changes[0] ** 2, shared(changes[0] ** 2), trend[0] ** 2]
+    stacked = {kind: np.stack(x, -1) for kind, x in terms.items()}
+    return _Past(roots, level, stacked, np.stack(spreads, -1), weekdays)
+
+
+def _design(
+    past: _Past, kinds: tuple[str, ...], spacing: float, block: int, step: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The terms for a change over `step` times, and the first guess at that change."""
+    blocks, times = (step + block // 2) / block, np.arange(past.level.shape[1])
+    terms = [past.terms[kind] for kind in kinds if kind in past.terms]
+    guess = past.terms["own"][..., :2] @ _FIRST_TREND * (1 - _DAMPING**blocks) / (1 - _DAMPING)
+    if "season" in kinds and len(times) * spacing > _YEAR:
+        now, then = (np.exp(2j * np.pi * (times + x) * spacing / _YEAR) for x in (0, step))
+        change = (then - now) / blocks / 2
+        terms.append(past.level[..., None] * np.column_stack([change.real, change.imag]))
+    if block > 1:
+        weeks = np.mean([_lagged(past.weekdays, block * k) for k in range(3)], 0)
+        week = np.array([_lagged(weeks, lag) for lag in range(block)])
+        guess = guess + (effect := week[-step % block] - week.mean(0))
+        terms.append(effect[..., None] / blocks)
+    return np.concatenate(terms, -1) * blocks, guess
+
+
+def _member(
+    past: _Past,
+    kinds: tuple[str, ...],
+    spacing: float,
+    block: int,
+    step: int,
+    now: tuple[np.ndarray, np.ndarray],
+    shares: np.ndarray,
+) -> np.ndarray:
+    """Quantiles of the roots, shape `(share, series)`."""
+    (terms, guess), blocks = _design(past, kinds, spacing, block, step), -(-step // block)
+    later = np.pad(past.roots, ((0, 0), (0, step)), constant_values=np.nan)[:, step:]
+    used = np.isfinite(later + past.roots) & (np.arange(later.shape[1]) >= 2 * block - 1)
+    first = past.spreads[..., :4] @ [1, 1, _DRIFT**2 * blocks**2, blocks**2 / 4]
+    change, variance, errors = guess[now], first[now], np.zeros(0)
+    if used.any():
+        ridge = _RIDGE * block * len(later) ** 0.5
+        wanted = (later - past.level - guess)[used]
+        slopes, doubt, scales, errors = _fitted(
+            terms[used], wanted, past.spreads[used], first[used], ridge
+        )
+        # Errors that overlap in time, or that come together, are worth less than their number.
+        worth = used.sum() / (block * blocks * len(later) ** 0.5)
+        change = change + terms[now] @ slopes
+        variance += (past.spreads[now] @ scales - variance) * worth / (worth + _FIRST_WORTH)
+        variance += np.einsum("su,uv,sv->s", terms[now], doubt, terms[now]) * block * blocks
+    shape = stats.t.ppf(shares, 4) / 2**0.5
+    if (count := len(errors) / (block * blocks)) > 1:
+        shape += (np.quantile(errors - np.median(errors), shares) - shape) * count / (count + 50)
+    return past.level[now] + change + np.sqrt(variance) * shape[:, None]
+
+
+def _fitted(
+    terms: np.ndarray, wanted: np.ndarray, spreads: np.ndarray, variance: np.ndarray, ridge: float
+) -> tuple[np.ndarray, ...]:
+    """Huber's regression, in turn with that of its variance.
+
+    It gives the slopes, their covariance, the variance's slopes, and the standardised errors.
+    """
+    weights, least = 1 / variance, spreads[:, 0] / 2
+    for _ in range(4):
+        doubt = np.linalg.inv((terms.T * weights) @ terms + ridge * np.eye(terms.shape[1]))
+        errors = wanted - terms @ (slopes := doubt @ (terms.T @ (weights * wanted)))
+        squares = np.minimum(errors**2 / variance, 16) - least / variance
+        scales = optimize.nnls(spreads / variance[:, None], squares)[0]
+        scales[0] += 0.5
+        variance = spreads @ scales
+        weights = 1 / np.maximum(abs(errors) * variance**0.5, variance)
+    return slopes, doubt, scales, errors / variance**0.5

@@ -1,23 +1,28 @@
-"""What the latest counts will be once their late reports are in."""
+"""What the latest counts will be once their late reports are in, by a chain ladder."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from jaxepi.data import calendar
 from jaxepi.data.cases import Cases
-from jaxepi.data.reading.columns import Columns, as_days, as_times
+from jaxepi.data.reading.columns import as_times
 from jaxepi.errors import InputError, check_count, recorded_warnings, warn, warn_of
-from jaxepi.forecasting.ladder import pending_draws
-from jaxepi.forecasting.reports import Reports, from_table, from_versions, is_versions, spacing_of
-from jaxepi.inference.predictions.base import DRAWS
-from jaxepi.inference.predictions.nowcast import Nowcast
+from jaxepi.forecasting.reports import Reports, reports_as_of, spacing_of
+from jaxepi.inference.predictions.base import DRAWS, Nowcast
 from jaxepi.random.keys import seed_of
 from jaxepi.runtime.memory import check_room
 
 _LONGEST, _STRAGGLERS = 120, 1e-3  # Steps, and the share of reports that the default may leave.
 _FEWEST_DATES, _FEWEST_REPORTS = 4, 10
+
+# Spans are in cycles, which are a week of daily counts and two of weekly ones.
+_SLOW, _QUICK = 4.0, 0.5  # Half-lives: of the weekdays' pattern, and of the drift.
+_MEMORY, _REPLAYS, _FORGETTING = 16, 12, 6.0  # The last is the half-life of past errors.
+_FEW = 10  # Reports that a coarser estimate is worth.
+_LEVEL_SD, _SHARE_SD = 0.15, 0.15  # Of a date's count about its neighbours', and of its share in.
+_FIRST_SD, _FREEDOM = 0.3, 10  # Of the relative errors before any are seen, and of their tails.
 
 
 def nowcast(
@@ -49,7 +54,7 @@ def nowcast(
     """
     check_count("window", window)
     with recorded_warnings() as warnings:
-        given, today = _as_of(reports, as_of, by, columns or {})
+        given, today = reports_as_of(reports, as_of, by, columns or {})
         spacing = spacing_of(given.events)
         if max_delay is not None:
             check_count("max_delay", max_delay, spacing)
@@ -63,10 +68,8 @@ def nowcast(
         longest = _longest(given, delays, dates, max_delay and -(-max_delay // spacing), spacing)
         count, seed = len(given.groups or [""]), seed_of(key)
         check_room("by", count, 8 * DRAWS * (longest + window))
-        known, draws = (
-            np.zeros((count, dates)),
-            np.zeros((DRAWS, count, min(longest + window - 1, dates))),
-        )
+        known = np.zeros((count, dates))
+        draws = np.zeros((DRAWS, count, min(longest + window - 1, dates)))
         unseen = first + spacing * np.add.outer(np.arange(dates), np.arange(longest + 1))
         unseen = unseen + (today - first) % spacing < given.first_seen
         for group in range(count):
@@ -77,80 +80,22 @@ def nowcast(
             random = np.random.default_rng(seed)
             draws[:, group, -longest:] += _changes(*cells, unseen, spacing == 1, random)
         few = np.bincount(given.members, np.maximum(given.counts, 0), count) < _FEWEST_REPORTS
-        warn_of(
-            few,
-            given.groups,
+        cautions = {
             f"There are fewer than {_FEWEST_REPORTS} reports{{}}, which say little of the delays, "
-            f"so intervals may not cover.",
-        )
-        warn_of(
-            (known < 0).any(1),
-            given.groups,
-            "Corrections take a date's count below zero{}. It is taken as zero.",
-        )
+            "so intervals may not cover.": few,
+            "Corrections take a date's count below zero{}. It is taken as zero.": (known < 0).any(
+                1
+            ),
+        }
+        for message, marked in cautions.items():
+            warn_of(marked, given.groups, message)
     times = as_times(first + spacing * np.arange(dates), given.dated)
-    about: Any = dict(
-        groups=given.groups, name=given.name, dated_by=given.dated_by, spacing=spacing
-    )
-    cases = Cases(np.maximum(known if given.groups else known[0], 0), times, **about)
+    about: Any = dict(groups=given.groups, name=given.name, dated_by=given.dated_by)
+    reported = np.maximum(known if given.groups else known[0], 0)
+    cases = Cases(reported, times, spacing=spacing, **about)
     settings = dict(as_of=as_times(today, given.dated), window=int(window), seed=seed)
     settings["max_delay"] = longest * spacing
     return Nowcast._of(np.maximum(draws, 0), times[-draws.shape[2] :], cases, settings, warnings)
-
-
-def _as_of(
-    reports: Any, as_of: Any, by: str | None, columns: Mapping[str, str]
-) -> tuple[Reports, float]:
-    when = None if as_of is None else calendar.read_times("as_of", as_of)
-    if when is not None and (when.ndim or not np.isfinite(when)):
-        raise InputError(f"`as_of` must be one date, not {as_of!r}.")
-    today = None if when is None else float(np.floor(as_days(when)))
-    if not is_versions(reports):
-        given = from_table(
-            reports if isinstance(reports, Columns) else Columns(reports), columns, by
-        )
-    elif by or columns:
-        raise InputError("`by` and `columns` are for a table. Read each version with jaxepi.read.")
-    else:
-        given = from_versions(reports, today)
-
-    def label(day: float) -> str:
-        return calendar.label(as_times(day, given.dated))
-
-    unknown, given = given.only(blank := np.isnan(given.counts)), given.only(~blank)
-    if not len(given.events):
-        raise InputError("No row has both its dates and a count. Check the columns.")
-    last = given.reported.max()
-    if when is not None and calendar.is_date(when) != given.dated:
-        raise InputError(f"`as_of` must be a time like {label(last)}, not {as_of!r}.")
-    today = last if today is None else today
-    if not len((given := given.only(given.reported <= today)).events):
-        raise InputError(f"Nothing was reported by {label(today)}. Give a later `as_of`.")
-    if (due := unknown.reported <= today).any():
-        warn(
-            f"{due.sum():,} count(s) are unknown, the first for {label(unknown.events[due][0])}. "
-            "They are taken as zero, so those dates are too low. Fill them in."
-        )
-    if today >= last + 7:
-        warn(
-            f"The last report is of {label(last)}, and none is taken to have come since. If the "
-            f"file ends there, leave out `as_of`."
-        )
-    if (early := given.reported < given.events).any():
-        if (wrong := early & (given.counts != 0)).any():
-            row = wrong.argmax()
-            message = (
-                f"{abs(given.counts[wrong]).sum():,g} of the cases were reported before their "
-                f"event, the first on "
-                f"{label(given.reported[row])} for {label(given.events[row])}."
-            )
-            if wrong.sum() > len(wrong) / 4:
-                raise InputError(f"{message} Check that the two columns are not swapped.")
-            warn(f"{message} They are left out. Correct their dates.")
-        given = given.only(~early)
-    if given.dated and calendar.are_months(as_times(np.unique(given.events), True)):
-        raise InputError("A nowcast needs counts by day or by week, not by month.")
-    return given, today
 
 
 def _steps(given: Reports, today: float, spacing: int) -> tuple[float, np.ndarray, np.ndarray, int]:
@@ -197,7 +142,7 @@ def _changes(
     cells = np.zeros(unseen.shape)
     np.add.at(cells, (rows[within], delays[within]), counts[within])
     added, taken = np.maximum(cells, 0).cumsum(1), np.maximum(-cells, 0).cumsum(1)
-    pending = pending_draws(np.where(unseen, np.nan, added), daily, DRAWS, random)
+    pending = _pending_draws(np.where(unseen, np.nan, added), daily, random)
     past = np.flatnonzero((added[:, -1] > 0) & ~unseen[:, 0])
     if not taken.any() or not len(past := past[past <= dates - width][-60:]):
         return pending
@@ -205,3 +150,134 @@ def _changes(
     like, ages = random.choice(past, pending.shape), np.arange(width - 1)[::-1]
     shares = np.minimum((taken[like, -1] - taken[like, ages]) / added[like, -1], 1)
     return pending - np.round(shares * (pending + added[1 - width :, -1]))
+
+
+class Expected(NamedTuple):
+    """For the dates that are still open, the latest last.
+
+    Attributes:
+        cells: The mean reports after each delay, shape `(date, delay)`.
+        sizes: The negative binomial size that doubt about each date's own count gives them.
+    """
+
+    cells: np.ndarray
+    sizes: np.ndarray
+
+
+def _pending_draws(totals: np.ndarray, daily: bool, random: np.random.Generator) -> np.ndarray:
+    """The reports still to come for the last `delays - 1` dates, shape `(draw, date)`.
+
+    `totals` has the reports so far of each date after each delay, shape `(date, delay)`, with NaN
+    where that is not known. The last date is today.
+    """
+    cycle, longest = 7 if daily else 2, totals.shape[1] - 1
+    forecast = _expected(totals, daily, cycle)
+    means = np.where(_ages(longest, longest + 1) < 0, forecast.cells, 0).sum(1)
+    sizes, axes = np.linalg.eigh(_errors(totals, daily, cycle, means))
+    root = axes * np.sqrt(np.maximum(sizes, 0))
+    tails = np.sqrt((_FREEDOM - 2) / random.chisquare(_FREEDOM, (DRAWS, 1)))
+    errors = np.clip(tails * random.normal(size=(DRAWS, longest)) @ root.T, -3, 3)
+    rates = means * np.exp(errors) * random.gamma(forecast.sizes, 1 / forecast.sizes, errors.shape)
+    return random.poisson(rates).astype(float)
+
+
+def _expected(totals: np.ndarray, daily: bool, cycle: int) -> Expected:
+    longest = totals.shape[1] - 1
+    totals = totals[-(_MEMORY * cycle + longest) :]
+    ages, period = _ages(*totals.shape), 7 if daily else 1
+    shares = _shares_in(np.where(ages < 0, np.nan, totals), ages, period, cycle)
+    today = np.arange(len(totals)), np.minimum(ages[:, 0], longest)
+    counts, known = totals[today], ~np.isnan(totals[today])
+    counts, seen = np.where(known, counts, 0), shares[today] * known
+    usual, worth = _from_neighbours(counts, seen, period, cycle)
+    trust = 1 / (1 + (_SHARE_SD * (1 - seen)) ** 2 * usual * seen)
+    sizes = worth + trust * counts
+    cells = (sizes / (worth / usual + trust * seen))[:, None] * np.diff(shares, prepend=0)
+    return Expected(cells[-longest:], (worth + counts)[-longest:])
+
+
+def _ages(dates: int, delays: int) -> np.ndarray:
+    """How long ago each cell was reported. It is negative for those to come."""
+    return np.arange(dates)[::-1, None] - np.arange(delays)
+
+
+def _shares_in(totals: np.ndarray, ages: np.ndarray, period: int, cycle: int) -> np.ndarray:
+    """The share of each date's reports that is in after each delay.
+
+    It is built from the share of the total so far that each delay brings, which holds even where
+    nothing came before.
+    """
+    new, ages = np.diff(totals), ages[:, 1:]
+    known, delays = ~np.isnan(new), np.arange(new.shape[1])
+    new, so_far = np.where(known, new, 0), np.where(known, totals[:, 1:], 0)
+    slow, quick = (known * 0.5 ** (abs(ages) / (cycle * x)) for x in (_SLOW, _QUICK))
+    fresh = (slow * new).sum(0) / ((slow * so_far).sum(0) + 1e-9) + 0 * new
+    if period > 1:
+        weekday = ages % period
+        for cell in (weekday, weekday + period * delays):
+            odds = _odds(new, so_far, fresh)
+            sums = (np.bincount(cell.ravel(), (slow * x).ravel())[cell] for x in odds)
+            fresh = _scaled(fresh, *sums)
+    logs = np.log(delays + 2)
+    near = np.exp(-((logs - logs[:, None]) ** 2) / (2 * 0.4**2))
+    fresh = _scaled(fresh, *(near @ (quick * x).sum(0) for x in _odds(new, so_far, fresh)))
+    return np.pad(np.cumprod(1 - fresh[:, ::-1], 1)[:, ::-1], ((0, 0), (0, 1)), constant_values=1)
+
+
+def _odds(new: np.ndarray, so_far: np.ndarray, fresh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The terms of Mantel and Haenszel's ratio of the odds seen to the odds expected."""
+    return new * (1 - fresh), (so_far - new) * fresh
+
+
+def _scaled(fresh: np.ndarray, above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    odds = fresh * (above + _FEW) / (below + _FEW)
+    return odds / (odds + 1 - fresh)
+
+
+def _from_neighbours(
+    counts: np.ndarray, seen: np.ndarray, period: int, cycle: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the dates before say of each date's count, as a gamma's mean and shape."""
+
+    def level(exposure: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cases, share = (np.convolve(x, weights)[: len(x)] for x in (counts, exposure))
+        return (cases + 0.5) / (share + 0.01), cases + 0.5
+
+    if period > 1:
+        weekday = np.arange(len(counts)) % period
+        weights = 0.5 ** (np.arange(len(counts))[::-1] / (_SLOW * cycle))
+        weeks = [ndimage.uniform_filter1d(x, period, mode="nearest") for x in (counts, seen)]
+        plain = seen * weeks[0] / np.maximum(weeks[1], 1e-3)
+        sums = [np.bincount(weekday, weights * x)[weekday] + _FEW for x in (counts, plain)]
+        effects = sums[0] / sums[1]
+    else:
+        effects = np.ones(len(counts))
+    recent, cases = level(seen * effects, np.append(0, np.ones(cycle)))
+    earlier, before = level(seen * effects, np.append(np.zeros(cycle + 1), np.ones(cycle)))
+    sure = (np.arange(len(counts)) >= 2 * cycle) / (1 + 25 * (1 / cases + 1 / before))
+    growth = (recent / earlier) ** (0.5 * sure)
+    doubt = (_LEVEL_SD * (1 if period > 1 else 2)) ** 2 + 1 / cases
+    return recent * growth * effects, 1 / doubt
+
+
+def _errors(totals: np.ndarray, daily: bool, cycle: int, means: np.ndarray) -> np.ndarray:
+    """The covariance of the relative errors in the reports to come, beyond what chance explains.
+
+    Each past day's nowcast is made again, and compared with what has come since. That counts for
+    more the more of it has come.
+    """
+    longest = totals.shape[1] - 1
+    ages, rows = _ages(longest, longest + 1), np.arange(longest)
+    first = (means + 1e-3 * means.sum() + 1e-9) / (means.sum() + 1)
+    weights, history = np.outer(first, first), np.isfinite(totals[:, 0]).sum()
+    products = weights * _FIRST_SD**2 * (1 + np.eye(longest)) / 2
+    for back in range(1, min(_REPLAYS * cycle, history - longest - cycle) + 1):
+        then, latest = _expected(totals[:-back], daily, cycle), totals[:-back][-longest:]
+        came = latest[rows, np.minimum(ages[:, 0] + back, longest)] - latest[rows, ages[:, 0]]
+        due = np.where((ages < 0) & (ages >= -back), then.cells, 0).sum(1) * ~np.isnan(came)
+        misses, scale = np.nan_to_num(came) - due, np.where(ages < 0, then.cells, 0).sum() + 1
+        # Few reports say little beside the first guess.
+        weight = 0.5 ** (back / (_FORGETTING * cycle)) / (max(scale, np.nansum(came)) + _FEW) ** 2
+        products += weight * (np.outer(misses, misses) - np.diag(due + due**2 / then.sizes))
+        weights += weight * np.outer(due, due)
+    return np.clip(products / weights, -1, 1)

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
-from jaxepi.data.cases import Cases
-from jaxepi.data.reading.columns import Columns, as_days
+from jaxepi.data.reading.columns import Columns, as_days, as_times
 from jaxepi.errors import InputError, warn
 
 
@@ -34,6 +33,60 @@ class Reports(NamedTuple):
         return Reports._make([*(x[kept] for x in self[:4]), *self[4:]])
 
 
+def reports_as_of(
+    reports: Any, as_of: Any, by: str | None, columns: Mapping[str, str]
+) -> tuple[Reports, float]:
+    """The checked reports that had come by `as_of`, and that day."""
+    when = None if as_of is None else calendar.read_times("as_of", as_of)
+    if when is not None and (when.ndim or not np.isfinite(when)):
+        raise InputError(f"`as_of` must be one date, not {as_of!r}.")
+    today = None if when is None else float(np.floor(as_days(when)))
+    if not is_versions(reports):
+        table = reports if isinstance(reports, Columns) else Columns(reports)
+        given = _from_table(table, columns, by)
+    elif by or columns:
+        raise InputError("`by` and `columns` are for a table. Read each version with jaxepi.read.")
+    else:
+        given = _from_versions(reports, today)
+
+    def label(day: float) -> str:
+        return calendar.label(as_times(day, given.dated))
+
+    unknown, given = given.only(blank := np.isnan(given.counts)), given.only(~blank)
+    if not len(given.events):
+        raise InputError("No row has both its dates and a count. Check the columns.")
+    last = given.reported.max()
+    if when is not None and calendar.is_date(when) != given.dated:
+        raise InputError(f"`as_of` must be a time like {label(last)}, not {as_of!r}.")
+    today = last if today is None else today
+    if not len((given := given.only(given.reported <= today)).events):
+        raise InputError(f"Nothing was reported by {label(today)}. Give a later `as_of`.")
+    if (due := unknown.reported <= today).any():
+        warn(
+            f"{due.sum():,} count(s) are unknown, the first for {label(unknown.events[due][0])}. "
+            "They are taken as zero, so those dates are too low. Fill them in."
+        )
+    if today >= last + 7:
+        warn(
+            f"The last report is of {label(last)}, and none is taken to have come since. If the "
+            "file ends there, leave out `as_of`."
+        )
+    if (early := given.reported < given.events).any():
+        if (wrong := early & (given.counts != 0)).any():
+            row = wrong.argmax()
+            message = (
+                f"{abs(given.counts[wrong]).sum():,g} of the cases were reported before their "
+                f"event, the first on {label(given.reported[row])} for {label(given.events[row])}."
+            )
+            if wrong.sum() > len(wrong) / 4:
+                raise InputError(f"{message} Check that the two columns are not swapped.")
+            warn(f"{message} They are left out. Correct their dates.")
+        given = given.only(~early)
+    if given.dated and calendar.are_months(as_times(np.unique(given.events), True)):
+        raise InputError("A nowcast needs counts by day or by week, not by month.")
+    return given, today
+
+
 def is_versions(data: Any) -> bool:
     """Whether it maps times to series, and not names to columns."""
     return isinstance(data, Mapping) and all(
@@ -51,7 +104,7 @@ def versions_in(data: Mapping[Any, Any]) -> tuple[np.ndarray, list[Any]]:
     return times[order], [versions[index] for index in order]
 
 
-def from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
+def _from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
     times, versions = versions_in(data)
     count = len(times) if as_of is None else int(np.searchsorted(as_days(times), as_of, "right"))
     if count < 2:
@@ -64,8 +117,7 @@ def from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
     ) or dated != (last._axis == "date"):
         raise InputError(
             "The versions must be alike: all by day or all by week, all with groups or all "
-            "without, "
-            "and dated as their rows are."
+            "without, and dated as their rows are."
         )
     events = np.unique(np.concatenate([as_days(x.times) for x in series]))
     groups = tuple(dict.fromkeys(itertools.chain(*(x.groups or () for x in series))))
@@ -73,7 +125,8 @@ def from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
     for day, cases in zip(as_days(times), series, strict=False):
         members = [groups.index(name) for name in cases.groups or ()] or [0]
         cells = np.ix_(np.array(members), np.searchsorted(events, as_days(cases.times)))
-        new, counts = held.copy(), _new_counts(cases)
+        counts = np.atleast_2d((cases.incidence() if cases.cumulative else cases).counts)
+        new = held.copy()
         new[cells] = np.where(np.isnan(counts), held[cells], counts)
         changed = new != held
         changed[0, cells[1][0, [0, -1]]] |= events[cells[1][0, [0, -1]]] <= day  # The span.
@@ -84,11 +137,7 @@ def from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
     return Reports._make([*map(np.concatenate, zip(*rows, strict=True)), *about])
 
 
-def _new_counts(cases: Cases) -> np.ndarray:
-    return np.atleast_2d((cases.incidence() if cases.cumulative else cases).counts)
-
-
-def from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> Reports:
+def _from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> Reports:
     """`columns` has the table's own names for any of the usual ones."""
     usual = ("reference_date", "report_date", "delay", "count")
     if stray := set(columns) - set(usual):
@@ -116,28 +165,24 @@ def from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> Re
     groups, members = (
         np.unique(table.texts(by), return_inverse=True) if by else ((), np.zeros(len(table), int))
     )
-    found = Reports(
-        np.floor(events), np.floor(reported), counts, members, tuple(groups) or None, dated
-    )
+    events, reported = np.floor(events), np.floor(reported)
+    reports = Reports(events, reported, counts, members, tuple(groups) or None, dated)
     if "count" not in names:
-        _check_line_list(found, table)
+        _check_line_list(reports, table)
     if (undated := np.isnan(events + reported) & (np.nan_to_num(counts) != 0)).any():
         warn(
             f"{np.nansum(counts[undated]):,g} of the cases lack one of their two dates, the first "
-            f"in "
-            f"{table.place(undated)}. They are left out, so every count is that much too low."
+            f"in {table.place(undated)}. They are left out, so every count is that much too low."
         )
-    return found.only(~np.isnan(events + reported))
+    return reports.only(~np.isnan(events + reported))
 
 
-def _check_line_list(found: Reports, table: Columns) -> None:
-    if len(found.events) >= 10 and len(np.unique([*found[:2], found.members], axis=1).T) == len(
-        found.events
-    ):
+def _check_line_list(reports: Reports, table: Columns) -> None:
+    rows = np.stack([reports.events, reports.reported, reports.members], axis=1)
+    if len(rows) >= 10 and len(np.unique(rows, axis=0)) == len(rows):
         warn(
             "There is no column `count`, so each row was taken as one case, though no two rows "
-            "have "
-            f"the same dates. If one of {table.names()} holds counts, name it as `count`."
+            f"have the same dates. If one of {table.names()} holds counts, name it as `count`."
         )
 
 

@@ -49,18 +49,18 @@ def score(
 
 def _scored(rows: pd.DataFrame, truth: Cases, levels: Any = None) -> pd.DataFrame:
     table = _by_target(rows, levels)
-    found = table.index.to_frame(index=False)
-    found["observed"] = observed = _observed(found, truth)
+    scores = table.index.to_frame(index=False)
+    scores["observed"] = observed = _observed(scores, truth)
     shares, quantiles = table.columns.to_numpy(float), table.to_numpy(float)
-    found = found.assign(**_parts(observed, quantiles, shares, ""))
+    scores = scores.assign(**_parts(observed, quantiles, shares, ""))
     logs = (np.log1p(np.maximum(x, 0)) for x in (observed, quantiles))
-    found = found.assign(**_parts(next(logs), next(logs), shares, "log_"))
+    scores = scores.assign(**_parts(next(logs), next(logs), shares, "log_"))
     for percent in _COVERAGES:
         ends = table.reindex(columns=np.round([0.5 - percent / 200, 0.5 + percent / 200], 9))
         lower, upper = ends.to_numpy(float).T
         inside = (lower <= observed) & (observed <= upper)
-        found[f"coverage_{percent}"] = np.where(np.isnan(lower + upper), np.nan, inside)
-    return found[~np.isnan(observed)].reset_index(drop=True)
+        scores[f"coverage_{percent}"] = np.where(np.isnan(lower + upper), np.nan, inside)
+    return scores[~np.isnan(observed)].reset_index(drop=True)
 
 
 def backtest(
@@ -106,9 +106,8 @@ def backtest(
         with held_warnings() as said:
             known = as_cases(versions[np.searchsorted(times, date, "right") - 1]).between(end=date)
             try:
-                ours.append(
-                    forecaster(known, horizon=horizon, **options).to_hub().assign(as_of=date)
-                )
+                ahead = forecaster(known, horizon=horizon, **options)
+                ours.append(ahead.to_hub().assign(as_of=date))
                 flat.append(forecast(known, horizon, method="baseline").to_hub().assign(as_of=date))
             except InputError as error:
                 raise InputError(f"On {calendar.label(date)}: {error}") from None
@@ -117,9 +116,9 @@ def backtest(
     for message, when in cautions.items():
         warn(f"On {listed(when, 3)}: {message}")
     truth = whole if truth is None else as_cases(truth)
-    found, baseline = (_scored(pd.concat(x, ignore_index=True), truth) for x in (ours, flat))
+    scores, baseline = (_scored(pd.concat(x, ignore_index=True), truth) for x in (ours, flat))
     beside = baseline.set_index(keys := ["as_of", *TARGET])[["wis", "log_wis"]]
-    return found.join(beside.add_prefix("baseline_"), on=keys)
+    return scores.join(beside.add_prefix("baseline_"), on=keys)
 
 
 def _hub_rows(source: Any, levels: Any, target: str | None) -> pd.DataFrame:
@@ -149,9 +148,8 @@ def _hub_rows(source: Any, levels: Any, target: str | None) -> pd.DataFrame:
     rows["reference_date"] = as_times(*table.days(origin))
     rows["target_end_date"] = as_times(*table.days("target_end_date"))
     rows["horizon"] = table.numbers("horizon") if table.has("horizon") else np.zeros(len(table))
-    rows["location"] = (
-        table.texts("location") if table.has("location") else np.full(len(table), "all")
-    )
+    everywhere = np.full(len(table), "all")
+    rows["location"] = table.texts("location") if table.has("location") else everywhere
     rows |= dict(model_id=table.texts("model_id")) if table.has("model_id") else {}
     if (blank := pd.DataFrame(rows).isna().any(axis=1).to_numpy()).any():
         raise InputError(
@@ -203,10 +201,9 @@ def _observed(targets: pd.DataFrame, truth: Cases) -> np.ndarray:
     )
     alike = calendar.is_date(ends) == calendar.is_date(truth.times)
     columns = pd.Index(truth.times).get_indexer(ends) if alike else np.full(len(ends), -1)
-    found = np.where(
-        (rows >= 0) & (columns >= 0), np.atleast_2d(truth.counts)[rows, columns], np.nan
-    )
-    if np.isnan(found).all():
+    matched = (rows >= 0) & (columns >= 0)
+    observed = np.where(matched, np.atleast_2d(truth.counts)[rows, columns], np.nan)
+    if np.isnan(observed).all():
         raise InputError(
             f"No target has a known count. The first is of {places[0]!r} on "
             f"{plain(targets['target_end_date'][0])}; the truth runs {truth._span()}"
@@ -216,9 +213,9 @@ def _observed(targets: pd.DataFrame, truth: Cases) -> np.ndarray:
     if (rows < 0).any():
         warn(
             f"The truth has no location {listed(map(repr, places[rows < 0].unique()))}, which is "
-            f"not scored."
+            "not scored."
         )
-    return found
+    return observed
 
 
 def _parts(

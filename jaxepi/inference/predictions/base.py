@@ -1,15 +1,17 @@
-"""Draws of counts that are not yet known."""
+"""Nowcasts and forecasts: draws of counts that are not yet known."""
 
 import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxepi.data import calendar
+from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_level, check_names
 from jaxepi.plotting import plots
-from jaxepi.results.base import Result, output_kind
+from jaxepi.results.base import Result, output_kind, tails
 from jaxepi.results.writing import write_csv
 
 if TYPE_CHECKING:
@@ -67,8 +69,8 @@ class Predicted(Result):
     def table(self, *, level: float = 0.95) -> "pd.DataFrame":
         """A row for each time, or group and time: the median (`value`), `lower` and `upper`."""
         check_level(level)
-        found = self.quantiles([0.5, (1 - level) / 2, (1 + level) / 2]).reshape(-1, 3)
-        return self._rows().assign(**dict(zip(("value", "lower", "upper"), found.T, strict=True)))
+        band = self.quantiles([0.5, *tails(level)]).reshape(-1, 3)
+        return self._rows().assign(**dict(zip(("value", "lower", "upper"), band.T, strict=True)))
 
     def to_hub(
         self, levels: Any = HUB_LEVELS, *, target: str | None = None, reference_date: Any = None
@@ -158,7 +160,7 @@ class Forecast(Predicted):
     """Counts to come, from `forecast`, or from the `.forecast()` of a fit, posterior or filter.
 
     Arrays have shape `(time,)` or `(group, time)`, with NaN for a series that has no forecast.
-    `found["Ohio"]` is one group.
+    `forecast["Ohio"]` is one group.
     """
 
 
@@ -170,3 +172,65 @@ def checked_levels(levels: Any) -> np.ndarray:
     if shares.ndim != 1 or not shares.size or not ((shares > 0) & (shares < 1)).all():
         raise InputError(f"`levels` must be a list of numbers between 0 and 1, not {levels!r}.")
     return shares
+
+
+class Nowcast(Predicted):
+    """What each date's count will be once its reports are in. `nowcast` makes these.
+
+    Arrays have shape `(time,)` or `(group, time)`, over every date, and hold sums over the `window`
+    that ends there. `estimate_rt(nowcast, ..., method="renewal")` takes the dates' own counts.
+    """
+
+    @property
+    def times(self) -> np.ndarray:
+        """Every reference date up to `as_of`."""
+        return self._data["past"].values.copy()
+
+    @property
+    def reported(self) -> np.ndarray:
+        """What was known on `as_of`."""
+        return self._known()
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Whole paths, shape `(draw, [group,] time)`. Add them up before taking quantiles."""
+        return self._summed(self._whole(len(self.times)))
+
+    def table(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each time, or group and time: `reported`, the median, `lower` and `upper`."""
+        table = super().table(level=level)
+        table.insert(table.shape[1] - 3, "reported", self.reported.ravel())
+        return table
+
+    def _origin(self) -> Any:
+        return calendar.read_times("as_of", self.settings["as_of"])[()]
+
+    def _known(self) -> np.ndarray:
+        return self._summed(self._data["known"].values)
+
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        count = self._data.sizes["time"]
+        recent = self._summed(self._whole(count + self.settings["window"] - 1))[..., -count:]
+        quantiles = np.repeat(self._known()[None], len(levels), 0)
+        quantiles[..., -count:] = np.quantile(recent, levels, 0)
+        return quantiles
+
+    def _whole(self, length: int) -> np.ndarray:
+        """Draws of the last dates' own counts. Only those that are still open are stored."""
+        draws = self._data["draws"].values
+        whole = np.repeat(self._data["known"].values[None, ..., -length:], len(draws), 0)
+        whole[..., -draws.shape[-1] :] = draws
+        return whole
+
+    def _summed(self, counts: np.ndarray) -> np.ndarray:
+        window = self.settings["window"]
+        padding = [(0, 0)] * (counts.ndim - 1) + [(window - 1, 0)]
+        padded = np.pad(counts, padding, constant_values=np.nan)
+        return sliding_window_view(padded, window, -1).sum(-1)
+
+    def _completed(self) -> tuple[Cases, np.ndarray]:
+        """The mean counts, and some draws of them on `(group, time, draw)`."""
+        few = self._from_xarray(self._data.isel(draw=slice(500)))._whole(len(self.times))
+        about = {name: self._data.attrs[name] for name in ("name", "spacing", "dated_by")}
+        cases = Cases(few.mean(0), self.times, groups=self.groups, **about)
+        return cases, np.moveaxis(few, 0, -1).reshape(-1, len(cases), len(few))

@@ -8,8 +8,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from jaxepi.inference.predictions.base import Predicted
-from jaxepi.inference.predictions.nowcast import Nowcast
+from jaxepi.inference.predictions.base import Nowcast, Predicted
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text, time_axis
 
 _MOST_GROUPS = 24
