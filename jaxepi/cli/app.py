@@ -1,14 +1,20 @@
 """The `jaxepi` program."""
 
+import os
+import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from jaxepi.cli.interrupts import end_on_interrupt
-from jaxepi.errors import InputError, SimulationError
+from jaxepi.cli.output import complain
+from jaxepi.errors import INTERRUPTED, InputError, SimulationError
+from jaxepi.results.writing import unfinished
 from jaxepi.version import __version__
 
 COMMANDS = (
@@ -27,6 +33,8 @@ COMMANDS = (
     "study",
 )
 _OUT_OF_MEMORY = "Memory ran out. Give a smaller file, or ask for fewer runs, draws or days."
+_GRACE_SECONDS = 0.7
+_SHOW_CURSOR = b"\x1b[?25h"  # A progress bar hides it.
 
 
 def _print_version(asked: bool) -> None:
@@ -45,7 +53,7 @@ def _program(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # As a program, not as a part of another.
-        end_on_interrupt()
+        _end_on_interrupt()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     app = typer.Typer(
         add_completion=False,
@@ -59,7 +67,27 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="jaxepi", obj=arguments)
     except (InputError, SimulationError, OSError, MemoryError) as error:
-        from jaxepi.cli.terminal import complain
-
         complain("Error", _OUT_OF_MEMORY if isinstance(error, MemoryError) else str(error))
         sys.exit(2)
+
+
+def _end_on_interrupt() -> None:
+    """End the program soon after Ctrl-C, even while XLA compiles or runs and Python cannot act.
+
+    Python notes a signal on a socket at once, where another thread can see it.
+    """
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+
+    def watch() -> None:
+        with reader, writer:
+            while signal.SIGINT not in reader.recv(64):
+                pass
+            time.sleep(_GRACE_SECONDS)
+            for scratch in list(unfinished):
+                scratch.unlink(missing_ok=True)
+            os.write(2, _SHOW_CURSOR * sys.stderr.isatty() + b"\n")
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()

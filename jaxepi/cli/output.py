@@ -1,28 +1,39 @@
-"""Where a command's answer goes: the terminal, JSON, a file, a report."""
+"""Where a command's answer goes: the terminal, JSON, a file, a report.
+
+On the terminal all text is shown as it is, never as markup.
+"""
 
 import json
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxepi.cli.options.text import described
 from jaxepi.errors import InputError
-from jaxepi.report.answer import Answer, Findings
+from jaxepi.report.answer import Answer, Findings, write_page
+from jaxepi.report.text import printable, shown
 from jaxepi.results.writing import check_writable, write_csv
 from jaxepi.version import __version__
 
-Level = Annotated[float, typer.Option(help="The level of intervals.")]
+if TYPE_CHECKING:
+    import pandas as pd
+
+Level = Annotated[float, described("The level of intervals.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+
+_MOST_ROWS = 30
 
 
 @dataclass(frozen=True)
 class OutputOptions:
-    out: Annotated[
-        Path | None, typer.Option(help="Save the table (.csv) or the whole result (.nc).")
-    ] = None
-    report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")] = None
+    out: Annotated[Path | None, described("Save the table (.csv) or the whole result (.nc).")] = (
+        None
+    )
+    report: Annotated[Path | None, described("Write a self-contained HTML page.")] = None
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False
 
     def check(self, arguments: Iterable[Any]) -> None:
@@ -52,38 +63,34 @@ def deliver(
     answers: Answer | list[Answer], output: OutputOptions, warnings: list[str], command: str
 ) -> None:
     """Print first, so that a full disk does not lose the answer."""
-    from jaxepi.cli import terminal
-
     answers = answers if isinstance(answers, list) else [answers]
     warnings = list(dict.fromkeys(warnings))
     if output.json:
-        print(json.dumps(as_json(answers[0], warnings, command), allow_nan=False))
+        print(json.dumps(_as_json(answers[0], warnings, command), allow_nan=False))
     else:
         for answer in answers:
-            terminal.show(answer)
+            show(answer)
     for warning in warnings:
-        terminal.complain("Warning", warning)
+        complain("Warning", warning)
     if output.out:
         _save(answers[0], output.out)
-        terminal.note(f"Saved {output.out}")
+        note(f"Saved {output.out}")
     if output.report:
-        from jaxepi.report.page import write_page
-
         write_page(output.report, answers, warnings, command)
-        terminal.note(f"Wrote {output.report}")
+        note(f"Wrote {output.report}")
 
 
-def as_json(answer: Answer, warnings: Sequence[str], command: str) -> Any:
+def _as_json(answer: Answer, warnings: Sequence[str], command: str) -> Any:
     from jaxepi.results.base import plain
 
-    def numbers(found: Findings) -> dict[str, Any]:
-        rows = [] if found.table is None else found.table.to_dict("records")
-        return dict(estimates=found.estimates, table=rows, warnings=[]) | dict(found.details)
+    def numbers(findings: Findings) -> dict[str, Any]:
+        rows = [] if findings.table is None else findings.table.to_dict("records")
+        return dict(estimates=findings.estimates, table=rows, warnings=[]) | dict(findings.details)
 
     if isinstance(answer.findings, Findings):
         body = numbers(answer.findings)
     else:
-        body = dict(groups={name: numbers(found) for name, found in answer.findings.items()})
+        body = dict(groups={name: numbers(findings) for name, findings in answer.findings.items()})
     repeat = dict(seed=answer.settings.get("seed"), version=__version__, command=command)
     return plain(body | dict(warnings=warnings, settings=answer.settings) | repeat)
 
@@ -95,3 +102,34 @@ def _save(answer: Answer, path: Path) -> None:
         answer.result.save(path)
     else:
         raise InputError("This answer can only be saved as a table. End `--out` in .csv.")
+
+
+def show(answer: Answer) -> None:
+    blocks = [answer.title, answer.sentence, *map(_table, answer.tables())]
+    if answer.assumptions:
+        blocks.append("\n".join(f"- {assumption}" for assumption in answer.assumptions))
+    text = printable("\n\n".join(blocks))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), end="\n\n")
+
+
+def complain(kind: str, message: str) -> None:
+    note(f"{kind}: {message}")
+
+
+def note(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def _table(table: "pd.DataFrame") -> str:
+    hidden = len(table) - 20 if len(table) > _MOST_ROWS else 0
+    kept = table.iloc[[*range(10), *range(-10, 0)]] if hidden else table
+    cells = [list(map(printable, table.columns))]
+    cells += [list(map(shown, row)) for row in kept.astype(object).values]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    ]
+    if hidden:
+        lines.insert(11, f"... {hidden:,} more rows; --out or --json gives them all")
+    return "\n".join(lines)

@@ -1,14 +1,24 @@
-"""What a command found, in the one form that the terminal, JSON and the HTML page all show."""
+"""A command's answer, in the one form that the terminal, JSON and the HTML page all show."""
 
+import base64
+import io
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from importlib.resources import files
 from typing import TYPE_CHECKING, Any
+
+from jaxepi.report.text import printable, shown
+from jaxepi.results.writing import replacing
+from jaxepi.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from jaxepi.results.base import Saveable
+
+_MOST_ROWS = 2000
 
 
 @dataclass
@@ -60,13 +70,49 @@ class Answer:
         groups: Any = {None: self.findings} if single else self.findings
         estimates = pd.DataFrame(
             dict(group=group, quantity=name) | dict(numbers)
-            for group, found in groups.items()
-            for name, numbers in found.estimates.items()
+            for group, own in groups.items()
+            for name, numbers in own.estimates.items()
         )
         frames = [estimates.drop(columns="group", errors="ignore") if single else estimates]
-        rows = {group: found.table for group, found in groups.items() if found.table is not None}
+        rows = {group: own.table for group, own in groups.items() if own.table is not None}
         if self.summary is not None:
             frames.append(self.summary)
         elif rows:
             frames.append(rows[None] if single else pd.concat(rows, names=["group"]).reset_index(0))
         return [frame for frame in frames if len(frame)]
+
+
+def write_page(
+    path: str | os.PathLike[str], answers: Sequence[Answer], warnings: Sequence[str], command: str
+) -> None:
+    """Write the self-contained HTML report."""
+    import jinja2
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(shown=shown, printable=printable)
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    page = template.render(
+        title=answers[0].title if len(answers) == 1 else "A tour of jaxepi",
+        sections=[_section(answer) for answer in answers],
+        warnings=warnings,
+        command=command,
+        version=__version__,
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, "utf-8")
+
+
+def _section(answer: Answer) -> Mapping[str, Any]:
+    tables = [
+        dict(columns=table.columns, rows=table.head(_MOST_ROWS).values.tolist(), size=len(table))
+        for table in (frame.astype(object) for frame in answer.tables())
+    ]
+    images = [_image(caption, figure) for caption, figure in answer.figures().items()]
+    return dict(answer=answer, tables=tables, images=images)
+
+
+def _image(caption: str, figure: "Figure") -> Mapping[str, Any]:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=130)
+    data = base64.b64encode(png.getvalue()).decode()
+    return dict(caption=caption, data=data, width=round(figure.get_figwidth() * 100))

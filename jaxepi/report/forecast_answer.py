@@ -22,35 +22,25 @@ _ASSUMPTIONS = dict(
     baseline=("The counts stay where they are, and change as much as they have before.",),
     model=("The fitted model keeps holding. No new variant or measure is foreseen.",),
 )
-_SCORES = (
-    "wis",
-    "dispersion",
-    "overprediction",
-    "underprediction",
-    "log_wis",
-    "coverage_50",
-    "coverage_95",
-)
+_PARTS = ("dispersion", "overprediction", "underprediction")
+_SCORES = ("wis", *_PARTS, "log_wis", "coverage_50", "coverage_95")
 
 
-def predicted_answer(found: "Predicted", level: float, source: dict[str, Any]) -> Answer:
+def predicted_answer(result: "Predicted", level: float, source: dict[str, Any]) -> Answer:
     from jaxepi.data.calendar import label
 
-    table, kind, settings = found.table(level=level), type(found).__name__, found.settings
-    table = table[table[found._axis] >= found._data["time"].values[0]]
-    last, when = table[table[found._axis] == found.times[-1]], label(found.times[-1])
-    findings: Any
-    if found.groups is None:
+    table, kind, settings = result.table(level=level), type(result).__name__, result.settings
+    table = table[table[result._axis] >= result._data["time"].values[0]]
+    last, when = table[table[result._axis] == result.times[-1]], label(result.times[-1])
+    findings: Findings | dict[str, Findings]
+    if result.groups is None:
         row, window = last.iloc[0], settings.get("window", 1)
         what = f"The sum over the {window} dates up to" if window > 1 else "The count of"
         so_far = f" So far {row['reported']:,.0f} are reported." if "reported" in row else ""
-        findings, sentence = (
-            Findings(table=table),
-            (
-                f"{what} {'day ' * (found._axis == 'time')}{when} will be about "
-                f"{row['value']:,.0f} "
-                f"({100 * level:g}% interval {row['lower']:,.0f} to {row['upper']:,.0f}).{so_far}"
-            ),
+        findings = Findings(table=table)
+        sentence = (
+            f"{what} {'day ' * ('time' in row)}{when} will be about {row['value']:,.0f} "
+            f"({100 * level:g}% interval {row['lower']:,.0f} to {row['upper']:,.0f}).{so_far}"
         )
     else:
         findings = {
@@ -60,12 +50,12 @@ def predicted_answer(found: "Predicted", level: float, source: dict[str, Any]) -
         count = last["value"].count()
         sentence = f"{count:,} of {len(last):,} groups have a {kind.lower()}, up to {when}."
     return Answer(
-        f"{kind} of {found._data.attrs['name']}",
+        f"{kind} of {result._data.attrs['name']}",
         sentence,
         findings,
-        result=found,
-        summary=table if found.groups is None else last,
-        figures=lambda: {"The median, with its 50%, 80% and 95% intervals": found.plot()},
+        result=result,
+        summary=table if result.groups is None else last,
+        figures=lambda: {"The median, with its 50%, 80% and 95% intervals": result.plot()},
         assumptions=_ASSUMPTIONS[settings.get("method", "nowcast")],
         settings=source | settings | dict(level=level),
     )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxepi.report.answer import Answer, Findings
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from jaxepi.inference.rt.result import RtEstimate
@@ -23,13 +24,14 @@ def rt_answer(estimate: "RtEstimate", *, every_row: bool = False) -> Answer:
     """`every_row` also gives each group its own table, which is slow for thousands."""
     settings, latest = estimate.settings, estimate.latest()
     rows = latest.to_dict("records")
-    findings: Any
+    findings: Findings | dict[str, Findings]
     if estimate.groups is None:
         table = estimate.table()
         findings, sentence = Findings(_estimates(rows[0]), table), _sentence(estimate, rows[0])
         summary = table[table["value"].notna().cummax() & (table["note"] != "no window")]
     else:
-        findings, sentence, summary = {}, _batch_sentence(latest, settings), latest
+        findings = {}
+        sentence, summary = _batch_sentence(latest, settings), latest
         for index, row in enumerate(rows if every_row else ()):
             one = estimate._group(index)
             details = dict(warnings=one._own_warnings(settings))
@@ -77,7 +79,7 @@ def _sentence(estimate: "RtEstimate", row: Mapping[str, Any]) -> str:
     return " ".join(remarks)
 
 
-def _batch_sentence(latest: Any, settings: Mapping[str, Any]) -> str:
+def _batch_sentence(latest: "pd.DataFrame", settings: Mapping[str, Any]) -> str:
     above, below = (latest["lower"] > 1).sum(), (latest["upper"] < 1).sum()
     none = latest["value"].isna().sum()
     return (

@@ -70,18 +70,17 @@ def results() -> Iterator[dict[str, Any]]:
             yield row
 
 
-def _relative(found: Any, exact: Any) -> float:
+def _relative(values: Any, exact: Any) -> float:
     allowed = 1e-6 if float_type() == np.float64 else 1e-4
-    return np.max(np.abs(np.asarray(found) / exact - 1)) / allowed
+    return np.max(np.abs(np.asarray(values) / exact - 1)) / allowed
 
 
-def _moments(draws: Any, law: Any, count: float | None = None) -> float:
+def _moments(draws: Any, exact: Any, count: float | None = None) -> float:
     """Of the mean and the variance along the first axis, from this many independent draws."""
-    draws, (mean, variance, excess) = np.asarray(draws, float), law.stats("mvk")
+    draws, (mean, variance, excess) = np.asarray(draws, float), exact.stats("mvk")
     errors = draws.mean(0) - mean, (draws.var(0) - variance) / np.sqrt(variance * (excess + 2))
-    return (
-        np.max(np.abs(errors) * np.sqrt((count or len(draws)) / variance)) / _MOST_STANDARD_ERRORS
-    )
+    scores = np.abs(errors) * np.sqrt((count or len(draws)) / variance)
+    return np.max(scores) / _MOST_STANDARD_ERRORS
 
 
 def _logistic(beta: Any) -> np.ndarray:
@@ -111,36 +110,33 @@ def _gradient(model: Model) -> float:
     matrix = np.random.default_rng(0).random((16, 16)) / 16
 
     def last(initial: jax.Array) -> jax.Array:
-        return simulate(model, dict(matrix=matrix), dict(I=PerReplicate(initial)), days=2)["I"][
-            :, -1
-        ]
+        runs = simulate(model, dict(matrix=matrix), dict(I=PerReplicate(initial)), days=2)
+        return runs["I"][:, -1].sum()
 
-    found = jax.grad(lambda initial: last(initial).sum())(jnp.ones((64, 16)))
-    return _relative(found, linalg.expm(2 * matrix).sum(0))
+    return _relative(jax.grad(last)(jnp.ones((64, 16))), linalg.expm(2 * matrix).sum(0))
 
 
 def _fit(model: Model) -> float:
     seen = Observed(_logistic(_RATE), prevalence="I")
-    found = fit(model, dict(beta=Free(0.3)), dict(S=_PEOPLE - 1, I=1), seen, progress=False)
-    return _relative(found["beta"], _RATE)
+    best = fit(model, dict(beta=Free(0.3)), dict(S=_PEOPLE - 1, I=1), seen, progress=False)
+    return _relative(best["beta"], _RATE)
 
 
 def _posterior(model: Model) -> float:
     """A gamma prior on the rate of Poisson counts gives a gamma posterior."""
     seen = Observed(_COUNTS, times=_DAYS[1:7], incidence="arrival", noise=Poisson())
-    found = sample(model, dict(rate=Gamma(2, 0.25)), dict(I=1), seen, start=0, progress=False)
-    law = stats.gamma(2 + _COUNTS.sum(), scale=1 / (0.25 + len(_COUNTS)))
-    return _moments(np.ravel(found["rate"]), law, np.size(found["rate"]) / 4)
+    draws = sample(model, dict(rate=Gamma(2, 0.25)), dict(I=1), seen, start=0, progress=False)
+    exact = stats.gamma(2 + _COUNTS.sum(), scale=1 / (0.25 + len(_COUNTS)))
+    return _moments(np.ravel(draws["rate"]), exact, np.size(draws["rate"]) / 4)
 
 
 def _filter(model: Model) -> float:
     """Against the forward algorithm, over every count that there can be."""
     states = np.arange(31)
-    chances, step = states == states[-1], stats.binom.pmf(states, states[:, None], np.exp(-_RATE))
+    forward, step = states == states[-1], stats.binom.pmf(states, states[:, None], np.exp(-_RATE))
     for count in _COUNTS:
-        chances = chances @ step * stats.poisson.pmf(count, states)
+        forward = forward @ step * stats.poisson.pmf(count, states)
     seen = Observed(_COUNTS, times=_DAYS[1:7], prevalence="I", noise=Poisson())
     options: Any = dict(start=0, method=ChainBinomial(step=1), particles=10**5)
-    return (
-        abs(log_likelihood(model, {}, dict(I=30), seen, **options) - np.log(chances.sum())) / 0.02
-    )
+    estimate = log_likelihood(model, {}, dict(I=30), seen, **options)
+    return abs(estimate - np.log(forward.sum())) / 0.02

@@ -53,9 +53,8 @@ def simulation_answer(
         )
 
     def figures() -> dict[str, Figure]:
-        drawn = {
-            "The course of the epidemic": ensemble.plot() if many or runs is None else runs.plot()
-        }
+        course = ensemble.plot() if many or runs is None else runs.plot()
+        drawn = {"The course of the epidemic": course}
         if many and estimates:
             drawn["How the runs differ"] = ensemble.plot(kind="outcomes")
         return drawn
@@ -80,28 +79,23 @@ def _sentence(ensemble: Ensemble, estimates: Mapping[str, Any], days: int) -> st
     runs = f"the median of {ensemble.kept:,} runs" if ensemble.replicates > 1 else "this run"
     if not estimates:
         return f"The table shows {runs} over {days:,} days."
-    size, peak, day = (
-        shown(estimates[k]["value"]) for k in ("final_size", "peak_size", "peak_time")
-    )
+    quoted = ("final_size", "peak_size", "peak_time")
+    size, peak, day = (shown(estimates[name]["value"]) for name in quoted)
     text = (
         f"In {runs}, {size} are newly infected within {days:,} days, and the most infectious at "
         f"once are {peak}, on day {day}."
     )
     if "early_extinction" in estimates:
-        text += (
-            f" Infection dies out early in {estimates['early_extinction']['value']:.1%} of runs."
-        )
+        share = estimates["early_extinction"]["value"]
+        text += f" Infection dies out early in {share:.1%} of runs."
     return text
 
 
 def _by_time(ensemble: Ensemble, statistics: list[str]) -> pd.DataFrame:
-    data = ensemble._data
-    times = data["time"].values
-    columns = {"date" if times.dtype.kind == "M" else "time": times}
-    for index, name in enumerate(data["series"].values.tolist()):
-        for statistic in statistics:
-            label = name if statistic == "value" else f"{name}_{statistic}"
-            columns[label] = data[statistic].values[index]
+    columns = {}
+    for name, rows in ensemble.bands().groupby("series", sort=False):
+        columns["date" if rows["time"].dtype.kind == "M" else "time"] = rows["time"].to_numpy()
+        columns |= {name if x == "value" else f"{name}_{x}": rows[x].to_numpy() for x in statistics}
     return pd.DataFrame(columns)
 
 

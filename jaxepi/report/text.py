@@ -4,8 +4,6 @@ import math
 import unicodedata
 from typing import Any
 
-from jaxepi.results.base import plain
-
 _DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -21,6 +19,8 @@ def printable(text: object) -> str:
 
 def shown(value: Any) -> str:
     """A table cell: numbers to four figures, whole counts in full, and a dash for none."""
+    from jaxepi.results.base import plain  # It brings NumPy, which `--help` need not wait for.
+
     if isinstance(value, float) and math.isinf(value):
         return "∞" if value > 0 else "-∞"
     value = plain(value)

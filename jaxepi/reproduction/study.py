@@ -119,7 +119,7 @@ class Study(Result):
         """Box plots of the estimates, beside the coverage of the intervals."""
         every, levels = self._data["value"].values, self.settings["levels"]
         values = [every[index, chosen] for _, index, chosen in self._parts(split)]
-        return plots("study").boxes(self.table(split=split), values, self.truth, levels)
+        return plots("r0").boxes(self.table(split=split), values, self.truth, levels)
 
     def __repr__(self) -> str:
         outbreaks = "{replicates:,} {model} outbreaks".format(**self.settings)

@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi.cli import terminal
-from jaxepi.report.answer import Answer, Findings
-from jaxepi.report.page import write_page
+from jaxepi.cli import output
+from jaxepi.report.answer import Answer, Findings, write_page
 
 MARKUP = "<script>document.title='ran'</script><img src=x>$\\bad{$\x1b[31m"
 
@@ -43,7 +42,7 @@ def test_a_browser_shows_that_text_and_runs_none_of_it(answer, tmp_path):
 
 
 def test_a_users_text_cannot_command_the_terminal(answer, capsys):
-    terminal.show(answer)
-    terminal.complain("Warning", MARKUP)
+    output.show(answer)
+    output.complain("Warning", MARKUP)
     for printed in capsys.readouterr():
         assert "\x1b" not in printed and "\\x1b[31m" in printed

@@ -5,8 +5,7 @@ from typing import Annotated, Literal
 import typer
 
 from jaxepi.cli.command import command
-from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.populations import population_from
+from jaxepi.cli.options.files import FileOptions, population_from
 from jaxepi.cli.options.text import described
 from jaxepi.cli.output import Level, Seed
 from jaxepi.report.answer import Answer
@@ -26,7 +25,7 @@ def forecast(
         ),
     ] = None,
     method: Annotated[
-        Literal["autoregression", "baseline"], typer.Option(help="The baseline is flat.")
+        Literal["autoregression", "baseline"], described("The baseline is flat.")
     ] = "autoregression",
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Score it over the second half of the data instead.")
@@ -40,9 +39,8 @@ def forecast(
     cases = source.read()
     people = population_from(population, source, cases)
     if backtest:
-        found = scores.backtest(cases, horizon=horizon, population=people, method=method, key=seed)
-        return scores_answer(
-            found, source.settings() | dict(horizon=horizon, method=method, seed=seed)
-        )
+        rows = scores.backtest(cases, horizon=horizon, population=people, method=method, key=seed)
+        settings = dict(horizon=horizon, method=method, seed=seed)
+        return scores_answer(rows, source.settings() | settings)
     ahead = forecasts.forecast(cases, horizon, population=people, method=method, key=seed)
     return predicted_answer(ahead, level, source.settings())

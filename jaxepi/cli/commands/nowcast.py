@@ -66,13 +66,13 @@ def nowcast(
         reports = Columns(source.file, source._read_options(column=None))
         columns = {x: name for x, name in (named | dict(delay=delay, count=count)).items() if name}
         options |= dict(by=source.by, columns=columns)
-    found = nowcasting.nowcast(reports, max_delay=max_delay, **options)
-    return predicted_answer(found, level, source.settings())
+    result = nowcasting.nowcast(reports, max_delay=max_delay, **options)
+    return predicted_answer(result, level, source.settings())
 
 
 def _date_in(path: Path) -> str:
-    if not (found := re.search(r"(\d{4})[-_]?(\d\d)[-_]?(\d\d)", path.name)):
+    if not (date := re.search(r"(\d{4})[-_]?(\d\d)[-_]?(\d\d)", path.name)):
         raise InputError(
             f"{path.name} has no date in its name. Rename it as in cases_2024-03-01.csv."
         )
-    return "-".join(found.groups())
+    return "-".join(date.groups())

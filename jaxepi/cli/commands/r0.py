@@ -1,102 +1,108 @@
-"""`jaxepi r0`."""
+"""`jaxepi r0`: R0 from the early counts of an outbreak."""
 
-from typing import Annotated, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxepi.cli.command import command
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.text import day_or_date, number, numbers
+from jaxepi.cli.options.text import day_or_date, described, number, numbers
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError
-from jaxepi.report.answer import Answer
-from jaxepi.report.r0_answer import r0_answer
+from jaxepi.report.answer import Answer, Findings
 
-InfectiousPeriod = Annotated[float | None, typer.Option(help="The mean days spent infectious.")]
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from jaxepi.reproduction.r0.estimate import R0Estimate
+
+InfectiousPeriod = Annotated[float | None, described("The mean days spent infectious.")]
 LatentPeriod = Annotated[
-    float | None, typer.Option(help="The mean days from infection to being infectious.")
+    float | None, described("The mean days from infection to being infectious.")
 ]
-Bootstrap = Annotated[
-    str | None, typer.Option(help="poisson-gamma (the default), poisson-poisson or poisson.")
-]
-Resamples = Annotated[int | None, typer.Option(help="For the bootstrap: by default 1000.")]
+Resamples = Annotated[int | None, described("For the bootstrap: by default 1000.")]
+
+_CAVEATS = dict(
+    calibrated="Every case is equally infectious; superspreading makes the interval too narrow.",
+    sequential="Each count depends only on the one before, so the interval is often too narrow.",
+)
+_BOOTSTRAP_CAVEAT = "Bootstrap intervals can miss their level; the calibrated method's keep to it."
+
+
+@dataclass(frozen=True)
+class R0Options:
+    """Each is the argument of `estimate_r0` with its name, except where `arguments` reads it."""
+
+    method: Annotated[str, described("calibrated, growth, curve, extended or sequential.")] = (
+        "calibrated"
+    )
+    infectious_period: InfectiousPeriod = None
+    latent_period: LatentPeriod = None
+    infectious_shape: Annotated[
+        float | None, described("That period's gamma shape. By default 1, exponential.")
+    ] = None
+    latent_shape: Annotated[float | None, described("Likewise.")] = None
+    population: Annotated[
+        list[str] | None, described("Allow for the loss of susceptibles.", "[GROUP=]SIZE")
+    ] = None
+    window: Annotated[
+        str, described("Rows from the first case; auto; or growth, curve or extended.")
+    ] = "auto"
+    min_window: Annotated[int | None, described("The fewest rows to choose.")] = None
+    start: Annotated[str | None, described("Leave out earlier days or dates.")] = None
+    overdispersion: Annotated[
+        str, described("Noise in reporting: auto, yes, no, or a number such as 0.1.")
+    ] = "auto"
+    bootstrap: Annotated[
+        str | None, described("poisson-gamma (the default), poisson-poisson or poisson.")
+    ] = None
+    resamples: Resamples = None
+    hold_window: Annotated[
+        bool, typer.Option("--hold-window", help="Use the chosen window in every resample.")
+    ] = False
+    prior: Annotated[str | None, described("For sequential: by default 2,1.", "MEAN,SD|flat")] = (
+        None
+    )
+    max_r0: Annotated[float | None, described("For sequential: by default 4.")] = None
+    si_mean: Annotated[float | None, described("Or the generation interval's mean, in days.")] = (
+        None
+    )
+    si_sd: Annotated[float | None, described("And its sd.")] = None
+    set: Annotated[list[str] | None, described("For extended: a known value.", "NAME=VALUE")] = None
+    level: Level = 0.95
+
+    def arguments(self) -> dict[str, Any]:
+        options = dict(vars(self))
+        interval = dict(mean=options.pop("si_mean"), sd=options.pop("si_sd"))
+        if self.si_mean is not None or self.si_sd is not None:
+            options["generation_interval"] = interval
+        elif self.infectious_period is None:
+            raise InputError(
+                "R0 depends on how long a generation is. Give --infectious-period in days, and "
+                "--latent-period if there is one."
+            )
+        options["parameters"] = numbers("--set", options.pop("set")) or None
+        return options | dict(
+            window=window_of(self.window),
+            prior=_prior(self.prior),
+            population=_population(self.population),
+            start=day_or_date("--start", self.start),
+            overdispersion=_overdispersion(self.overdispersion),
+        )
 
 
 @command
-def r0(
-    source: FileOptions,
-    method: Annotated[
-        str, typer.Option(help="calibrated, growth, curve, extended or sequential.")
-    ] = "calibrated",
-    infectious_period: InfectiousPeriod = None,
-    latent_period: LatentPeriod = None,
-    infectious_shape: Annotated[
-        float | None, typer.Option(help="That period's gamma shape. By default 1, exponential.")
-    ] = None,
-    latent_shape: Annotated[float | None, typer.Option(help="Likewise.")] = None,
-    population: Annotated[
-        list[str] | None,
-        typer.Option(metavar="[GROUP=]SIZE", help="Allow for the loss of susceptibles."),
-    ] = None,
-    window: Annotated[
-        str, typer.Option(help="Rows from the first case; auto; or growth, curve or extended.")
-    ] = "auto",
-    min_window: Annotated[int | None, typer.Option(help="The fewest rows to choose.")] = None,
-    start: Annotated[str | None, typer.Option(help="Leave out earlier days or dates.")] = None,
-    overdispersion: Annotated[
-        str, typer.Option(help="Noise in reporting: auto, yes, no, or a number such as 0.1.")
-    ] = "auto",
-    bootstrap: Bootstrap = None,
-    resamples: Resamples = None,
-    hold_window: Annotated[
-        bool, typer.Option("--hold-window", help="Use the chosen window in every resample.")
-    ] = False,
-    prior: Annotated[
-        str | None, typer.Option(metavar="MEAN,SD|flat", help="For sequential: by default 2,1.")
-    ] = None,
-    max_r0: Annotated[float | None, typer.Option(help="For sequential: by default 4.")] = None,
-    si_mean: Annotated[
-        float | None, typer.Option(help="Or the generation interval's mean, in days.")
-    ] = None,
-    si_sd: Annotated[float | None, typer.Option(help="And its sd.")] = None,
-    set: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="For extended: a known value.")
-    ] = None,
-    level: Level = 0.95,
-    seed: Seed = 0,
-) -> Answer:
+def r0(source: FileOptions, options: R0Options, seed: Seed = 0) -> Answer:
     """Estimate R0 from the early counts of an outbreak."""
     from jaxepi.reproduction.r0.estimate import estimate_r0
 
-    interval = None if si_mean is None and si_sd is None else dict(mean=si_mean, sd=si_sd)
-    if infectious_period is None and interval is None:
-        raise InputError(
-            "R0 depends on how long a generation is. Give --infectious-period in days, and "
-            "--latent-period if there is one."
-        )
-    options: dict[str, Any] = dict(method=method, window=window_of(window), prior=_prior(prior))
-    estimate = estimate_r0(
-        source.read(),
-        infectious_period=infectious_period,
-        latent_period=latent_period,
-        infectious_shape=infectious_shape,
-        latent_shape=latent_shape,
-        population=_population(population),
-        min_window=min_window,
-        start=day_or_date("--start", start),
-        level=level,
-        overdispersion=_overdispersion(overdispersion),
-        bootstrap=bootstrap,  # type: ignore[arg-type]
-        resamples=resamples,
-        hold_window=hold_window,
-        max_r0=max_r0,
-        generation_interval=interval,
-        parameters=numbers("--set", set) or None,
-        key=seed,
-        **options,
-    )
-    given = dict(prior=options["prior"], max_r0=max_r0, generation_interval=interval)
-    return r0_answer(estimate, source.settings() | {k: v for k, v in given.items() if v})
+    arguments = options.arguments()
+    estimate = estimate_r0(source.read(), key=seed, **arguments)
+    unrecorded = ("prior", "max_r0", "generation_interval")
+    given = {name: arguments[name] for name in unrecorded if arguments.get(name)}
+    return _answer(estimate, source.settings() | given)
 
 
 def window_of(text: str) -> int | str:
@@ -105,9 +111,8 @@ def window_of(text: str) -> int | str:
 
 def _overdispersion(text: str) -> Any:
     words = dict(auto=None, yes=True, no=False)
-    return (
-        words[text] if text in words else number("--overdispersion, if not auto, yes or no,", text)
-    )
+    what = "--overdispersion, if not auto, yes or no,"
+    return words[text] if text in words else number(what, text)
 
 
 def _prior(text: str | None) -> Any:
@@ -120,3 +125,56 @@ def _population(given: list[str] | None) -> Any:
     if given and len(given) == 1 and "=" not in given[0]:
         return number("--population", given[0])
     return numbers("--population", given) or None
+
+
+def _answer(estimate: "R0Estimate", given: dict[str, Any]) -> Answer:
+    settings, data, table = estimate.settings, estimate.to_xarray(), estimate.table()
+    method = settings["method"]
+    daily = estimate.by_window() if method == "sequential" else None
+    findings: Findings | dict[str, Findings]
+    if "group" in data.dims:
+        findings = {}
+        for name, rows in table.groupby("group", sort=False):
+            own = None if daily is None else daily[daily["group"] == name].drop(columns="group")
+            findings[name] = _findings(rows.droplevel("group"), data.sel(group=name), own)
+        sentence = f"R0 was estimated for {(estimate.window > 0).sum()} of {len(findings)} series."
+    else:
+        findings, sentence = _findings(table, data, daily), _sentence(estimate, data)
+    depleted = "population" in settings and method not in ("growth", "sequential")
+    return Answer(
+        f"R0 by the {method} method",
+        sentence,
+        findings,
+        result=estimate,
+        figures=lambda: {
+            "The counts, and R0 against the window": estimate.plot(),
+            "R0 under other assumptions": estimate.plot_sensitivity(),
+        },
+        assumptions=[
+            estimate._assumption(),
+            "Transmission and the share of cases reported are constant within the window.",
+            "Everyone is susceptible at first." if depleted else "Susceptibles do not run short.",
+            _CAVEATS.get(method, _BOOTSTRAP_CAVEAT),
+        ],
+        settings=given | settings,
+    )
+
+
+def _findings(rows: "pd.DataFrame", data: "xr.Dataset", daily: "pd.DataFrame | None") -> Findings:
+    window, first = data["window"].item(), data["time"].values[data["first"].item()]
+    details = dict(window=window, first_case=first if window else None)
+    details |= {name: data[name].item() for name in ("overdispersion", "note") if name in data}
+    return Findings(rows[["value", "lower", "upper"]].to_dict("index"), daily, details)
+
+
+def _sentence(estimate: "R0Estimate", data: "xr.Dataset") -> str:
+    from jaxepi.data.calendar import is_date, label
+
+    times, first = data["time"].values, data["first"].item()
+    span = " to ".join(label(times[row]) for row in (first, first + estimate.window - 1))
+    level = 100 * estimate.settings["level"]
+    interval = f"{level:g}% interval {estimate.lower:.2f} to {estimate.upper:.2f}"
+    return (
+        f"R0 is {estimate.value:.2f}{f' ({interval})' if estimate.lower >= 0 else ''}, from the "
+        f"{estimate.window} counts of {'' if is_date(times) else 'days '}{span}."
+    )

@@ -1,34 +1,166 @@
 """`jaxepi rt`: the reproduction number over time."""
 
-from dataclasses import replace
-from typing import Annotated
+import itertools
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxepi.cli.command import command
-from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.rt import KernelOptions, RenewalOptions
+from jaxepi.cli.options.files import FileOptions, as_number, cells_of, population_from
+from jaxepi.cli.options.text import described, number
 from jaxepi.cli.output import Level, OutputOptions
 from jaxepi.errors import InputError, check_names, recorded_warnings
 from jaxepi.report.answer import Answer
 from jaxepi.report.rt_answer import rt_answer
+
+if TYPE_CHECKING:
+    from jaxepi.data.cases import Cases
+
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class RenewalOptions:
+    si_mean: Annotated[
+        float | None, described("The serial interval's mean, in days even for weekly counts.")
+    ] = None
+    si_sd: Annotated[float | None, described("Its standard deviation, in days.")] = None
+    si_mean_error: Annotated[float | None, described("The standard error of --si-mean.")] = None
+    si_sd_error: Annotated[float | None, described("The standard error of --si-sd.")] = None
+    si_mean_range: Annotated[Pair | None, described("Bounds on the mean.", "LOW HIGH")] = None
+    si_sd_range: Annotated[Pair | None, described("Bounds on the sd.", "LOW HIGH")] = None
+    si: Annotated[
+        str | None,
+        described(
+            "Or its probabilities: a CSV file of lags in days and their probabilities, or a list "
+            "from lag 0, such as 0,0.3,0.7.",
+            "FILE|LIST",
+        ),
+    ] = None
+    window: Annotated[
+        list[str] | None,
+        described(
+            "The rows over which Rt is constant; a week's worth by default. Or, repeated, a "
+            "window's first and last date.",
+            "ROWS|FIRST:LAST",
+        ),
+    ] = None
+    imported: Annotated[
+        str | None, described("The column of imported cases; --column is then local.", "COLUMN")
+    ] = None
+    delay: Annotated[
+        str | None,
+        described("Renewal: the gamma delay from infection to the count, in days.", "MEAN,SD"),
+    ] = None
+    weekday: Annotated[
+        bool | None, described("Renewal: weekday effects. By default, given three weeks of days.")
+    ] = None
+    prior_mean: Annotated[float, described("The mean of the prior on Rt (cori).")] = 5.0
+    prior_sd: Annotated[float, described("Its standard deviation.")] = 5.0
+
+    def arguments(self, cases: "Cases", method: str) -> dict[str, Any]:
+        interval = self._serial_interval()
+        if interval is None and cases.serial_interval is None and method != "kernel":
+            raise InputError(
+                "A serial interval is needed. Give --si-mean and --si-sd in days, or its "
+                "probabilities with --si."
+            )
+        as_typed = dict(weekday=self.weekday, prior_mean=self.prior_mean, prior_sd=self.prior_sd)
+        return dict(serial_interval=interval, window=self._window(), delay=self._delay()) | as_typed
+
+    def _serial_interval(self) -> dict[str, Any] | None:
+        given = {
+            name.removeprefix("si_"): value
+            for name, value in vars(self).items()
+            if name.startswith("si_") and value is not None
+        }
+        if self.si is not None:
+            return given | _probabilities(self.si)
+        if given and not given.keys() >= {"mean", "sd"}:
+            raise InputError("A serial interval needs both --si-mean and --si-sd.")
+        return given or None
+
+    def _delay(self) -> Any:
+        from jaxepi.observation.delays import Delay
+
+        if self.delay is None:
+            return None
+        if len(parts := self.delay.split(",")) != 2:
+            raise InputError(f"--delay needs a mean and an sd, such as 7,3, not {self.delay!r}.")
+        return Delay(*(number("Each part of --delay", part) for part in parts))
+
+    def _window(self) -> Any:
+        if not self.window:
+            return None
+        if len(self.window) == 1 and ":" not in self.window[0]:
+            rows = as_number(self.window[0])
+            return int(rows) if rows is not None and rows.is_integer() else self.window[0]
+        pairs = [text.split(":") for text in self.window]
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(
+                "Give --window once with a number of rows, or once for each window as FIRST:LAST, "
+                "such as 2020-03-01:2020-03-14."
+            )
+        days = [[as_number(end) for end in pair] for pair in pairs]
+        return pairs if any(None in pair for pair in days) else days
+
+
+@dataclass(frozen=True)
+class KernelOptions:
+    deaths: Annotated[str | None, described("Kernel: the column of deaths.", "COLUMN")] = None
+    recovered: Annotated[
+        str | None, described("Kernel: the column of recoveries, in place of the proxy.", "COLUMN")
+    ] = None
+    population: Annotated[
+        str | None,
+        described(
+            "Kernel: the number of people, a column that holds it, or a CSV file with a row for "
+            "each group.",
+            "N|COLUMN|FILE",
+        ),
+    ] = None
+    recovery_delay: Annotated[int, described("Kernel: days until a case recovers or dies.")] = 14
+    min_cases: Annotated[float, described("Kernel: use the days from this total on.")] = 50
+    bandwidth: Annotated[
+        float | None, described("Kernel: its sd in days. By default, days ** 0.4.")
+    ] = None
+    one_sided: Annotated[
+        bool, typer.Option("--one-sided", help="Kernel: use no later day for any estimate.")
+    ] = False
+    shrinkage: Annotated[
+        float | None,
+        described(
+            "Kernel: the weight of the clinical rates. By default 0.5, or 0 with --recovered."
+        ),
+    ] = None
+    recovery_rate: Annotated[
+        float | None,
+        described("Kernel: the clinical rate of recovery a day. By default, 1 / delay."),
+    ] = None
+    death_rate: Annotated[
+        float | None, described("Kernel: the clinical rate of death a day. By default, 1 / delay.")
+    ] = None
+    recovery_probability: Annotated[float, described("Kernel: the share who recover.")] = 0.98
 
 
 @command(uses_jax=False)
 def rt(
     source: FileOptions,
     method: Annotated[
-        str, typer.Option(metavar="cori|renewal|wallinga-teunis|kernel", help="The estimator.")
+        str, described("The estimator.", "cori|renewal|wallinga-teunis|kernel")
     ] = "cori",
     *,
     renewal: RenewalOptions,
     kernel: KernelOptions,
     revisions: Annotated[
         str | None,
-        typer.Option(
-            metavar="backward|forward|missing|error",
-            help="Where a running total falls: take the fall off the counts before it (the "
+        described(
+            "Where a running total falls: take the fall off the counts before it (the "
             "default) or after it (the default with --one-sided), drop that count, or stop.",
+            "backward|forward|missing|error",
         ),
     ] = None,
     level: Level = 0.95,
@@ -45,8 +177,8 @@ def rt(
     companions = dict(zip(named, others, strict=True))
     if same := [name for name, other in companions.items() if other.name == cases.name]:
         raise InputError(f"--column and --{same[0]} are the same column. Give each its own.")
-    options = renewal.arguments(cases, method) | kernel.arguments(source, cases)
-    options.update(companions)
+    options: dict[str, Any] = renewal.arguments(cases, method) | vars(kernel) | companions
+    options["population"] = population_from(kernel.population, source, cases)
     estimate = estimate_rt(cases, method=method, revisions=revisions, level=level, **options)
     answer = rt_answer(estimate, every_row=output.json)
     return replace(
@@ -54,3 +186,23 @@ def rt(
         assumptions=[*answer.assumptions, *(x for x in cases.notes if x not in cautions)],
         settings=source.settings() | named | dict(answer.settings),
     )
+
+
+def _probabilities(text: str) -> dict[str, Any]:
+    listed = [as_number(entry) for entry in text.split(",")]
+    if None not in listed:
+        return dict(probabilities=listed)
+    rows = [[as_number(cell) for cell in row] for row in cells_of(Path(text))]
+    rows = rows[1:] if rows and None in rows[0] else rows
+    if not rows or any(None in row or len(row) != len(rows[0]) or len(row) > 2 for row in rows):
+        raise InputError(f"{text} must have two columns of numbers: lag in days, and probability.")
+    columns: list[Any] = list(zip(*rows, strict=True))
+    if len(columns) == 1:
+        return dict(probabilities=columns[0])
+    lags, probabilities = columns
+    if lags[0] > 0:
+        lags, probabilities = (0, *lags), (0, *probabilities)
+    steps = [later - lag for lag, later in itertools.pairwise(lags)]
+    if steps and min(steps) > 0 and all(math.isclose(step, steps[0]) for step in steps):
+        return dict(probabilities=probabilities, step=steps[0])
+    raise InputError(f"The lags in {text} must rise evenly from 0. Give each lag a row.")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxepi.cli import command as commands
-from jaxepi.cli.output import OutputOptions, deliver
+from jaxepi.cli.output import OutputOptions, deliver, note
 from jaxepi.errors import held_warnings
 from jaxepi.report.answer import Answer, Findings
 
@@ -26,8 +26,6 @@ def selftest(
     import jax
     import pandas as pd
 
-    from jaxepi.cli import terminal
-
     commands._configure()
     from jaxepi.report.selftest import RUNS, results
     from jaxepi.runtime.devices import devices_for, is_accelerator
@@ -38,7 +36,7 @@ def selftest(
         path = path_in_use()
         path = "accelerator" if is_accelerator(devices[0]) and path != "public" else path
         for row in results():
-            terminal.note(f"{row['check']} in {row['precision']}: {row['result']}")
+            note(f"{row['check']} in {row['precision']}: {row['result']}")
             rows.append(row)
     wrong, device = sum(row["result"] != "ok" for row in rows), devices[0].device_kind
     answer = Answer(

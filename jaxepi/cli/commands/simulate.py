@@ -7,6 +7,7 @@ import typer
 from jaxepi.cli.command import command
 from jaxepi.cli.options.engines import Method, Step, engine_from
 from jaxepi.cli.options.models import ModelOptions
+from jaxepi.cli.options.text import described
 from jaxepi.cli.output import Level, OutputOptions, Seed
 from jaxepi.errors import InputError, check_level, warn
 from jaxepi.report.answer import Answer
@@ -19,9 +20,7 @@ def simulate(
     days: Annotated[int, typer.Option(min=1, help="How long to run, with an output each day.")],
     method: Method = "ode",
     replicates: Annotated[int, typer.Option(min=1, help="How many random runs.")] = 1,
-    start: Annotated[
-        str | None, typer.Option(metavar="YYYY-MM-DD", help="The date of the initial state.")
-    ] = None,
+    start: Annotated[str | None, described("The date of the initial state.", "YYYY-MM-DD")] = None,
     step: Step = None,
     poisson: Annotated[
         bool, typer.Option("--poisson", help="Poisson in place of binomial steps.")

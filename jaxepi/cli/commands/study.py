@@ -1,19 +1,14 @@
 """`jaxepi study`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import Annotated, Any
 
 from jaxepi.cli.command import command
 from jaxepi.cli.commands.r0 import InfectiousPeriod, LatentPeriod, Resamples, window_of
-from jaxepi.cli.options.models import ModelOptions, _from_file
-from jaxepi.cli.options.text import number, pairs
+from jaxepi.cli.options.models import ModelOptions, from_file
+from jaxepi.cli.options.text import described, number, pairs
 from jaxepi.cli.output import OutputOptions, Seed
 from jaxepi.errors import InputError
 from jaxepi.report.answer import Answer, Findings
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _USUAL_ESTIMATORS = ("calibrated", "growth", "sequential")
 _COMPARED = ("median", "mse", "coverage_90")
@@ -24,29 +19,26 @@ def study(
     declared: ModelOptions,
     output: OutputOptions,
     change: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=VALUE@DAY", help="A parameter's new value from that day on."),
+        list[str] | None, described("A parameter's new value from that day on.", "NAME=VALUE@DAY")
     ] = None,
     estimator: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="METHOD[:WINDOW[:BOOTSTRAP]]", help="One to try, or my_file.py:function."
-        ),
+        described("One to try, or my_file.py:function.", "METHOD[:WINDOW[:BOOTSTRAP]]"),
     ] = None,
     infectious_period: InfectiousPeriod = None,
     latent_period: LatentPeriod = None,
-    days: Annotated[int, typer.Option(help="The length of each series.")] = 60,
-    replicates: Annotated[int, typer.Option(help="How many series.")] = 1000,
+    days: Annotated[int, described("The length of each series.")] = 60,
+    replicates: Annotated[int, described("How many series.")] = 1000,
     resamples: Resamples = None,
-    flow: Annotated[list[str] | None, typer.Option(help="The flow that is counted.")] = None,
-    method: Annotated[str, typer.Option(help="gillespie, binomial or sde.")] = "gillespie",
-    min_days: Annotated[int, typer.Option(help="Replace outbreaks that are over by then.")] = 10,
-    overdispersion: Annotated[float, typer.Option(help="Noise in reporting, such as 0.1.")] = 0.0,
+    flow: Annotated[list[str] | None, described("The flow that is counted.")] = None,
+    method: Annotated[str, described("gillespie, binomial or sde.")] = "gillespie",
+    min_days: Annotated[int, described("Replace outbreaks that are over by then.")] = 10,
+    overdispersion: Annotated[float, described("Noise in reporting, such as 0.1.")] = 0.0,
     level: Annotated[
-        list[float] | None, typer.Option(help="A level of intervals: by default 0.9 and 0.95.")
+        list[float] | None, described("A level of intervals: by default 0.9 and 0.95.")
     ] = None,
     split: Annotated[
-        list[int] | None, typer.Option(help="Divide the series at this window length.")
+        list[int] | None, described("Divide the series at this window length.")
     ] = None,
     seed: Seed = 0,
 ) -> Answer:
@@ -70,7 +62,7 @@ def study(
             )
         return _published(replicates, 1000 if resamples is None else resamples, split, seed)
     periods = dict(infectious_period=infectious_period, latent_period=latent_period)
-    found = run_study(
+    result = run_study(
         declared.load(),
         _changed(declared.parameters(), change),
         declared.state(),
@@ -84,26 +76,22 @@ def study(
         levels=level or (0.9, 0.95),
         key=seed,
     )
-    table = found.table(split=split or None).reset_index()
-    correlation = found.correlation(split=split or None).reset_index().to_dict("records")
+    table = result.table(split=split or None).reset_index()
+    correlation = result.correlation(split=split or None).reset_index().to_dict("records")
     return Answer(
         "Estimators of R0 on simulated outbreaks",
-        f"The true R0 is {found.truth:.4g}, in {replicates:,} series of {days} days.",
-        Findings(table=table, details=dict(truth=found.truth, correlation=correlation)),
-        result=found,
+        f"The true R0 is {result.truth:.4g}, in {replicates:,} series of {days} days.",
+        Findings(table=table, details=dict(truth=result.truth, correlation=correlation)),
+        result=result,
         csv=lambda: table,
-        summary=_brief(table),
-        figures=lambda: {"Estimates and coverage": found.plot(split=split or None)},
+        summary=table[[name for name in table if not name.startswith(("q25", "q75", "error_"))]],
+        figures=lambda: {"Estimates and coverage": result.plot(split=split or None)},
         assumptions=[
-            f"Outbreaks over by day {min_days} were replaced: {found.settings['dropped']:,}.",
+            f"Outbreaks over by day {min_days} were replaced: {result.settings['dropped']:,}.",
             "--out and --json also give the quartiles, and each coverage's Monte Carlo error.",
         ],
-        settings=found.settings,
+        settings=result.settings,
     )
-
-
-def _brief(table: "pd.DataFrame") -> "pd.DataFrame":
-    return table[[name for name in table if not name.startswith(("q25", "q75", "error_"))]]
 
 
 def _changed(parameters: dict[str, Any], changes: list[str] | None) -> dict[str, Any]:
@@ -118,9 +106,8 @@ def _changed(parameters: dict[str, Any], changes: list[str] | None) -> dict[str,
                 f"--change takes NAME=VALUE@DAY for a parameter of --set, such as "
                 f"beta=0.17@30, not {change!r}."
             )
-        steps.setdefault(name, {})[number("The day of --change", day)] = number(
-            f"--change {name}", value
-        )
+        new_value = number(f"--change {name}", value)
+        steps.setdefault(name, {})[number("The day of --change", day)] = new_value
     return parameters | {
         name: Steps(sorted(new), [parameters[name], *(new[day] for day in sorted(new))])
         for name, new in steps.items()
@@ -131,7 +118,7 @@ def _estimator(text: str, periods: dict[str, Any], resamples: int | None) -> Any
     from jaxepi.reproduction.r0.plan import RULES
 
     if ".py:" in text:
-        return _from_file(*text.rsplit(":", 1))
+        return from_file(*text.rsplit(":", 1))
     if periods["infectious_period"] is None:
         raise InputError(
             "Give the --infectious-period that the estimators assume, in days, and the "
@@ -148,30 +135,27 @@ def _published(replicates: int, resamples: int, split: list[int] | None, seed: i
     from jaxepi.reproduction.published import beside_published, rerun
 
     studies = rerun(replicates, resamples, seed)
-    tables = {name: beside_published(name, found).reset_index() for name, found in studies.items()}
+    tables = {
+        name: beside_published(name, result).reset_index() for name, result in studies.items()
+    }
     whole = pd.concat(tables, names=["data"]).reset_index(0)
-    summary = whole[
-        ["data", "estimator", *(x for name in _COMPARED for x in (name, f"published_{name}"))]
-    ]
+    compared = [x for name in _COMPARED for x in (name, f"published_{name}")]
+    summary, findings = whole[["data", "estimator", *compared]], {}
+    for name, result in studies.items():
+        by_window = result.table(split=split or 20).reset_index().to_dict("records")
+        details = dict(truth=result.truth, by_window=by_window)
+        findings[name] = Findings(table=tables[name], details=details)
+    truths = " and ".join(f"{result.truth:.4g} ({name})" for name, result in studies.items())
     return Answer(
         "The published study of estimators of R0, run again",
         f"{replicates:,} series of each kind, with {resamples:,} resamples of each. The true R0 is "
-        + " and ".join(f"{found.truth:.4g} ({name})" for name, found in studies.items())
-        + ".",
-        {
-            name: Findings(
-                table=tables[name],
-                details=dict(
-                    truth=found.truth,
-                    by_window=found.table(split=split or 20).reset_index().to_dict("records"),
-                ),
-            )
-            for name, found in studies.items()
-        },
+        f"{truths}.",
+        findings,
         csv=lambda: whole,
         summary=summary.rename(columns=lambda name: "published" if "published" in name else name),
         figures=lambda: {
-            f"{name} outbreaks": found.plot(split=split or None) for name, found in studies.items()
+            f"{name} outbreaks": result.plot(split=split or None)
+            for name, result in studies.items()
         },
         assumptions=["T1 is the window that growth chooses, and T2 the one that curve chooses."],
         settings=dict(replicates=replicates, resamples=resamples, seed=seed),

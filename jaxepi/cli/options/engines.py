@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxepi.cli.options.text import described
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ _FLAGS_TAKEN = {
 }
 
 Method = Annotated[str, typer.Option(metavar="|".join(_FLAGS_TAKEN), help="The engine.")]
-Step = Annotated[float | None, typer.Option(help="A fixed step, in days.")]
+Step = Annotated[float | None, described("A fixed step, in days.")]
 
 
 def engine_from(method: str, **flags: Any) -> "Engine":

@@ -1,7 +1,6 @@
-"""A file of counts and how to read it, as the command line gives them."""
+"""The files that a command line names: one of counts and how to read it, and small tables."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -28,9 +27,7 @@ class FileOptions:
     date_column: Annotated[str | None, described("The column of dates, weeks or days.", "NAME")] = (
         None
     )
-    cumulative: Annotated[
-        bool | None, typer.Option(help="Whether the counts are running totals.")
-    ] = None
+    cumulative: Annotated[bool | None, described("Whether the counts are running totals.")] = None
     by: Annotated[
         str | None,
         described("One series for each value of a column, or `columns` for each column.", "COLUMN"),
@@ -79,7 +76,7 @@ class FileOptions:
             whole = added(series) if series[1:] else series[0]
             return understood(whole, self._read_options(column=None))
         source, options = self._opened
-        return understood(source, dataclasses.replace(options, column=columns, preview=preview))
+        return understood(source, replace(options, column=columns, preview=preview))
 
     def read_together(self, *columns: str | None) -> "list[Cases]":
         """Several columns on the same times, even if they are the dates of a list of cases."""
@@ -89,7 +86,7 @@ class FileOptions:
         return on_shared_times(series) if self.line_list else series
 
     def settings(self) -> dict[str, Any]:
-        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        defaults = {field.name: field.default for field in fields(self)}
         given = {name: getattr(self, name) for name in defaults}
         changed = {name: value for name, value in given.items() if value != defaults[name]}
         if self.column and len(self.column) == 1:
@@ -115,3 +112,61 @@ class FileOptions:
         options = {name: value for name, value in self.settings().items() if name != "file"}
         options.update(changes, where=where, flags=True)
         return ReadOptions(**options)
+
+
+def cells_of(path: Path) -> list[list[str]]:
+    """A small table, split as any file of counts is."""
+    from jaxepi.data.cases import Cases
+    from jaxepi.data.reading.cells.words import text_of
+    from jaxepi.data.reading.formats.files import open_file
+    from jaxepi.data.reading.options import ReadOptions
+
+    if isinstance(grid := open_file(path, ReadOptions(flags=True)), Cases):
+        raise InputError(f"{path} is not a text table. Save it as CSV.")
+    rows = [[text_of(grid.cells[code]) for code in row] for row in grid.codes if row.any()]
+    if grid.separator != ",":  # Among commas, "50,000" is not fifty.
+        rows = [[_with_decimal_point(cell) for cell in row] for row in rows]
+    return rows
+
+
+def _with_decimal_point(cell: str) -> str:
+    return pointed if as_number(pointed := cell.replace(",", ".")) is not None else cell
+
+
+def as_number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def population_from(text: str | None, source: FileOptions, cases: "Cases") -> Any:
+    """`--population`, as a number, a column or a file."""
+    import numpy as np
+
+    if text is None:
+        return None
+    if text[:1] in "+-.0123456789" and not Path(text).is_file():
+        if (size := as_number(text)) is None:
+            raise InputError(f"--population {text} is no number. Write it as in 83783945.")
+        return size
+    if Path(text).suffix.lower() in (".csv", ".tsv", ".txt") or Path(text).is_file():
+        return _populations(Path(text), cases)
+    return np.fmax.reduce(replace(source, cumulative=False).read(text).counts, axis=-1)
+
+
+def _populations(path: Path, cases: "Cases") -> dict[str, Any]:
+    """Each group's size, from the row that has its name in any column."""
+    if cases.groups is None:
+        raise InputError("A file of populations goes with --by. Give --population as a number.")
+    rows = cells_of(path)
+    header = [cell.lower() for cell in rows[0]] if rows else []
+    place = next((i for i, name in enumerate(header) if name.startswith("pop")), -1)
+    sizes: dict[str, Any] = {}
+    wanted = set(cases.groups)
+    for row in rows:
+        for group in wanted.intersection(row):
+            size = as_number(row[place]) if len(row) == len(header) else None
+            if size is None or sizes.setdefault(group, size) != size:
+                raise InputError(f"{path} must give {group!r} one population, as a plain number.")
+    return sizes

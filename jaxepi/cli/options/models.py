@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxepi.cli.options.text import numbers, pairs
+from jaxepi.cli.options.text import described, numbers, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -21,15 +21,11 @@ class ModelOptions:
     model: Annotated[
         str, typer.Argument(help="A catalogue name such as sir or seir, or my_file.py:model.")
     ]
-    set: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A parameter, per day.")
-    ] = None
-    initial: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=COUNT", help="A compartment at the start.")
-    ] = None
-    option: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option of the model.")
-    ] = None
+    set: Annotated[list[str] | None, described("A parameter, per day.", "NAME=VALUE")] = None
+    initial: Annotated[list[str] | None, described("A compartment at the start.", "NAME=COUNT")] = (
+        None
+    )
+    option: Annotated[list[str] | None, described("An option of the model.", "NAME=VALUE")] = None
 
     def load(self) -> "Model":
         return load_model(self.model, self.option)
@@ -52,19 +48,19 @@ def load_model(name: str, options: list[str] | None = None) -> "Model":
     from jaxepi.models.model import Model
 
     if name.endswith(".py") or ".py:" in name:
-        found = _from_file(*(name.rsplit(":", 1) if ".py:" in name else (name, "model")))
+        source = from_file(*(name.rsplit(":", 1) if ".py:" in name else (name, "model")))
     else:
         check_names("model", [name.lower()], CATALOGUE)
-        found = CATALOGUE[name.lower()]
+        source = CATALOGUE[name.lower()]
     chosen = {key.replace("-", "_"): _literal(v) for key, v in pairs("--option", options).items()}
-    check_names("option", chosen, inspect.signature(found).parameters if callable(found) else ())
-    model = found(**chosen) if callable(found) else found
+    check_names("option", chosen, inspect.signature(source).parameters if callable(source) else ())
+    model = source(**chosen) if callable(source) else source
     if not isinstance(model, Model):
         raise InputError(f"{name} must be a jaxepi.Model, or a function that returns one.")
     return model
 
 
-def _from_file(path: str, name: str) -> Any:
+def from_file(path: str, name: str) -> Any:
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check its name.")
     try:

@@ -8,7 +8,7 @@ import typer
 from jaxepi.errors import InputError
 
 
-def described(help: str, metavar: str | None = None) -> Any:
+def described(help: str, metavar: str | None = None) -> typer.models.OptionInfo:
     return typer.Option(help=help, metavar=metavar)
 
 
@@ -29,15 +29,15 @@ def day_or_date(flag: str, text: str | None) -> Any:
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
+    by_name: dict[str, str] = {}
     for pair in given or ():
         name, _, value = (part.strip() for part in pair.partition("="))
         if not (name and value):
             raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
-        if name in found:
+        if name in by_name:
             raise InputError(f"{flag} gives {name} twice. Give it once.")
-        found[name] = value
-    return found
+        by_name[name] = value
+    return by_name
 
 
 def numbers(flag: str, given: list[str] | None) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from jaxepi.data.cases import Cases
-from jaxepi.report.plots.style import COLOURS, FAINT, panels, text, time_axis
+from jaxepi.report.plots.style import COLOURS, FAINT, bar_edges, panels, text, time_axis
 
 _MOST_PANELS = 12
 
@@ -32,9 +32,7 @@ def counts(cases: Cases) -> Figure:
 
 
 def _draw(axes: Axes, cases: Cases, values: np.ndarray) -> None:
-    dated = cases._axis == "date"
-    half = np.timedelta64(round(cases.spacing * 43_200), "s") if dated else cases.spacing / 2
-    edges = np.column_stack([cases.times - half, cases.times + half]).ravel()
+    edges = bar_edges(cases.times, cases.spacing)
     if cases.cumulative:
         axes.plot(cases.times, values, color=COLOURS[0], marker=".", markersize=2)
     else:

@@ -6,14 +6,23 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.inference.rt.notes import Note, is_estimated, is_usable
-from jaxepi.report.plots.style import COLOURS, DATA, FAINT, band, data_end, panels, text, time_axis
+from jaxepi.report.plots.style import (
+    COLOURS,
+    DATA,
+    FAINT,
+    band,
+    bar_edges,
+    data_end,
+    panels,
+    text,
+    time_axis,
+)
 
-MOST_GROUPS = 36
+_MOST_GROUPS = 36
 _BARS = "#B5B5B5"
 _DOUBTS = {
     "cori": "unreliable: almost nobody was infectious",
@@ -27,7 +36,7 @@ _DOUBTS = {
 def overview(data: xr.Dataset, settings: Mapping[str, Any]) -> Figure:
     if "group" not in data.dims:
         return _one_series(data, settings)
-    largest = np.argsort(-np.nansum(data["cases"].values, -1), kind="stable")[:MOST_GROUPS]
+    largest = np.argsort(-np.nansum(data["cases"].values, -1), kind="stable")[:_MOST_GROUPS]
     figure = small_multiples(data.isel(group=np.sort(largest)), settings)
     if len(largest) < data.sizes["group"]:
         title = f"The {len(largest)} of {data.sizes['group']:,} groups with the most cases"
@@ -52,9 +61,7 @@ def small_multiples(data: xr.Dataset, settings: Mapping[str, Any]) -> Figure:
         axes.tick_params(labelsize="small", labelbottom=index + columns >= count)
         axes.xaxis.get_offset_text().set_visible(index + columns >= count)
     if data["time"].dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=2, maxticks=5)
-        grid[0].xaxis.set_major_locator(locator)
-        grid[0].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        time_axis(grid[0], data["time"].values, narrow=True)
     else:
         figure.supxlabel("Day", fontsize="medium")
     figure.supylabel(f"{_label(settings)}; cases in grey", fontsize="medium")
@@ -90,15 +97,8 @@ def _one_series(data: xr.Dataset, settings: Mapping[str, Any]) -> Figure:
         _bars(above, data, local, color=_BARS)
     if "infections" in data:
         middle, lower, upper = (data[f"infections{end}"].values for end in ("", "_lower", "_upper"))
-        band(
-            above,
-            data["time"].values,
-            middle,
-            lower,
-            upper,
-            COLOURS[1],
-            "infections that will be counted",
-        )
+        label = "infections that will be counted"
+        band(above, data["time"].values, middle, lower, upper, COLOURS[1], label)
         above.set_ylim(top=1.3 * np.nanmax([*local, *data["infections"].values, 1]))
         above.legend(frameon=False, fontsize="small")
     spacing = data.attrs["spacing"]
@@ -114,10 +114,7 @@ def _one_series(data: xr.Dataset, settings: Mapping[str, Any]) -> Figure:
 
 
 def _bars(axes: Axes, data: xr.Dataset, counts: np.ndarray, **style: Any) -> None:
-    """One shape for the whole series, since a patch for each bar takes seconds to draw."""
-    times, half = data["time"].values, data.attrs["spacing"] / 2
-    step = np.timedelta64(round(half * 86_400), "s") if times.dtype.kind == "M" else half
-    edges = np.stack([times - step, times + step], axis=1).ravel()
+    edges = bar_edges(data["time"].values, data.attrs["spacing"])
     axes.fill_between(edges, np.repeat(counts, 2), linewidth=0, **style)
 
 

@@ -50,13 +50,19 @@ def text(label: object) -> str:
     return f" {shown}" if shown.startswith("_") else shown
 
 
-def time_axis(axes: Axes, times: Any) -> None:
+def time_axis(axes: Axes, times: Any, *, narrow: bool = False) -> None:
     if np.asarray(times).dtype.kind != "M":
         axes.set_xlabel("Day")
         return
-    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    locator = dates.AutoDateLocator(minticks=2 if narrow else 3, maxticks=5 if narrow else 8)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def bar_edges(times: np.ndarray, spacing: float) -> np.ndarray:
+    """Both sides of each time's bar. One shape for all is seconds quicker than a patch for each."""
+    half = np.timedelta64(round(spacing * 43_200), "s") if times.dtype.kind == "M" else spacing / 2
+    return np.column_stack([times - half, times + half]).ravel()
 
 
 def data_end(axes: Axes, time: Any) -> None:

@@ -1,7 +1,6 @@
 """Simulated epidemics over time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from jaxepi.errors import InputError, check_level, check_names
 from jaxepi.models.declaration import as_tuple
 from jaxepi.report.plots.style import COLOURS, band, panels, text, time_axis
+from jaxepi.results.base import tails
 from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _RUNS_SHOWN = 12
@@ -28,7 +28,7 @@ def trajectory(runs: Trajectory, names: str | Sequence[str] | None, level: float
         if count == 1:
             axes.plot(times[first:], values[0], color=colour, label=text(name))
             return
-        lower, middle, upper = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+        middle, lower, upper = np.quantile(values, [0.5, *tails(level)], axis=0)
         band(axes, times[first:], middle, lower, upper, colour, name)
         axes.plot(times[first:], values[:_RUNS_SHOWN].T, color=colour, alpha=0.3, linewidth=0.5)
 
@@ -44,7 +44,7 @@ def trajectory(runs: Trajectory, names: str | Sequence[str] | None, level: float
 
 def over_time(
     compartments: Sequence[str],
-    flows: Any,
+    flows: Sequence[str],
     names: str | Sequence[str] | None,
     times: np.ndarray,
     at_start: bool,

@@ -158,12 +158,12 @@ class R0Estimate(Result):
     def plot(self) -> "Figure":
         """The counts with their window, and R0 against the window, for the first six groups."""
         few = self._first(6)
-        return plots("early").against_window(few._data, few.by_window(), self.settings["level"])
+        return plots("r0").against_window(few._data, few.by_window(), self.settings["level"])
 
     def plot_sensitivity(self, **changes: Any) -> "Figure":
         """A panel for each assumption in `sensitivity`, which takes the same keywords."""
         table = self._first(6).sensitivity(**changes)
-        return plots("early").against_assumptions(table, self.settings)
+        return plots("r0").against_assumptions(table, self.settings)
 
     def __repr__(self) -> str:
         method, level = self.settings["method"], self.settings["level"]

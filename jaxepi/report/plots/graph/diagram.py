@@ -1,6 +1,7 @@
 """A model's flow diagram. The axes are measured in inches."""
 
-from itertools import pairwise
+from collections.abc import Hashable, Sequence
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,21 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
+from scipy.optimize import isotonic_regression
 
 from jaxepi.models.flows import Flow, Pulse, as_declared
 from jaxepi.models.model import Model
 from jaxepi.models.notation import symbols
 from jaxepi.models.notation.equations import noise_formula, pulse_formula, pulse_times, rate_formula
 from jaxepi.models.notation.symbols import multiply, written
-from jaxepi.report.plots.graph.layers import lay_out
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text
 
 _ROW, _BOX, _STUB, _GAP = 0.5, 0.42, 0.3, 0.3
 _FONT = 12
+
+Link = tuple[str, str]
+Point = tuple[int, float]
+_SWEEPS = 12
 
 
 def diagram(model: Model) -> Figure:
@@ -61,12 +66,7 @@ def diagram(model: Model) -> Figure:
         axes.text(x, y, text(name), ha="center", va="center", size=_FONT, zorder=4)
         _stubs(axes, x, y, {labels[n]: f for n, f in outer.items() if f.target == name}, +1)
         _stubs(axes, x, y, {labels[n]: f for n, f in outer.items() if f.source == name}, -1)
-        _loop(
-            axes,
-            x - boxes[name] / 2,
-            y,
-            {labels[n]: f for n, f in loops.items() if f.source == name},
-        )
+        _loop(axes, corner[0], y, {labels[n]: f for n, f in loops.items() if f.source == name})
 
     for (name, flow), route in zip(inner.items(), routes, strict=True):
         way = np.sign(route[-1][0] - route[0][0])
@@ -147,3 +147,81 @@ def _label(model: Model, name: str) -> str:
 def _width(label: str) -> float:
     lines = (TextPath((0, 0), line, size=_FONT).vertices[:, 0] for line in label.split("\n"))
     return float(max(map(np.ptp, lines))) / 72
+
+
+def lay_out(
+    nodes: Sequence[str], links: Sequence[Link], node_height: float
+) -> tuple[dict[str, Point], list[list[Point]]]:
+    """Each node's column and height, and each link's route, in layers from left to right.
+
+    Every link passes a waypoint in each column between its ends, and at least one. Waypoints are
+    one unit high and keep their distance as nodes do, so links do not run through nodes and each
+    has room for a label.
+    """
+    column: dict[Hashable, int] = dict(_columns(nodes, links).items())
+    routes: list[list[Hashable]] = []
+    for index, (source, target) in enumerate(links):
+        step = 1 if column[target] > column[source] else -1
+        between = {(index, x): x for x in range(column[source] + step, column[target], step)}
+        column.update(between.items())
+        routes.append([source, *between, target])
+    pairs = [pair for route in routes for pair in pairwise(route)]
+    near = {a: [b for pair in pairs if a in pair for b in pair if b != a] for a in column}
+    layers = [[a for a in column if column[a] == x] for x in range(max(column.values()) + 1)]
+    layers = _untangled(layers, column, near)
+
+    height = dict.fromkeys(column, 0.0)
+    for layer in (layers + layers[::-1]) * 4 * _SWEEPS:
+        sizes = np.array([node_height if a in nodes else 1.0 for a in layer])
+        stacked = np.cumsum(sizes) - sizes / 2
+        wanted = [np.mean([height[b] for b in near[a]] or [0]) for a in layer]
+        height.update(zip(layer, isotonic_regression(wanted - stacked).x + stacked, strict=True))
+    place = {a: (column[a], -height[a]) for a in column}
+    return {name: place[name] for name in nodes}, [[place[a] for a in route] for route in routes]
+
+
+def _columns(nodes: Sequence[str], links: Sequence[Link]) -> dict[str, int]:
+    """Twice the longest way to each node, leaving out the links that close a cycle."""
+    finished: list[str] = []
+    seen: set[str] = set()
+
+    def visit(name: str) -> None:
+        if name not in seen:
+            seen.add(name)
+            for target in (b for a, b in links if a == name):
+                visit(target)
+            finished.append(name)
+
+    for name in nodes:
+        visit(name)
+    columns: dict[str, int] = {}
+    for name in reversed(finished):
+        before = [columns[a] + 2 for a, b in links if b == name and a in columns]
+        columns[name] = max(before, default=0)
+    return {name: columns[name] for name in nodes}
+
+
+def _untangled(
+    layers: list[list[Hashable]], column: dict[Hashable, int], near: dict[Hashable, list[Hashable]]
+) -> list[list[Hashable]]:
+    """Sort each layer by where its neighbours lie, and keep the order with the fewest crossings."""
+
+    def crossings(layers: list[list[Hashable]]) -> int:
+        count = 0
+        for left, right in pairwise(layers):
+            spans = [(i, right.index(b)) for i, a in enumerate(left) for b in near[a] if b in right]
+            count += sum((a - c) * (b - d) < 0 for (a, b), (c, d) in combinations(spans, 2))
+        return count
+
+    tried = [layers]
+    for sweep in range(_SWEEPS):
+        layers, step = list(layers), -1 if sweep % 2 else 1
+        for x in list(range(len(layers)))[::step][1:]:
+            before = layers[x - step]
+            places = {
+                a: np.mean([before.index(b) for b in near[a] if column[b] == x - step] or [i])
+                for i, a in enumerate(layers[x])
+            }
+            layers[x] = sorted(layers[x], key=places.__getitem__)
+        tried.append(layers)
+    return min(tried, key=crossings)

@@ -1,6 +1,6 @@
-"""An estimate of R0 against its window and its assumptions."""
+"""Estimates of R0: against their window and their assumptions, and on simulated outbreaks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,11 +46,7 @@ def _counts(axes: Axes, one: xr.Dataset, longest: int) -> None:
 
 
 def _estimates(axes: Axes, one: xr.Dataset, rows: pd.DataFrame, level: float) -> None:
-    label = (
-        f"fixed window, {100 * level:g}% interval"
-        if rows["lower"].notna().any()
-        else "fixed window"
-    )
+    label = "fixed window" + (f", {100 * level:g}% interval" if rows["lower"].notna().any() else "")
     band(axes, rows["window"], rows["value"], rows["lower"], rows["upper"], COLOURS[0], label)
     window = one["window"].item()
     value, lower, upper = (one[name].values[0] for name in ("value", "lower", "upper"))
@@ -87,4 +83,45 @@ def against_assumptions(table: pd.DataFrame, settings: Mapping[str, Any]) -> Fig
     grid[0].set_ylabel(f"R0, with its {100 * settings['level']:g}% interval")
     if "group" in table:
         grid[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def boxes(
+    table: pd.DataFrame, values: Sequence[np.ndarray], truth: float, levels: Sequence[float]
+) -> Figure:
+    """A study's estimates beside the coverage of their intervals.
+
+    `values` has the estimates behind each row of `table`.
+    """
+    size, places = (5.0, 1.4 + 0.36 * len(table)), np.arange(len(table))
+    figure, (spread, coverage) = panels(2, columns=2, size=size, sharey=True)
+    spread.boxplot(
+        values,
+        positions=places,
+        orientation="horizontal",
+        widths=0.6,
+        patch_artist=True,
+        boxprops=dict(facecolor=COLOURS[5], linewidth=0.8),
+        medianprops=dict(color=DATA),
+        flierprops=dict(marker=".", markersize=3, markerfacecolor=FAINT, markeredgewidth=0),
+    )
+    spread.axvline(truth, color=COLOURS[1], linewidth=1)
+    spread.set_xlabel(f"Estimate (the truth is {truth:.4g})")
+    for index, level in enumerate(levels):
+        name, colour = f"{100 * level:g}", COLOURS[index % len(COLOURS)]
+        share, error = (
+            100 * table[f"{column}_{name}"].to_numpy(float) for column in ("coverage", "error")
+        )
+        shifted = places + 0.25 * (index - (len(levels) - 1) / 2)
+        coverage.errorbar(
+            share, shifted, xerr=2 * error, fmt="o", ms=4, color=colour, label=f"{name}%"
+        )
+        coverage.axvline(100 * level, color=colour, linewidth=0.8, linestyle=":")
+    coverage.set_xlabel("Coverage (%), ± 2 Monte Carlo errors")
+    coverage.legend(
+        frameon=False, fontsize="small", ncols=len(levels), loc="lower left", bbox_to_anchor=(0, 1)
+    )
+    labels = [", window ".join(row) if isinstance(row, tuple) else row for row in table.index]
+    spread.set_yticks(places, list(map(text, labels)))
+    spread.set_ylim(len(table) - 0.4, -0.6)
     return figure
