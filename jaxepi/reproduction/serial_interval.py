@@ -156,13 +156,13 @@ class SerialInterval:
         )
         if spacing == 1:
             raise InputError(f"{problem} Check that it is in days.")
-        mend = (
+        fix = (
             f"If you meant rows, give a mean of {self.mean * spacing:g} and an sd of "
             f"{self.sd * spacing:g} days"
             if self._given is None
             else f"If its lags are rows, give step={spacing:g}"
         )
-        raise InputError(f"{problem} {mend}; otherwise use daily counts.")
+        raise InputError(f"{problem} {fix}; otherwise use daily counts.")
 
 
 def as_serial_interval(value: Any) -> SerialInterval:

@@ -30,7 +30,7 @@ def run_jobs(work: Callable[[Any, Any, Any], Any], static: Any, shared: Any, job
     zeros, which it must finish at once.
     """
     count, devices = len(jax.tree.leaves(jobs)[0]), len(devices_for())
-    order, found = dealt(_JOBS_A_DEVICE * devices, devices), Gathered(count)
+    order, results = dealt(_JOBS_A_DEVICE * devices, devices), Gathered(count)
 
     def filled(rows: range, values: np.ndarray) -> PerReplicate:
         full = np.zeros((len(order), *values.shape[1:]), values.dtype)
@@ -40,8 +40,8 @@ def run_jobs(work: Callable[[Any, Any, Any], Any], static: Any, shared: Any, job
     for rows in in_blocks(range(count), len(order)):
         block = jax.tree.map(partial(filled, rows), jobs)
         parts, structure = jax.tree.flatten(run_sharded(_each, (work, static), (shared, block)))
-        found.put(rows, {i: np.asarray(x)[order[: len(rows)]] for i, x in enumerate(parts)})
-    return jax.tree.unflatten(structure, found.values())
+        results.put(rows, {i: np.asarray(x)[order[: len(rows)]] for i, x in enumerate(parts)})
+    return jax.tree.unflatten(structure, results.values())
 
 
 def _each(settings: tuple[Callable[..., Any], Hashable], tree: Any) -> Any:

@@ -36,8 +36,8 @@ _PRIOR_OF_EXACT_COUNTS = 0.8
 _PRIOR_OF_FRESH_SEEDS = 0.75
 _TEMPERING = 0.95  # The filter is approximate. This widens intervals by 2.6%, as simulation asks.
 _CHANGES_A_GENERATION = 0.05  # The prior hazard.
-_CONVINCING = 0.8  # The chance of a change at which the window is cut short.
-_RISK = 0.2  # The chance that the change then lies inside the window, before the margin.
+_CONVINCING = 0.8  # The probability of a change at which the window is cut short.
+_RISK = 0.2  # The probability that the change then lies inside the window, before the margin.
 _MARGIN = 0.2  # In generations, left out before the change.
 _LARGEST_R0 = 60.0
 _REFINEMENT = 8
@@ -218,7 +218,7 @@ class Change(NamedTuple):
 
     Attributes:
         window: The rows that are safely before any change.
-        after: The number of rows after which a change is likeliest.
+        after: The number of rows after which a change is most probable.
         probability: That there was one.
         rose: Whether a rise is likelier than a fall.
     """

@@ -106,6 +106,7 @@ class Plan:
 def plan_of(
     spacing: float,
     key: Any,
+    /,
     *,
     method: str = "calibrated",
     infectious_period: float | None = None,

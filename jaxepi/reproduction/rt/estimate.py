@@ -114,11 +114,10 @@ def estimate_rt(
             "up to a day that is complete."
         )
     with recorded_warnings() as warnings:
-        counts, others = (
-            cases._completed()
-            if isinstance(cases, Nowcast)
-            else (as_cases(cases, cumulative), None)
-        )
+        if isinstance(cases, Nowcast):
+            counts, others = cases._completed()
+        else:
+            counts, others = as_cases(cases, cumulative), None
         inputs = RtInputs(counts, cumulative, revisions, level, progress, others)
         arrays, own, axes = METHODS[method](inputs, **settings)
         shared = dict(cumulative=counts.cumulative, revisions=revisions, level=level)

@@ -108,6 +108,7 @@ def test_the_seed_decides_the_resamples_and_float32_changes_nothing():
         (dict(population=100), "more cases than people"),
         (dict(population=-5), "number of people"),
         (dict(bootstrap="wild"), "Unknown bootstrap"),
+        (dict(spacing=7), "Unknown setting of the method 'growth'"),
         (dict(resample=5), "Did you mean 'resamples'"),
         (dict(prior=(2, 1)), "goes with the method 'sequential', and means nothing to 'growth'"),
         (dict(generation_interval=[0, 1]), "only one of"),
