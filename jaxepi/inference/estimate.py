@@ -36,12 +36,12 @@ from jaxepi.inference.problem.predictive import (
 from jaxepi.inference.problem.unknowns import DRAWS, Shapes, fill, marks, unpack
 from jaxepi.inference.provenance import check_is_its_problem
 from jaxepi.inference.rt.notes import Note, first_note, is_wide
-from jaxepi.inference.rt.result import QUANTILES, RtEstimate
+from jaxepi.inference.rt.result import RtEstimate, quantile_probabilities
 from jaxepi.models.free import is_unknown
 from jaxepi.models.inputs import as_floats
 from jaxepi.plotting import plots
 from jaxepi.random.keys import as_key, seed_of
-from jaxepi.results.base import Result, tails
+from jaxepi.results.base import Result
 from jaxepi.results.draws import evenly_spaced
 from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.memory import check_room
@@ -383,7 +383,7 @@ class Estimate(Result):
         self, parts: Sequence[tuple[np.ndarray, ...]], times: np.ndarray, level: float, seed: Any
     ) -> RtEstimate:
         """Each group has draws of Rt, draws of its infections, and which times are forecasts."""
-        probabilities, rows = tuple(sorted({*QUANTILES.values(), *tails(level)})), []
+        probabilities, rows = quantile_probabilities(level), []
         for numbers, infections, later in parts:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 value, sd = np.nanmean(numbers, 0), np.nanstd(numbers, 0)

@@ -12,7 +12,6 @@ from jaxepi.cli.options.text import day_or_date
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError, recorded_warnings
 from jaxepi.report.answer import Answer
-from jaxepi.report.reconstruction_answer import reconstruction_answer
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,7 @@ def reconstruct(
     from jaxepi.data.calendar import as_given
     from jaxepi.inference.augmentation.inputs.outbreak import set_up
     from jaxepi.inference.augmentation.reconstruct import sample_outbreak
+    from jaxepi.report.reconstruction_answer import reconstruction_answer
 
     if source.column or source.by:
         raise InputError(

@@ -86,7 +86,10 @@ def reconstruct(
         inputs: Any = model, parameters, initial, events
         if isinstance(model, ModelProblem):
             statement = as_problem(*inputs, start=start, method=None)._statement
-        elif any(isinstance(x, Observed) for x in (events if isinstance(events, list | tuple) else [events])):
+        elif any(
+            isinstance(x, Observed)
+            for x in (events if isinstance(events, list | tuple) else [events])
+        ):
             statement = of_observed(*inputs, start)  # type: ignore[call-arg]
         if statement is not None:
             parameters, events = as_events(statement)
