@@ -28,7 +28,7 @@ def load(path: str | os.PathLike[str], *, problem: "ModelProblem | None" = None)
     kind: type[Saveable]
     match name:
         case "Analysis":
-            from jaxepi.analysis.overview_result import Analysis as kind
+            from jaxepi.analysis.overview import Analysis as kind
         case "Cases":
             from jaxepi.data.cases import Cases as kind
         case "Comparison":
@@ -38,13 +38,13 @@ def load(path: str | os.PathLike[str], *, problem: "ModelProblem | None" = None)
         case "Ensemble":
             from jaxepi.simulation.ensemble.result import Ensemble as kind
         case "Filtered":
-            from jaxepi.inference.particle.result import Filtered as kind
+            from jaxepi.inference.particle.filtering import Filtered as kind
         case "Fit":
             from jaxepi.inference.optimize.fit_result import Fit as kind
         case "Forecast":
-            from jaxepi.inference.predictions.base import Forecast as kind
+            from jaxepi.inference.predictions import Forecast as kind
         case "Nowcast":
-            from jaxepi.inference.predictions.base import Nowcast as kind
+            from jaxepi.inference.predictions import Nowcast as kind
         case "Posterior":
             from jaxepi.inference.mcmc.posterior import Posterior as kind
         case "R0Estimate":

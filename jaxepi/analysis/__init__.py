@@ -7,7 +7,6 @@ from jaxepi.analysis.equilibria import (
 )
 from jaxepi.analysis.outbreak import Peak, final_size, peak
 from jaxepi.analysis.sensitivity import elasticities
-from jaxepi.analysis.threshold.effective import effective_r
 from jaxepi.analysis.threshold.formulas import (
     r0_from_age,
     r0_from_infectivity,
@@ -15,6 +14,7 @@ from jaxepi.analysis.threshold.formulas import (
 )
 from jaxepi.analysis.threshold.next_generation import (
     critical_coverage,
+    effective_r,
     growth_rate,
     herd_immunity_threshold,
     next_generation_matrix,

@@ -21,8 +21,7 @@ from jaxepi.models.model import Model
 from jaxepi.runtime.tracing import float_type
 from jaxepi.runtime.xla.jaxprs import hoisted
 from jaxepi.simulation import status
-from jaxepi.simulation.linear.linearization import linearize
-from jaxepi.simulation.linear.system import System
+from jaxepi.simulation.linearization import System, linearize
 from jaxepi.simulation.status import Failure
 
 _ZERO = 1e-11  # An eigenvalue this small beside the largest is rounding.

@@ -19,8 +19,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.linear.linearization import linearize
-from jaxepi.simulation.linear.system import System
+from jaxepi.simulation.linearization import System, linearize
 from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.process import Job, Path
 from jaxepi.simulation.pulses import times_of

@@ -21,7 +21,7 @@ from jaxepi.errors import (
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.plotting import plots
-from jaxepi.random.keys import seed_of
+from jaxepi.random.streams import seed_of
 from jaxepi.results.base import Result, tails
 from jaxepi.runtime import memory
 from jaxepi.runtime.tracing import is_traced, under_trace

@@ -17,7 +17,7 @@ from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.strata.matrices import Sparse
 from jaxepi.simulation import status
-from jaxepi.simulation.linear.system import System, trace_rate
+from jaxepi.simulation.linearization import System, trace_rate
 from jaxepi.simulation.status import Failure
 
 Field = Callable[[Array], Array]

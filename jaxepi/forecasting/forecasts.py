@@ -14,8 +14,8 @@ from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn, warn_of
-from jaxepi.inference.predictions.base import DRAWS, Forecast, Nowcast
-from jaxepi.random.keys import seed_of
+from jaxepi.inference.predictions import DRAWS, Forecast, Nowcast
+from jaxepi.random.streams import seed_of
 from jaxepi.reproduction.arguments import populations
 from jaxepi.runtime.memory import check_room
 

@@ -10,8 +10,8 @@ from jaxepi.data.cases import Cases
 from jaxepi.data.reading.columns import as_times
 from jaxepi.errors import InputError, check_count, recorded_warnings, warn, warn_of
 from jaxepi.forecasting.reports import Reports, reports_as_of, spacing_of
-from jaxepi.inference.predictions.base import DRAWS, Nowcast
-from jaxepi.random.keys import seed_of
+from jaxepi.inference.predictions import DRAWS, Nowcast
+from jaxepi.random.streams import seed_of
 from jaxepi.runtime.memory import check_room
 
 _LONGEST, _STRAGGLERS = 120, 1e-3  # Steps, and the share of reports that the default may leave.

@@ -13,7 +13,7 @@ from jaxepi.data.reading.columns import Columns, as_times
 from jaxepi.errors import InputError, held_warnings, listed, warn
 from jaxepi.forecasting.forecasts import forecast
 from jaxepi.forecasting.reports import is_versions, versions_in
-from jaxepi.inference.predictions.base import HUB_LEVELS, Predicted, checked_levels
+from jaxepi.inference.predictions import HUB_LEVELS, Predicted, checked_levels
 from jaxepi.results.base import plain
 
 TARGET = ["reference_date", "horizon", "target_end_date", "location"]

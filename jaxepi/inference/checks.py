@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from jaxepi.inference.problem.model_problem import ModelProblem
-from jaxepi.inference.problem.reporting import check_delay_fits
+from jaxepi.inference.problem.placement import check_delay_fits
 from jaxepi.inference.problem.unknowns import slots_in, unpack
 from jaxepi.observation import misfit
 

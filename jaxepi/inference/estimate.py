@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxepi.analysis.scenarios import Comparison, changes_of, compared, in_scenario
 from jaxepi.analysis.settings import recorded
-from jaxepi.analysis.threshold.effective import effective_r
+from jaxepi.analysis.threshold.next_generation import effective_r
 from jaxepi.data import calendar
 from jaxepi.errors import (
     InputError,
@@ -23,7 +23,7 @@ from jaxepi.errors import (
     held_warnings,
     recorded_warnings,
 )
-from jaxepi.inference.predictions.base import Forecast
+from jaxepi.inference.predictions import Forecast
 from jaxepi.inference.problem.model_problem import ModelProblem, by_series, group_key
 from jaxepi.inference.problem.predictive import (
     Hidden,
@@ -40,7 +40,7 @@ from jaxepi.inference.rt.result import RtEstimate, quantile_probabilities
 from jaxepi.models.free import is_unknown
 from jaxepi.models.inputs import as_floats
 from jaxepi.plotting import plots
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.results.base import Result
 from jaxepi.results.draws import evenly_spaced
 from jaxepi.runtime.batching import is_marked

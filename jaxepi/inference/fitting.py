@@ -10,7 +10,7 @@ from jaxepi.inference.checks import check_delays
 from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.gradients import Gradients
 from jaxepi.inference.optimize.search import box_of, other_starts
-from jaxepi.inference.particle.parameters.likeliest import IF2
+from jaxepi.inference.particle.fitting import IF2
 from jaxepi.inference.problem.likelihood import Initial
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import Flat
@@ -18,7 +18,7 @@ from jaxepi.inference.problem.unknowns import Values
 from jaxepi.inference.provenance import settings_of
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import is_traced, under_trace

@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxepi.errors import warn
 from jaxepi.inference.particle import checks
+from jaxepi.inference.particle.bootstrap import estimates
 from jaxepi.inference.particle.recording import Recording, check_no_particles, checked_particles
-from jaxepi.inference.particle.swarm import estimates
 from jaxepi.inference.problem.likelihood import Initial, Likelihood
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
-from jaxepi.random.keys import as_key
+from jaxepi.random.streams import as_key
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.programs import run_compiled

@@ -12,7 +12,7 @@ from jaxepi.inference.mcmc.laplace import Evaluated, evaluate
 from jaxepi.inference.mcmc.nuts import check_settings
 from jaxepi.inference.mcmc.posterior import Posterior, gathered
 from jaxepi.inference.mcmc.samplers import NUTS, Laplace, Sampler, Sampling, with_fewer_steps
-from jaxepi.inference.particle.parameters.sampled import PMMH
+from jaxepi.inference.particle.pmmh import PMMH
 from jaxepi.inference.particle.recording import check_no_particles
 from jaxepi.inference.problem.likelihood import Initial
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
@@ -21,7 +21,7 @@ from jaxepi.inference.problem.unknowns import Values
 from jaxepi.inference.provenance import settings_of
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.results import diagnostics
 from jaxepi.results.draws import by_name
 from jaxepi.runtime.batching import replicate_count

@@ -159,8 +159,8 @@ def as_floats(what: str, value: Any, origin: np.datetime64 | None = None) -> Any
         array = np.asarray(value, float_type())
     except (TypeError, ValueError):
         dated = calendar.is_date(value) and np.asarray(value).dtype.kind != "U"
-        mend = " A schedule takes dates only if `start` is a date." * dated
-        raise InputError(f"{what} must be a number or an array, not {value!r}.{mend}") from None
+        fix = " A schedule takes dates only if `start` is a date." * dated
+        raise InputError(f"{what} must be a number or an array, not {value!r}.{fix}") from None
     _require(what, array, np.isfinite(array), "be a finite number")
     return array
 

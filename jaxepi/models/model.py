@@ -68,7 +68,7 @@ class Model(Declaration):
 
     def diagram(self) -> "Figure":
         """Draw the compartments and flows, with each flow's rate for one person."""
-        return plots("graph.diagram").diagram(self)
+        return plots("diagram").diagram(self)
 
     def _repr_latex_(self) -> str:
         return f"$${self.equations(latex=True)}$$"

@@ -156,13 +156,13 @@ def _in_runs(
     correlation = (scores[:, 1:] * scores[:, :-1]).sum(1) / (scores**2).sum(1)
     chances = special.ndtr(-correlation * (count + 2) / np.sqrt(count))
     if one._kind != "cumulative":
-        mend = "Give a flow a `noise`" if stochastic else "Let a rate drift with RandomWalk"
-        mend += ", or add what the model lacks, such as a delay"
-        return Check(chances, f"its residuals come in runs, so the model misses its shape. {mend}")
+        fix = "Give a flow a `noise`" if stochastic else "Let a rate drift with RandomWalk"
+        fix += ", or add what the model lacks, such as a delay"
+        return Check(chances, f"its residuals come in runs, so the model misses its shape. {fix}")
     # Whole totals that never fall are sums of counts, however few there are to show it.
     summed = whole & ~(np.diff(values) < 0).any(1) & (correlation > -0.2)
-    mend = "Fit the new cases instead, with `incidence`"
-    fault = f"its residuals come in runs, as errors in running totals add up. {mend}"
+    fix = "Fit the new cases instead, with `incidence`"
+    fault = f"its residuals come in runs, as errors in running totals add up. {fix}"
     return Check(np.where(summed, 0, chances), fault)
 
 

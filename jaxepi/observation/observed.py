@@ -350,8 +350,8 @@ class Observed:
         if noise is None or noise.discrete:
             self._refuse(values < 0, "A count cannot be negative. Correct it, or make it NaN.")
         if noise is not None and noise.discrete:
-            mend = "needs whole counts. Round them, or use Gaussian noise."
-            self._refuse(np.abs(values - np.round(values)) > 0, f"{type(noise).__name__} {mend}")
+            fix = "needs whole counts. Round them, or use Gaussian noise."
+            self._refuse(np.abs(values - np.round(values)) > 0, f"{type(noise).__name__} {fix}")
         tested = noise.tested if isinstance(noise, Binomial) else None
         if isinstance(tested, np.ndarray | int | float) and np.size(tested) in (
             1,
@@ -359,13 +359,13 @@ class Observed:
         ):
             self._refuse(values > tested, "That is more than were `tested`.")
 
-    def _refuse(self, wrong: np.ndarray, mend: str) -> None:
+    def _refuse(self, wrong: np.ndarray, fix: str) -> None:
         if wrong.any():
             *row, column = index = tuple(np.argwhere(wrong)[0])
             place = f" in data set {(self._groups or range(len(wrong)))[row[0]]}" if row else ""
             raise InputError(
                 f"{self._name!r} is {self._values[index]:g} at time "
-                f"{calendar.label(self._times[column])}{place}. {mend}"
+                f"{calendar.label(self._times[column])}{place}. {fix}"
             )
 
 

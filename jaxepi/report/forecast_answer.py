@@ -7,7 +7,7 @@ from jaxepi.report.answer import Answer, Findings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxepi.inference.predictions.base import Predicted
+    from jaxepi.inference.predictions import Predicted
 
 _ASSUMPTIONS = dict(
     nowcast=(

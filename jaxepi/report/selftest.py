@@ -15,7 +15,7 @@ from jaxepi.errors import InputError, SimulationError
 from jaxepi.inference.fitting import fit
 from jaxepi.inference.likelihood import log_likelihood
 from jaxepi.inference.sampling import sample
-from jaxepi.models.catalogue.standard import si, sir
+from jaxepi.models.catalogue import si, sir
 from jaxepi.models.flows import Flow
 from jaxepi.models.free import Free
 from jaxepi.models.model import Model
@@ -24,7 +24,7 @@ from jaxepi.observation.observed import Observed
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.chain.binomial import ChainBinomial
-from jaxepi.simulation.sde.engine import SDE
+from jaxepi.simulation.sde import SDE
 from jaxepi.simulation.simulate import simulate
 
 Check = Callable[[], float]

@@ -15,7 +15,7 @@ from jaxepi.inference.augmentation.reconstruct import reconstruct
 from jaxepi.inference.fitting import fit
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.sampling import sample
-from jaxepi.models.catalogue.standard import seir, sir
+from jaxepi.models.catalogue import seir, sir
 from jaxepi.models.free import Free
 from jaxepi.observation.noise import NegativeBinomial
 from jaxepi.observation.observed import Observed

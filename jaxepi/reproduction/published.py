@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.models.catalogue.standard import seir, sir
+from jaxepi.models.catalogue import seir, sir
 from jaxepi.models.schedules import Steps
 from jaxepi.reproduction.study import Study, study
 

@@ -23,7 +23,7 @@ from jaxepi.models.declaration import as_tuple
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.plotting import plots
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.reproduction.arguments import checked_sizes
 from jaxepi.reproduction.r0.methods import estimated
 from jaxepi.reproduction.r0.plan import FEWEST_ROWS, SETTINGS, plan_of

@@ -109,9 +109,9 @@ def read_saved(path: str | os.PathLike[str]) -> tuple[str, "xr.Dataset"]:
 
 
 def not_a_result(
-    path: str | os.PathLike[str], mend: str = ". Open it with xarray instead."
+    path: str | os.PathLike[str], fix: str = ". Open it with xarray instead."
 ) -> InputError:
-    return InputError(f"{os.fspath(path)} is not a result that jaxepi saved as NetCDF{mend}")
+    return InputError(f"{os.fspath(path)} is not a result that jaxepi saved as NetCDF{fix}")
 
 
 def abridged(table: "pd.DataFrame", most: float = 30) -> list[str]:

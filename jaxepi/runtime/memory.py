@@ -44,11 +44,11 @@ def _address_space_left() -> float:
     return max(cap - used, 1)
 
 
-def check_fits(needed: float, what: str, mend: str) -> None:
+def check_fits(needed: float, what: str, fix: str) -> None:
     if needed > _ALWAYS_FITS and needed > (available := available_bytes()):
         raise InputError(
             f"{what} would take {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"is available. {mend}"
+            f"is available. {fix}"
         )
 
 

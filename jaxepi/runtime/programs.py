@@ -153,7 +153,7 @@ def _new_program(function: Callable[[Any, Any], Any], settings: Hashable, tree: 
         warn(
             "A rate or a function of time gives another value each time that it runs, as "
             "np.random does. It runs only while compiling, so such draws stay frozen. Use a "
-            "random engine, or draw the values beforehand and pass them as Interpolated."
+            "stochastic engine, or draw the values beforehand and pass them as Interpolated."
         )
     settings, tree = jax.tree.unflatten(outline, stand_ins)
     structure = jax.tree.structure(tree)

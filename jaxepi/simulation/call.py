@@ -20,7 +20,7 @@ from jaxepi.errors import InputError, SimulationError, check_count, check_names,
 from jaxepi.models.dynamics import schedules_in
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
-from jaxepi.random.keys import as_key
+from jaxepi.random.streams import as_key
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
 from jaxepi.runtime.blocks import Report, dealt, in_blocks, progress_bar
@@ -35,7 +35,7 @@ from jaxepi.simulation.gillespie import FEWEST_BUSY, LANES, Gillespie
 from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.ode.equations import least_followed
 from jaxepi.simulation.process import Job, Path, Trial
-from jaxepi.simulation.sde.engine import SDE
+from jaxepi.simulation.sde import SDE
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import as_count, as_time
 from jaxepi.simulation.trajectories.runs import infection_roles
@@ -66,7 +66,7 @@ class Call:
     job: Job
     origin: np.datetime64 | None
     count: int | None
-    key: Any = None  # Only a random engine has these two.
+    key: Any = None  # Only a stochastic engine has these two.
     settings: Any = None
 
     @property

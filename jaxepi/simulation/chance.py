@@ -1,4 +1,4 @@
-"""What the random engines share beyond their events: noise in a rate, and where movers go."""
+"""What the stochastic engines share beyond their events: noise in a rate, and where movers go."""
 
 from typing import Any
 

@@ -21,7 +21,7 @@ from jaxepi.models.inputs import Inputs, as_floats, bind_initial, bind_one, chec
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.random import streams
-from jaxepi.random.keys import as_key
+from jaxepi.random.streams import as_key
 from jaxepi.runtime.batching import choose, first_replicate, map_replicates, replicate_count
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced

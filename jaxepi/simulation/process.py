@@ -35,7 +35,7 @@ class Job(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A job for a random engine. A replicate's draws depend only on `key` and its `index`."""
+    """A job for a stochastic engine. A replicate's draws depend only on `key` and its `index`."""
 
     job: Job
     key: Any  # A JAX key, which reaches a built-in engine as `streams.key_words` gives it.

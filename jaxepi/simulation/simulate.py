@@ -62,7 +62,7 @@ def simulate(
         key: A seed or a JAX key. Replicate `i` depends on it and on `i` alone. The ODE ignores it.
             The noise starts anew at `start`, so to go on from a run use another key, or
             `Engine.advance`.
-        progress: Whether to draw a bar during a long call. By default random engines do so on a
+        progress: Whether to draw a bar during a long call. By default stochastic engines do so on a
             terminal.
 
     Raises:

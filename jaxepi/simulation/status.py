@@ -25,7 +25,7 @@ _SHORT_STRIDE, _LONG_STRIDE = 16, 1024
 
 
 class Failure(enum.Enum):
-    """Each with its code, and its cause and mend. Saved files hold the codes, so they stay."""
+    """Each with its code, and its cause and fix. Saved files hold the codes, so they stay."""
 
     BAD_INPUT = (
         1,
@@ -161,7 +161,7 @@ def nan_unless(sound: Any, tree: T) -> T:
 def explain(
     status: int, model: Model, time: Any = None, origin: np.datetime64 | None = None
 ) -> str:
-    """The cause and the mend. `time` is in days after `origin`."""
+    """The cause and the fix. `time` is in days after `origin`."""
     index, code = divmod(status, _stride(status))
     words = dict(flow=dict(enumerate(model.flows)).get(index))
     words["compartment"] = dict(enumerate(model.compartments)).get(index)

@@ -66,7 +66,7 @@ def check_steps(job: Job, step: float) -> None:
         raise InputError(f"{span:g} days are too many steps of {step:g}. Raise `step`.")
 
 
-def check_resolution(model: Model, job: Job, step: float, mend: str) -> None:
+def check_resolution(model: Model, job: Job, step: float, fix: str) -> None:
     """Sample the first replicate's rates, if nothing is known of how they vary with time."""
     if is_traced(job) or not dynamics.has_opaque_time(model, job.inputs.parameters):
         return
@@ -84,7 +84,7 @@ def check_resolution(model: Model, job: Job, step: float, mend: str) -> None:
         index = int(np.argmax(hidden))
         warn(
             f"The rate of the flow {list(model.flows)[index]!r} has a pulse near time "
-            f"{times[index]:.4g} that a step may pass over. {mend}."
+            f"{times[index]:.4g} that a step may pass over. {fix}."
         )
 
 

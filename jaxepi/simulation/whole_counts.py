@@ -49,12 +49,12 @@ def check_initial(model: Model, initial: tuple[Any, ...]) -> None:
             )
         people = people + rows.reshape(len(rows), -1).sum(1)
     if np.max(people) >= exact_limit():
-        mend = (
+        fix = (
             "float64 counts exactly only below 2**53. Use the method 'ode' or 'sde'."
             if float_type() == jnp.float64
             else "float32 counts exactly only below 2**24. Call jaxepi.configure() first."
         )
-        raise InputError(f"The population is about {np.max(people):.4g}, and {mend}")
+        raise InputError(f"The population is about {np.max(people):.4g}, and {fix}")
 
 
 def check_whole_start(model: Model, job: Job) -> Array:

@@ -88,7 +88,7 @@ def test_each_group_gets_a_posterior(cli, houses):
         (f"{FIT} --bayes --prior beta=Gama(1,1)", "Did you mean 'Gamma'"),
         (f"{FIT} --delay 7", "a mean and an sd"),
         (f"{FIT} --pool beta", "--pool needs --bayes"),
-        (f"{FIT} --particles 100", "is for a random engine"),
+        (f"{FIT} --particles 100", "is for a stochastic engine"),
         (f"{FIT} --method gillespie --step 1", "--step is for --method"),
         (f"{FIT} --pool beta --bayes", "the data have no groups"),
         (f"{FIT} --start soon", "--start must be"),

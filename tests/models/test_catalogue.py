@@ -10,7 +10,7 @@ from scipy import stats
 import jaxepi
 from jaxepi import InputError
 from jaxepi.models import dynamics
-from jaxepi.models.catalogue.standard import CATALOGUE
+from jaxepi.models.catalogue import CATALOGUE
 from tests.analysis.declared import INFLUENZA, SMALLPOX
 
 

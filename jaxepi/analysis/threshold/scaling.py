@@ -22,8 +22,7 @@ from jaxepi.runtime.batching import replicate_count
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.linear.linearization import linearize
-from jaxepi.simulation.linear.system import System
+from jaxepi.simulation.linearization import System, linearize
 
 _MOST_TRIES = 40
 

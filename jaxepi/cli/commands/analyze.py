@@ -12,7 +12,7 @@ from jaxepi.report.answer import Answer, Findings
 from jaxepi.report.text import shown
 
 if TYPE_CHECKING:
-    from jaxepi.analysis.overview_result import Analysis
+    from jaxepi.analysis.overview import Analysis
 
 
 @command

@@ -44,7 +44,7 @@ class ModelOptions:
 
 
 def load_model(name: str, options: list[str] | None = None) -> "Model":
-    from jaxepi.models.catalogue.standard import CATALOGUE
+    from jaxepi.models.catalogue import CATALOGUE
     from jaxepi.models.model import Model
 
     if name.endswith(".py") or ".py:" in name:

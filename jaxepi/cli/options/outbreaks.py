@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
     from jaxepi.data.cases import Cases
-    from jaxepi.inference.augmentation.inputs.record import Days
+    from jaxepi.inference.augmentation.inputs.events import Days
     from jaxepi.models.model import Model
 
 # The shapes and rates of gamma priors for Ebola. `later` is gamma after a change.
@@ -90,7 +90,7 @@ class OutbreakOptions:
         return dict(zip(columns, source.read_together(*columns.values()), strict=True))
 
     def days(self, series: Mapping[str, "Cases"]) -> "Days":
-        from jaxepi.inference.augmentation.inputs.record import lay_days
+        from jaxepi.inference.augmentation.inputs.events import lay_days
 
         return lay_days(series, day_or_date("--start", self.start), first_day=1.0)[0]
 

@@ -21,9 +21,7 @@ from jaxepi.inference.augmentation.moves.sweep import (
     draw_of,
     transition,
 )
-from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
-from jaxepi.inference.augmentation.posterior.density import log_likelihood
-from jaxepi.inference.augmentation.posterior.target import Position, Target
+from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, log_likelihood
 from jaxepi.inference.mcmc.driver import Chains
 from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.results.diagnostics import bulk_ess

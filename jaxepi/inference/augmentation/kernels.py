@@ -16,12 +16,16 @@ from jaxepi.inference.augmentation.moves.guide import Guide, Plan, make_guide, m
 from jaxepi.inference.augmentation.moves.joint import Latent
 from jaxepi.inference.augmentation.moves.sweep import METHODS, Scheme, update_events
 from jaxepi.inference.augmentation.moves.switches import draw_switches, levels_of
-from jaxepi.inference.augmentation.posterior.arithmetic import is_possible
-from jaxepi.inference.augmentation.posterior.density import log_likelihood
-from jaxepi.inference.augmentation.posterior.target import Target, Values, counts_of
+from jaxepi.inference.augmentation.posterior import (
+    Target,
+    Values,
+    counts_of,
+    is_possible,
+    log_likelihood,
+)
 from jaxepi.models.model import Model
 from jaxepi.random import streams
-from jaxepi.random.keys import as_key
+from jaxepi.random.streams import as_key
 from jaxepi.runtime.batching import map_replicates
 from jaxepi.runtime.programs import compiled, run_compiled
 from jaxepi.runtime.tracing import blackjax, float_type, is_traced, outside_trace

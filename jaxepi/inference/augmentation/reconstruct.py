@@ -7,9 +7,8 @@ import jax
 
 from jaxepi.data import calendar
 from jaxepi.errors import check_count, check_level, check_names, recorded_warnings
-from jaxepi.inference.augmentation.assembly import assemble
+from jaxepi.inference.augmentation.assembly import assemble, suggest_filters, warn_of_doubts
 from jaxepi.inference.augmentation.chains import run_sweeps
-from jaxepi.inference.augmentation.convergence import suggest_filters, warn_of_doubts
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
 from jaxepi.inference.augmentation.inputs.problems import as_events, of_observed
 from jaxepi.inference.augmentation.moves.sweep import METHODS
@@ -19,7 +18,7 @@ from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import described
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.runtime import memory
 
 _BYTES_A_COUNT = 40  # With the running totals and the chances that are worked out from it.

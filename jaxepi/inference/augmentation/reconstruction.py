@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_names, warn
-from jaxepi.inference.augmentation.convergence import where_present
+from jaxepi.inference.augmentation.assembly import where_present
 from jaxepi.inference.augmentation.inputs.problems import DAILY, as_events
 from jaxepi.inference.estimate import Estimate, in_own_precision
 from jaxepi.inference.problem.building import Statement

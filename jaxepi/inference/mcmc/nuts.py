@@ -1,22 +1,26 @@
-"""BlackJAX's NUTS as a kernel for the driver, and the adaptation of its metric between runs.
+"""BlackJAX's NUTS as a kernel for the driver, for any problem, and the adaptation of its metric.
 
 Chains move in whitened coordinates. That gives a dense metric without the matrix factorisation
 that would stop the loop from fusing. A diagonal metric is held as a vector.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxepi.errors import InputError, check_count, check_names
 from jaxepi.inference.mcmc.driver import Chains
-from jaxepi.inference.problem.base import Problem
+from jaxepi.inference.problem.base import OnVector, Problem, as_unknowns
+from jaxepi.random.streams import as_key
 from jaxepi.runtime.batching import choose
 from jaxepi.runtime.blocks import Report
+from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import blackjax, float_type, is_traced, under_trace
 from jaxepi.simulation.continuous.modes import MOST_FORWARD_INPUTS
 
@@ -196,3 +200,55 @@ def _with_sound_slope(function: Callable[[Array], Array]) -> Callable[[Array], A
     wrapped = jax.custom_jvp(lambda position: with_slope(position)[0])
     wrapped.defjvp(along)
     return wrapped
+
+
+class Sampled(NamedTuple):
+    unknowns: PyTree
+    statistics: dict[str, Array]
+
+
+def run_chains(
+    problem: Problem,
+    starts: PyTree,
+    key: Any = 0,
+    *,
+    draws: int = 1000,
+    warmup: int = 500,
+    target_accept: float = 0.8,
+    metric: Literal["dense", "diagonal"] | None = None,
+) -> Sampled:
+    """Draw from a problem's density by NUTS (Hoffman & Gelman 2014).
+
+    It is pure, for `jit` and `vmap`, and so gives no warning. Pass the draws to `Draws`, and read
+    `statistics["diverging"]`.
+
+    Args:
+        problem: The density. Its unknowns should range over the whole real line.
+        starts: The unknowns to begin from, with the chain first on every array.
+        key: A JAX key or a seed.
+        draws: The draws kept from each chain.
+        warmup: The draws before those, which tune the step size and the metric.
+        target_accept: The mean acceptance to tune for.
+        metric: `"dense"` or `"diagonal"`. The default is dense for up to 100 unknowns.
+
+    Returns:
+        A named tuple of `unknowns` like `starts`, on `(chain, draw, ...)`, and the sampler's
+        `statistics` by ArviZ's names.
+    """
+    check_settings(draws, warmup, target_accept, metric)
+    starts = as_unknowns(starts)
+    if len(counts := {x.shape[:1] for x in jax.tree.leaves(starts)}) != 1 or counts == {()}:
+        raise InputError("Every array in `starts` needs a row for each chain, as np.zeros(4) has.")
+    flat = OnVector(problem, jax.tree.map(lambda rows: rows[0], starts))
+    positions = jax.vmap(lambda one: ravel_pytree(one)[0])(starts)
+    for name, count in dict(draws=draws, warmup=warmup).items():
+        check_room(name, count, 24 * (positions.size + 8 * len(positions)))
+    densities = jax.vmap(lambda position: flat.log_density(position))(positions)
+    if not is_traced(densities) and not np.isfinite(densities).all():
+        chain = np.argmin(np.isfinite(densities))
+        raise InputError(f"The log density is not finite where chain {chain} starts. Move it.")
+    start_at = Starts(positions, densities, np.ones(positions.shape[1]))
+    found = run_nuts(flat, start_at, as_key(key), warmup, draws, target_accept, metric=metric)
+    statistics = {name: jnp.asarray(x) for name, x in found._asdict().items()}
+    unpacked = jax.vmap(jax.vmap(lambda position: flat.unpacked(position)))
+    return Sampled(unpacked(statistics.pop("position")), statistics)

@@ -13,7 +13,7 @@ from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.inference.optimize.resampling import SCHEMES, TOO_NARROW, redrawn
 from jaxepi.observation.observed import Observed
 from jaxepi.random import streams
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.results.base import Result, tails
 from jaxepi.runtime.blocks import in_blocks, progress_bar
 from jaxepi.runtime.memory import check_room
@@ -126,7 +126,7 @@ def _resampled(
         fault = "falls" if totals else "is negative"
         raise InputError(
             f"The bootstrap redraws counts, but {observed._name!r} {fault} "
-            "somewhere. Mend that value, or keep the fit's own intervals."
+            "somewhere. Fix that value, or keep the fit's own intervals."
         )
     if counts.size and counts.max() < 1 and counts.any():
         raise InputError(

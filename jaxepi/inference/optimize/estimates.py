@@ -10,15 +10,13 @@ from scipy import special
 from jaxepi.errors import InputError, warn
 from jaxepi.inference.marginal.mode import Arrow, straightened
 from jaxepi.inference.optimize import fit_checks
-from jaxepi.inference.optimize.maximum import MOST_CURVED
-from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.intervals import Spread, profile_limit, spread_of
+from jaxepi.inference.optimize.optimisers import MOST_CURVED, Optimum
 from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.optimize.switches import Profile
-from jaxepi.inference.optimize.uncertainty import Spread, profile_limit, spread_of
-from jaxepi.inference.problem.latents import Latent
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import Hidden, expected
-from jaxepi.inference.problem.unknowns import slots_in
+from jaxepi.inference.problem.unknowns import Latent, slots_in
 from jaxepi.runtime.blocks import Report
 
 _LOPSIDED = 0.07  # A relative error in R0.

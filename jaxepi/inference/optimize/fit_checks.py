@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxepi.errors import InputError, listed
 from jaxepi.inference.checks import check_residuals
+from jaxepi.inference.optimize.intervals import Spread
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search
-from jaxepi.inference.optimize.uncertainty import Spread
 from jaxepi.inference.problem.density import Fitted
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.observation import misfit

@@ -15,7 +15,7 @@ from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.gradients import Gradients
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, box_of
-from jaxepi.inference.particle.parameters.likeliest import IF2, Iterated
+from jaxepi.inference.particle.fitting import IF2, Iterated
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
 from jaxepi.inference.problem.model_problem import ModelProblem

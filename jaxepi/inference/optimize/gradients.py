@@ -11,14 +11,13 @@ from jax import Array
 from jaxepi.errors import InputError, check_names
 from jaxepi.inference.optimize import fit_checks, switches
 from jaxepi.inference.optimize.estimates import Solved
-from jaxepi.inference.optimize.maximum import checked_steps
-from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.optimisers import Optimum, checked_steps
 from jaxepi.inference.optimize.search import Box, Search, better_of, other_starts
 from jaxepi.inference.particle.recording import check_no_particles
 from jaxepi.inference.problem.density import LOSSES
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import fill, slots_in
-from jaxepi.random.keys import seed_of
+from jaxepi.random.streams import seed_of
 from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.tracing import is_traced, outside_trace
 

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.inference.marginal.mode import Arrow, find_mode, following_the_data
-from jaxepi.inference.optimize.maximum import maximise, with_derivatives
-from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.optimisers import Optimum, maximise, with_derivatives
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.building import fractions_of
 from jaxepi.inference.problem.coordinates import Bounded, spreads_of

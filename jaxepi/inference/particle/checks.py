@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, SimulationError, listed, warn
-from jaxepi.inference.particle.agenda import agenda_of
+from jaxepi.inference.particle.observing import schedule_of
 from jaxepi.inference.particle.recording import Record, Recording
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.simulation import status
@@ -73,7 +73,7 @@ def failure(problem: ModelProblem, records: Record) -> str | None:
     if not (lost := records.log_likelihood == -np.inf).any():
         return None
     stop, row = np.argwhere(lost.T)[0]
-    one, dues = Record(*(x[row, stop] for x in records)), agenda_of(problem._likelihood)[1].dues
+    one, dues = Record(*(x[row, stop] for x in records)), schedule_of(problem._likelihood)[1].dues
     due = [i for i, x in enumerate(dues) if not np.isnan(x.value[stop])]
     seen = [_seen(problem, one, stop, i) for i in [i for i in due if not one.possible[i]] or due]
     held = zip(problem._likelihood.model.compartments, one.held, strict=True)
@@ -118,7 +118,7 @@ def _time(problem: ModelProblem, stop: int | np.integer) -> str:
 
 
 def _seen(problem: ModelProblem, record: Record, stop: int, series: int) -> str:
-    value = agenda_of(problem._likelihood)[1].dues[series].value[stop]
+    value = schedule_of(problem._likelihood)[1].dues[series].value[stop]
     name, means = problem._observed[series]._name, _span(record.means[series])
     return f"{name!r} was {value:g}, where the particles gave it a mean of {means}"
 

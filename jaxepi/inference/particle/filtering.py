@@ -1,21 +1,277 @@
-"""The particle filter, as a user calls it."""
+"""The particle filter as a user calls it, and its result."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
-from jaxepi.errors import InputError, check_count, check_level, recorded_warnings
-from jaxepi.inference.particle.recording import checked_particles
-from jaxepi.inference.particle.result import Filtered
-from jaxepi.inference.particle.swarm import PARTICLES
+import jax
+import numpy as np
+from scipy import special
+
+from jaxepi.data import calendar
+from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.inference.estimate import Estimate
+from jaxepi.inference.particle import checks
+from jaxepi.inference.particle.bootstrap import PARTICLES
+from jaxepi.inference.particle.recording import Record, Recorded, Recording, checked_particles
+from jaxepi.inference.problem.labels import resolved_series
 from jaxepi.inference.problem.likelihood import Initial
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
+from jaxepi.inference.problem.placement import ending
+from jaxepi.inference.problem.predictive import Hidden, as_path
 from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.provenance import attributes, settings_of
 from jaxepi.models.model import Model
+from jaxepi.observation import misfit
 from jaxepi.observation.observed import Observed
-from jaxepi.random.keys import seed_of
+from jaxepi.plotting import plots
+from jaxepi.random.streams import as_key, seed_of
+from jaxepi.results.base import Result
+from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import under_trace
 from jaxepi.simulation.engine import Engine
+from jaxepi.simulation.trajectories.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_FEWEST_LINEAGES = 20
+
+
+class Filtered(Estimate):
+    """What `particle_filter` found. With many data sets, every array has the data set first.
+
+    `to_xarray()` also holds each filter's own numbers, the draws of each value given those before
+    it (`predicted`), and the residuals from those.
+    """
+
+    _recordings: Sequence[Recording] = ()
+    _recorded: Sequence[Recorded] = ()
+
+    def __init__(
+        self,
+        problem: ModelProblem,
+        settings: Mapping[str, Any],
+        cautions: Sequence[str],
+        progress: bool | None,
+        earlier: Sequence[Recording] = (),
+    ) -> None:
+        """It runs the filters, going on from the `earlier` ones if the data only add to theirs."""
+        import xarray as xr
+
+        self._problem, rows = problem, problem._rows
+        with progress_bar("Filtering", rows * len(problem._likelihood.times), progress) as advance:
+            self._filter(settings, earlier, advance)
+        pairs = list(zip(self._recordings, self._recorded, strict=True))
+        with recorded_warnings() as warnings:
+            for label, (own, one) in zip(problem._groups, pairs, strict=True):
+                where = f"Data set {label}: " if problem._count else ""
+                checks.check_filters(own.problem, one.records, own.particles, where)
+        data, *_ = parts = [_described(own.problem, one) for own, one in pairs]
+        if problem._count:
+            data = xr.concat(parts, "dataset").assign_coords(dataset=problem._groups)
+        for kind in ("filtered", "smoothed") * (settings["paths"] > 0):
+            each = [_path(problem, getattr(one.paths, kind)) for one in self._recorded]
+            path = jax.tree.map(lambda *x: np.stack(x), *each) if problem._count else each[0]
+            data = problem._trajectory(path)._stored_in(data, kind)
+        data, settings = (
+            data.assign_attrs(attributes(problem)),
+            {**settings, **settings_of(problem)},
+        )
+        super().__init__(data, settings, [*problem._statement.warnings, *cautions, *warnings])
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """The log of the filters' mean likelihood, which is unbiased for the likelihood."""
+        return self._data["log_likelihood"].values.copy()[()]
+
+    @property
+    def error(self) -> np.ndarray:
+        """The Monte Carlo standard error of that, by the jackknife. It needs two filters."""
+        return self._data["error"].values.copy()[()]
+
+    @property
+    def filtered(self) -> Trajectory:
+        """At each time, draws of the state given the data so far. A replicate is not a path."""
+        return self._stored("filtered")
+
+    @property
+    def smoothed(self) -> Trajectory:
+        """Whole paths given all the data. It warns where these descend from a few particles."""
+        paths = self._stored("smoothed")
+        lineages = self._data["lineages"].values.reshape(-1, self._data.sizes["stop"]).min(0)
+        few = lineages < min(_FEWEST_LINEAGES, paths.ok.shape[-1] / 2)
+        if few.any():
+            warn(
+                f"Up to time {calendar.label(self._data['stop'].values[few][-1])}, the smoothed "
+                f"paths descend from as few as {lineages.min()} particles, so their bands may not "
+                f"cover. Give filters={_FEWEST_LINEAGES}, or more `particles`."
+            )
+        return paths
+
+    def table(self) -> "pd.DataFrame":
+        """For each time, the log likelihood of its values given those before, and `ess`.
+
+        That is the effective number of particles, averaged over the filters.
+        """
+        data = self._data
+        columns = data[["conditional"]].assign(ess=data["ess"].mean("filter"))
+        columns = columns.isel(stop=np.isin(data["stop"], data["time"])).rename(stop="time")
+        return columns.to_dataframe().rename(columns=dict(conditional="log_likelihood"))
+
+    def update(self, observed: Observed | Sequence[Observed]) -> "Filtered":
+        """Go on with new data. The result is that of filtering all the data at once.
+
+        Args:
+            observed: The same series, with only their new values or with all. Where times repeat,
+                the new values hold, and the filters start again. A new `reporting` or `noise` is
+                for these values alone, and a setting that is left out stays as it was.
+        """
+        old = (problem := self._live())._statement
+        series = resolved_series(problem._likelihood.model, observed)[0]
+        new = {one._name: one for one in series}
+        check_names("series", new, [one._name for one in old.observed])
+        joined = tuple(x._followed_by(new[x._name]) if x._name in new else x for x in old.observed)
+        longer = ModelProblem._of(replace(old, observed=joined, line=ending(joined, old.line)), ())
+        longer._check_known("particle_filter")
+        return Filtered(longer, self.settings, (), None, self._recordings)
+
+    def plot(
+        self, kind: Literal["filter", "residuals"] = "filter", *, ahead: Any = 0, log: bool = False
+    ) -> "Figure":
+        """The data under what was predicted a step before, over the filters' health.
+
+        With `ahead` it draws the bands of `predict`. `log` gives a logarithmic scale.
+        """
+        check_names("plot", [kind], ("filter", "residuals"))
+        if kind == "residuals":
+            return self._residual_plot()
+        level = self.settings["level"]
+        if not ahead:
+            return plots("fit").filtered(self._data, self.table(), level, log)
+        draws = self._predictive(None, ahead, 0, most=plots("fit").MOST_DATASETS)
+        return plots("fit").predictive(self._data, draws, level, "smoothed", log)
+
+    def __repr__(self) -> str:
+        settings, data = self.settings, self._data
+        title = (
+            f"Particle filter of {settings['model']}: {settings['filters']} × "
+            f"{settings['particles']:,} particles"
+        )
+        if "dataset" in data.dims:
+            return f"{title}\n{data[['log_likelihood', 'error']].to_dataframe()}"
+        ess = self.table()["ess"]
+        worst = calendar.label(ess.index.values[ess.argmin()])
+        return (
+            f"{title}\nlog likelihood {self.log_likelihood:.2f}, Monte Carlo error {self.error:.2g}"
+            f"\nleast effective size {ess.min():.0f}, at time {worst}"
+        )
+
+    def _stored(self, kind: str) -> Trajectory:
+        if (paths := Trajectory._stored(self._data, kind)) is None:
+            raise InputError("This filter kept no paths. Run it with `paths` above 0.")
+        return paths
+
+    def _filter(
+        self, settings: Mapping[str, Any], earlier: Sequence[Recording], advance: Report | None
+    ) -> None:
+        problem, paths, filters = self._live(), settings["paths"], settings["filters"]
+        key, kept = (
+            as_key(np.array(settings["seed"], np.uint32)[()]),
+            -(-(paths or PARTICLES) // filters),
+        )
+        recordings = [one.on_to(problem._group(row)) for row, one in enumerate(earlier)] or [
+            Recording(
+                problem._group(row),
+                np.zeros((filters, 0)),
+                jax.random.fold_in(key, row),
+                settings["particles"],
+                kept,
+                paths > 0,
+            )
+            for row in range(problem._rows)
+        ]
+        self._recordings, self._recorded = zip(*(x.run(advance) for x in recordings), strict=True)
+
+    def _restore(self, problem: ModelProblem) -> None:
+        super()._restore(problem)
+        problem._check_known("This filter")
+        paths = Trajectory._stored(self._data, "smoothed")
+        settings = self.settings | dict(paths=0 if paths is None else paths.ok.shape[-1])
+        Result.__init__(self, self._data, settings, self.warnings)
+
+    def _default_start(self) -> float:
+        return float(self._live()._likelihood.times[-1])
+
+    def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden]:
+        if not self._recorded:  # A file does not hold the particles.
+            self._filter(self.settings, (), None)
+        problem, recorded = self._recordings[row].problem, self._recorded[row]
+        if not (alive := recorded.records.log_likelihood.sum(1) > -np.inf).any():
+            raise InputError(str(checks.failure(problem, recorded.records)))
+        hidden = hidden_in(problem, jax.tree.map(lambda x: x[alive], recorded))
+        return np.zeros((len(hidden.path.status), 0)), hidden
+
+
+def hidden_in(problem: ModelProblem, recorded: Recorded) -> Hidden:
+    """Filters that kept no paths know the last state alone."""
+    likelihood, origin = problem._likelihood, problem._line.origin
+    last = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), recorded.last)
+    if recorded.paths is not None:
+        return Hidden(
+            likelihood.times, origin, _path(problem, recorded.paths.smoothed), last.memory
+        )
+    none = [0 * last.counts[0]] * len(likelihood.model.flows)
+    path = as_path(likelihood, np.stack([*last.counts, *none])[:, :, None])
+    return Hidden(likelihood.times[-1:], origin, path, last.memory)
+
+
+def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarray]:
+    """Draws on `(draw, observation)`, their mean, and the residuals from them."""
+    likelihood, observed, found = problem._likelihood, problem._likelihood.data(1), {}
+    stops = [np.searchsorted(likelihood.times, one.ends) for one in likelihood.series]
+    series = np.repeat(np.arange(len(stops)), list(map(len, stops)))
+    modelled = np.concatenate([one.modelled for one in likelihood.series])
+    for kind in ("expected", "predicted"):
+        draws = getattr(records, kind).swapaxes(1, 3)[:, :, series, np.concatenate(stops)]
+        found[kind] = np.where(modelled, draws.reshape(-1, len(series)), np.nan)
+    means, random = found["expected"].mean(0), np.random.default_rng(0)
+    scores = misfit.from_draws(
+        problem._observed, observed, means[None], found["predicted"][None], random
+    )
+    return found | dict(fitted=means, residual=scores[0])
+
+
+def _path(problem: ModelProblem, values: np.ndarray) -> Any:
+    rows = values.swapaxes(0, 1)
+    return as_path(problem._likelihood, rows.reshape(len(rows), -1, *rows.shape[3:]))
+
+
+def _described(problem: ModelProblem, found: Recorded) -> "xr.Dataset":
+    import xarray as xr
+
+    records, by_filter = found.records, ("filter", "stop")
+    so_far = records.log_likelihood.cumsum(1)
+    value, error = checks.mean_likelihood(so_far[:, -1])
+    with np.errstate(invalid="ignore"):
+        conditional = np.diff(special.logsumexp(so_far, 0) - np.log(len(so_far)), prepend=0)
+    variables: dict[str, Any] = dict(
+        log_likelihood=value,
+        error=error,
+        estimate=("filter", so_far[:, -1]),
+        conditional=("stop", conditional),
+        ess=(by_filter, records.ess),
+        observed=("observation", problem._likelihood.data(1)[0]),
+    )
+    for name, x in one_step_ahead(problem, records).items():
+        variables[name] = (("draw", "observation")[-x.ndim :], x)
+    if found.paths is not None:
+        variables["lineages"] = ("stop", found.paths.lineages.sum(0))
+    stops = calendar.as_given(problem._likelihood.times, problem._line.origin)
+    return xr.Dataset(variables, dict(stop=stops) | problem._observations())
 
 
 def particle_filter(

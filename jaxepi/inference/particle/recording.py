@@ -1,4 +1,7 @@
-"""Filters that keep what they saw. The host takes them through the stops a block at a time."""
+"""Filters that keep what they saw. The host takes them through the stops a block at a time.
+
+It holds about `time + particles * log(particles)` nodes (Jacob, Murray & Rubenthaler 2015).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,9 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError, check_count
-from jaxepi.inference.particle.agenda import Stop, agenda_of, part_of
-from jaxepi.inference.particle.genealogy import Genealogy
-from jaxepi.inference.particle.swarm import PARTICLES, Dynamics, Particle, keys_at
+from jaxepi.inference.particle.bootstrap import PARTICLES, Dynamics, Particle, keys_at
+from jaxepi.inference.particle.observing import TimeStep, part_of, schedule_of
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import unpack
 from jaxepi.runtime import hosts
@@ -25,6 +27,40 @@ from jaxepi.simulation.timing import as_count
 
 _MOST_STOPS, _BLOCK_BYTES = 8, 2**26
 _PREDICTING = 100  # Particles of each filter.
+
+
+@dataclass(frozen=True)
+class Genealogy:
+    """For each stop, its `nodes` on `(series, node, ...)` and their `parents` at the stop before.
+
+    `heads` has each living particle's node at the last stop.
+    """
+
+    heads: np.ndarray
+    nodes: tuple[np.ndarray, ...] = ()
+    parents: tuple[np.ndarray, ...] = ()
+    pruned_size: int = 0
+
+    def extended(self, values: np.ndarray, ancestors: np.ndarray) -> "Genealogy":
+        """By some stops: the particles before resampling, and those that it picked."""
+        nodes = [*self.nodes, *values]
+        links = [*self.parents, self.heads, *ancestors]
+        whole = sum(map(len, self.parents)) > 2 * self.pruned_size
+        for stop in reversed(range(0 if whole else len(self.nodes), len(nodes))):
+            alive = np.bincount(links[stop + 1], minlength=len(links[stop])) > 0
+            links[stop + 1] = (np.cumsum(alive, dtype=np.int32) - 1)[links[stop + 1]]
+            nodes[stop], links[stop] = nodes[stop][:, alive], links[stop][alive]
+        size = sum(map(len, links)) if whole else self.pruned_size
+        return Genealogy(links[-1], tuple(nodes), tuple(links[:-1]), size)
+
+    def paths(self, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their pasts, on `(series, particle, stop, ...)`, and how many differ at each stop."""
+        places, values, distinct = self.heads[particles], [], []
+        for nodes, parents in zip(self.nodes[::-1], self.parents[::-1], strict=True):
+            values.append(nodes[:, places])
+            distinct.append(len(np.unique(places)))
+            places = parents[places]
+        return np.stack(values[::-1], 2), np.array(distinct[::-1])
 
 
 class Record(NamedTuple):
@@ -83,7 +119,7 @@ class Recording:
     particles: int
     kept: int
     with_paths: bool = True
-    swarms: Any = None
+    states: Any = None
     trees: tuple[Genealogy, ...] = ()
     parts: tuple[tuple[Record, Any], ...] = ()
 
@@ -101,39 +137,43 @@ class Recording:
 
     def on_to(self, problem: ModelProblem) -> "Recording":
         """For longer data. If these differ from what it has seen, it starts again."""
-        old, new = (agenda_of(one._likelihood) for one in (self.problem, problem))
+        old, new = (schedule_of(one._likelihood) for one in (self.problem, problem))
         new = new[0], jax.tree.map(lambda x: x[: len(old[1].time)], new[1])
         same = len({jax.tree.structure(old), jax.tree.structure(new)}) == 1 and all(
             np.array_equal(a, b, equal_nan=True)
             for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True)
         )
-        return replace(self if same else replace(self, swarms=None, parts=()), problem=problem)
+        return replace(self if same else replace(self, states=None, parts=()), problem=problem)
 
     @property
     def _picks(self) -> np.ndarray:
         return np.resize(np.random.default_rng(0).permutation(self.particles), self.kept)
 
     def _run(self, rows: np.ndarray, report: Report | None) -> "Recording":
-        (likelihood, agenda), model = (
-            agenda_of(self.problem._likelihood),
+        (likelihood, schedule), model = (
+            schedule_of(self.problem._likelihood),
             self.problem._likelihood.model,
         )
         width = state_bytes(self.problem)
         check_room("particles", self.particles, 8 * width * len(rows))
-        check_room("paths", self.kept * len(rows) * self.with_paths, 8 * width * len(agenda.time))
+        check_room("paths", self.kept * len(rows) * self.with_paths, 8 * width * len(schedule.time))
         length = int(np.clip(_BLOCK_BYTES / (width * self.particles * len(rows)), 1, _MOST_STOPS))
         vectors = self.vectors[rows].astype(float_type())
-        swarms, trees, parts, picks = self.swarms, self.trees, list(self.parts), self._picks
-        if swarms is None:
-            tree = (likelihood, part_of(agenda, 0, 1), vectors)
-            swarms = jax.device_get(run_compiled(_first, self.particles, tree))
+        states, trees, parts, picks = self.states, self.trees, list(self.parts), self._picks
+        if states is None:
+            tree = (likelihood, part_of(schedule, 0, 1), vectors)
+            states = jax.device_get(run_compiled(_first, self.particles, tree))
             trees = (Genealogy(np.zeros(self.particles, np.int32)),) * len(rows)
         done = sum(records.ess.shape[1] for records, _ in parts)
-        for stops in in_blocks(range(done, len(agenda.time)), length, report):
-            shared = likelihood, part_of(agenda, stops.start, length), jax.random.key_data(self.key)
-            own = jax.tree.map(PerReplicate, (vectors, rows, swarms))
+        for stops in in_blocks(range(done, len(schedule.time)), length, report):
+            shared = (
+                likelihood,
+                part_of(schedule, stops.start, length),
+                jax.random.key_data(self.key),
+            )
+            own = jax.tree.map(PerReplicate, (vectors, rows, states))
             found = run_sharded(_block, None, (*shared, *own), len(rows) * self.particles)
-            swarms, found = jax.device_get(found)
+            states, found = jax.device_get(found)
             count, filtered = len(stops), None
             records, values, ancestors = jax.tree.map(lambda x, count=count: x[:, :count], found)
             if self.with_paths:
@@ -142,12 +182,12 @@ class Recording:
                 places = places.reshape(places.shape + (1,) * len(model._shape))
                 filtered = np.moveaxis(np.take_along_axis(values, places, 3), 1, 3)
             parts.append((records, filtered))
-        return replace(self, swarms=swarms, trees=trees, parts=tuple(parts))
+        return replace(self, states=states, trees=trees, parts=tuple(parts))
 
     def _recorded(self) -> Recorded:
         records, filtered = zip(*self.parts, strict=True)
         joined, picks = jax.tree.map(lambda *x: np.concatenate(x, 1), *records), self._picks
-        last = jax.tree.map(lambda x: x[:, picks], self.swarms)
+        last = jax.tree.map(lambda x: x[:, picks], self.states)
         if not self.with_paths:
             return Recorded(joined, last, None)
         smoothed = map(np.stack, zip(*(tree.paths(picks) for tree in self.trees), strict=True))
@@ -174,24 +214,24 @@ def state_bytes(problem: ModelProblem) -> int:
 
 
 def _first(count: int, tree: Any) -> Particle:
-    (likelihood, agenda, vectors), shapes = tree, tree[0].shapes
-    return jax.vmap(lambda x: Dynamics.at(likelihood, unpack(shapes, x)).swarm(agenda, count))(
-        vectors
-    )
+    (likelihood, schedule, vectors), shapes = tree, tree[0].shapes
+    return jax.vmap(
+        lambda x: Dynamics.at(likelihood, unpack(shapes, x)).initial_particles(schedule, count)
+    )(vectors)
 
 
 def _block(_: None, tree: Any) -> Any:
     def one(tree: Any) -> Any:
-        likelihood, agenda, words, vector, number, swarm = tree
+        likelihood, schedule, words, vector, number, state = tree
         dynamics = Dynamics.at(likelihood, unpack(likelihood.shapes, vector))
         key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
-        return lax.scan(lambda swarm, stop: _step(dynamics, key, swarm, stop), swarm, agenda)
+        return lax.scan(lambda state, stop: _step(dynamics, key, state, stop), state, schedule)
 
     return map_replicates(one, tree)
 
 
-def _step(dynamics: Dynamics, key: Array, swarm: Particle, stop: Stop) -> tuple[Particle, Any]:
-    swarm, moved, chosen = dynamics.step(key, swarm, stop)
+def _step(dynamics: Dynamics, key: Array, state: Particle, stop: TimeStep) -> tuple[Particle, Any]:
+    state, moved, chosen = dynamics.step(key, state, stop)
     particles, count = moved.particle, len(chosen.ancestors)
 
     def means_of(particle: Particle) -> Array:
@@ -221,4 +261,4 @@ def _step(dynamics: Dynamics, key: Array, swarm: Particle, stop: Stop) -> tuple[
         expected=means[:, ::stride],
         predicted=jax.vmap(drawn, out_axes=1)(keys, some),
     )
-    return swarm, (record, values, chosen.ancestors)
+    return state, (record, values, chosen.ancestors)

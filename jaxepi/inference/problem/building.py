@@ -13,12 +13,12 @@ import numpy as np
 from jaxepi.data.calendar import Timeline
 from jaxepi.errors import InputError, first_line, recorded_warnings
 from jaxepi.inference.problem.labels import Labels, axes_of, resolved_series
-from jaxepi.inference.problem.latents import Latent, Pool
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, declared
-from jaxepi.inference.problem.placement import place, timeline_of
+from jaxepi.inference.problem.placement import place, timeline_of, with_checked_delay
 from jaxepi.inference.problem.priors import Flat, Priors, typical_value
-from jaxepi.inference.problem.reporting import with_checked_delay
 from jaxepi.inference.problem.unknowns import (
+    Latent,
+    Pool,
     Shapes,
     Unknowns,
     Values,

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.problem.latents import Latent
 from jaxepi.inference.problem.priors import Priors
-from jaxepi.inference.problem.unknowns import Shapes, Values, fill, is_slot, size_of, unpack
+from jaxepi.inference.problem.unknowns import Latent, Shapes, Values, fill, is_slot, size_of, unpack
 
 
 class Terms(NamedTuple):

@@ -144,7 +144,7 @@ def _with_dispersion(series: Series, signal: Signal) -> tuple[Array, Array]:
 
     That setting is orthogonal to the mean, so its observed information serves for it.
     """
-    scores, noise = _scores(series, signal)[0], series.law(signal)[0]
+    scores, noise = _scores(series, signal)[0], series.distribution(signal)[0]
     if not isinstance(noise, BuiltInNoise) or (field := noise._scatter) is None:
         return scores, jnp.zeros_like(scores)
 
@@ -161,7 +161,7 @@ def _with_dispersion(series: Series, signal: Signal) -> tuple[Array, Array]:
 
 
 def _scores(series: Series, signal: Signal) -> tuple[Array, Array]:
-    noise, mean = series.law(signal)
+    noise, mean = series.distribution(signal)
     if not isinstance(noise, BuiltInNoise):
         scores = _simulated_scores(series, signal)
         return scores, jnp.zeros_like(scores)

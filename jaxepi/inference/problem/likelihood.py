@@ -14,9 +14,17 @@ import numpy as np
 from jax import Array
 
 from jaxepi.inference.problem.labels import Labels
-from jaxepi.inference.problem.latents import Latent, Walk
 from jaxepi.inference.problem.series import Series
-from jaxepi.inference.problem.unknowns import Shapes, Values, completed, fill, slots_in, unpack
+from jaxepi.inference.problem.unknowns import (
+    Latent,
+    Shapes,
+    Values,
+    Walk,
+    completed,
+    fill,
+    slots_in,
+    unpack,
+)
 from jaxepi.models.dynamics import sum_of
 from jaxepi.models.inputs import Inputs, bind, derived_values
 from jaxepi.models.model import Model

@@ -14,23 +14,26 @@ from jaxtyping import ArrayLike, Float
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count, check_names, listed, warn
-from jaxepi.inference.particle.swarm import PARTICLES, estimates
+from jaxepi.inference.particle.bootstrap import PARTICLES, estimates
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.building import Statement, built, stated
 from jaxepi.inference.problem.coordinates import Unconstrained
-from jaxepi.inference.problem.latents import WEEKDAYS, Walk, Weekdays, step_times
 from jaxepi.inference.problem.likelihood import Initial, Likelihood
 from jaxepi.inference.problem.placement import retimed
 from jaxepi.inference.problem.predictive import derived_quantities, predictive
 from jaxepi.inference.problem.priors import Flat, Priors
 from jaxepi.inference.problem.unknowns import (
     DRAWS,
+    WEEKDAYS,
     Shapes,
     Values,
+    Walk,
+    Weekdays,
     element_names,
     fill,
     marks,
     size_of,
+    step_times,
     unpack,
 )
 from jaxepi.models.dynamics import has_opaque_time
@@ -38,7 +41,7 @@ from jaxepi.models.inspection.thresholds import warn_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.observation.noise import Binomial, BuiltInNoise
 from jaxepi.observation.observed import Observed
-from jaxepi.random.keys import as_key, seed_of
+from jaxepi.random.streams import as_key, seed_of
 from jaxepi.runtime.batching import (
     PerReplicate,
     first_replicate,

@@ -81,7 +81,7 @@ class Series(eqx.Module):
         share = jnp.where(some, counted / jnp.where(some, people, 1), usual)
         return Signal(people, size, share, self.baseline)
 
-    def law(self, signal: Signal) -> tuple[Noise, Array]:
+    def distribution(self, signal: Signal) -> tuple[Noise, Array]:
         """The noise, and its mean."""
         assert self.noise is not None
         if self.noise.discrete:  # An SDE can run a flow backward.
@@ -89,11 +89,11 @@ class Series(eqx.Module):
         return self.noise._given(signal)
 
     def mean(self, signal: Signal) -> Array:
-        return signal.mean if self.noise is None else self.law(signal)[1]
+        return signal.mean if self.noise is None else self.distribution(signal)[1]
 
     def log_densities(self, signal: Signal) -> Array:
         """The log density of each value, and 0 where it is missing."""
-        (noise, mean), seen = self.law(signal), ~jnp.isnan(self.values)
+        (noise, mean), seen = self.distribution(signal), ~jnp.isnan(self.values)
         # A missing value's stand-in must be possible, or its slope would spoil the others'.
         stand_in = 0 if isinstance(noise, BuiltInNoise) else _like(mean, noise.discrete)
         values = jnp.where(seen, self.values, stand_in)
@@ -103,12 +103,12 @@ class Series(eqx.Module):
         return jnp.where(seen, densities, 0)
 
     def sample(self, key: Array, signal: Signal) -> Array:
-        noise, mean = self.law(signal)
+        noise, mean = self.distribution(signal)
         return _for_each_time(noise, "sample", noise.sample(key, mean), mean)
 
     def scatter(self, signal: Signal) -> Array:
         """Each value's variance or, under a user's noise, its rank among draws, from 0 to 1."""
-        noise, mean = self.law(signal)
+        noise, mean = self.distribution(signal)
         if isinstance(noise, BuiltInNoise):
             return noise._variance(mean)
         keys = jax.random.split(jax.random.key(0), _RANKED_AMONG + 1)

@@ -5,7 +5,7 @@ proves nothing, since guards and corners are written with one, so the jump itsel
 """
 
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxepi.errors import listed, warn
 from jaxepi.models import dynamics
 from jaxepi.models.declaration import Declaration, remembered
 from jaxepi.models.inspection.switches import JUMPING
+from jaxepi.models.named import Recording
 from jaxepi.models.strata.rates import RateByStratum
 from jaxepi.runtime.derivatives import when_differentiated
 from jaxepi.runtime.tracing import float_type, is_traced, outside_trace
@@ -23,6 +24,30 @@ from jaxepi.runtime.xla.jaxprs import Operation, hoisted, interpret
 
 T = TypeVar("T")
 _LINES = 256
+
+
+class Reads(NamedTuple):
+    counts: frozenset[str]  # Compartments, and `N`.
+    parameters: frozenset[str]
+
+
+@remembered
+def reads(model: Declaration) -> dict[str, Reads]:
+    """For each flow. With strata, these are the names that the original rate reads."""
+    found = {}
+
+    def rates(t: Any, counts: dict[str, Any], values: dict[str, Any]) -> None:
+        for name, flow in model.flows.items():
+            if isinstance(flow.rate, RateByStratum):
+                found[name] = reads(flow.rate.base)[flow.rate.name]
+            else:
+                model._rate(name, t, x := Recording(counts), p := Recording(values))
+                found[name] = Reads(frozenset(x.read), frozenset(p.read))
+            if flow.moves:
+                found[name] = found[name]._replace(parameters=found[name].parameters | {flow.moves})
+
+    jax.eval_shape(rates, *model._stand_in_point())
+    return found
 
 
 def warn_of_jumps(model: Declaration) -> None:

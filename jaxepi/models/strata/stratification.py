@@ -11,7 +11,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.declaration import NotNegative, as_tuple, stratum_labels
 from jaxepi.models.flows import Flow, as_declared, everyone
 from jaxepi.models.inputs import as_floats, check_model
-from jaxepi.models.inspection.reads import reads
+from jaxepi.models.inspection.thresholds import reads
 from jaxepi.models.model import Model, made_from
 from jaxepi.models.roles import roles
 from jaxepi.models.strata.labels import is_labelled, labels_of, places_of

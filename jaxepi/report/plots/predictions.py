@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxepi.inference.predictions.base import Nowcast, Predicted
+from jaxepi.inference.predictions import Nowcast, Predicted
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text, time_axis
 
 _MOST_GROUPS = 24

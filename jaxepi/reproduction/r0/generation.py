@@ -17,8 +17,7 @@ from jaxepi.errors import InputError, warn
 from jaxepi.models.inputs import Inputs
 from jaxepi.models.model import Model
 from jaxepi.reproduction.serial_interval import as_serial_interval
-from jaxepi.simulation.linear.linearization import linearize
-from jaxepi.simulation.linear.system import System
+from jaxepi.simulation.linearization import System, linearize
 
 
 def of_interval(interval: Any) -> np.ndarray:

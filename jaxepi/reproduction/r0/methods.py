@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi.data.cases import NOT_WHOLE
-from jaxepi.random.keys import as_key
+from jaxepi.random.streams import as_key
 from jaxepi.reproduction.r0 import calibrated, ode_curves, sequential
 from jaxepi.reproduction.r0.branching import Process
 from jaxepi.reproduction.r0.ode_curves import R0_BOUNDS, Compartments

@@ -15,7 +15,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.inference.optimize.optimisers import levenberg_marquardt
 from jaxepi.inference.problem.base import Local
 from jaxepi.models import dynamics
-from jaxepi.models.catalogue.standard import influenza, seir, sir
+from jaxepi.models.catalogue import influenza, seir, sir
 from jaxepi.models.dynamics import Arrays
 from jaxepi.models.free import Free
 from jaxepi.models.model import Model

@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.errors import InputError, check_count, check_names, checked_number
 from jaxepi.inference.optimize.resampling import SCHEMES
 from jaxepi.models.model import Model
-from jaxepi.random.keys import seed_of
+from jaxepi.random.streams import seed_of
 from jaxepi.reproduction.arguments import defaults_of, own_settings
 from jaxepi.reproduction.r0 import generation, ode_curves, sequential
 from jaxepi.reproduction.r0.branching import Process

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxepi.data.accepting import as_cases
 from jaxepi.errors import InputError, check_level, recorded_warnings, warn
-from jaxepi.inference.predictions.base import Nowcast
+from jaxepi.inference.predictions import Nowcast
 from jaxepi.inference.rt.notes import cautions
 from jaxepi.inference.rt.result import RtEstimate
 from jaxepi.reproduction.arguments import own_settings

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from jaxepi.inference.marginal.banded import Squares, mixture_of, top_of
-from jaxepi.inference.problem.latents import Weekdays
+from jaxepi.inference.problem.unknowns import Weekdays
 from jaxepi.observation.noise import NegativeBinomial
 from jaxepi.runtime.programs import compiled
 

@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, warn, warn_of
 from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide, spans, where
 from jaxepi.inference.rt.result import rounded_tails
 from jaxepi.observation.delays import lags_of, trimmed
-from jaxepi.random.keys import seed_of
+from jaxepi.random.streams import seed_of
 from jaxepi.reproduction.rt.counts import Arrays, Estimated, Incidence, RtInputs, weekly_totals
 from jaxepi.reproduction.rt.hidden import Hidden, Renewing, Reported, hidden_draws
 from jaxepi.runtime.blocks import progress_bar

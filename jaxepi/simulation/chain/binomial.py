@@ -20,8 +20,7 @@ from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation.chain.likelihood import Chain
 from jaxepi.simulation.chain.steps import Hazards
-from jaxepi.simulation.linear.linearization import linearize
-from jaxepi.simulation.linear.system import System
+from jaxepi.simulation.linearization import System, linearize
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.process import Job
 from jaxepi.simulation.timing import checked_step

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError, check_count, check_names, checked_number
 from jaxepi.models import dynamics
-from jaxepi.models.inspection.reads import reads
+from jaxepi.models.inspection.thresholds import reads
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
 from jaxepi.runtime.batching import PerReplicate, map_marked, vmap_replicates

@@ -24,7 +24,7 @@ from jaxepi.models.flows import Flow
 from jaxepi.models.model import Model
 from jaxepi.models.roles import roles
 from jaxepi.plotting import plots
-from jaxepi.random.keys import seed_of_words
+from jaxepi.random.streams import seed_of_words
 from jaxepi.results.base import Saveable, plain
 from jaxepi.runtime.devices import is_accelerator
 from jaxepi.runtime.tracing import is_traced
@@ -115,7 +115,7 @@ class Runs(eqx.Module, Saveable):
         return list(self._warnings)
 
     def failures(self, limit: int | None = None) -> dict[int, str]:
-        """The cause and the mend for each failed replicate, or for the first `limit`."""
+        """The cause and the fix for each failed replicate, or for the first `limit`."""
         codes, reached = np.ravel(self._path.status), np.ravel(self._path.reached)
         return {
             int(i): status.explain(int(codes[i]), self.model, reached[i], self._origin)

@@ -110,8 +110,8 @@ def test_groups_can_be_split_chosen_or_summed(parse, refusal, content):
     assert parse(content, where={"state": "mg"}).values == [1, 2, 3]
     assert parse(content, sum_rows=True).values == [11, 13, 15]
     assert parse(content, where={"state": ["MG", "SP"]}, sum_rows=True).values == [11, 13, 15]
-    for mend in "by='state'", "where={'state': 'SP'}", "sum_rows=True":
-        assert mend in refusal(content)
+    for fix in "by='state'", "where={'state': 'SP'}", "sum_rows=True":
+        assert fix in refusal(content)
     assert "Choose from: 'SP', 'MG'" in refusal(content, where={"state": "RJ"})
 
 

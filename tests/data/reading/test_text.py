@@ -177,7 +177,7 @@ def test_an_open_file_is_read(stream):
 
 
 @pytest.mark.parametrize(
-    ("options", "mend"),
+    ("options", "fix"),
     [
         (dict(absent="none"), "absent='zero' or absent='unknown'"),
         (dict(year=16), "four digits"),
@@ -191,8 +191,8 @@ def test_an_open_file_is_read(stream):
         (dict(line_list=True, cumulative=True), "Leave out cumulative=True"),
     ],
 )
-def test_a_wrong_option_names_its_mend(refusal, options, mend):
-    assert mend in refusal(CLEAN, **options)
+def test_a_wrong_option_names_its_mend(refusal, options, fix):
+    assert fix in refusal(CLEAN, **options)
 
 
 def test_lines_are_still_counted_deep_in_a_long_file(refusal):

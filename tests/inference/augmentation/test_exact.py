@@ -14,7 +14,7 @@ from jaxepi import Decay, Events, Flow, Model, Steps
 from jaxepi.inference.augmentation import chains, kernels
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
-from jaxepi.inference.augmentation.moves import published
+from jaxepi.inference.augmentation.moves import sweep
 from jaxepi.results.diagnostics import bulk_ess
 from tests.inference.augmentation import oracle
 
@@ -168,7 +168,7 @@ def test_each_kernel_alone_matches_the_enumerated_conditional(method, moved, cas
 
 
 def test_the_published_move_fails_without_its_hastings_term(monkeypatch):
-    monkeypatch.setattr(published, "hastings_term", lambda before, after: 0.0)
+    monkeypatch.setattr(sweep, "hastings_term", lambda before, after: 0.0)
     step = kernels._step  # Wrapped in a fresh function, so that it is compiled again.
     monkeypatch.setattr(kernels, "_step", lambda *args: step(*args))
     assert kernel_fit(CASES["lower bound"], "metropolis") < 1e-12

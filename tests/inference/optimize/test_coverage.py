@@ -35,14 +35,14 @@ def assert_honest(found, truths):
 
 
 @pytest.mark.parametrize(
-    ("case", "mend"),
+    ("case", "fix"),
     [
         ("squares", "grows with the count"),
         pytest.param("overdispersed", "NegativeBinomial", marks=pytest.mark.slow),
         pytest.param("totals", "Fit the new cases", marks=pytest.mark.slow),
     ],
 )
-def test_a_wrong_noise_is_named_with_its_mend(case, mend):
+def test_a_wrong_noise_is_named_with_its_mend(case, fix):
     random, mean = np.random.default_rng(0), np.repeat(0.01 * NEW, SERIES, 0)
     counts = scattered(random, mean, 10) if case == "overdispersed" else random.poisson(mean)
     how = dict(overdispersed=dict(noise=Poisson()), totals=dict(kind="cumulative")).get(case, {})
@@ -50,7 +50,7 @@ def test_a_wrong_noise_is_named_with_its_mend(case, mend):
     covered, misfit = covers(found, "R0", 2)[:, 0], found.to_xarray()["misfit"].values
     print(covered.mean(), misfit.mean())
     assert (covered | misfit).mean() >= 0.9 and misfit.mean() >= 0.9
-    assert mend in " ".join(found.warnings)
+    assert fix in " ".join(found.warnings)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import InputError, JaxepiWarning, Observed, SimulationError
-from jaxepi.inference.particle import swarm, tally
-from jaxepi.inference.particle.agenda import agenda_of
-from jaxepi.inference.particle.genealogy import Genealogy
+from jaxepi.inference.particle import bootstrap, observing
+from jaxepi.inference.particle.observing import schedule_of
+from jaxepi.inference.particle.recording import Genealogy
 from jaxepi.simulation.process import Path
 from tests.inference.particle import exact
 from tests.inference.particle.exact import DAILY
@@ -135,20 +135,20 @@ def test_a_stop_at_a_time_every_kind_of_series_means_what_it_does_on_a_whole_pat
     run = jaxepi.simulate(*inputs, times=problem.times, **DAILY)
     flows = tuple(run.incidence[name] for name in model.flows)
     path = Path(tuple(run[name] for name in model.compartments), flows, 0, 0)
-    agenda = agenda_of(problem)[1]
+    schedule = schedule_of(problem)[1]
 
     def streamed(series, dues):
         def step(held, stop):
             due, counts, flows = stop
-            held = tally.tallied(
+            held = observing.accumulated(
                 series, due, held, Path(*jax.tree.map(lambda x: x[None], (counts, flows)), 0, 0)
             )
-            now = tally.now(series, due)
-            return held, now.mean(tally.signal_of(now, model, due, held, counts))[0]
+            now = observing.now(series, due)
+            return held, now.mean(observing.signal_of(now, model, due, held, counts))[0]
 
-        return jax.lax.scan(step, tally.first_tally(series, dues), (dues, *path[:2]))[1]
+        return jax.lax.scan(step, observing.first_accumulator(series, dues), (dues, *path[:2]))[1]
 
-    for series, dues in zip(problem.series, agenda.dues, strict=True):
+    for series, dues in zip(problem.series, schedule.dues, strict=True):
         found = jax.jit(streamed)(series, dues)[~np.isnan(dues.value)]
         np.testing.assert_allclose(found, series.mean(series.signal(model, path)), rtol=1e-12)
 
@@ -251,10 +251,10 @@ def test_a_weight_that_is_nan_is_an_error_and_never_picked():
             call(*SMALL[:3], seen, **DAILY)
     assert jax.jit(lambda: jaxepi.log_likelihood(*SMALL[:3], seen, **DAILY))() == -np.inf
     stop = jax.tree.map(
-        lambda x: x[0], agenda_of(jaxepi.ModelProblem(*SMALL, **DAILY)._likelihood)[1]
+        lambda x: x[0], schedule_of(jaxepi.ModelProblem(*SMALL, **DAILY)._likelihood)[1]
     )
     weights = jnp.array([np.nan, 0, np.inf, -1, np.nan])
-    chosen = swarm.resampled(jax.random.key(0), weights, stop)
+    chosen = bootstrap.resampled(jax.random.key(0), weights, stop)
     assert set(chosen.ancestors.tolist()) == {1, 3} and chosen.faults == 3
 
 

@@ -6,8 +6,8 @@ from scipy import optimize, stats
 import jaxepi
 from jaxepi import Free, InputError, JaxepiWarning, Observed
 from jaxepi.inference.optimize.search import box_of, coordinates_of
-from jaxepi.inference.particle.parameters import iterated, profile, surface
-from jaxepi.inference.particle.parameters.target import Target
+from jaxepi.inference.particle import iterated, surface
+from jaxepi.inference.particle.iterated import Target
 from tests.inference.particle.exact import DAILY
 
 DEATH = jaxepi.Model(dict(recovery=jaxepi.Flow("I", "R", lambda t, x, p: p.gamma)), ["gamma"])
@@ -138,7 +138,7 @@ def test_a_noisy_profile_covers_only_with_its_allowance_for_the_noise():
     random, places, covered = np.random.default_rng(0), np.linspace(-3, 3, 16), []
     for estimate in random.normal(size=300):
         heights = -(places**2) / 2 + random.normal(0, 1.5, 16)
-        lower, upper = estimate + profile.adjusted(places, heights, 1.92)
+        lower, upper = estimate + surface.adjusted(places, heights, 1.92)
         plain = estimate + places[heights > heights.max() - 1.92]
         covered.append([lower < 0 < upper, plain.min() < 0 < plain.max()])
     adjusted, plain = np.mean(covered, 0)

@@ -7,7 +7,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
 import jaxepi
 from jaxepi import Flow, Model
-from jaxepi.report.plots.graph.diagram import lay_out
+from jaxepi.report.plots.diagram import lay_out
 
 
 @pytest.mark.parametrize("model", [jaxepi.influenza(), jaxepi.smallpox()], ids=lambda m: m.name)

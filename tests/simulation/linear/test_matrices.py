@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxepi.simulation.linear.linearization import leading_eigenvalue, residence_times
+from jaxepi.simulation.linearization import leading_eigenvalue, residence_times
 
 leading, inverse = jax.jit(leading_eigenvalue), jax.jit(residence_times)
 

@@ -79,8 +79,8 @@ def _bytes(source: Any, options: ReadOptions) -> bytes:
             limits.check_bytes(name, os.fstat(file.fileno()).st_size)
             return _limited(file, name)
     except FileNotFoundError:
-        mend = "Download it first." if name.startswith(("http:", "https:")) else "Check its name."
-        raise InputError(f"There is no file {name}. {mend}") from None
+        fix = "Download it first." if name.startswith(("http:", "https:")) else "Check its name."
+        raise InputError(f"There is no file {name}. {fix}") from None
     except IsADirectoryError:
         raise InputError(f"{name} is a folder. Give the name of a file in it.") from None
     except OSError as error:

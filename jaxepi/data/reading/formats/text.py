@@ -192,10 +192,10 @@ def _fault(data: bytes, encoding: str) -> int | None:
 def _legacy(data: bytes, options: ReadOptions) -> io.TextIOWrapper:
     """No mark names a code page. A wrong one spoils names, but never digits."""
     runs = [found[0] for found in itertools.islice(_BEYOND_ASCII.finditer(data), 2000)]
-    mend = f"If names look wrong, give the encoding with {options.option('encoding')}."
+    fix = f"If names look wrong, give the encoding with {options.option('encoding')}."
     valid = sum(_fault(run, "utf-8") is None for run in runs)
     if 2 * valid >= len(runs) or data.startswith(codecs.BOM_UTF8):
-        options.caution(f"The file is UTF-8 with stray bytes, which were read as cp1252. {mend}")
+        options.caution(f"The file is UTF-8 with stray bytes, which were read as cp1252. {fix}")
         return _stream(_BEYOND_ASCII.sub(_mended, data), "utf-8")
     sample = b"".join(runs)[:20_000]
     shares = {
@@ -205,7 +205,7 @@ def _legacy(data: bytes, options: ReadOptions) -> io.TextIOWrapper:
     encoding = max(shares, key=shares.__getitem__)
     in_latin_words = len(sample) < 1.8 * len(runs) or not _NOT_IN_A_WORD.search(data[:_CHUNK])
     if in_latin_words and shares["cp1252"] > 0.95:
-        options.note(f"The encoding is taken to be cp1252 (Latin-1). {mend}")
+        options.note(f"The encoding is taken to be cp1252 (Latin-1). {fix}")
         return _stream(data, "cp1252")
     if not (in_latin_words and shares[encoding] > 0.8):
         from charset_normalizer import from_bytes
@@ -213,7 +213,7 @@ def _legacy(data: bytes, options: ReadOptions) -> io.TextIOWrapper:
         lines = [line for line in data[:_CHUNK].splitlines() if not line.isascii()][:200]
         best = from_bytes(b"\n".join(lines), cp_isolation=["cp1252", *_OTHERS]).best()
         encoding = best.encoding if best and lines else "cp1252"
-    options.caution(f"The file is not UTF-8, and its encoding was guessed to be {encoding}. {mend}")
+    options.caution(f"The file is not UTF-8, and its encoding was guessed to be {encoding}. {fix}")
     return _stream(data, encoding)
 
 

@@ -201,15 +201,15 @@ def _allow_sum(
     else:
         day = records.times.days[(rows == twins[0]).argmax(), 0]
         problem = f"There is more than one row for {records.times.label(day)} ({places})."
-    mends = [f"add them up with {add}"]
+    fixes = [f"add them up with {add}"]
     if differing:
         column = min(differing, key=lambda c: (table.kinds[c] != Kind.TEXT, c not in splits))
         name, value = table.names[column], text_of(grid.cell(twins[0], column))[:60]
-        mends.insert(0, f"keep some with {options.option('where', {name: value})}")
+        fixes.insert(0, f"keep some with {options.option('where', {name: value})}")
         if by is None:
-            mends.insert(0, f"make a series of each with {options.option('by', name)}")
+            fixes.insert(0, f"make a series of each with {options.option('by', name)}")
     else:
-        mends.insert(0, "remove the repeat")
+        fixes.insert(0, "remove the repeat")
     listing = (
         ""
         if table.time_columns
@@ -217,7 +217,7 @@ def _allow_sum(
     )
     if others := [quoted(table.names[c]) for c in differing if table.kinds[c] == Kind.TEXT]:
         problem += f" They differ in {listed(others, 8)}."
-    raise InputError(f"{problem} You can {', '.join(mends[:-1])}, or {mends[-1]}.{listing}")
+    raise InputError(f"{problem} You can {', '.join(fixes[:-1])}, or {fixes[-1]}.{listing}")
 
 
 def _tells_apart(table: Table, rows: np.ndarray, keys: np.ndarray, column: int) -> bool:
@@ -344,21 +344,21 @@ def _check_levels(
     if pair := next(((a, b) for a, b in pairs if _holds(sums[a], sums[b], _UNASSIGNED)), None):
         whole, parts = pair
         others = f"those with {quoted(names[parts])} to {totals[parts]:,.12g}"
-        mend = f"Keep one level, as with {options.option('where', {name: names[parts]})}."
+        fix = f"Keep one level, as with {options.option('where', {name: names[parts]})}."
     elif (found := _sum_of_the_others(sums, exact=False)) is not None:
         whole = found
         others = f"all the others to {totals.sum() - totals[whole]:,.12g}"
-        mend = f"Keep either, as with {options.option('where', {name: names[whole]})}."
+        fix = f"Keep either, as with {options.option('where', {name: names[whole]})}."
     elif _is_repeated(sums):
         whole = int(totals.argmax())
         others = f"all the others to just {totals.sum() / totals[whole] - 1:.0f} times that"
-        mend = f"Keep only them, with {options.option('where', {name: names[whole]})}."
+        fix = f"Keep only them, with {options.option('where', {name: names[whole]})}."
     else:
         return
     message = (
         f"The rows whose {quoted(name)} is {quoted(names[whole])} seem to hold other rows: they "
         f"come to {totals[whole]:,.12g} and {others}. Added up, cases would "
-        f"count twice. {mend} If they are separate, name every value with "
+        f"count twice. {fix} If they are separate, name every value with "
         f"{options.option('where')}."
     )
     if np.count_nonzero(sums[whole]) >= _SURE_TIMES:

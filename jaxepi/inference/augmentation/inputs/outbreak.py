@@ -11,15 +11,16 @@ from scipy.special import gammaln
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_names
-from jaxepi.inference.augmentation.inputs.events import Events
-from jaxepi.inference.augmentation.inputs.possibility import Drivers, check_possible, find_drivers
+from jaxepi.inference.augmentation.inputs.events import Events, Knowledge, gather
 from jaxepi.inference.augmentation.inputs.priors import sort_unknowns
 from jaxepi.inference.augmentation.inputs.problems import of_events
-from jaxepi.inference.augmentation.inputs.record import Knowledge, gather
-from jaxepi.inference.augmentation.inputs.start import starting_counts
-from jaxepi.inference.augmentation.posterior.arithmetic import NEVER
-from jaxepi.inference.augmentation.posterior.structure import stoichiometry
-from jaxepi.inference.augmentation.posterior.target import Target
+from jaxepi.inference.augmentation.inputs.start import (
+    Drivers,
+    check_possible,
+    find_drivers,
+    starting_counts,
+)
+from jaxepi.inference.augmentation.posterior import NEVER, Target, stoichiometry
 from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.models.derived import holds_derived

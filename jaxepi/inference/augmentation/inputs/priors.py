@@ -10,8 +10,8 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from jaxepi.errors import InputError
-from jaxepi.inference.augmentation.inputs.record import Days
-from jaxepi.inference.augmentation.posterior.target import Switches
+from jaxepi.inference.augmentation.inputs.events import Days
+from jaxepi.inference.augmentation.posterior import Switches
 from jaxepi.inference.problem.priors import Priors, typical_value
 from jaxepi.inference.problem.unknowns import Unknowns, fill, is_slot, slots_in
 from jaxepi.models.free import Free

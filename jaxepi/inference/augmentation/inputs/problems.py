@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError
-from jaxepi.inference.augmentation.inputs.events import Events
-from jaxepi.inference.augmentation.inputs.record import Days
+from jaxepi.inference.augmentation.inputs.events import Days, Events
 from jaxepi.inference.problem.building import Statement, stated
 from jaxepi.inference.problem.placement import ending, parts_of
 from jaxepi.models.free import is_prior

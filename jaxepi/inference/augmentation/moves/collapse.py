@@ -12,10 +12,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.augmentation.posterior import density
-from jaxepi.inference.augmentation.posterior.arithmetic import NEVER, log, row
-from jaxepi.inference.augmentation.posterior.structure import by_source, compartments_read, exits
-from jaxepi.inference.augmentation.posterior.target import Target, Values, counts_of
+from jaxepi.inference.augmentation import posterior
+from jaxepi.inference.augmentation.posterior import (
+    NEVER,
+    Target,
+    Values,
+    by_source,
+    compartments_read,
+    counts_of,
+    exits,
+    log,
+    row,
+)
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.random import streams, variates
 from jaxepi.random.streams import Stream
@@ -59,7 +67,7 @@ def collapse(target: Target, flow: int, totals: Array, stream: Stream) -> Collap
 
     def passage(rates: Arrays) -> tuple[Array, Array, Array]:
         """One person's chance of entering on each day, and of being in either compartment."""
-        entry = density.chances(model, rates)[flow] * target.record.open[flow]
+        entry = posterior.chances(model, rates)[flow] * target.record.open[flow]
         stays = jnp.exp(-rates[flow]), jnp.exp(-sum_of(rates[f] for f in ways_out))
 
         def day(carry: Array, today: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -75,7 +83,7 @@ def collapse(target: Target, flow: int, totals: Array, stream: Stream) -> Collap
         # Only the founders' stays are left to count: `inside` holds everyone else's.
         apart = [founders_left + leavers if c == second else x for c, x in enumerate(state)]
         others = [source for source in by_source(model) if source != first]
-        days = density.ordered_events(model, rates, apart, counts, others)
+        days = posterior.ordered_events(model, rates, apart, counts, others)
         days = computed_once(days).sum() + computed_once(later[1:] * log(inside[:-1])).sum()
         days += jnp.where((rates[flow] >= 0).all(), 0, NEVER)
         # Far more accurate than the logarithm of `behind`, whose rounding a population multiplies.
@@ -83,7 +91,7 @@ def collapse(target: Target, flow: int, totals: Array, stream: Stream) -> Collap
         known = untouched * spared + waiting * log(inside[-1])
         unknown = (untouched + waiting) * (spared + jnp.log1p(inside[-1] / behind[-1]))
         unknown = jnp.where(behind[-1] > 1e-200, unknown, (untouched + waiting) * log(inside[-1]))
-        reports = density.reports_density(target, values, counts)
+        reports = posterior.reports_density(target, values, counts)
         return days + jnp.where(pinned, known, unknown) + reports
 
     def restore(values: Values, stream: Stream) -> Array:

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.inference.augmentation.moves.filtering import WIDTH
+from jaxepi.inference.augmentation.moves.bands import WIDTH
 from jaxepi.inference.augmentation.moves.routes import Timing, Trades, find_trades
-from jaxepi.inference.augmentation.posterior.structure import exits, stoichiometry
-from jaxepi.inference.augmentation.posterior.target import Target
+from jaxepi.inference.augmentation.posterior import Target, exits, stoichiometry
 from jaxepi.models import dynamics
 
 _MOST_STRIDES = 8

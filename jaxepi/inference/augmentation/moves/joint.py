@@ -15,9 +15,14 @@ from jax import Array, lax
 
 from jaxepi.inference.augmentation.moves import bands
 from jaxepi.inference.augmentation.moves.bands import Bands
-from jaxepi.inference.augmentation.posterior.arithmetic import is_possible, row
-from jaxepi.inference.augmentation.posterior.density import setting, unknowns_density
-from jaxepi.inference.augmentation.posterior.target import Position, Target
+from jaxepi.inference.augmentation.posterior import (
+    Position,
+    Target,
+    is_possible,
+    row,
+    setting,
+    unknowns_density,
+)
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
 

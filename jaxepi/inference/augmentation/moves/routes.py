@@ -12,9 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.inference.augmentation.posterior.arithmetic import NEVER, below, log, pick, row
-from jaxepi.inference.augmentation.posterior.density import Setting, events_density
-from jaxepi.inference.augmentation.posterior.target import Target, counts_of
+from jaxepi.inference.augmentation.posterior import (
+    NEVER,
+    Setting,
+    Target,
+    below,
+    counts_of,
+    events_density,
+    log,
+    pick,
+    row,
+)
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream

@@ -8,20 +8,79 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.augmentation.moves import bands, joint, published, routes
+from jaxepi.inference.augmentation.moves import bands, joint, routes
 from jaxepi.inference.augmentation.moves.collapse import collapse
 from jaxepi.inference.augmentation.moves.guide import Guide, Plan
 from jaxepi.inference.augmentation.moves.joint import Latent
 from jaxepi.inference.augmentation.moves.switches import redraw_switches
-from jaxepi.inference.augmentation.posterior.arithmetic import is_possible, row
-from jaxepi.inference.augmentation.posterior.density import Setting, setting, unknowns_density
-from jaxepi.inference.augmentation.posterior.target import Position, Target, Values, counts_of
+from jaxepi.inference.augmentation.posterior import (
+    Position,
+    Setting,
+    Target,
+    Values,
+    counts_of,
+    events_density,
+    is_possible,
+    log,
+    pick,
+    row,
+    setting,
+    unknowns_density,
+)
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
 from jaxepi.runtime.tracing import blackjax
 
+_TRIES = 40
 METHODS = ("gibbs", "metropolis")
 _BEST_ACCEPTANCE = 0.28
+
+
+def hastings_term(occupied_before: Array, occupied_after: Array) -> Array:
+    """The way back picks among the days occupied afterwards, and their number may differ."""
+    return log(occupied_before / occupied_after)
+
+
+def move(
+    target: Target,
+    given: Setting,
+    totals: Array,
+    flow: Array,
+    events: Array,
+    stream: Stream,
+) -> tuple[Array, Array]:
+    """Try moving `events` undated events of `flow` from occupied days to uniformly drawn ones.
+
+    Returns:
+        The new running totals, and the share of the tries that were accepted.
+    """
+    dated, is_open = row(target.record.dated, flow), row(target.record.open, flow)
+    edges = jnp.arange(totals.shape[1])
+
+    def occupied(series: Array) -> Array:
+        return (counts_of(series) > dated).astype(float)
+
+    def attempt(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        totals, present, accepted = carry
+        own = streams.child(stream, index)
+
+        def shift(event: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            series, correction = carry
+            draws = streams.child(own, event)
+            old = pick(occupied(series), streams.uniform(draws, 0))
+            new = pick(is_open.astype(float), streams.uniform(draws, 1))
+            moved = series + (edges > new) - (edges > old)
+            return moved, correction + hastings_term(occupied(series).sum(), occupied(moved).sum())
+
+        series, correction = lax.fori_loop(0, events, shift, (row(totals, flow), jnp.zeros(())))
+        proposed = lax.dynamic_update_index_in_dim(totals, series, flow, 0)
+        density = events_density(target, given, proposed)
+        accept = -streams.exponential(own) < density - present + correction
+        kept = jnp.where(accept, proposed, totals), jnp.where(accept, density, present)
+        return *kept, accepted + accept / _TRIES
+
+    first = (totals, events_density(target, given, totals), jnp.zeros(()))
+    return lax.fori_loop(0, _TRIES, attempt, first)[::2]
 
 
 class Scheme(NamedTuple):
@@ -87,9 +146,7 @@ def update_events(
                 after = state._replace(totals=drawn)
             rate = (row(after.totals, flow) != row(state.totals, flow)).any().astype(float)
         else:
-            drawn, rate = published.move(
-                target, given(state.position), state.totals, flow, size, own
-            )
+            drawn, rate = move(target, given(state.position), state.totals, flow, size, own)
             after = state._replace(totals=drawn)
         return after, rates + (jnp.arange(len(rates)) == flow) * rate * row(plan.shares, index)
 

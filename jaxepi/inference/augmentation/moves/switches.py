@@ -10,9 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.inference.augmentation.posterior.arithmetic import NEVER, below, log, pick, row
-from jaxepi.inference.augmentation.posterior.density import ordered_events
-from jaxepi.inference.augmentation.posterior.target import Position, Target, Values, counts_of
+from jaxepi.inference.augmentation.posterior import (
+    NEVER,
+    Position,
+    Target,
+    Values,
+    below,
+    counts_of,
+    log,
+    ordered_events,
+    pick,
+    row,
+)
 from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models.schedules import _stacked
 from jaxepi.random import streams

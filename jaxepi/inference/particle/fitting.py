@@ -17,12 +17,10 @@ from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Search, coordinates_of
 from jaxepi.inference.particle import checks
-from jaxepi.inference.particle.parameters.iterated import PASSES, climbed
-from jaxepi.inference.particle.parameters.profile import Profile, profile_of
-from jaxepi.inference.particle.parameters.surface import Surface, surface_near
-from jaxepi.inference.particle.parameters.target import Filters, Target
+from jaxepi.inference.particle.filtering import hidden_in, one_step_ahead
+from jaxepi.inference.particle.iterated import PASSES, Filters, Target, if2
 from jaxepi.inference.particle.recording import Recording, checked_particles
-from jaxepi.inference.particle.result import hidden_in, one_step_ahead
+from jaxepi.inference.particle.surface import Profile, Surface, profile_of, surface_near
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
 from jaxepi.inference.problem.model_problem import ModelProblem
@@ -35,7 +33,7 @@ _MOST_RAISED = 4  # Times the particles of the search, for the fresh filters.
 _MOST_MISFIT = 0.15
 
 
-class _Found(NamedTuple):
+class _Maximum(NamedTuple):
     """Of one data set."""
 
     top: Surface
@@ -157,7 +155,7 @@ def _each_data_set(
     particles: int,
     key: Array,
     search: Any,
-) -> list[_Found]:
+) -> list[_Maximum]:
     """One that fails spoils no other."""
     rows, parts, errors = len(box.start), [], []
     for row in range(rows):
@@ -189,10 +187,10 @@ def _search(
     passes: int,
     profile_level: float,
     report: Report,
-) -> _Found:
+) -> _Maximum:
     if not problem._likelihood.seen(1).any():
         raise InputError("There are no values to fit: each is missing, or comes before `start`.")
-    ends = climbed(filters, starts[:, None], passes, report=report)
+    ends = if2(filters, starts[:, None], passes, report=report)
     estimates = filters(np.repeat(ends, _RANKING, 0)).reshape(len(ends), -1)
     heights = np.array([checks.mean_likelihood(x)[0] for x in estimates])
     best, fresh = ends[heights.argmax()], filters
@@ -223,15 +221,15 @@ def _search(
     value, error = checks.mean_likelihood(records.log_likelihood.sum(1))
     _check(top, heights, noise, bool(profiles))
     ahead = one_step_ahead(problem, records)
-    return _Found(
+    return _Maximum(
         top, value, error, heights, fresh.particles, ahead["fitted"], ahead["residual"], profiles
     )
 
 
-def _nothing(problem: ModelProblem, starts: np.ndarray, particles: int) -> _Found:
+def _nothing(problem: ModelProblem, starts: np.ndarray, particles: int) -> _Maximum:
     unit, blank = np.eye(starts.shape[1]), np.nan * problem._likelihood.data(1)[0]
     top = Surface(starts[0], unit, unit, False, np.nan)
-    return _Found(top, -np.inf, np.nan, np.nan * starts[:, 0], particles, blank, blank)
+    return _Maximum(top, -np.inf, np.nan, np.nan * starts[:, 0], particles, blank, blank)
 
 
 def _check(top: Surface, heights: np.ndarray, noise: float, profiled: bool) -> None:
@@ -252,7 +250,7 @@ def _check(top: Surface, heights: np.ndarray, noise: float, profiled: bool) -> N
         )
 
 
-def _by_profiles(solved: Solved, parts: Sequence[_Found], numbers: dict[str, np.ndarray]) -> None:
+def _by_profiles(solved: Solved, parts: Sequence[_Maximum], numbers: dict[str, np.ndarray]) -> None:
     """What is derived keeps its Wald interval, widened to hold its values along the profiles."""
     problem, size = solved.problem, len(solved.problem._names)
     beaten = np.zeros((len(parts), size), bool)

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError
-from jaxepi.inference.particle import tally
-from jaxepi.inference.particle.agenda import Stop, agenda_of
-from jaxepi.inference.particle.tally import Tally
+from jaxepi.inference.particle import observing
+from jaxepi.inference.particle.observing import Accumulator, TimeStep, schedule_of
 from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import Values
@@ -34,7 +33,7 @@ PARTICLES = 1000
 class Particle(NamedTuple):
     counts: Arrays
     memory: Any  # Of a user's engine.
-    tallies: tuple[Tally, ...]
+    accumulators: tuple[Accumulator, ...]
 
 
 class Moved(NamedTuple):
@@ -73,66 +72,70 @@ class Dynamics(NamedTuple):
             likelihood, likelihood.inputs(values, parameters), likelihood.filled(values, parameters)
         )
 
-    def first(self, agenda: Stop) -> Particle:
+    def first(self, schedule: TimeStep) -> Particle:
         likelihood = self.likelihood
         memory = likelihood.engine._memory(likelihood.model, self.inputs.initial, likelihood.start)
-        tallies = tuple(map(tally.first_tally, self.series, agenda.dues))
-        return Particle(tuple(map(jnp.asarray, self.inputs.initial)), memory, tallies)
+        accumulators = tuple(map(observing.first_accumulator, self.series, schedule.dues))
+        return Particle(tuple(map(jnp.asarray, self.inputs.initial)), memory, accumulators)
 
-    def swarm(self, agenda: Stop, count: int) -> Particle:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.first(agenda))
+    def initial_particles(self, schedule: TimeStep, count: int) -> Particle:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.first(schedule))
 
-    def moved(self, stop: Stop, words: Array, particle: Particle, index: Array) -> Moved:
+    def moved(self, stop: TimeStep, words: Array, particle: Particle, index: Array) -> Moved:
         likelihood, inputs = self.likelihood, self.inputs._replace(initial=particle.counts)
         job = likelihood.job(inputs, stop.since, stop.time[None], stop.since > likelihood.start)
         trial = Trial(job, words, index, likelihood.settings)
         path, memory = likelihood.engine._resume(likelihood.model, trial, particle.memory)
         counts, flows = jax.tree.map(lambda x: x[0], (path.counts, path.incidence))
-        parts = zip(self.series, stop.dues, particle.tallies, strict=True)
-        particle = Particle(counts, memory, tuple(tally.tallied(*part, path) for part in parts))
-        densities = tuple(tally.log_density(*pair) for pair in self.signals(stop, particle))
+        parts = zip(self.series, stop.dues, particle.accumulators, strict=True)
+        particle = Particle(
+            counts, memory, tuple(observing.accumulated(*part, path) for part in parts)
+        )
+        densities = tuple(observing.log_density(*pair) for pair in self.signals(stop, particle))
         return Moved(particle, flows, path.status, densities)
 
-    def signals(self, stop: Stop, particle: Particle) -> list[tuple[Series, Signal]]:
-        model, due_now = self.likelihood.model, map(tally.now, self.series, stop.dues)
-        parts = zip(due_now, stop.dues, particle.tallies, strict=True)
+    def signals(self, stop: TimeStep, particle: Particle) -> list[tuple[Series, Signal]]:
+        model, due_now = self.likelihood.model, map(observing.now, self.series, stop.dues)
+        parts = zip(due_now, stop.dues, particle.accumulators, strict=True)
         return [
-            (one, tally.signal_of(one, model, due, held, particle.counts))
+            (one, observing.signal_of(one, model, due, held, particle.counts))
             for one, due, held in parts
         ]
 
-    def step(self, key: Array, swarm: Particle, stop: Stop) -> tuple[Particle, Moved, Resampled]:
+    def step(
+        self, key: Array, particles: Particle, stop: TimeStep
+    ) -> tuple[Particle, Moved, Resampled]:
         """The draws depend only on `key` and the stop's number, so a filter can be taken up."""
         words, key = keys_at(key, stop)
-        moved = for_each(self.likelihood, lambda *one: self.moved(stop, words, *one), swarm)
+        moved = for_each(self.likelihood, lambda *one: self.moved(stop, words, *one), particles)
         chosen = resampled(key, moved.log_weight, stop)
         return picked(moved.particle, chosen.ancestors), moved, chosen
 
     def run(
-        self, key: Array, agenda: Stop, count: int, keep: Callable[[Moved, Resampled], T]
+        self, key: Array, schedule: TimeStep, count: int, keep: Callable[[Moved, Resampled], T]
     ) -> tuple["Estimate", Particle, T]:
-        """A whole filter, the last swarm, and what `keep` gives at each stop."""
+        """A whole filter, the last particles, and what `keep` gives at each stop."""
 
-        def step(carry: tuple[Particle, Estimate], stop: Stop) -> tuple[Any, T]:
-            swarm, so_far = carry
+        def step(carry: tuple[Particle, Estimate], stop: TimeStep) -> tuple[Any, T]:
+            particles, so_far = carry
             lost = so_far.log_likelihood == -jnp.inf
             stop = stop._replace(time=jnp.where(lost, stop.since, stop.time))  # To spare the work.
-            swarm, moved, chosen = self.step(key, swarm, stop)
+            particles, moved, chosen = self.step(key, particles, stop)
             so_far = Estimate(
                 so_far.log_likelihood + chosen.log_likelihood,
                 so_far.variance + 1 / chosen.ess - 1 / count,
                 so_far.faulty | (chosen.faults > 0) & ~lost,
             )
-            return (swarm, so_far), keep(moved, chosen)
+            return (particles, so_far), keep(moved, chosen)
 
-        zero = jnp.zeros((), agenda.time.dtype)
-        first = self.swarm(agenda, count), Estimate(zero, zero, jnp.bool_(False))
-        (swarm, found), kept = lax.scan(step, first, agenda)
+        zero = jnp.zeros((), schedule.time.dtype)
+        first = self.initial_particles(schedule, count), Estimate(zero, zero, jnp.bool_(False))
+        (particles, found), kept = lax.scan(step, first, schedule)
         value = jnp.where(found.faulty, -jnp.inf, found.log_likelihood)
-        return found._replace(log_likelihood=value), swarm, kept
+        return found._replace(log_likelihood=value), particles, kept
 
-    def estimate(self, key: Array, agenda: Stop, count: int) -> "Estimate":
-        return self.run(key, agenda, count, lambda *_: None)[0]
+    def estimate(self, key: Array, schedule: TimeStep, count: int) -> "Estimate":
+        return self.run(key, schedule, count, lambda *_: None)[0]
 
 
 class Estimate(NamedTuple):
@@ -149,7 +152,7 @@ def estimates(
     """One filter for each group, or for those in `rows`."""
     count = replicate_count((likelihood, values))
     numbers = np.int32(0) if count is None else PerReplicate(np.arange(count, dtype=np.int32))
-    tree = (*agenda_of(likelihood), values, jax.random.key_data(key), numbers)
+    tree = (*schedule_of(likelihood), values, jax.random.key_data(key), numbers)
     if under_trace() or is_traced(tree):
         return run_sharded(_estimates, particles, when_differentiated(tree, _refuse))
     rows = rows or range(count or 1)
@@ -159,9 +162,9 @@ def estimates(
 
 def _estimates(particles: int, tree: Any) -> Estimate:
     def one(tree: Any) -> Estimate:
-        likelihood, agenda, values, words, row = tree
+        likelihood, schedule, values, words, row = tree
         key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(words), row), 0)
-        return Dynamics.at(likelihood, values).estimate(key, agenda, particles)
+        return Dynamics.at(likelihood, values).estimate(key, schedule, particles)
 
     return map_replicates(one, tree)
 
@@ -173,19 +176,19 @@ def _refuse(_: Any) -> None:
     )
 
 
-def keys_at(key: Array, stop: Stop) -> tuple[Array, Array]:
+def keys_at(key: Array, stop: TimeStep) -> tuple[Array, Array]:
     moving, choosing = jax.random.split(jax.random.fold_in(key, stop.number))
     return streams.key_words(moving), choosing
 
 
-def for_each(likelihood: Likelihood, function: Callable[[Any, Array], T], swarm: Any) -> T:
+def for_each(likelihood: Likelihood, function: Callable[[Any, Array], T], particles: Any) -> T:
     """`function` takes a particle and its number."""
-    numbers = jnp.arange(len(jax.tree.leaves(swarm)[0]), dtype=jnp.int32)
-    rows = jax.tree.map(PerReplicate, (swarm, numbers))
+    numbers = jnp.arange(len(jax.tree.leaves(particles)[0]), dtype=jnp.int32)
+    rows = jax.tree.map(PerReplicate, (particles, numbers))
     return map_replicates(lambda row: function(*row), rows, lanes=lanes_for(likelihood.model))
 
 
-def resampled(key: Array, log_weights: Array, stop: Stop) -> Resampled:
+def resampled(key: Array, log_weights: Array, stop: TimeStep) -> Resampled:
     """Systematically. If nothing was seen, or no particle is possible, each stays as it is."""
     count, sound = len(log_weights), log_weights < jnp.inf
     log_weights = jnp.where(sound, log_weights, -jnp.inf)
@@ -202,7 +205,8 @@ def resampled(key: Array, log_weights: Array, stop: Stop) -> Resampled:
     return Resampled(ancestors, log_weights[best] + jnp.log(total / count), ess, faults)
 
 
-def picked(swarm: T, numbers: Array) -> T:
+def picked(particles: T, numbers: Array) -> T:
     return jax.tree.map(
-        lambda x: x.at[numbers].get(mode="promise_in_bounds", wrap_negative_indices=False), swarm
+        lambda x: x.at[numbers].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        particles,
     )

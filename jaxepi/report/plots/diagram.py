@@ -15,8 +15,14 @@ from scipy.optimize import isotonic_regression
 from jaxepi.models.flows import Flow, Pulse, as_declared
 from jaxepi.models.model import Model
 from jaxepi.models.notation import symbols
-from jaxepi.models.notation.equations import noise_formula, pulse_formula, pulse_times, rate_formula
-from jaxepi.models.notation.symbols import multiply, written
+from jaxepi.models.notation.equations import (
+    multiply,
+    noise_formula,
+    pulse_formula,
+    pulse_times,
+    rate_formula,
+    written,
+)
 from jaxepi.report.plots.style import COLOURS, DATA, panels, text
 
 _ROW, _BOX, _STUB, _GAP = 0.5, 0.42, 0.3, 0.3

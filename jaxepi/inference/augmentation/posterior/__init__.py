@@ -1,1 +1,0 @@
-"""The joint density of the unknowns and the events."""

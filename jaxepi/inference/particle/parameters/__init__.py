@@ -1,1 +1,0 @@
-"""Unknowns from many filters: iterated filtering, and particle MCMC."""

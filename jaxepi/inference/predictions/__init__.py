@@ -1,1 +1,0 @@
-"""Nowcasts and forecasts, as every method returns them."""

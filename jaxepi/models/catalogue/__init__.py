@@ -1,1 +1,0 @@
-"""Standard models and their options."""
