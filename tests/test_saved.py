@@ -29,6 +29,49 @@ def test_a_saved_result_opens_with_its_table_and_plot(path, tmp_path):
     assert jaxepi.load(tmp_path / "again.nc").to_xarray().identical(result.to_xarray())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("/Fit", "/Posterior", "/Filtered", "/Reconstruction"),
+        *(
+            f"{variant}/{kind}"
+            for variant in ("_hierarchies", "_particles")
+            for kind in ("Fit", "Posterior")
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The default step of 1 day")
+def test_a_saved_result_forecasts_once_it_has_its_problem(name):
+    from numpyro.distributions import Gamma, LogNormal
+
+    counts, sir, initial = [3, 5, 6, 11, 15, 22], jaxepi.sir(), dict(S=990, I=10)
+    beta = jaxepi.Free(1) if "Fit" in name else 0.9 if "Filtered" in name else Gamma(2, 2)
+    seen, how = jaxepi.Observed(counts[2:], prevalence="I", noise=jaxepi.Poisson()), {}
+    if "Filtered" in name or "Reconstruction" in name:
+        how = dict(start=-1, method="binomial")
+    if "Reconstruction" in name:
+        seen = jaxepi.Observed(counts[:5], incidence="recovery")
+    if "particles" in name:
+        seen = jaxepi.Observed([11, 15, 30], [1, 2, 4], prevalence="I", noise=jaxepi.Poisson())
+        how = dict(start=0, method=jaxepi.ChainBinomial(step=1))
+    if "hierarchies" in name:
+        dates, rows = pd.date_range("2020-03-02", periods=6), [counts, [2, 2, 5, 4, 9, np.nan]]
+        cases, first = jaxepi.Cases(rows, dates, groups=["a", "b"]), jaxepi.Pooled(LogNormal(), 0.3)
+        cases, first = (cases["a"], jaxepi.Free(0.5)) if "Fit" in name else (cases, first)
+        seen = jaxepi.Observed(
+            cases, incidence="infection", delay=[0.6, 0.4], noise=jaxepi.Poisson()
+        )
+        beta, initial, how = (
+            jaxepi.RandomWalk(first, 0.1, every=3),
+            dict(S=990, I=5),
+            dict(start="2020-03-01"),
+        )
+    problem = jaxepi.ModelProblem(sir, dict(beta=beta, gamma=0.3), initial, seen, **how)
+    result = jaxepi.load(SAVED / f"format_1{name}.nc", problem=problem)
+    assert 5 < np.median(result.forecast(1).draws) < 100
+
+
 def test_every_kind_of_result_has_a_file_in_the_present_format():
     kinds = [getattr(jaxepi, name) for name in jaxepi.__all__]
     names = {k.__name__ for k in kinds if isinstance(k, type) and issubclass(k, Saveable)}

@@ -303,11 +303,9 @@ class Estimate(Result):
         """In the model's time. `days` count from `since`."""
         problem = self._live()
         if days is None and times is None:
-            if not (later := problem._likelihood.times[problem._likelihood.times >= since])[
-                1:
-            ].size:
+            if (known := problem._likelihood.times)[-1] <= since:
                 raise InputError("The data end there. Give either `days` or `times`.")
-            return later
+            return known[known >= known.dtype.type(since)]
         if days is None:
             calendar.check_increasing("times", times := calendar.read_times("times", times))
             if calendar.is_date(times) and problem._line.origin is not None:

@@ -72,9 +72,9 @@ def check_is_its_problem(data: "xr.Dataset", problem: ModelProblem) -> None:
     then, now = json.loads(data.attrs["settings"]), plain(settings_of(problem))
     for settings in (then, now):
         settings["method"] = settings["method"].partition("(")[0]
-    # A posterior lists a flat prior within two bounds too.
-    then["priors"] = {n: x for n, x in then.get("priors", {}).items() if n in now["priors"]}
-    differing = [name for name in now if name in then and not _agree(then[name], now[name])]
+    if "chain" in data.dims:  # A posterior lists the flat priors too.
+        now["priors"] = {name: described(x) for name, x in problem._priors.by_name().items()}
+    differing = [name for name in now if not _agree(then.get(name, now[name]), now[name])]
     values, times = problem._likelihood.data(problem._rows), problem._observations()["time"][1]
     groups = next((data[x].values for x in ("dataset", "group") if x in data.dims), [0])
     same_data = (

@@ -91,7 +91,7 @@ def sample(
     with recorded_warnings() as warnings:
         sampler = _sampler_for(problem, sampler, target_accept, metric, particles)
         _check(problem, chains, warmup, draws)
-        sampler.check(problem)
+        sampler._check(problem)
         problem, random = with_fewer_steps(problem), np.random.default_rng(seed_of(key))
         prior_key, chain_key = jax.random.split(as_key(key))
         noise_keys = jax.random.split(jax.random.fold_in(as_key(key), 2))

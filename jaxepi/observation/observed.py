@@ -150,10 +150,6 @@ class Observed:
     def _unseen_at(self, times: Any) -> "Observed":
         """A count at a new time covers the same period as those that were seen."""
         values, times = self._read(np.full(np.size(times), np.nan), times)
-        if calendar.is_date(times) and not calendar.is_date(self._times):
-            raise InputError(f"The times of {self._name!r} are days, not dates. Give days.")
-        if calendar.is_date(self._times) and not calendar.is_date(times):
-            raise InputError(f"The times of {self._name!r} are dates, not days. Give dates.")
         return self._with(_values=values, _times=times, _period=self._usual_period())
 
     def _followed_by(self, new: "Observed") -> "Observed":

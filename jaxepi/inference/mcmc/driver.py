@@ -82,11 +82,13 @@ def hiding_groups(shared: Any) -> Any:
     return map_marked(_ByGroup, shared)
 
 
-def with_groups(shared: Any, mark: Callable[[Any], Any] = PerReplicate) -> Any:
+def with_groups(shared: Any) -> Any:
     def is_hidden(node: object) -> bool:
         return isinstance(node, _ByGroup)
 
-    return jax.tree.map(lambda x: mark(x.rows) if is_hidden(x) else x, shared, is_leaf=is_hidden)
+    return jax.tree.map(
+        lambda x: PerReplicate(x.rows) if is_hidden(x) else x, shared, is_leaf=is_hidden
+    )
 
 
 def _advance_each(program: tuple[Any, ...], tree: Any) -> Any:

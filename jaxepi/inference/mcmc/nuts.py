@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxepi.errors import InputError, check_count, check_names
-from jaxepi.inference.mcmc.driver import Chains
+from jaxepi.inference.mcmc.driver import Chains, hiding_groups, with_groups
 from jaxepi.inference.problem.base import OnVector, Problem, as_unknowns
 from jaxepi.random.streams import as_key
 from jaxepi.runtime.batching import choose
@@ -86,7 +86,7 @@ def run_nuts(
 
     def run(root: Any, count: int, tune: bool) -> Transition:
         first = np.int32(chains.done if tune else -1)
-        window = _Window(problem, root.astype(real), real.type(target_accept), first)
+        window = _Window(hiding_groups(problem), root.astype(real), real.type(target_accept), first)
         found = chains.run(window, count, report)
         return found._replace(position=found.position @ root.T if dense else found.position * root)
 
@@ -164,7 +164,7 @@ def _transition(
 ) -> tuple[_Chain, Transition]:
     whiten = jnp.matmul if window.root.ndim == 2 else jnp.multiply
     density = _with_sound_slope(
-        lambda white: window.problem.log_density(whiten(window.root, white))
+        lambda white: with_groups(window.problem).log_density(whiten(window.root, white))
     )
     tune, tuned_step = _step_size_tuner(window.target_accept)[1:]
     unit, tuning = jnp.ones_like(chain.state.position), window.first >= 0

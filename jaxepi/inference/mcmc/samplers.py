@@ -72,13 +72,7 @@ class Sampler(eqx.Module):
     _markov: ClassVar[bool] = True  # Whether its draws come in chains that must agree.
 
     def check(self, problem: ModelProblem) -> None:
-        """Raise `InputError` if the problem does not suit. By default a stochastic one does not."""
-        if problem._engine.stochastic:
-            raise InputError(
-                "A stochastic model has no exact density or gradient, so it needs another "
-                "algorithm, particle MCMC. Leave out `sampler`."
-            )
-        problem._check_smooth()
+        """Raise `InputError` if the problem does not suit. By default any with an ODE does."""
 
     def init(self, problem: ModelProblem, position: Array) -> Any:
         """The state of a chain that starts at this position."""
@@ -87,6 +81,15 @@ class Sampler(eqx.Module):
     def step(self, key: Array, problem: ModelProblem, state: Any) -> Any:
         """The next state."""
         return self.init(problem, state.position)
+
+    def _check(self, problem: ModelProblem) -> None:
+        if problem._engine.stochastic:
+            raise InputError(
+                "A stochastic model has no exact density or gradient, so it needs another "
+                "algorithm, particle MCMC. Leave out `sampler`."
+            )
+        problem._check_smooth()
+        self.check(problem)
 
     def _sample(self, run: Sampling) -> Sampled:
         problem = run.problem
@@ -152,7 +155,7 @@ class NUTS(Sampler):
         )
         chosen = _best_of_shares(densities, run.chains)
         starts = Starts(whites[chosen], densities[chosen], np.ones(white.size))
-        return Whitened(hiding_groups(density), white), starts, lambda x: white.positions(x)[0]
+        return Whitened(density, white), starts, lambda x: white.positions(x)[0]
 
 
 class Laplace(Sampler):

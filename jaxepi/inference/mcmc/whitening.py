@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.inference.marginal.mode import Arrow, Mode
-from jaxepi.inference.mcmc.driver import with_groups
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import is_slot
+from jaxepi.runtime.batching import map_marked
 from jaxepi.runtime.tracing import float_type
 from jaxepi.runtime.trees import read_row
 
@@ -108,7 +108,7 @@ def _positions(whitening: Whitening, whites: Array) -> tuple[Array, Array]:
 class Whitened(Problem):
     """The posterior of all the groups."""
 
-    density: Density  # With its groups hidden.
+    density: Density
     whitening: Whitening
 
     def log_density(self, unknowns: Array) -> Array:
@@ -117,7 +117,7 @@ class Whitened(Problem):
         return _summed(self.whitening.by_group(unknowns), self)
 
     def _of_group(self, white: Array, row: Any) -> Array:
-        density = with_groups(self.density, lambda rows: read_row(rows, row))
+        density = map_marked(lambda rows: read_row(rows, row), self.density)
         position, stretch = jax.tree.map(lambda x: read_row(x, row), self.whitening)(white)
         return density.log_density(position) + stretch
 

@@ -176,7 +176,7 @@ class PMMH(Sampler):
 
     particles: int | None
 
-    def check(self, problem: ModelProblem) -> None:
+    def _check(self, problem: ModelProblem) -> None:
         if not problem._engine.stochastic:
             raise InputError("PMMH is for a stochastic model. Add method='binomial', or use NUTS.")
         if problem._count is not None:

@@ -108,3 +108,17 @@ def test_a_problem_is_the_whole_statement():
             call(problem, start=0)
     with pytest.raises(InputError, match="gamma needs a prior"):
         problem.prior_predictive()
+
+
+@pytest.mark.slow
+def test_the_pure_cores_take_a_problem_with_as_many_groups_as_chains():
+    problem = ModelProblem(DECAY, dict(gamma=dist.Gamma(2, 8)), dict(I=100), seen(COUNTS), start=0)
+    grid = np.linspace(0.15, 0.4, 501)
+    logs = [exact(x) + exact(x, counts=COUNTS[1]) for x in grid] + stats.gamma(2, 0, 1 / 8).logpdf(
+        grid
+    )
+    best = jaxepi.optimize(problem, problem.unconstrain(problem.guess))
+    assert np.exp(best.unknowns[0]) == pytest.approx(grid[np.argmax(logs + np.log(grid))], abs=5e-4)
+    draws = np.exp(jaxepi.run_chains(problem, np.log([[0.2], [0.3]])).unknowns)
+    mean = np.average(grid, weights=np.exp(logs))
+    np.testing.assert_allclose(draws.mean((1, 2)), mean, atol=4 * draws.std() / 300**0.5)
