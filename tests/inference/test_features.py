@@ -120,9 +120,7 @@ def check_what_it_can_do(problem, result, path, start=None):
 
     numbers = outputs(result)
     assert 8 < numbers[1] < 30 and 1 < numbers[2] < 2.2
-    np.testing.assert_allclose(
-        outputs(loaded), numbers, rtol=0.1 if "error" in result.to_xarray() else 1e-3
-    )
+    np.testing.assert_allclose(outputs(loaded), numbers, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

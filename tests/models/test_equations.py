@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxepi
 from jaxepi import Flow, Model
-from jaxepi.models.notation.equations import name, written
+from jaxepi.models.notation.symbols import name, written
 from tests.analysis.declared import MALARIA
 from tests.models.test_catalogue import EVERY_OPTION, field
 

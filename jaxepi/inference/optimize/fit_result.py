@@ -209,12 +209,16 @@ class Fit(Estimate):
                     problem, box, [box._replace(start=start)], level, lambda _: None
                 )
             return
-        size, rows, stretch = values.shape[1], problem._rows, box.stretch(start)
-        covariance = (
-            data["covariance"].values[..., :size, :size] / stretch[:, None] / stretch[..., None]
+        rows, stretch = problem._rows, box.stretch(start)
+        quantities = np.atleast_2d(data["value"].values).astype(float)[:, None]
+        moved = quantities + (steps := 1e-6 * (abs(quantities) + 1e-6)) * np.eye(
+            quantities.size // rows
         )
+        slopes = self._vectors(moved, 0).reshape(rows, -1, values.shape[1]) - values[:, None]
+        slopes = np.nan_to_num(slopes / steps.mT / stretch[:, None])
+        covariance = slopes.mT @ np.nan_to_num(data["covariance"].values, posinf=0) @ slopes
         # An estimate on a bound has no variance, and is held.
-        curvature = np.linalg.inv(np.where(np.isfinite(covariance), covariance, np.eye(size)))
+        curvature = np.linalg.inv(covariance + np.eye(values.shape[1]) * (covariance == 0))
         loss = np.nan_to_num(np.ravel(self.loss), nan=np.inf)
         local = Local(loss, 0 * start, curvature, np.ones(rows), Fitted(None))
         best = Optimum(box.position(start), local, np.ravel(self.converged), np.zeros(rows))

@@ -139,8 +139,8 @@ def built(
     model, line, engine = statement.labels.model, statement.line, engine_for(statement.method)
     with recorded_warnings() as warnings:
         unknowns = Unknowns(parameters := with_trees(model, statement.parameters), line)
-        unknowns.derived = {name for name, value in parameters.items() if is_derived(value)}
         given = {name: unknowns.take(name, x, varying=True) for name, x in parameters.items()}
+        unknowns.derived = {name for name, value in parameters.items() if is_derived(value)}
         counts: Any = {} if callable(statement.initial) else statement.initial
         if isinstance(counts, Mapping):
             counts = {name: unknowns.take(f"{name}(0)", value) for name, value in counts.items()}

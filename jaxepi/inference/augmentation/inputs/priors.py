@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, Uniform
 
 from jaxepi.errors import InputError
 from jaxepi.inference.augmentation.inputs.events import Days
@@ -52,7 +52,7 @@ def sort_unknowns(
     check_parameter_names(
         model, {n: v for n, v in parameters.items() if n not in unknowns.referred or n in given}
     )
-    found = unknowns.found
+    found = {name: _as_prior(x) for name, x in unknowns.found.items()}
     for name, prior in found.items():
         _check_prior(name, prior)
     stepping = [n for n, v in given.items() if isinstance(v, Steps) and slots_in(v.times)]
@@ -91,6 +91,16 @@ def sort_unknowns(
 
 def _as_floats(what: str, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: as_floats(what, leaf), tree)
+
+
+def _as_prior(unknown: Free | Distribution) -> Free | Distribution:
+    """A `Free` is uniform within two finite bounds."""
+    if not isinstance(unknown, Free):
+        return unknown
+    bounds = np.array(
+        np.broadcast_arrays(0 if unknown.lower is None else unknown.lower, unknown.upper)
+    )
+    return Uniform(*bounds) if np.isfinite(bounds).all() else unknown
 
 
 def _check_prior(name: str, prior: Any) -> None:

@@ -14,7 +14,7 @@ from jaxepi.errors import InputError
 from jaxepi.inference.augmentation.inputs.events import Days, Events
 from jaxepi.inference.problem.building import Statement, stated
 from jaxepi.inference.problem.placement import ending, parts_of
-from jaxepi.models.free import is_prior
+from jaxepi.models.free import is_unknown
 from jaxepi.models.model import Model
 from jaxepi.observation.noise import Binomial
 from jaxepi.observation.observed import Observed, as_observations
@@ -73,7 +73,7 @@ def as_events(statement: Statement) -> tuple[dict[str, Any], dict[str, Any]]:
             raise InputError(f"A reconstruction takes one series for each flow. {_BY_FILTERS}")
         counts, begun = np.full(round(line.times[-1] - line.start), np.nan), opens >= line.start
         counts[np.round(opens[begun] - line.start).astype(int)] = one._values[begun]
-        if is_prior(share):
+        if is_unknown(share):
             share = f"{one._prefix}reporting"
             parameters[share] = one._reporting
         share = share if isinstance(share, str | None) else float(share)
@@ -83,9 +83,7 @@ def as_events(statement: Statement) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _fault(one: Observed, periods: np.ndarray, fractions: np.ndarray) -> str | None:
     share, noise = one._reporting, one._noise
-    one_share = not (callable(share) or is_marked(share)) and (
-        is_prior(share) or not np.ndim(share)
-    )
+    one_share = is_unknown(share) or not (callable(share) or is_marked(share) or np.ndim(share))
     thinned = isinstance(noise, Binomial) and noise.tested is None and one_share
     faults = {
         "is no incidence": one._kind != "incidence",
