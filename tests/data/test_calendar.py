@@ -65,9 +65,9 @@ def test_a_duration_with_no_length_in_days_is_refused():
         Cases([1, 2], np.arange(2).astype("timedelta64[M]"))
 
 
-def misfit(observed, **options):
+def misfit(observed, start="2023-01-01", **options):
     seen = Observed(observed, noise=jaxepi.Gaussian(1.0), **options)
-    value = jaxepi.log_likelihood(ARRIVALS, dict(rate=1), {}, seen, start="2023-01-01")
+    value = jaxepi.log_likelihood(ARRIVALS, dict(rate=1), {}, seen, start=start)
     return -value - np.isfinite(np.asarray(observed, float)).sum() * np.log(2 * np.pi) / 2
 
 
@@ -81,7 +81,7 @@ def test_a_count_dated_by_its_first_day_covers_the_days_from_then(edges, kind):
         start=np.datetime64("2023-01-01") + edges[:-1], cases=arrived(edges[:-1], edges[1:])
     )
     cases = jaxepi.read(io.StringIO(pd.DataFrame(table).to_csv(index=False)))
-    assert misfit(cases, **{kind: "arrival"}) == pytest.approx(0, abs=1e-9)
+    assert misfit(cases, "2022-12-31", **{kind: "arrival"}) == pytest.approx(0, abs=1e-9)
 
 
 def test_a_series_that_lacks_a_row_keeps_its_spacing():
