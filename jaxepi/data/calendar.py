@@ -5,7 +5,7 @@ Time is in days. With dates, time 0 is the date of the initial state.
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,12 @@ MONTH = 30.4375
 
 _DAY = np.timedelta64(86_400, "s")
 _ZONE = re.compile(r"([T ]\d\d:\d\d[\d:.]*) ?(?:Z|UTC|[+-]\d\d:?(?:\d\d)?)$")
+
+
+Time: TypeAlias = float | str | datetime.date | np.datetime64
+"""A day of the model, or a date."""
+
+Days: TypeAlias = float | datetime.timedelta | np.timedelta64
 
 
 class Timeline(NamedTuple):

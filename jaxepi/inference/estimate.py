@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi.analysis.scenarios import Comparison, changes_of, compared, in_scenario
 from jaxepi.analysis.settings import recorded
 from jaxepi.analysis.threshold.next_generation import effective_r
 from jaxepi.data import calendar
+from jaxepi.data.calendar import Days, Time
 from jaxepi.errors import (
     InputError,
     check_count,
@@ -40,7 +42,7 @@ from jaxepi.inference.rt.result import RtEstimate, quantile_probabilities
 from jaxepi.models.free import is_unknown
 from jaxepi.models.inputs import as_floats
 from jaxepi.plotting import plots
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.results.base import Result
 from jaxepi.results.draws import evenly_spaced
 from jaxepi.runtime.batching import is_marked
@@ -87,10 +89,10 @@ class Estimate(Result):
     def simulate(
         self,
         *,
-        start: Any = None,
+        start: Time | None = None,
         replicates: int | None = None,
         prior: bool = False,
-        group: Any = None,
+        group: str | int | None = None,
         **options: Any,
     ) -> Trajectory:
         """Simulate with a replicate for each draw of the unknowns. Walks go on at random.
@@ -120,16 +122,16 @@ class Estimate(Result):
         scenarios: Mapping[str, Mapping[str, Any]],
         *,
         days: int | None = None,
-        times: Any = None,
-        start: Any = None,
+        times: ArrayLike | None = None,
+        start: Time | None = None,
         incidence: str | Sequence[str] | None = None,
         prevalence: str | Sequence[str] | None = None,
         baseline: str = "baseline",
         method: str | Engine | None = None,
         replicates: int = DRAWS,
-        group: Any = None,
+        group: str | int | None = None,
         level: float | None = None,
-        key: Any = 0,
+        key: Seed = 0,
     ) -> Comparison:
         """Run scenarios on the same draws and random numbers, and say what each averts.
 
@@ -162,12 +164,12 @@ class Estimate(Result):
     @in_own_precision
     def predict(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         *,
-        ahead: Any = 0,
+        ahead: Days = 0,
         prior: bool = False,
         noise: bool = True,
-        key: Any = 0,
+        key: Seed = 0,
     ) -> "xr.Dataset":
         """Draws of the observations: a variable for each series, on `(draw, [group,] time)`.
 
@@ -186,7 +188,7 @@ class Estimate(Result):
         return by_series(draws["predicted" if noise else "expected"])
 
     @in_own_precision
-    def forecast(self, horizon: int = 4, *, series: str | None = None, key: Any = 0) -> Forecast:
+    def forecast(self, horizon: int = 4, *, series: str | None = None, key: Seed = 0) -> Forecast:
         """The next values of one observed series, with their noise and the unknowns' uncertainty.
 
         Args:
@@ -219,7 +221,12 @@ class Estimate(Result):
 
     @in_own_precision
     def rt(
-        self, times: Any = None, *, ahead: Any = 0, level: float | None = None, key: Any = 0
+        self,
+        times: ArrayLike | None = None,
+        *,
+        ahead: Days = 0,
+        level: float | None = None,
+        key: Seed = 0,
     ) -> RtEstimate:
         """The model's reproduction number over time, with the uncertainty of the unknowns.
 
@@ -283,7 +290,7 @@ class Estimate(Result):
         dims = (x for x in ("dataset", "group") if x in self._data.dims)
         return next((self._data[x].values for x in dims), None)
 
-    def _chosen(self, group: Any) -> Sequence[int]:
+    def _chosen(self, group: str | int | None) -> Sequence[int]:
         problem = self._live()
         labels = list(map(str, problem._groups)) if problem._count else []
         if group is None:
@@ -292,14 +299,14 @@ class Estimate(Result):
         check_names("group", [str(group)], labels)
         return [labels.index(str(group))]
 
-    def _reaching(self, row: int, until: float, key: Any, prior: bool = False) -> Drawn:
+    def _reaching(self, row: int, until: float, key: Seed, prior: bool = False) -> Drawn:
         """One group's draws, with its walks carried on to this time."""
         seed = np.ravel(seed_of(key)).tolist()
         vectors, hidden = (self._prior_draws(row, seed), None) if prior else self._draws(row, seed)
         random = np.random.default_rng([row, *seed, 2])
         return Drawn(*self._live()._group(row)._walked_on(vectors, float(until), random), hidden)
 
-    def _outputs(self, days: int | None, times: Any, since: float) -> np.ndarray:
+    def _outputs(self, days: int | None, times: ArrayLike | None, since: float) -> np.ndarray:
         """In the model's time. `days` count from `since`."""
         problem = self._live()
         if days is None and times is None:
@@ -353,7 +360,12 @@ class Estimate(Result):
         return problem._with(_likelihood=likelihood)._trajectory(path, times, since)
 
     def _predictive(
-        self, times: Any, ahead: Any, key: Any, prior: bool = False, most: int | None = None
+        self,
+        times: ArrayLike | None,
+        ahead: Days,
+        key: Seed,
+        prior: bool = False,
+        most: int | None = None,
     ) -> "xr.Dataset":
         """`expected` and `predicted`, on `(draw, [group,] observation)`, for `most` groups."""
         import xarray as xr
@@ -498,7 +510,7 @@ def _changed(
     return problem._with(_likelihood=replace(new._likelihood.group(row), **kept)), vectors
 
 
-def _rt_along(drawn: Drawn, days: np.ndarray, key: Any) -> tuple[np.ndarray, np.ndarray]:
+def _rt_along(drawn: Drawn, days: np.ndarray, key: Seed) -> tuple[np.ndarray, np.ndarray]:
     """Rt and the infections a day, each of shape `(draw, time)`. Before the start they are NaN."""
     problem, vectors, hidden = drawn
     likelihood, begun = problem._likelihood, days >= problem._start
@@ -521,7 +533,7 @@ def _rt_along(drawn: Drawn, days: np.ndarray, key: Any) -> tuple[np.ndarray, np.
     )
 
 
-def _checked_ahead(ahead: Any, times: Any) -> float:
+def _checked_ahead(ahead: Days, times: ArrayLike | None) -> float:
     ahead = calendar.in_days("ahead", ahead)
     if (ahead := checked_number("ahead", ahead, least=0, most=36_525)) and times is not None:
         raise InputError("Give `times` or `ahead`, not both.")

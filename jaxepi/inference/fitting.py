@@ -11,14 +11,14 @@ from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.gradients import Gradients
 from jaxepi.inference.optimize.search import box_of, other_starts
 from jaxepi.inference.particle.fitting import IF2
-from jaxepi.inference.problem.likelihood import Initial
+from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import Flat
 from jaxepi.inference.problem.unknowns import Values
 from jaxepi.inference.provenance import settings_of
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import is_traced, under_trace
@@ -31,7 +31,7 @@ def fit(
     initial: Initial | None = None,
     observed: Observed | Sequence[Observed] | None = None,
     *,
-    start: Any = None,
+    start: Start | None = None,
     loss: Literal["squares", "pearson", "likelihood"] | None = None,
     method: str | Engine | None = None,
     optimizer: Any = None,
@@ -40,7 +40,7 @@ def fit(
     particles: int | None = None,
     level: float = 0.95,
     interval: Literal["wald", "profile"] = "wald",
-    key: Any = 0,
+    key: Seed = 0,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model to one data set, or to thousands, apart or with unknowns in common.

@@ -11,12 +11,12 @@ from jaxepi.errors import warn
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import estimates
 from jaxepi.inference.particle.recording import Recording, check_no_particles, checked_particles
-from jaxepi.inference.problem.likelihood import Initial, Likelihood
+from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
 from jaxepi.models.inspection.thresholds import warning_of_jumps
 from jaxepi.models.model import Model
-from jaxepi.random.streams import as_key
+from jaxepi.random.streams import Seed, as_key
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.programs import run_compiled
@@ -31,10 +31,10 @@ def log_likelihood(
     initial: Initial,
     observed: Any,
     *,
-    start: Any = None,
+    start: Start | None = None,
     method: Any = "ode",
     particles: int | None = None,
-    key: Any = 0,
+    key: Seed = 0,
 ) -> Array:
     """The log probability of the observations under the model.
 

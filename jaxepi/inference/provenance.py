@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, listed
@@ -115,7 +116,7 @@ def _checksums(problem: ModelProblem) -> dict[str, float]:
     inputs |= {f"the walk or pool {x.name}": x for x in likelihood.latents if x.penalised}
     inputs["the engine's step"] = getattr(likelihood.engine, "step", None)
 
-    def checksum(tree: Any) -> float:
+    def checksum(tree: PyTree) -> float:
         arrays = [np.ravel(x) for x in jax.tree.leaves(tree)]
         return float(
             sum(abs(x) @ np.sqrt(np.arange(1, x.size + 1)) for x in arrays if x.dtype.kind in "iuf")

@@ -1,7 +1,7 @@
 """The posterior of a model's unknowns."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -14,14 +14,14 @@ from jaxepi.inference.mcmc.posterior import Posterior, gathered
 from jaxepi.inference.mcmc.samplers import NUTS, Laplace, Sampler, Sampling, with_fewer_steps
 from jaxepi.inference.particle.pmmh import PMMH
 from jaxepi.inference.particle.recording import check_no_particles
-from jaxepi.inference.problem.likelihood import Initial
+from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import described
 from jaxepi.inference.problem.unknowns import Values
 from jaxepi.inference.provenance import settings_of
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.results import diagnostics
 from jaxepi.results.draws import by_name
 from jaxepi.runtime.batching import replicate_count
@@ -36,7 +36,7 @@ def sample(
     initial: Initial | None = None,
     observed: Observed | Sequence[Observed] | None = None,
     *,
-    start: Any = None,
+    start: Start | None = None,
     method: str | Engine | None = None,
     sampler: Literal["nuts", "laplace", "pmmh"] | Sampler | None = None,
     chains: int = 4,
@@ -46,7 +46,7 @@ def sample(
     metric: Literal["dense", "diagonal"] | None = None,
     particles: int | None = None,
     level: float = 0.95,
-    key: Any = 0,
+    key: Seed = 0,
     progress: bool | None = None,
 ) -> Posterior:
     """Draw from the posterior by NUTS (Hoffman & Gelman 2014), or for a stochastic model by PMMH.

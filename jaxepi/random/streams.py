@@ -6,7 +6,7 @@ then done on pairs of 32-bit words.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,10 @@ Stream = Any
 
 _DRAW_STRIDE = 0x9E3779B97F4A7C15
 _CHILD_STRIDE = 0xD1B54A32D192ED03
+
+
+Seed: TypeAlias = int | Array | np.ndarray
+"""A JAX key of either style, or a whole number."""
 
 
 def as_key(key: Any) -> Array:

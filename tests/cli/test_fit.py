@@ -151,6 +151,26 @@ def test_regions_are_pooled_by_laplace(cli, regions, tmp_path):
 
 
 @pytest.mark.slow
+def test_an_unknown_is_shared_only_if_a_flag_says_so_with_or_without_bayes(cli, tmp_path):
+    means = infections(np.full((2, 30), [[0.45], [0.55]]))
+    counts = np.random.default_rng(0).poisson(0.5 * means)
+    rows = (
+        pd.DataFrame(dict(day=range(1, 31), region=x, cases=y))
+        for x, y in zip("ab", counts, strict=True)
+    )
+    pd.concat(rows).to_csv(path := tmp_path / "regions.csv", index=False)
+    options = "--observe infection --set gamma=0.25 --initial S=999950 --initial I=50 --start 0"
+    options += " --by region --noise poisson --free beta --share reporting --json"
+    groups = cli("fit sir", path, options).json()["groups"]
+    fitted = {f"{n}[{g}]": x for g in "ab" for n, x in values(groups[g]).items()}
+    drawn = values(cli("fit sir", path, options, "--bayes --sampler laplace").json())
+    assert fitted["reporting[a]"] == fitted["reporting[b]"] == pytest.approx(0.5, rel=0.02)
+    assert drawn["reporting"] == pytest.approx(fitted["reporting[a]"], rel=2e-3)
+    for name, truth in {"beta[a]": 0.45, "beta[b]": 0.55}.items():
+        assert [fitted[name], drawn[name]] == pytest.approx([truth] * 2, rel=0.01)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", "--bayes --prior beta=LogNormal(0.5,0.5) --draws 300"])
 def test_a_random_epidemic_takes_one_more_flag(cli, school, tmp_path, more):
     options = "--observe I --free beta --set gamma=0.47 --initial S=760 --initial I=3"

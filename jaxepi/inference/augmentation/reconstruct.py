@@ -18,7 +18,7 @@ from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import described
 from jaxepi.models.model import Model
 from jaxepi.observation.observed import Observed
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.runtime import memory
 
 _BYTES_A_COUNT = 40  # With the running totals and the chances that are worked out from it.
@@ -40,7 +40,7 @@ def reconstruct(
     warmup: int = 1500,
     thin: int | None = None,
     level: float = 0.95,
-    key: Any = 0,
+    key: Seed = 0,
     progress: bool | None = None,
 ) -> Reconstruction:
     """Sample the parameters of a daily chain binomial, with the events that were not seen.
@@ -104,7 +104,7 @@ def sample_outbreak(
     outbreak: Outbreak,
     sampling: Mapping[str, Any],
     level: float,
-    key: Any,
+    key: Seed,
     progress: bool | None,
     *,
     renamed: Mapping[str, str] | None = None,

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi.data import calendar
+from jaxepi.data.calendar import Days
 from jaxepi.errors import InputError, check_names, warn
 from jaxepi.inference.augmentation.assembly import where_present
 from jaxepi.inference.augmentation.inputs.problems import DAILY, as_events
@@ -21,6 +23,7 @@ from jaxepi.inference.rt.result import RtEstimate
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.models.schedules import Decay
 from jaxepi.plotting import plots
+from jaxepi.random.streams import Seed
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result, tails
 from jaxepi.results.draws import CHAIN_PLOTS, Draws, by_name, evenly_spaced
@@ -95,7 +98,12 @@ class Reconstruction(Estimate, Draws):
         return pd.concat(tables, ignore_index=True)
 
     def rt(
-        self, times: Any = None, *, ahead: Any = 0, level: float | None = None, key: Any = 0
+        self,
+        times: ArrayLike | None = None,
+        *,
+        ahead: Days = 0,
+        level: float | None = None,
+        key: Seed = 0,
     ) -> RtEstimate:
         """R(t) as each day begins, or as for a posterior with `times` or `ahead`.
 
@@ -167,7 +175,12 @@ class Reconstruction(Estimate, Draws):
 
     @in_own_precision
     def what_if(
-        self, intervention: Any, *, replicates: int = 2000, level: float | None = None, key: Any = 0
+        self,
+        intervention: Any,
+        *,
+        replicates: int = 2000,
+        level: float | None = None,
+        key: Seed = 0,
     ) -> "pd.DataFrame":
         """The final size had control begun on another day: a row for each day or date given.
 
@@ -305,7 +318,7 @@ class Reconstruction(Estimate, Draws):
         refuse([name for name in same if not same[name]] + differing_checksums(data, problem))
         self._problem = problem
 
-    def _sizes_if(self, day: Any, replicates: int, key: Any) -> np.ndarray:
+    def _sizes_if(self, day: Any, replicates: int, key: Seed) -> np.ndarray:
         """Each draw's final size had control begun on `day`. Until either day, all is as it was."""
         problem, days, time = self._live(), self._days(), self._day("intervention", day)
         model, given = problem._likelihood.model, problem._statement.parameters

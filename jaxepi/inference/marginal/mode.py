@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.inference.problem.density import Density, Linear
 from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
@@ -145,7 +146,9 @@ def find_mode(
     curvature = _marginal_curvature(here, shared, fixed)
     still = abs(Arrow(curvature, shared, held).solve(slope)).max() < 1e-7  # As with exact data.
     converged = sound & ((gain < max(_ROUGH, tolerance) * unit) | still)
-    return Mode(position, here, curvature, here.spreads.any(1), leverages, converged, steps)
+    return Mode(
+        position, here, curvature, np.any(here.spreads, axis=1), leverages, converged, steps
+    )
 
 
 def following_the_data(
@@ -182,7 +185,7 @@ def evaluated(density: Density, position: np.ndarray) -> Linear:
     return found._replace(loss=np.where(sound, found.loss, np.inf), prior=_positive(found.prior))
 
 
-def _for_each(_: None, tree: Any) -> Linear:
+def _for_each(_: None, tree: PyTree) -> Linear:
     return map_replicates(lambda pair: pair[0].linearised(pair[1]), tree)
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates
 from jaxepi.runtime.blocks import Report, in_blocks
@@ -91,7 +92,7 @@ def with_groups(shared: Any) -> Any:
     )
 
 
-def _advance_each(program: tuple[Any, ...], tree: Any) -> Any:
+def _advance_each(program: tuple[Any, ...], tree: PyTree) -> Any:
     kernel, blank, settings, room = program
 
     def advance(tree: tuple[Any, Any, Array, Array]) -> Any:

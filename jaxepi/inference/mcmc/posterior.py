@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxepi.data.calendar import label
+from jaxepi.data.calendar import Days, label
 from jaxepi.errors import InputError, check_names
 from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.estimate import Estimate
@@ -16,6 +17,7 @@ from jaxepi.inference.problem.unknowns import Shapes, element_names, unpack
 from jaxepi.inference.provenance import attributes, check_predicts_alike
 from jaxepi.observation import misfit
 from jaxepi.plotting import plots
+from jaxepi.random.streams import Seed
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result
 from jaxepi.results.draws import CHAIN_PLOTS, Draws
@@ -85,8 +87,8 @@ class Posterior(Estimate, Draws):
             "predictive", "prior_predictive", "residuals", "traces", "marginals", "autocorrelation"
         ] = "predictive",
         *,
-        times: Any = None,
-        ahead: Any = 0,
+        times: ArrayLike | None = None,
+        ahead: Days = 0,
         log: bool = False,
     ) -> "Figure":
         """Predictive bands over the data, the residuals, or a plot of the chains, as in `Draws`.
@@ -163,7 +165,12 @@ class Posterior(Estimate, Draws):
         check_predicts_alike(problem, self._vectors(self._data["value"].values, 0)[0], means)
 
     def _predictive(
-        self, times: Any, ahead: Any, key: Any, prior: bool = False, most: int | None = None
+        self,
+        times: ArrayLike | None,
+        ahead: Days,
+        key: Seed,
+        prior: bool = False,
+        most: int | None = None,
     ) -> "xr.Dataset":
         """At the times of the data, `sample` has made the draws already."""
         import xarray as xr

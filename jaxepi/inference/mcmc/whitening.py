@@ -34,11 +34,11 @@ class _Directions(NamedTuple):
         spread: The slope of the logarithm of the latent's sd.
     """
 
-    across: Any
-    back: Any
-    anchor: Any
-    variances: Any
-    spread: Any
+    across: np.ndarray
+    back: np.ndarray
+    anchor: np.ndarray
+    variances: np.ndarray
+    spread: np.ndarray
 
 
 class Whitening(eqx.Module):

@@ -2,7 +2,7 @@
 
 import copy
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.inference.optimize.resampling import SCHEMES, TOO_NARROW, redrawn
 from jaxepi.observation.observed import Observed
 from jaxepi.random import streams
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.results.base import Result, tails
 from jaxepi.runtime.blocks import in_blocks, progress_bar
 from jaxepi.runtime.memory import check_room
@@ -28,7 +28,7 @@ def bootstrap(
     method: Literal["poisson-gamma", "poisson-poisson", "poisson"] = "poisson-gamma",
     resamples: int = 1000,
     level: float | None = None,
-    key: Any = 0,
+    key: Seed = 0,
     progress: bool | None = None,
 ) -> Fit:
     """A copy of `fit` with percentile intervals, from refitting it to redrawn counts.

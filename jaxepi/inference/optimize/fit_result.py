@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import equinox as eqx
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxepi.data.calendar import Days
 from jaxepi.errors import InputError, check_names, held_warnings, warn
 from jaxepi.inference.estimate import Estimate
 from jaxepi.inference.optimize.estimates import Solved
@@ -110,7 +112,7 @@ class Fit(Estimate):
         table = self._data[columns].to_dataframe(self._data["value"].dims)
         return table[[*columns, "interval"]].assign(level=self.settings["level"])
 
-    def simulate(self, *, group: Any = None, **options: Any) -> Trajectory:  # type: ignore[override]
+    def simulate(self, *, group: str | int | None = None, **options: Any) -> Trajectory:  # type: ignore[override]
         """Simulate at the estimates, with a replicate for each data set or for one `group`.
 
         It takes the keywords of `jaxepi.simulate`, such as `days` and `method`. The default is the
@@ -133,8 +135,8 @@ class Fit(Estimate):
         self,
         kind: Literal["fitted", "residuals"] = "fitted",
         *,
-        times: Any = None,
-        ahead: Any = 0,
+        times: ArrayLike | None = None,
+        ahead: Days = 0,
         log: bool = False,
     ) -> "Figure":
         """The fitted values over the data, or the residuals, for the first 24 data sets.

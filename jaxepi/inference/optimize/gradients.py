@@ -17,7 +17,7 @@ from jaxepi.inference.particle.recording import check_no_particles
 from jaxepi.inference.problem.density import LOSSES
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import fill, slots_in
-from jaxepi.random.streams import seed_of
+from jaxepi.random.streams import Seed, seed_of
 from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.tracing import is_traced, outside_trace
 
@@ -111,7 +111,7 @@ class Gradients(Search):
         return solved
 
     def under_trace(
-        self, problem: ModelProblem, box: Box, starts: int, key: Any
+        self, problem: ModelProblem, box: Box, starts: int, key: Seed
     ) -> tuple[dict[str, Any], Array, Array]:
         """The estimates by name, the loss, and whether it converged."""
         likelihood, points = problem._likelihood, [box.start]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxepi.inference.marginal.mode import Arrow, find_mode, following_the_data
 from jaxepi.inference.optimize.optimisers import Optimum, maximise, with_derivatives
@@ -32,10 +33,10 @@ _LANES = 32
 class Box(NamedTuple):
     """In the unknowns' own units, each of shape `(dataset, unknown)`."""
 
-    start: Any
-    lower: Any
-    upper: Any
-    scale: Any
+    start: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    scale: np.ndarray
 
     def position(self, values: Any) -> Any:
         return (jnp if is_traced((values, self.scale)) else np).arcsinh(values / self.scale)
@@ -176,7 +177,7 @@ def better_of(best: Optimum, found: Optimum) -> Optimum:
     return jax.tree.map(lambda new, old: np.where(wins, new.T, old.T).T, found, best)
 
 
-def _differentiable(search: Search, tree: Any) -> Any:
+def _differentiable(search: Search, tree: PyTree) -> Any:
     def one(tree: tuple[Density, Array, Array, Array]) -> Any:
         density, starts, *bounds = tree
         likelihood, space = density.likelihood, density.coordinates
@@ -200,5 +201,5 @@ def _differentiable(search: Search, tree: Any) -> Any:
     return map_marked(lambda rows: rows, vmap_replicates(one, tree))
 
 
-def _search_each(search: Search, tree: Any) -> Optimum:
+def _search_each(search: Search, tree: PyTree) -> Optimum:
     return map_replicates(search._one, tree, lanes=_LANES)

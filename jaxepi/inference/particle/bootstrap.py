@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxepi.errors import InputError
 from jaxepi.inference.particle import observing
@@ -160,8 +161,8 @@ def estimates(
     return run_sharded(_estimates, particles, tree, len(rows) * particles)
 
 
-def _estimates(particles: int, tree: Any) -> Estimate:
-    def one(tree: Any) -> Estimate:
+def _estimates(particles: int, tree: PyTree) -> Estimate:
+    def one(tree: PyTree) -> Estimate:
         likelihood, schedule, values, words, row = tree
         key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(words), row), 0)
         return Dynamics.at(likelihood, values).estimate(key, schedule, particles)

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import special
 
 from jaxepi.data import calendar
+from jaxepi.data.calendar import Days
 from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
 from jaxepi.inference.estimate import Estimate
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import PARTICLES
 from jaxepi.inference.particle.recording import Record, Recorded, Recording, checked_particles
 from jaxepi.inference.problem.labels import resolved_series
-from jaxepi.inference.problem.likelihood import Initial
+from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.placement import ending
 from jaxepi.inference.problem.predictive import Hidden, as_path
@@ -25,7 +26,7 @@ from jaxepi.models.model import Model
 from jaxepi.observation import misfit
 from jaxepi.observation.observed import Observed
 from jaxepi.plotting import plots
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.memory import check_room
@@ -140,7 +141,7 @@ class Filtered(Estimate):
         return Filtered(longer, self.settings, (), None, self._recordings)
 
     def plot(
-        self, kind: Literal["filter", "residuals"] = "filter", *, ahead: Any = 0, log: bool = False
+        self, kind: Literal["filter", "residuals"] = "filter", *, ahead: Days = 0, log: bool = False
     ) -> "Figure":
         """The data under what was predicted a step before, over the filters' health.
 
@@ -280,13 +281,13 @@ def particle_filter(
     initial: Initial | None = None,
     observed: Observed | Sequence[Observed] | None = None,
     *,
-    start: Any = None,
+    start: Start | None = None,
     method: str | Engine | None = None,
     particles: int = PARTICLES,
     filters: int = 10,
     paths: int = 1000,
     level: float = 0.95,
-    key: Any = 0,
+    key: Seed = 0,
     progress: bool | None = None,
 ) -> Filtered:
     """Follow a stochastic epidemic through its data, by the bootstrap filter (Gordon et al. 1993).

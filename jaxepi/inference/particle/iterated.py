@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxepi.errors import InputError
 from jaxepi.inference.particle.bootstrap import (
@@ -51,8 +52,8 @@ class Target(eqx.Module):
     likelihood: Likelihood
     schedule: TimeStep
     space: Coordinates
-    lower: Any
-    upper: Any
+    lower: np.ndarray
+    upper: np.ndarray
 
     @classmethod
     def of(
@@ -115,8 +116,8 @@ class Filters:
         return hosts.shared(share, total, lambda: (self.target, words, common, rows))
 
 
-def _for_each(static: tuple[Any, Any], tree: Any) -> Any:
-    def one(tree: Any) -> Any:
+def _for_each(static: tuple[Any, Any], tree: PyTree) -> Any:
+    def one(tree: PyTree) -> Any:
         target, words, number, *rest = tree
         key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
         return static[0](static[1], target, key, *rest)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxepi.errors import InputError, check_count
 from jaxepi.inference.particle.bootstrap import PARTICLES, Dynamics, Particle, keys_at
@@ -213,15 +214,15 @@ def state_bytes(problem: ModelProblem) -> int:
     return 8 * (len(model.compartments) + len(model.flows)) * int(np.prod(model._shape))
 
 
-def _first(count: int, tree: Any) -> Particle:
+def _first(count: int, tree: PyTree) -> Particle:
     (likelihood, schedule, vectors), shapes = tree, tree[0].shapes
     return jax.vmap(
         lambda x: Dynamics.at(likelihood, unpack(shapes, x)).initial_particles(schedule, count)
     )(vectors)
 
 
-def _block(_: None, tree: Any) -> Any:
-    def one(tree: Any) -> Any:
+def _block(_: None, tree: PyTree) -> Any:
+    def one(tree: PyTree) -> Any:
         likelihood, schedule, words, vector, number, state = tree
         dynamics = Dynamics.at(likelihood, unpack(likelihood.shapes, vector))
         key = jax.random.fold_in(jax.random.wrap_key_data(words), number)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.inference.problem.base import Local, Problem
@@ -50,12 +51,12 @@ class Linear(NamedTuple):
         prior: The Hessian of whatever has no terms.
     """
 
-    loss: Any
-    gradient: Any
-    scores: Any
-    slopes: Any
-    spreads: Any
-    unit: Any
+    loss: np.ndarray
+    gradient: np.ndarray
+    scores: np.ndarray
+    slopes: np.ndarray
+    spreads: np.ndarray
+    unit: np.ndarray
     extra: Any
     prior: Any
 
@@ -81,7 +82,8 @@ class Density(Problem):
 
         slopes, (terms, unit, fitted) = jax.jacfwd(with_values, has_aux=True)(position)
         near = terms.loss, slopes.loss, terms.scores, slopes.scores, slopes.log_sds, unit
-        return Linear(*near, fitted if fitting else None, self.coordinates.prior_hessian(position))
+        prior = self.coordinates.prior_hessian(position)
+        return Linear._make([*near, fitted if fitting else None, prior])
 
     def _local(self, position: Array) -> Local:
         def scored(position: Array) -> tuple[tuple[Array, Array], Any]:

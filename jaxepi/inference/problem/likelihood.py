@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.data.calendar import Time
 from jaxepi.inference.problem.labels import Labels
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import (
@@ -39,6 +40,7 @@ from jaxepi.simulation import status
 from jaxepi.simulation.engine import Engine, run_engine
 from jaxepi.simulation.process import Job, Path
 
+Start = Time | Mapping[str, Time] | PerReplicate  # Or a pandas Series by group.
 Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
 
 
@@ -83,8 +85,8 @@ class Likelihood(eqx.Module):
     parameters: dict[str, Any]
     initial: dict[str, Any]
     series: tuple[Series, ...]
-    start: Any
-    times: Any
+    start: Any  # One time, or marked with one for each group.
+    times: Any  # A filter takes them out.
     latents: tuple[Latent, ...]
     row: PerReplicate | Array | None = None
     groups: tuple[str, ...] = eqx.field(static=True, default=())

@@ -18,7 +18,7 @@ from jaxepi.inference.particle.bootstrap import PARTICLES, estimates
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.building import Statement, built, stated
 from jaxepi.inference.problem.coordinates import Unconstrained
-from jaxepi.inference.problem.likelihood import Initial, Likelihood
+from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.placement import retimed
 from jaxepi.inference.problem.predictive import derived_quantities, predictive
 from jaxepi.inference.problem.priors import Flat, Priors
@@ -41,7 +41,7 @@ from jaxepi.models.inspection.thresholds import warn_of_jumps
 from jaxepi.models.model import Model
 from jaxepi.observation.noise import Binomial, BuiltInNoise
 from jaxepi.observation.observed import Observed
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.runtime.batching import (
     PerReplicate,
     first_replicate,
@@ -103,7 +103,7 @@ class ModelProblem(Problem):
         parameters: Values,
         initial: Initial,
         observed: Observed | Sequence[Observed],
-        start: Any = None,
+        start: Start | None = None,
         method: str | Engine = "ode",
     ) -> None:
         parts = built(stated(model, parameters, initial, observed, start, method))
@@ -145,7 +145,7 @@ class ModelProblem(Problem):
         return jnp.broadcast_to(rows, self._rows).sum()
 
     def log_likelihood(
-        self, values: Values, key: Any = None, *, particles: int = PARTICLES
+        self, values: Values, key: Seed | None = None, *, particles: int = PARTICLES
     ) -> Float[Array, ""]:
         """The log probability of the data, or minus infinity if the model cannot be solved.
 
@@ -162,14 +162,14 @@ class ModelProblem(Problem):
         return filters.log_likelihood.sum()
 
     def log_density(  # type: ignore[override]
-        self, position: ArrayLike, key: Any = None, *, particles: int = PARTICLES
+        self, position: ArrayLike, key: Seed | None = None, *, particles: int = PARTICLES
     ) -> Float[Array, ""]:
         """The log posterior density of a position: prior, likelihood and Jacobian."""
         rows = self._rows_of(position)
         prior = _by_group(Unconstrained.with_prior, self._unconstrained, rows)[1].sum()
         return prior + self.log_likelihood(self.constrain(position), key, particles=particles)
 
-    def prior_predictive(self, draws: int = DRAWS, key: Any = 0) -> "xr.Dataset":
+    def prior_predictive(self, draws: int = DRAWS, key: Seed = 0) -> "xr.Dataset":
         """Data that the priors expect: a variable for each series, on `(draw, [group,] time)`."""
         check_count("draws", draws)
         check_room("draws", draws, 50 * self._likelihood.data(self._rows).size)

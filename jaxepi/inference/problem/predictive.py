@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxepi.analysis.threshold.next_generation import r0
 from jaxepi.data import calendar
@@ -109,8 +110,8 @@ def onward(
     return jax.device_get(run_sharded(_onward, None, (*shared, *jax.tree.map(PerReplicate, rows))))
 
 
-def _onward(_: None, tree: Any) -> Path:
-    def one(tree: Any) -> Path:
+def _onward(_: None, tree: PyTree) -> Path:
+    def one(tree: PyTree) -> Path:
         likelihood, since, times, words, settings, vector, number, (counts, memory) = tree
         model, engine = likelihood.model, likelihood.engine
         inputs = likelihood.inputs(unpack(likelihood.shapes, vector))
@@ -154,7 +155,7 @@ def expected(likelihood: Likelihood, vectors: np.ndarray) -> np.ndarray:
     return predictive(likelihood, vectors, jax.random.key(0)).expected
 
 
-def _predict(_: None, tree: Any) -> Predictive:
+def _predict(_: None, tree: PyTree) -> Predictive:
     def one(tree: tuple[Likelihood, Array, Array, Array, Path | None]) -> Predictive:
         likelihood, words, vector, number, path = tree
         prediction = likelihood.predict(unpack(likelihood.shapes, vector), path)
@@ -193,7 +194,7 @@ def derived_quantities(
     return (values, np.concatenate([part[1] for part in parts], axis=1)) if slopes else values
 
 
-def _derive(settings: tuple[tuple[str, ...], bool], tree: Any) -> Any:
+def _derive(settings: tuple[tuple[str, ...], bool], tree: PyTree) -> Any:
     """The values of `names`, or R0 if there are none."""
     names, slopes = settings
 

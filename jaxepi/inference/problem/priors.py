@@ -37,7 +37,7 @@ class Flat(eqx.Module):
         weights: Whether it is an array of a tree, whose entries are of size about 1.
     """
 
-    start: Any
+    start: Any  # These three are marked if they differ among groups.
     lower: Any
     upper: Any
     shape: tuple[int, ...] = eqx.field(static=True)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey
+from jaxtyping import PyTree
 
 from jaxepi.data.calendar import Timeline, in_days
 from jaxepi.errors import InputError, check_names, checked_number
@@ -25,6 +26,7 @@ from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Steps
 from jaxepi.models.trees import Tree, as_tree
+from jaxepi.random.streams import Seed
 from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import float_type, is_traced
@@ -276,7 +278,7 @@ def with_trees(model: Model, parameters: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _suffix(key: Any) -> str:
+def _suffix(key: Seed) -> str:
     if isinstance(key, SequenceKey):
         return f"[{key.idx}]"
     if isinstance(key, DictKey):
@@ -288,11 +290,11 @@ def is_slot(node: object) -> bool:
     return isinstance(node, Slot)
 
 
-def slots_in(tree: Any) -> list[str]:
+def slots_in(tree: PyTree) -> list[str]:
     return [node.name for node in jax.tree.leaves(tree, is_leaf=is_slot) if is_slot(node)]
 
 
-def fill(tree: Any, values: Mapping[str, Any]) -> Any:
+def fill(tree: PyTree, values: Mapping[str, Any]) -> Any:
     return jax.tree.map(lambda x: values[x.name] if is_slot(x) else x, tree, is_leaf=is_slot)
 
 
