@@ -95,6 +95,7 @@ class Observed:
         self._weekday = (bool(weekday) or None) if switch else weekday
         self._period: Any = calendar.in_days("period", period)
         self._from_its_time = False  # Whether a count's period begins at its time.
+        self._summed_from: np.ndarray | None = None  # When a total made of new counts begins.
         self._lag = 0  # The days from a value's time to the end of its period.
         self._groups: tuple[str, ...] | None = None
         self._prefix: str | None = None  # Of the names of its unknowns, once it is in a problem.
@@ -303,6 +304,8 @@ class Observed:
             self._period = self._period or cases.spacing
             return cases.incidence().counts
         if self._kind == "cumulative" and not cases.cumulative:
+            back = 1 if cases.dated_by == "first" else int(cases.spacing)
+            self._summed_from = calendar.period_ends(cases.times[:1], -min(back, cases.spacing))
             return running_total(cases.counts)
         if self._kind == "prevalence" and cases.cumulative:
             raise InputError("Running totals are not a prevalence. Name a flow in `cumulative`.")

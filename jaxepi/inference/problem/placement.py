@@ -159,6 +159,7 @@ def place(
     series = []
     for one in observed:
         prefix, (opens, ends) = one._prefix or "", one._periods(line)
+        _check_first_total(one, ends[0], line.origin, _column(start))
         values, baseline = _usable(one, opens >= _column(start), ends == _column(start))
         reporting = _reporting(one, prefix, unknowns, line.origin)
         derived = is_slot(reporting) and reporting.name in unknowns.derived
@@ -275,6 +276,17 @@ def _rows(grid: np.ndarray, opens: np.ndarray, ends: np.ndarray) -> np.ndarray |
     rows = last[:, None] - np.arange((last - first).max() + 1)
     rows = np.where((rows >= first[:, None]) & (ends >= grid[0])[:, None], rows, -1)
     return None if np.array_equal(rows, np.arange(len(grid))[:, None]) else rows.astype(np.int32)
+
+
+def _check_first_total(one: Observed, end: float, origin: np.datetime64 | None, start: Any) -> None:
+    """Nothing says how many of the first period's cases came before a start within it."""
+    if one._summed_from is None or one._baseline is not None:
+        return
+    if np.any((calendar.days_since(origin, one._summed_from) < start) & (start < end)):
+        raise InputError(
+            f"The first count of {one._name!r} has cases from before the start. Give "
+            f"start={calendar.label(one._summed_from[0])!r}, or those cases as `baseline`."
+        )
 
 
 def _usable(one: Observed, modelled: np.ndarray, at_start: np.ndarray) -> tuple[Any, Any]:

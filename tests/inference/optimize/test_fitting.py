@@ -66,15 +66,24 @@ def scipy_minimum(loss, start):
     )
 
 
+def misfitting():
+    """One infectious stage does not explain the school's last days."""
+    return pytest.warns(JaxepiWarning, match="'I' misfits")
+
+
 def test_pearsons_loss_matches_scipy():
-    found = fit(SIR, FREE, SCHOOL, DATA, loss="pearson")
+    with misfitting():
+        found = fit(SIR, FREE, SCHOOL, DATA, loss="pearson")
     exact = scipy_minimum(lambda x: np.sum((curve(*x) - IN_BED) ** 2 / curve(*x)), [1.7, 0.45])
     np.testing.assert_allclose([*rates(found), found.loss], [*exact.x, exact.fun], rtol=1e-4)
 
 
 def test_maximum_likelihood_with_a_free_seed_and_dispersion_matches_scipy():
     data = Observed(IN_BED, prevalence="I", noise=jaxepi.NegativeBinomial(Free(5.0)))
-    found = fit(SIR, FREE | dict(seed=Free(3.0)), lambda p: dict(S=763 - p.seed, I=p.seed), data)
+    with misfitting():
+        found = fit(
+            SIR, FREE | dict(seed=Free(3.0)), lambda p: dict(S=763 - p.seed, I=p.seed), data
+        )
 
     def loss(x):
         return -stats.nbinom.logpmf(IN_BED, x[3], x[3] / (x[3] + curve(*x[:3]))).sum()
@@ -129,14 +138,14 @@ def test_more_starts_escape_a_bad_one(school):
 
 
 def test_an_estimate_on_its_bound_says_so():
-    with pytest.warns(JaxepiWarning, match="beta lies on its bound"):
+    with misfitting(), pytest.warns(JaxepiWarning, match="beta lies on its bound"):
         found = fit(SIR, FREE | dict(beta=Free(1.0, 0, 1.5)), SCHOOL, DATA)
     exact = optimize.least_squares(lambda x: curve(1.5, *x) - IN_BED, [0.4]).x[0]
     assert found["beta"] == 1.5 and found["gamma"] == pytest.approx(exact, rel=1e-4)
 
 
 def test_a_fit_that_did_not_converge_says_so():
-    with pytest.warns(JaxepiWarning, match="did not converge in 2 steps"):
+    with misfitting(), pytest.warns(JaxepiWarning, match="did not converge in 2 steps"):
         found = fit(SIR, FREE, SCHOOL, DATA, max_steps=2)
     assert not found.converged and "NOT converged" in repr(found) and found.warnings
 

@@ -127,6 +127,13 @@ def test_the_same_weeks_fit_alike_whichever_day_dates_them(kind):
         assert value == pytest.approx(stats.poisson.logpmf(*pairs).sum(), rel=1e-5)
 
 
+def test_a_total_whose_first_week_holds_the_start_asks_for_its_baseline():
+    weeks = Cases([290, 215], pd.date_range("2024-03-04", periods=2, freq="7D"), dated_by="first")
+    seen = Observed(weeks, cumulative="recovery")
+    with pytest.raises(InputError, match="start='2024-03-03', or those cases as `baseline`"):
+        ModelProblem(DECAY, dict(gamma=0.05), dict(I=1000), seen, start="2024-03-04")
+
+
 def test_a_start_far_before_the_data_is_named():
     seen = Observed(COUNTS[0], incidence="recovery", delay=jaxepi.Delay(3, 1), noise=POISSON)
     with pytest.raises(InputError, match="`start` near the data"):
