@@ -381,7 +381,10 @@ class Estimate(Result):
             draws = predictive(problem._likelihood, vectors, group_key(as_key(key), row), hidden)
             random = np.random.default_rng([row, *np.ravel(seed_of(key)), 1])
             parts.append((draws.expected, self._noisy(row, draws, random)))
-        count, named = min(len(x) for x, _ in parts), whole._with(_statement=problem._statement)
+        count, named = (
+            min(len(x) for x, _ in parts),
+            whole._with(_statement=replace(whole._statement, observed=problem._observed)),
+        )
         expected, noisy = (
             np.stack([x[:count] for x in kind], 1) for kind in zip(*parts, strict=True)
         )

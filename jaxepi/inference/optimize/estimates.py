@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -38,7 +39,7 @@ class Solved:
     def values(self) -> np.ndarray:
         return self.box.values(self.best.position)
 
-    @property
+    @cached_property
     def failed(self) -> np.ndarray:
         return ~np.isfinite(self.best.local.loss) | (
             self.problem._likelihood.seen(len(self.box.start)) == 0
@@ -94,7 +95,7 @@ class Solved:
         ):
             # The error of R0 grows with it, so a wide symmetric interval ends too low too often.
             wide = (spread.sd[:, -1] > _LOPSIDED * values[:, -1]) & np.isfinite(spread.sd[:, -1])
-            if wide.any() and len(problem._names) > 1 and self.search.optimizer is None:
+            if wide.any() and self.box.start.shape[1] > 1 and self.search.optimizer is None:
                 limits = self._r0_by_profile(spread, rise)
                 wide &= np.isfinite(limits).all(0)
                 lower[wide, -1], upper[wide, -1] = limits[:, wide]
@@ -207,29 +208,29 @@ class Solved:
 
     def _logged(self, count: int) -> np.ndarray:
         """Walks, weekdays and what is marginal have intervals that go by their logarithms."""
-        latents, more = self.problem._likelihood.latents, count - len(self.problem._names)
+        latents, more = self.problem._likelihood.latents, count - self.box.start.shape[1]
         named = self.problem._among([latent.name for latent in latents] + slots_in(latents), count)
         return named | np.pad(self.variances, ((0, 0), (0, more)))
 
     def _within(self, values: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cut at the bounds."""
         problem, count = self.problem, values.shape[1]
-        more = ((0, 0), (0, count - len(problem._names)))
+        more = ((0, 0), (0, count - self.box.start.shape[1]))
         logged = self._logged(count) & (values > 0)
         with np.errstate(over="ignore"):
             ratio = np.exp(np.where(logged, half / np.where(logged, values, 1), 0))
         lower = np.where(logged, values / ratio, values - half)
         upper = np.where(logged, values * ratio, values + half)
         lowest = np.pad(self.box.lower, more, constant_values=-np.inf)
-        lowest[:, len(problem._names) :][
-            :, problem._among(["R0"], count)[len(problem._names) :]
+        lowest[:, self.box.start.shape[1] :][
+            :, problem._among(["R0"], count)[self.box.start.shape[1] :]
         ] = 0
         highest = np.pad(self.box.upper, more, constant_values=np.inf)
         return np.maximum(lower, lowest), np.minimum(upper, highest)
 
     def _r0_by_profile(self, spread: Spread, rise: np.ndarray) -> np.ndarray:
         """Its limits, from refits along the profile of the unknown that it follows most."""
-        values, columns = self.values, np.arange(len(self.problem._names))
+        values, columns = self.values, np.arange(self.box.start.shape[1])
         with np.errstate(invalid="ignore", divide="ignore"):
             ties = abs(spread.covariance[:, -1] / spread.sd / spread.sd[:, -1:])[:, columns]
         index, fits = int(np.argmax(np.nan_to_num(ties).sum(0))), [self.best]
@@ -257,7 +258,7 @@ class Solved:
                 left = rise - (found.local.loss - self.best.local.loss)
             if not (left > 0).any():
                 continue
-            held = self._held(found) | (np.arange(len(self.problem._names)) == index)
+            held = self._held(found) | (np.arange(self.box.start.shape[1]) == index)
             values, spread = self._quantities(found, held)
             with np.errstate(divide="ignore", invalid="ignore"):
                 reach = np.sqrt(2 * np.where(left > 0, left, np.nan) / spread.unit)

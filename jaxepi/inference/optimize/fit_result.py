@@ -246,7 +246,8 @@ class Fit(Estimate):
             for series, new in zip(one._likelihood.series, values, strict=True)
         ]
         many = eqx.tree_at(lambda p: [s.values for s in p._likelihood.series], one, resampled)
-        many = many._with(_statement=replace(one._statement, own=frozenset(dict(one._shapes))))
+        apart = replace(one._statement, own=frozenset(dict(one._shapes)), count=len(values[0]))
+        many = many._with(_statement=apart)
         box = solved.box._replace(start=solved.values)
         box = Box(*(np.repeat(x[row : row + 1], len(values[0]), axis=0) for x in box))
         best = solved.search.run(many, box)

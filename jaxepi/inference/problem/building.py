@@ -71,6 +71,7 @@ class Statement:
         line: The ends of the data's periods, the earliest start, and the date of time 0.
         derived: What results report of walks, weekdays and `Derived` values.
         own: The unknowns that no two groups share.
+        count: Of the groups, or `None` if there is one series.
     """
 
     parameters: Values
@@ -82,11 +83,12 @@ class Statement:
     labels: Labels
     derived: Shapes = ()
     own: frozenset[str] = frozenset()
+    count: int | None = None
     warnings: tuple[str, ...] = ()
 
     def _naming(self) -> tuple[Any, ...]:
         series = tuple((one._name, one._times.tobytes()) for one in self.observed)
-        return series, self.labels.groups, self.line.origin, self.derived, self.own
+        return series, self.labels.groups, self.line.origin, self.derived, self.own, self.count
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Statement) and self._naming() == other._naming()
@@ -191,6 +193,7 @@ def built(
             as_floats("`start`", statement.start),
             np.asarray(times, float_type()),
             latents,
+            staggered=is_marked(statement.start),
         )
         if likelihood.rule is not None:
             watched = _Watched(first_replicate(bound), unknowns.referred)
@@ -219,6 +222,7 @@ def built(
     own = frozenset([*unknowns.own, *(latent.levels for latent in latents)])
     weights = {name: 1 if name in own else 1 / max(sizes, default=1) for name in priors}
     statement = replace(statement, derived=paths + reported, own=own, warnings=tuple(warnings))
+    statement = replace(statement, count=max(sizes, default=None))
     return likelihood, Priors(priors, weights), guess, statement
 
 

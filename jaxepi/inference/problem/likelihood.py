@@ -74,7 +74,8 @@ class Likelihood(eqx.Module):
         rule: A function that gives the initial counts from the parameters.
         row: The group's own, if `rule` gives counts for all of them.
         groups: Their labels, if `rule` gives its counts by label.
-        times: The outputs that the series need. Some may precede a group's own `start`.
+        times: The outputs that the series need.
+        staggered: Whether the groups start apart, so that some outputs precede `start`.
         settings: Of a stochastic engine; see `Trial`.
     """
 
@@ -90,7 +91,10 @@ class Likelihood(eqx.Module):
     latents: tuple[Latent, ...]
     row: PerReplicate | Array | None = None
     groups: tuple[str, ...] = eqx.field(static=True, default=())
+    staggered: bool = eqx.field(static=True, default=False)
     settings: Any = None
+
+    __getattribute__ = object.__getattribute__  # Equinox's own bound methods are slow to make.
 
     def __call__(self, values: Values) -> Array:
         """The log likelihood, under a deterministic engine."""
@@ -128,6 +132,8 @@ class Likelihood(eqx.Module):
 
     def job(self, inputs: Inputs, since: Any, times: Any, resumed: Any = None) -> Job:
         """No time passes before the group's start."""
+        if not self.staggered:
+            return Job(inputs, since, times, resumed)
         xp: Any = jnp if is_traced((self.start, since, times)) else np
         return Job(inputs, xp.maximum(since, self.start), xp.maximum(times, self.start), resumed)
 

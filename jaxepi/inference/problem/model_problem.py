@@ -47,7 +47,6 @@ from jaxepi.runtime.batching import (
     first_replicate,
     is_marked,
     map_marked,
-    replicate_count,
     vmap_replicates,
 )
 from jaxepi.runtime.memory import check_room
@@ -96,6 +95,9 @@ class ModelProblem(Problem):
     _priors: Priors
     _guess: dict[str, Any]
     _statement: Statement = eqx.field(static=True)
+
+    # Equinox's own bound methods are slow to make, and `jax.jit` cannot hash them.
+    __getattribute__ = object.__getattribute__
 
     def __init__(
         self,
@@ -245,7 +247,10 @@ class ModelProblem(Problem):
 
     def _group(self, row: int) -> "ModelProblem":
         """One data set or group, as a problem of its own."""
-        return map_marked(lambda rows: rows[row], self)
+        if self._count is None:
+            return self
+        one = map_marked(lambda rows: rows[row], self)
+        return one._with(_statement=replace(self._statement, count=None))
 
     @property
     def _engine(self) -> Engine:
@@ -261,8 +266,7 @@ class ModelProblem(Problem):
 
     @property
     def _count(self) -> int | None:
-        """Of the groups, or `None` if there is one series."""
-        return replicate_count((self._likelihood, self._priors))
+        return self._statement.count
 
     @property
     def _rows(self) -> int:

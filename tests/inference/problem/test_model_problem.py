@@ -35,7 +35,7 @@ def test_the_density_is_the_prior_the_likelihood_and_the_jacobian():
     assert problem.log_prior(values) == pytest.approx(prior)
     assert problem.log_likelihood(values) == pytest.approx(likelihood, rel=1e-5)
     whole = prior + likelihood + np.log(0.2 * 60 * 0.8 * 0.2)
-    assert jax.jit(ModelProblem.log_density)(problem, position) == pytest.approx(whole, rel=1e-5)
+    assert jax.jit(problem.log_density)(position) == pytest.approx(whole, rel=1e-5)
     assert problem.log_prior(values | {"I(0)": 49}) == -np.inf
     with pytest.raises(InputError, match="reporting lies on or beyond a bound"):
         problem.unconstrain(values | dict(reporting=1.0))
