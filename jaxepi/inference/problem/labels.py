@@ -1,6 +1,6 @@
 """Match every label in a problem's inputs to the groups, the times or the strata, once.
 
-What comes out is the problem's own copy. It holds pandas only where a label names a stratum.
+What comes out is the problem's own copy. It holds pandas only where a label may name a stratum.
 """
 
 from collections.abc import Mapping, Sequence
@@ -99,7 +99,7 @@ class Labels:
             )
         if labels and len(labels) == len(self.groups):
             places_of(what, labels, self.groups, "the groups")
-        return array.to_numpy(copy=True) if hasattr(array, "iloc") else found
+        return found if self.model.strata and series is None else found.to_numpy()
 
     def _by_group(self, what: str, array: Any, whole: bool = False) -> Any:
         """With the groups first and in order, if an axis names any. Other labels are left out."""

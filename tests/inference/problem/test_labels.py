@@ -127,6 +127,14 @@ def test_the_same_weeks_fit_alike_whichever_day_dates_them(kind):
         assert value == pytest.approx(stats.poisson.logpmf(*pairs).sum(), rel=1e-5)
 
 
+def test_initial_counts_whose_labels_name_no_stratum_are_refused():
+    model = jaxepi.stratify(DECAY, dict(place=["east", "west"]), contacts=None)
+    with pytest.raises(InputError, match="lacks 'east', 'west'"):
+        ModelProblem(
+            model, dict(gamma=0.2), dict(I=backward(PEOPLE)), Observed([9], prevalence="I")
+        )
+
+
 def test_a_total_whose_first_week_holds_the_start_asks_for_its_baseline():
     weeks = Cases([290, 215], pd.date_range("2024-03-04", periods=2, freq="7D"), dated_by="first")
     seen = Observed(weeks, cumulative="recovery")
