@@ -64,7 +64,7 @@ def fit(
     model, parameters, initial = declared.load(), declared.parameters(), declared.state()
     counts = seen.read(file, model)
     engine = engine_from(method, step=step)
-    weighed = bool(wanted.walk or wanted.pool or wanted.prior)
+    weighed = loss is None and bool(wanted.walk or wanted.pool or wanted.prior)
     likelihood = bayes or loss == "likelihood" or weighed or engine.stochastic
     groups = next(iter(counts.values())).groups
     by_stratum = any(set(groups or ()) & set(labels) for labels in model.strata.values())
