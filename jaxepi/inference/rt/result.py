@@ -36,14 +36,9 @@ _ALONGSIDE = (
 )
 
 
-def rounded_tails(level: float) -> tuple[float, ...]:
-    """So that the usual levels fall on quantiles that are computed anyway."""
-    return tuple(round(tail, 15) for tail in tails(level))
-
-
 def quantile_probabilities(level: float) -> tuple[float, ...]:
     """The quantiles that an estimate holds: the table's, and the ends of its interval."""
-    return tuple(sorted({*QUANTILES.values(), *rounded_tails(level)}))
+    return tuple(sorted({*QUANTILES.values(), *tails(level)}))
 
 
 class RtEstimate(Result, Dated):
@@ -68,7 +63,7 @@ class RtEstimate(Result, Dated):
         import xarray as xr
 
         low, high = (
-            np.abs(np.subtract(probabilities, x)).argmin() for x in rounded_tails(settings["level"])
+            np.abs(np.subtract(probabilities, x)).argmin() for x in tails(settings["level"])
         )
         bounds = dict(lower=arrays["quantiles"][..., low], upper=arrays["quantiles"][..., high])
         axes = dict.fromkeys([*arrays, *bounds], ("group", "time", "probability"))

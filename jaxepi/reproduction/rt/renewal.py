@@ -11,11 +11,11 @@ from jaxepi.data import calendar
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, warn, warn_of
 from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide, spans, where
-from jaxepi.inference.rt.result import rounded_tails
 from jaxepi.observation.delays import lags_of, trimmed
 from jaxepi.random.streams import seed_of
 from jaxepi.reproduction.rt.counts import Arrays, Estimated, Incidence, RtInputs, weekly_totals
 from jaxepi.reproduction.rt.hidden import Hidden, Renewing, Reported, hidden_draws
+from jaxepi.results.base import tails
 from jaxepi.runtime.blocks import progress_bar
 
 _DRAWS = 2000
@@ -114,7 +114,7 @@ def _estimated(
         return daily
 
     log_rt, growth = _under_each_interval(hidden, model.interval, members)
-    rt, ends = np.exp(log_rt), (0.5, *rounded_tails(inputs.level))
+    rt, ends = np.exp(log_rt), (0.5, *tails(inputs.level))
     arrays = dict(value=rt.mean(1), sd=rt.std(1), quantiles=_quantiles(rt, inputs.probabilities))
     bands = dict(infections=np.exp(_quantiles(hidden.log_infections, ends)))
     for name, band in (bands | dict(growth_rate=_quantiles(growth, ends))).items():
