@@ -390,10 +390,12 @@ def _root(
     curvature = np.where(held | held[:, None], 0, curvature)
     size = np.sqrt(np.where(np.diag(curvature) > 0, np.diag(curvature), np.inf))
     strengths, directions = np.linalg.eigh(curvature / size / size[:, None])
-    root = directions / np.sqrt(np.where(strengths > 1e-11, strengths, np.inf)) / size[:, None]
+    # Symmetric roots, since rounding can flip an eigenvector, and with it every draw.
+    root = directions / np.sqrt(np.where(strengths > 1e-11, strengths, np.inf)) @ directions.T
+    root /= size[:, None]
     if meat is not None:
         sizes, axes = np.linalg.eigh(root.T @ np.nan_to_num(meat) @ root)
-        root = root @ axes * np.sqrt(np.maximum(sizes, 0))
+        root = root @ (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
     # A dispersion far out on the flat of its likelihood would otherwise be drawn near zero.
     root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True) / _WIDEST, 1)
     if not shared.any():
