@@ -161,11 +161,10 @@ def test_a_gradient_in_the_time_of_a_switch_needs_it_declared_and_others_do_not(
         lambda at: hazard(model, at=at, after=0.1),
         lambda at: hazard(DRAIN, rate=Partial(cut, at, 0.1)),
         lambda at: hazard(DRAIN, rate=lambda t: cut(at, 0.1, t)),
+        lambda at: hazard(DRAIN, rate=lambda t: cut(at, 1 / at, t)),
     ):
         with pytest.raises(InputError, match=r"gradient would be lost.*Varying"):
             jax.eval_shape(jax.grad(undeclared), 2.23)
-    with pytest.warns(jaxepi.JaxepiWarning, match="a jump there spoils gradients"):
-        jax.eval_shape(jax.grad(lambda at: hazard(DRAIN, rate=lambda t: cut(at, 1 / at, t))), 2.23)
 
     def declared(at):
         return hazard(DRAIN, rate=jaxepi.Varying(lambda t: cut(at, 0.1, t), jumps=[at]))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxepi.errors import InputError, warn
+from jaxepi.errors import InputError
 from jaxepi.runtime.derivatives import Moving, when_differentiated
 from jaxepi.runtime.xla.jaxprs import Operation, interpret
 
@@ -47,20 +47,18 @@ def guarding_switch_times(
     """
     marks: list[Marks] = [{"time"}, *({"known"} for _ in jax.tree.leaves((declared, state)))]
     marks += [{place} for place in range(len(jax.tree.leaves(inputs)))]
-    compared, read = _followed(rates, (t, declared, state, inputs), marks)
+    compared = _followed(rates, (t, declared, state, inputs), marks)[0]
     setting = {x for one in compared if "time" in one and "known" not in one for x in one} - {
         "time"
     }
-    fix = (
-        "Give the parameter as Steps(times, values) or Varying(function, jumps=times), which "
-        "declare that time."
-    )
 
     def notice(moving: Moving) -> None:
-        if setting.intersection(moving) - read:
-            raise InputError(f"A rate switches at a time whose gradient would be lost. {fix}")
         if setting.intersection(moving):
-            warn(f"A rate switches at a time that moves, so a jump there spoils gradients. {fix}")
+            raise InputError(
+                "A rate switches at a time whose gradient would be lost. Give the parameter as "
+                "Steps(times, values) or Varying(function, jumps=times), which declare that time. "
+                "Write a rate that only bends there with jnp.maximum or jnp.minimum."
+            )
 
     return when_differentiated(inputs, notice) if setting else inputs
 
