@@ -33,7 +33,8 @@ def main(counts: Path, populations: Path, out: Path, quick: bool) -> None:
         gamma=1 / 4,
     )
     inputs = jaxepi.seir(), priors, lambda p: dict(S=p.people, E=p.seed * p.people), seen
-    posterior = jaxepi.sample(*inputs, start="2020-03-14", sampler="laplace" if quick else "nuts")
+    length = dict(chains=2, warmup=100, draws=100) if quick else {}
+    posterior = jaxepi.sample(*inputs, start="2020-03-14", **length)
     print(posterior)
     posterior.plot(log=True).savefig(out / "fit.png")
     posterior.rt().plot().savefig(out / "rt.png")
@@ -44,7 +45,7 @@ if __name__ == "__main__":
     parser.add_argument("counts", type=Path)
     parser.add_argument("populations", type=Path)
     parser.add_argument("--out", type=Path, default=Path("results/covid_brazil_pooled"))
-    parser.add_argument("--quick", action="store_true", help="four states, by Laplace")
+    parser.add_argument("--quick", action="store_true", help="four states, and short chains")
     (arguments := parser.parse_args()).out.mkdir(parents=True, exist_ok=True)
     jaxepi.configure()
     main(**vars(arguments))

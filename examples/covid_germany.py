@@ -29,8 +29,8 @@ def main(file: Path, out: Path, quick: bool) -> None:
     beta = RandomWalk(LogNormal(-0.2, 0.2), HalfNormal(0.3))
     priors = dict(beta=beta, sigma=1 / 3, gamma=1 / 4, seed=LogNormal(4, 1.5))
     inputs = jaxepi.seir(), priors, lambda p: dict(S=83_783_945, E=p.seed, I=p.seed)
-    sampler = "laplace" if quick else "nuts"
-    posterior = jaxepi.sample(*inputs, [cases, deaths], start="2020-02-20", sampler=sampler)
+    length = dict(chains=2, warmup=100, draws=100) if quick else {}
+    posterior = jaxepi.sample(*inputs, [cases, deaths], start="2020-02-20", **length)
     print(posterior)
     posterior.plot(ahead=28, log=True).savefig(out / "fit.png")
     posterior.plot("residuals").savefig(out / "residuals.png")
@@ -41,7 +41,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
     parser.add_argument("--out", type=Path, default=Path("results/covid_germany"))
-    parser.add_argument("--quick", action="store_true", help="spring only, by Laplace")
+    parser.add_argument("--quick", action="store_true", help="spring only, and short chains")
     (arguments := parser.parse_args()).out.mkdir(parents=True, exist_ok=True)
     jaxepi.configure()
     main(**vars(arguments))

@@ -62,9 +62,7 @@ def main(out: Path, quick: bool) -> None:
     observed = jaxepi.Observed(cases, days, incidence="infection", reporting=0.3, noise=noise)
     priors = known | dict(period=LogNormal(np.log(4), 0.3))
     priors = jaxepi.with_r0(model, priors, initial, R0=LogNormal(np.log(2.5), 0.4))
-    # Its draws are weighed against the true posterior. NUTS would take many minutes here.
-    length = dict(sampler="laplace", draws=100 if quick else 1000)
-    posterior = jaxepi.sample(model, priors, initial, observed, start=0, **length)
+    posterior = jaxepi.sample(model, priors, initial, observed, start=0, chains=2 if quick else 4)
     print(posterior)
     posterior.plot().savefig(out / "posterior.png")
 
@@ -72,6 +70,6 @@ def main(out: Path, quick: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/vaccination_by_age"))
-    parser.add_argument("--quick", action="store_true", help="fewer replicates and draws")
+    parser.add_argument("--quick", action="store_true", help="fewer replicates and chains")
     jaxepi.configure()
     main(**vars(parser.parse_args()))

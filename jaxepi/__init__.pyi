@@ -8,6 +8,7 @@ from .analysis.threshold.scaling import with_r0 as with_r0
 from .data.cases import Cases as Cases
 from .data.datasets import dataset as dataset
 from .data.reading.reader import read as read
+from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import JaxepiWarning as JaxepiWarning
 from .errors import SimulationError as SimulationError

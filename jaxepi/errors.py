@@ -23,6 +23,12 @@ class SimulationError(RuntimeError):
     """Valid input gave no result, as when a solver runs out of steps."""
 
 
+class ConvergenceError(SimulationError):
+    """Markov chains still disagree at the end of their budget. `result` has their draws."""
+
+    result: Any
+
+
 class JaxepiWarning(UserWarning):
     """A result exists, but should not be trusted before reading this."""
 

@@ -196,6 +196,8 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
     lines = [f"The epidemic {law} from {listed(settings['initial'])} on {when}."]
     if fixed := {name: v for name, v in settings["parameters"].items() if v != "unknown"}:
         lines.append(f"Held fixed: {listed(fixed)}.")
+    if "instead_of" in settings:
+        lines.append("Laplace's approximation failed its check, so the draws are by NUTS.")
     if settings.get("rates_vary"):
         lines.append(R0_AT_THE_START)
     for series in settings["observed"]:

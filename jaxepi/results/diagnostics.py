@@ -6,17 +6,17 @@ BlackJAX gives the same numbers, but first compiles for some seconds for each sh
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.errors import check_level, listed, warn
+from jaxepi.errors import check_level, listed
 from jaxepi.results.base import tails
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_RHAT = 1.01
+MOST_RHAT, GRAVE_RHAT = 1.01, 1.05
 LEAST_ESS = 400
 
 
@@ -86,23 +86,38 @@ def summary(draws: Mapping[str, np.ndarray], level: float) -> "pd.DataFrame":
     return pd.DataFrame(rows, pd.Index(list(draws), name="quantity"), columns)
 
 
-def warn_if_unconverged(table: "pd.DataFrame") -> None:
-    """Warn about the rows of a `summary` that should not be trusted."""
+class Doubt(NamedTuple):
+    """A reason to sample further. If it is `grave`, the draws are of no use as they are."""
+
+    finding: str
+    advice: str
+    grave: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.advice}"
+
+
+def doubts_of(draws: Mapping[str, np.ndarray]) -> list[Doubt]:
+    """Of chains that disagree, and of too few effective draws."""
 
     def named(values: "pd.Series", form: str) -> str:
         return listed((f"{name} ({value:{form}})" for name, value in values.items()), 6)
 
+    table, doubts = summary(draws, 0.95), []
     if len(apart := table["rhat"][table["rhat"] > MOST_RHAT]):
-        warn(
-            f"The chains have not converged: R-hat is above {MOST_RHAT} for "
-            f"{named(apart, '.3f')}. Raise `warmup` and `draws`, and look at the traces."
+        finding = (
+            f"The chains have not converged: R-hat is above {MOST_RHAT} for {named(apart, '.3f')}."
         )
+        advice = "Raise `warmup` and `draws`, and look at the traces."
+        doubts.append(Doubt(finding, advice, apart.max() > GRAVE_RHAT))
     sizes = table[["ess", "tail_ess"]].min(axis=1)
     if len(few := sizes[sizes < LEAST_ESS]):
-        warn(
+        finding = (
             f"There are fewer than {LEAST_ESS} effective draws of {named(few, '.0f')}, so "
-            "intervals are rough. Raise `draws`."
+            "intervals are rough."
         )
+        doubts.append(Doubt(finding, "Raise `draws`."))
+    return doubts
 
 
 def to_arviz(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_count, check_names, recorded_warnings
+from jaxepi.errors import InputError, check_count, check_level, check_names, warn
 from jaxepi.plotting import plots
 from jaxepi.results import diagnostics
 from jaxepi.results.base import Result, abridged
@@ -36,8 +36,9 @@ class Draws(Result):
 
         columns = _columns(values)
         value = (("chain", "draw", "quantity"), np.stack(list(columns.values()), axis=-1))
-        with recorded_warnings() as warnings:
-            diagnostics.warn_if_unconverged(diagnostics.summary(columns, level))
+        check_level(level)
+        for message in (warnings := list(map(str, diagnostics.doubts_of(columns)))):
+            warn(message)
         settings = dict(chains=value[1].shape[0], draws=value[1].shape[1], level=level)
         super().__init__(
             xr.Dataset(dict(value=value), dict(quantity=list(columns))), settings, warnings

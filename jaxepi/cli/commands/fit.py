@@ -45,11 +45,18 @@ def fit(
     ] = None,
     ahead: Annotated[float, typer.Option(min=0, help="Predict this many days past the data.")] = 0,
     chains: Annotated[int, typer.Option(min=1, help="With --bayes: the chains.")] = 4,
-    draws: Annotated[int, typer.Option(min=4, help="With --bayes: draws a chain.")] = 1000,
-    warmup: Annotated[int, typer.Option(min=20, help="With --bayes: tuning draws.")] = 500,
+    draws: Annotated[
+        int | None,
+        typer.Option(
+            min=4, help="With --bayes: draws a chain. [default: 1000, of a converged run]"
+        ),
+    ] = None,
+    warmup: Annotated[
+        int | None, typer.Option(min=20, help="With --bayes: tuning draws. [default: 500]")
+    ] = None,
     target_accept: Annotated[
-        float, typer.Option(help="With --bayes: raise it against divergences.")
-    ] = 0.8,
+        float | None, typer.Option(help="With --bayes: for NUTS. [default: 0.8, or as needed]")
+    ] = None,
     level: Level = 0.95,
     seed: Seed = 0,
 ) -> Answer:

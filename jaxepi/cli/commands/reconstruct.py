@@ -20,8 +20,13 @@ class SamplerOptions:
         str, typer.Option(metavar="gibbs|metropolis", help="The kernel for the unseen events.")
     ] = "gibbs"
     chains: Annotated[int, typer.Option(help="Independent chains.")] = 4
-    draws: Annotated[int, typer.Option(help="The draws that each chain keeps.")] = 1000
-    warmup: Annotated[int, typer.Option(help="The sweeps that each chain makes first.")] = 1500
+    draws: Annotated[
+        int | None,
+        typer.Option(help="Draws a chain. [default: 1000, from as long a run as needed]"),
+    ] = None
+    warmup: Annotated[
+        int | None, typer.Option(help="The sweeps that each chain makes first. [default: 1500]")
+    ] = None
     thin: Annotated[
         int | None, typer.Option(help="Sweeps between draws. By default the warm-up decides.")
     ] = None

@@ -25,6 +25,7 @@ from jaxepi.inference.augmentation.posterior import (
 from jaxepi.inference.problem.unknowns import DRAWS, fill
 from jaxepi.models.roles import roles
 from jaxepi.results import diagnostics
+from jaxepi.results.diagnostics import Doubt
 from jaxepi.results.draws import by_name
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.programs import compiled
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
 
 _WEEK = 7
 _PREDICTED_DRAWS = 1000
-_MOST_TIMING_RHAT = 1.05
 _MANY_REPORTS = 1000
 
 
@@ -224,13 +224,15 @@ def suggest_filters(record: Record) -> None:
         )
 
 
-def warn_of_doubts(data: "xr.Dataset") -> None:
+def doubts_of(data: "xr.Dataset") -> list[Doubt]:
     usual = {name: x for name, x in by_name(data).items() if np.isfinite(x).mean() >= 0.5}
-    diagnostics.warn_if_unconverged(diagnostics.summary(where_present(usual), 0.95))
+    doubts = diagnostics.doubts_of(where_present(usual))
     timings = data["events"].values @ np.arange(data.sizes["time"], 0, -1.0)
     for index, flow in enumerate(data["flow"].values.tolist()):
-        if (rhat := diagnostics.rhat(timings[..., index])) > _MOST_TIMING_RHAT:
-            warn(
+        if (rhat := diagnostics.rhat(timings[..., index])) > diagnostics.GRAVE_RHAT:
+            finding = (
                 f"The chains have not converged: they disagree on when the {flow!r} events "
-                f"happened (R-hat {rhat:.2f}). Raise `warmup` and `thin`."
+                f"happened (R-hat {rhat:.2f})."
             )
+            doubts.append(Doubt(finding, "Raise `warmup` and `thin`.", grave=True))
+    return doubts

@@ -1,6 +1,7 @@
 """Start the chains, warm them up, and collect their draws."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxepi.inference.augmentation.moves.sweep import (
 )
 from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, log_likelihood
 from jaxepi.inference.mcmc.driver import Chains
+from jaxepi.inference.mcmc.persistence import Budget
 from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
@@ -96,9 +98,10 @@ def run_sweeps(
     draws: int,
     warmup: int,
     thin: int | None,
-    progress: bool | None,
-) -> Run:
-    target, sums = outbreak.target, outbreak.known.sums
+    budget: Budget,
+) -> Iterator[Run]:
+    """The draws, and then those of ever longer runs."""
+    target, sums, progress = outbreak.target, outbreak.known.sums, budget.progress
     summed = summable_flow(target) if method == "gibbs" else None
     scheme = Scheme(method, summed, bool(set(np.flatnonzero(target.record.open.any(1))) - {summed}))
     positions = prior_positions(target, jax.random.fold_in(key, 0))
@@ -138,10 +141,15 @@ def run_sweeps(
             typical = latest.counts[:, latest.counts.shape[1] // 2 :].mean(1)
             leaps = find_leaps(latest.positions, latest.counts)
     thin = thin or _thinning(latest, stages[-1][2])
+
+    def more(count: int, report: Report) -> Draw:
+        return run(count, 0.0, thin, leaps, typical, report)
+
     with progress_bar("Sampling", draws, progress) as report:
-        found = run(draws, 0.0, thin, leaps, typical, report)
+        first = more(draws, report)
     trading = scheme.others and bool(make_plan(method, target, sums, typical[0]).tries)
-    return Run(found, starts[0][2], scheme, thin, trading)
+    for kept, thinning in budget.doubling(first, more):
+        yield Run(kept, starts[0][2], scheme, thin * thinning, trading)
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 
 from jaxepi.data import calendar
-from jaxepi.errors import check_count, check_level, check_names, recorded_warnings
-from jaxepi.inference.augmentation.assembly import assemble, suggest_filters, warn_of_doubts
+from jaxepi.errors import check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.inference.augmentation.assembly import assemble, doubts_of, suggest_filters
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
 from jaxepi.inference.augmentation.inputs.problems import as_events, of_observed
 from jaxepi.inference.augmentation.moves.sweep import METHODS
 from jaxepi.inference.augmentation.reconstruction import Reconstruction, problem_of
+from jaxepi.inference.mcmc.persistence import Budget
 from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import described
@@ -36,8 +37,8 @@ def reconstruct(
     change_points: str | Sequence[float] | None = None,
     method: str = "gibbs",
     chains: int = 4,
-    draws: int = 1000,
-    warmup: int = 1500,
+    draws: int | None = None,
+    warmup: int | None = None,
     thin: int | None = None,
     level: float = 0.95,
     key: Seed = 0,
@@ -47,6 +48,8 @@ def reconstruct(
 
     The model is that of Lekone & Finkenstädt (2006), for any declaration without strata. A day's
     events are drawn from the state at its start. It computes in float64, whatever JAX is set to.
+    Unless you give `draws`, `warmup` or `thin`, it goes on until the chains converge, as `sample`
+    does.
 
     Args:
         model: The declaration. Or a `ModelProblem` with `method="binomial"`, in place of the
@@ -69,16 +72,17 @@ def reconstruct(
             probabilities of 0, 1, ... of them, or `"auto"` for each to be half the one before.
         method: `"gibbs"`, or `"metropolis"` for the published move, which is far slower.
         chains: Independent chains, from different starts, shared among the devices.
-        draws: The draws that each chain keeps.
-        warmup: The sweeps that each chain makes first, while it adapts.
+        draws: The draws that each chain keeps, by default 1,000.
+        warmup: The sweeps that each chain makes first, while it adapts, by default 1,500.
         thin: The sweeps from one draw to the next. The default follows the warm-up's
-            autocorrelation, up to 50.
+            autocorrelation, up to 50, and doubles as the run goes on.
         level: The level of the intervals.
         key: A seed or a JAX key.
         progress: Whether to draw a bar. The default is to do so on a terminal.
 
     Raises:
         InputError: If an input is wrong, or no outbreak could produce the events.
+        ConvergenceError: If the chains still disagree when the budget is spent.
     """
     with jax.enable_x64(True), recorded_warnings() as earlier:
         statement: Statement | None = None
@@ -112,6 +116,9 @@ def sample_outbreak(
 ) -> Reconstruction:
     """`renamed` has other names for some unknowns, and `earlier` the warnings given so far."""
     check_names("method", [sampling["method"]], METHODS)
+    given = {name: value for name, value in sampling.items() if value is not None}
+    budget = Budget(not {"draws", "warmup", "thin"} & set(given), progress)
+    sampling = {**sampling, "draws": 1000, "warmup": 1500, **given}
     for name, least in dict(chains=1, draws=4, warmup=1, thin=1).items():
         if name != "thin" or sampling[name] is not None:
             check_count(name, sampling[name], least)
@@ -123,9 +130,11 @@ def sample_outbreak(
     with jax.enable_x64(True), recorded_warnings() as warnings:
         suggest_filters(outbreak.target.record)
         sampler, predictor = jax.random.split(as_key(key))
-        run = run_sweeps(outbreak, sampler, **sampling, progress=progress)
-        data = assemble(outbreak, run, names, predictor)
-        warn_of_doubts(data)
+        for run in run_sweeps(outbreak, sampler, **sampling, budget=budget):
+            if not (doubts := doubts_of(data := assemble(outbreak, run, names, predictor))):
+                break
+        for doubt in doubts:
+            warn(str(doubt))
         problem = problem_of(outbreak.statement, outbreak.typical)
         settings = dict(
             outbreak.settings,
@@ -134,4 +143,6 @@ def sample_outbreak(
             level=level,
             seed=seed_of(key),
         )
-        return Reconstruction(problem, names, data, settings, [*earlier, *warnings])
+        result = Reconstruction(problem, names, data, settings, [*earlier, *warnings])
+    budget.check(doubts, result)
+    return result

@@ -181,7 +181,8 @@ def following_the_data(
 
 def evaluated(density: Density, position: np.ndarray) -> Linear:
     """Where anything is not finite, the loss is infinite and the slopes are zero."""
-    rows, batched = position.astype(float_type()), replicate_count(density) is not None
+    rows = position.astype(float_type())
+    batched = len(rows) > 1 or replicate_count(density) is not None
     found = run_sharded(_for_each, None, (density, PerReplicate(rows) if batched else rows[0]))
     found = jax.tree.map(lambda x: np.array(x, float, ndmin=x.ndim + (not batched)), found)
     if found.prior is None:

@@ -24,15 +24,9 @@ from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import blackjax, float_type, is_traced, under_trace
 from jaxepi.simulation.continuous.modes import MOST_FORWARD_INPUTS
 
-MOST_DOUBLINGS = 10
+TREE_DEPTH = 10
 _LONGEST_BLOCK = 500
 _MOST_DENSE = 100  # Warm-up has too few draws to find a larger covariance.
-
-
-class Starts(NamedTuple):
-    positions: Any  # Shape `(chain, position)`.
-    densities: Any  # Their log densities, roughly.
-    scale: Any  # A first guess at each coordinate's spread.
 
 
 class Transition(NamedTuple):
@@ -62,62 +56,75 @@ class _Window(NamedTuple):
     first: Any  # The transition that restarts the step size, or -1 once that is fixed.
 
 
-def run_nuts(
-    problem: Problem,
-    start_at: Starts,
-    key: Array,
-    warmup: int,
-    draws: int,
-    target_accept: float,
-    report: Report | None = None,
-    *,
-    metric: str | None = None,
-) -> Transition:
-    """`problem` is over a vector. Outside a trace NumPy adapts the metric, with no compiling."""
-    starts, densities, scale = start_at
-    xp: Any = jnp if under_trace() or is_traced((problem, start_at, key)) else np
-    dense = len(scale) <= _MOST_DENSE if metric is None else metric == "dense"
-    real, root = float_type(), xp.diag(scale) if dense else xp.asarray(scale)
-    # A low density makes sure that the first move is taken, which brings the true density and
-    # slope. Evaluating them here would compile the solver a second time.
-    low = densities - 10 - 1e-4 * abs(densities)
-    state = _state(starts / scale, low, xp.zeros_like(starts))
-    chains = Chains(_transition, _blank, None, _Chain(*_first_state(key, state)), _LONGEST_BLOCK)
+class NutsChains:
+    """On a problem over a vector. Outside a trace NumPy adapts the metric, with no compiling."""
 
-    def run(root: Any, count: int, tune: bool) -> Transition:
-        first = np.int32(chains.done if tune else -1)
-        window = _Window(hiding_groups(problem), root.astype(real), real.type(target_accept), first)
-        found = chains.run(window, count, report)
-        return found._replace(position=found.position @ root.T if dense else found.position * root)
+    def __init__(
+        self,
+        problem: Problem,
+        starts: Any,
+        densities: Any,
+        key: Array,
+        metric: str | None,
+        max_tree_depth: int = TREE_DEPTH,
+    ) -> None:
+        """`starts` has shape `(chain, position)`, and its log `densities` may be rough."""
+        xp: Any = jnp if under_trace() or is_traced((problem, starts, key)) else np
+        size = starts.shape[1]
+        self._dense = size <= _MOST_DENSE if metric is None else metric == "dense"
+        self._xp, self._problem = xp, hiding_groups(problem)
+        self._root = xp.eye(size) if self._dense else xp.ones(size)
+        # A low density makes sure that the first move is taken, which brings the true density and
+        # slope. Evaluating them here would compile the solver a second time.
+        state = _state(starts, densities - 10 - 1e-4 * abs(densities), xp.zeros_like(starts))
+        first = _Chain(*_first_state(key, state))
+        self._chains = Chains(_transition, _blank, max_tree_depth, first, _LONGEST_BLOCK)
 
-    *windows, last = _windows(warmup)
-    for size in windows:
-        new = _metric_root(xp, run(root, size, tune=True).position[:, size // 3 :], root)
-        position, density, slope = chains.state.state
-        if dense:
-            change = xp.linalg.solve(new, root)
+    def warm_up(
+        self, count: int, target_accept: float, report: Report | None = None, earlier: Any = None
+    ) -> None:
+        """In growing windows that each end with a new metric, and a last that settles the step.
+
+        The positions of `earlier` draws take the place of the short windows.
+        """
+        ends = [0, 0.06, 0.15, 0.35, 0.8, 1] if earlier is None else [0, 0.7, 1]
+        *windows, last = (x for x in np.diff(np.round(count * np.array(ends))).astype(int) if x)
+        if earlier is not None:
+            self._adapt(earlier)
+        for size in windows:
+            self._adapt(self.run(int(size), report, target_accept).position[:, size // 3 :])
+        self.run(int(last), report, target_accept)
+
+    def run(self, count: int, report: Report | None = None, tune_to: float = 0) -> Transition:
+        """With an acceptance rate to `tune_to`, the step size begins afresh."""
+        real, root = float_type(), self._root
+        first = np.int32(self._chains.done if tune_to else -1)
+        window = _Window(self._problem, root.astype(real), real.type(tune_to), first)
+        steps = self._chains.run(window, count, report)
+        position = steps.position @ root.T if self._dense else steps.position * root
+        return steps._replace(position=position)
+
+    def _adapt(self, positions: Any) -> None:
+        xp, old = self._xp, self._root
+        self._root = new = _metric_root(xp, positions, old)
+        position, density, slope = self._chains.state.state
+        if self._dense:
+            change = xp.linalg.solve(new, old)
             moved = (position @ change.T, density, slope @ xp.linalg.inv(change))
         else:
-            moved = (position * root / new, density, slope * new / root)
-        chains.state = chains.state._replace(state=_state(*moved))
-        root = new
-    run(root, last, tune=True)
-    return run(root, draws, tune=False)
+            moved = (position * old / new, density, slope * new / old)
+        self._chains.state = self._chains.state._replace(state=_state(*moved))
 
 
-def check_settings(draws: int, warmup: int, target_accept: float, metric: str | None) -> None:
+def check_settings(
+    draws: int, warmup: int, target_accept: float | None, metric: str | None
+) -> None:
     if metric is not None:
         check_names("metric", [metric], ("dense", "diagonal"))
     check_count("draws", draws, 4)
     check_count("warmup", warmup, 20)
-    if not 0 < target_accept < 1:
+    if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
-
-
-def _windows(warmup: int) -> list[int]:
-    """Growing windows that each end with a new metric, and a last that settles the step size."""
-    ends = np.round(warmup * np.array([0, 0.06, 0.15, 0.35, 0.8, 1])).astype(int)
-    return [int(size) for size in np.diff(ends) if size]
 
 
 def _metric_root(xp: Any, positions: Any, root: Any) -> Any:
@@ -160,7 +167,7 @@ def _fresh_tuning(position: Array) -> Any:
 
 
 def _transition(
-    _: None, window: _Window, chain: _Chain, number: Array
+    depth: int, window: _Window, chain: _Chain, number: Array
 ) -> tuple[_Chain, Transition]:
     whiten = jnp.matmul if window.root.ndim == 2 else jnp.multiply
     density = _with_sound_slope(
@@ -172,7 +179,7 @@ def _transition(
     step = jnp.where(tuning, jnp.exp(memory.log_step_size), tuned_step(memory))
     key = jax.random.fold_in(jax.random.wrap_key_data(chain.key), number)
     kernel = blackjax().mcmc.nuts.build_kernel()
-    state, info = kernel(key, chain.state, density, step, unit, MOST_DOUBLINGS)
+    state, info = kernel(key, chain.state, density, step, unit, depth)
     memory = choose(tuning, tune(memory, info.acceptance_rate), memory)
     statistics = (info.is_divergent, info.energy, info.num_integration_steps, info.acceptance_rate)
     return _Chain(chain.key, state, memory), Transition._make((*state[:2], *statistics, step))
@@ -247,8 +254,8 @@ def run_chains(
     if not is_traced(densities) and not np.isfinite(densities).all():
         chain = np.argmin(np.isfinite(densities))
         raise InputError(f"The log density is not finite where chain {chain} starts. Move it.")
-    start_at = Starts(positions, densities, np.ones(positions.shape[1]))
-    found = run_nuts(flat, start_at, as_key(key), warmup, draws, target_accept, metric=metric)
-    statistics = {name: jnp.asarray(x) for name, x in found._asdict().items()}
+    chains = NutsChains(flat, positions, densities, as_key(key), metric)
+    chains.warm_up(warmup, target_accept)
+    statistics = {name: jnp.asarray(x) for name, x in chains.run(draws)._asdict().items()}
     unpacked = jax.vmap(jax.vmap(lambda position: flat.unpacked(position)))
     return Sampled(unpacked(statistics.pop("position")), statistics)

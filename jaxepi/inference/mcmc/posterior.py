@@ -10,6 +10,7 @@ from jaxepi.data.calendar import Days, label
 from jaxepi.errors import InputError, check_names
 from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.estimate import Estimate
+from jaxepi.inference.mcmc.laplace import Evaluated
 from jaxepi.inference.mcmc.samplers import Sampled, Sampling, with_fewer_steps
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import Hidden
@@ -147,6 +148,8 @@ class Posterior(Estimate, Draws):
         title = f"Posterior of {settings['model']}"
         if settings.get("sampler") == "laplace":
             title += ", by Laplace" + ("" if settings["resampled"] else ", which FAILS its check")
+        if "instead_of" in settings:
+            title += ", by NUTS, since Laplace's approximation failed its check"
         return "\n".join([self._described(title, whole=False), *self._remarks()])
 
     def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden | None]:
@@ -191,11 +194,11 @@ class Posterior(Estimate, Draws):
         return (rows + ripple * (rows == rows[0]).all(axis=0)).reshape(terms.shape)
 
 
-def gathered(run: Sampling, sampled: Sampled) -> "xr.Dataset":
+def gathered(run: Sampling, prior: Evaluated, sampled: Sampled) -> "xr.Dataset":
     """The draws as one data set. It checks their residuals."""
     import xarray as xr
 
-    problem, prior, (posterior, statistics, _, _, residuals) = run.problem, run.prior, sampled
+    problem, (posterior, statistics, *_, residuals) = run.problem, sampled
     (rows, first, _), lead = prior.vectors.shape, statistics["lp"].shape
     shapes, names, values = _reported(
         problem, np.concatenate([prior.vectors, posterior.vectors], 1)

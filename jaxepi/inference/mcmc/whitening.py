@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.inference.marginal.mode import Arrow, Mode
+from jaxepi.inference.mcmc.ridges import Ridge
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem
@@ -48,10 +49,14 @@ class Whitening(eqx.Module):
     root: Any
     directions: tuple[_Directions, ...]
     shared: int = eqx.field(static=True)  # So many coordinates come first, and are common.
+    ridge: Ridge | None = None
 
     def __call__(self, white: Array) -> tuple[Array, Array]:
         """The position, and the log of the map's determinant up to a constant."""
-        change, stretch = self.root @ white, jnp.zeros((), white.dtype)
+        stretch = jnp.zeros((), white.dtype)
+        if self.ridge is not None:
+            white, stretch = self.ridge.bent(jnp, white)
+        change = self.root @ white
         common = (self.root[:, : self.shared] * white[: self.shared]).sum(1)
         for one in self.directions:
             squared = 1 / (1 + one.variances * jnp.expm1(-2 * jnp.sum(one.spread * change)))
@@ -74,6 +79,22 @@ class Whitening(eqx.Module):
     def positions(self, whites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From shape `(draw, size)` to `(group, draw, position)`, and each draw's stretch."""
         return jax.device_get(_positions(self, whites.astype(float_type())))
+
+    def whitened(self, positions: np.ndarray) -> np.ndarray:
+        """The coordinates of one draw, which has shape `(group, position)`."""
+        rows = []
+        for row, position in enumerate(positions):
+            own = jax.tree.map(lambda x, row=row: x[row].astype(float), self)
+            change, shared = position - own.centre, slice(self.shared)
+            common = own.root[:, shared] @ np.linalg.solve(own.root, change)[shared]
+            for one in reversed(own.directions):
+                squared = 1 / (1 + one.variances * np.expm1(-2 * one.spread @ change))
+                mean = one.across @ common
+                moved, shift = one.across @ change - mean, (squared - 1) * (one.anchor + mean)
+                change -= one.back @ (moved - (moved - shift) / np.sqrt(squared))
+            white = np.linalg.solve(own.root, change)
+            rows.append(white if own.ridge is None else own.ridge.straight(white))
+        return np.concatenate([rows[0][: self.shared], *(x[self.shared :] for x in rows)])
 
 
 def whitening(problem: ModelProblem, mode: Mode) -> Whitening:

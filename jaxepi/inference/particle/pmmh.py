@@ -4,6 +4,8 @@ It is BlackJAX's Metropolis-Hastings on a larger space: a proposal is a position
 filter's estimate there, and a path from that filter.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -66,23 +68,22 @@ class _Proposal(NamedTuple):
     thinning: Any
 
 
-def run_pmmh(
+def _warmed_up(
     filters: Filters,
     starts: np.ndarray,
     centre: np.ndarray,
     covariance: np.ndarray,
     warmup: int,
-    draws: int,
     report: Report,
-) -> tuple[Transition, int]:
-    """The kept draws on `(chain, draw)`, and the steps between them."""
+) -> tuple[Callable[[int, Report], Transition], int]:
+    """What gives more draws on `(chain, draw)`, and the steps between those."""
     target, (count, size) = filters.target, starts.shape
     first = filters.each(_point_at, filters.particles, None, starts)
     key = jax.random.fold_in(filters.key, next(filters.calls))
     words = np.asarray(jax.random.key_data(jax.random.split(key, count)))
     chains: list[Chains[Any, Transition]] = []
 
-    def run(length: int, thinning: int = 1) -> Transition:
+    def run(length: int, report: Report, thinning: int = 1) -> Transition:
         root = np.linalg.cholesky(covariance)
         numbers = centre, root, np.linalg.inv(root), stride, independent
         proposal = _Proposal._make(
@@ -99,7 +100,7 @@ def run_pmmh(
 
     stride, independent, seen = 2.38 / size**0.5, 0.5, starts[:, None][:, :0]
     for length in np.diff(np.round(warmup * np.array([0, 0.15, 0.4, 1])).astype(int)):
-        found = run(int(length))
+        found = run(int(length), report)
         seen = np.concatenate([seen, found.point.position], 1)
         recent = seen[:, seen.shape[1] // 4 :].reshape(-1, size).astype(float)
         near, apart = found.accepted.sum((0, 1)) / np.maximum(found.tried.sum((0, 1)), 1)
@@ -112,7 +113,7 @@ def run_pmmh(
     sizes = [bulk_ess(x) for x in np.moveaxis(found.point.position, -1, 0)]
     worth = np.nan_to_num(min(sizes) / found.point.lp.size)
     thinning = int(np.clip(np.ceil(_WORTH / max(worth, 1e-9)), 1, _MOST_THINNING))
-    return run(draws, thinning), thinning
+    return partial(run, thinning=thinning), thinning
 
 
 def _point_at(particles: int, target: Target, key: Array, _: None, position: Array) -> Point:
@@ -186,24 +187,28 @@ class PMMH(Sampler):
             )
         checked_particles(problem, self.particles)
 
-    def _sample(self, run: Sampling) -> Sampled:
+    def _rounds(self, run: Sampling) -> Iterator[Sampled]:
         check_room("draws", run.chains * run.draws, 4 * _path_bytes(run.problem))
-        with progress_bar("Sampling", _SEARCH + run.warmup + run.draws, run.progress) as advance:
-            return _sampled(run, self.particles, advance)
+        length = _SEARCH + run.warmup + run.draws
+        with progress_bar("Sampling", length, run.budget.progress) as report:
+            filters, starts, mean, covariance = _searched(run, self.particles, report)
+            more, spacing = _warmed_up(filters, starts, mean, covariance, run.warmup, report)
+            first = more(run.draws, report)
+        for steps, thinning in run.budget.doubling(first, more):
+            yield _sampled(run, filters, steps, spacing, thinning)
 
 
-def _sampled(run: Sampling, particles: int | None, report: Report) -> Sampled:
-    problem, key, (chains, warmup, draws) = (
-        run.problem,
-        run.key,
-        (run.chains, run.warmup, run.draws),
-    )
-    free = np.full(run.prior.positions.shape[-1], np.inf)
+def _searched(
+    run: Sampling, particles: int | None, report: Report
+) -> tuple[Filters, np.ndarray, np.ndarray, np.ndarray]:
+    """Filters of the right size, the chains' starts, and a rough mean and covariance."""
+    problem, key, chains = run.problem, run.key, run.chains
+    free = np.full(run.prior.shape[-1], np.inf)
     target = Target.of(problem, problem._unconstrained, -free, free)
     filters = Filters(target, key, checked_particles(problem, particles))
     # Each chain searches from its own share of the priors' draws, so that they may end apart.
-    shares = run.prior.positions[0, np.resize(np.arange(DRAWS), (-(-DRAWS // chains), chains)).T]
-    ends = if2(filters, shares, _SEARCH - 1, report=report)
+    shares = run.prior[0, np.resize(np.arange(DRAWS), (-(-DRAWS // chains), chains)).T]
+    ends = if2(filters, shares, _SEARCH - 1, report=report) if run.init is None else run.init[0]
     heights = filters(np.repeat(ends, 4, 0)).reshape(chains, -1)
     best = ends[np.argmax([checks.mean_likelihood(x)[0] for x in heights])]
     if not np.isfinite(heights).any():
@@ -215,10 +220,15 @@ def _sampled(run: Sampling, particles: int | None, report: Report) -> Sampled:
     check_room("particles", filters.particles, 2 * _path_bytes(problem) * len(devices_for()))
     report(1)
     starts = np.where(np.isfinite(heights).all(1)[:, None], ends, best)
-    found, thinning = run_pmmh(filters, starts, top.centre, top.covariance, warmup, draws, report)
-    point = jax.tree.map(lambda x: x.reshape(chains * draws, *x.shape[2:]), found.point)
+    return filters, starts if run.init is None else ends, top.centre, top.covariance
+
+
+def _sampled(
+    run: Sampling, filters: Filters, steps: Transition, spacing: int, thinning: int
+) -> Sampled:
+    problem, point = run.problem, jax.tree.map(np.concatenate, steps.point)
     middle = problem._vectors(0, np.median(point.position, 0, keepdims=True))[0]
-    key = jax.random.fold_in(key, next(filters.calls))
+    key = jax.random.fold_in(run.key, next(filters.calls))
     records = (
         Recording(problem, middle.repeat(10, 0), key, filters.particles, 1, False).run()[1].records
     )
@@ -227,8 +237,14 @@ def _sampled(run: Sampling, particles: int | None, report: Report) -> Sampled:
     hidden = Hidden(problem._likelihood.times, problem._line.origin, path, point.memory)
     return Sampled(
         run.evaluated(point.position[None], hidden),
-        dict(lp=found.point.lp, acceptance_rate=found.accepted.sum(2) / thinning),
-        dict(sampler="pmmh", particles=filters.particles, thinning=thinning, warmup=warmup),
+        dict(lp=steps.point.lp, acceptance_rate=steps.accepted.sum(2) / spacing),
+        dict(
+            sampler="pmmh",
+            particles=filters.particles,
+            thinning=spacing * thinning,
+            warmup=run.warmup,
+        ),
+        (),
         hidden,
         one_step_ahead(problem, records)["residual"][None],
     )

@@ -13,7 +13,7 @@ from jaxepi.analysis.threshold.next_generation import r0
 from jaxepi.data import calendar
 from jaxepi.errors import InputError
 from jaxepi.inference.problem.likelihood import Likelihood
-from jaxepi.inference.problem.unknowns import DRAWS, Shapes, completed, unpack
+from jaxepi.inference.problem.unknowns import Shapes, completed, unpack
 from jaxepi.random import streams
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import Gathered, in_blocks
@@ -22,6 +22,8 @@ from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.ode.engine import LANES
 from jaxepi.simulation.process import Path, Trial, lanes_for
+
+BLOCK = 128
 
 
 class Hidden(NamedTuple):
@@ -137,14 +139,14 @@ def _onward(_: None, tree: PyTree) -> Path:
 def predictive(
     likelihood: Likelihood, vectors: np.ndarray, key: Array, hidden: Hidden | None = None
 ) -> Predictive:
-    """In blocks as long as the priors' draws, so that one program serves them and any posterior."""
+    """In blocks of one length, so that one program serves any number of draws."""
     draws, path = Gathered(len(vectors)), None
     if likelihood.engine.stochastic:
         own = jax.random.fold_in(key, 2**31 - 1)
         path = paths_at(likelihood, vectors, likelihood.times, own, hidden)
     each = (vectors.astype(float_type()), np.arange(len(vectors), dtype=np.int32), path)
-    for rows in in_blocks(range(len(vectors)), DRAWS):
-        numbers = np.resize(rows, DRAWS)
+    for rows in in_blocks(range(len(vectors)), BLOCK):
+        numbers = np.resize(rows, BLOCK)
         block = jax.tree.map(lambda x, numbers=numbers: PerReplicate(x[numbers]), each)
         part = run_sharded(_predict, None, (likelihood, jax.random.key_data(key), *block))
         draws.put(rows, {name: np.asarray(x)[: len(rows)] for name, x in part._asdict().items()})

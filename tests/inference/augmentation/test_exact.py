@@ -15,6 +15,7 @@ from jaxepi.inference.augmentation import chains, kernels
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from jaxepi.inference.augmentation.moves import sweep
+from jaxepi.inference.mcmc.persistence import Budget
 from jaxepi.results.diagnostics import bulk_ess
 from tests.inference.augmentation import oracle
 
@@ -88,8 +89,8 @@ def gamma_nodes(size, shapes):
 
 
 def sampled(outbreak, method, thin, draws=3000):
-    options = dict(chains=2, draws=draws, warmup=200, thin=thin, progress=False)
-    return run_sweeps(outbreak, jax.random.key(0), method=method, **options)
+    options = dict(chains=2, draws=draws, warmup=200, thin=thin, budget=Budget(False, False))
+    return next(run_sweeps(outbreak, jax.random.key(0), method=method, **options))
 
 
 def assert_mean(draws, values, weights):

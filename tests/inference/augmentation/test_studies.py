@@ -10,6 +10,7 @@ import jaxepi
 from jaxepi import Decay, Events, Steps
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
+from jaxepi.inference.mcmc.persistence import Budget
 from tests.inference.augmentation import oracle
 
 pytestmark = pytest.mark.slow
@@ -18,7 +19,8 @@ OUTBREAKS = 1000
 
 def sampled(outbreak, index, **options):
     key = jax.random.key(index)
-    return run_sweeps(outbreak, key, method="gibbs", chains=2, progress=False, **options).draws
+    options |= dict(method="gibbs", chains=2, budget=Budget(False, False))
+    return next(run_sweeps(outbreak, key, **options)).draws
 
 
 def uniformity(ranks):

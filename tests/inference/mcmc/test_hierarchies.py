@@ -8,7 +8,7 @@ from numpyro.distributions import HalfNormal, LogNormal
 from scipy import special, stats
 
 import jaxepi
-from jaxepi import Delay, Flow, JaxepiWarning, Observed, PerReplicate, Poisson, Pooled, RandomWalk
+from jaxepi import Delay, Flow, Observed, PerReplicate, Poisson, Pooled, RandomWalk
 from jaxepi.inference.marginal.mode import Arrow
 from jaxepi.inference.mcmc import whitening
 from tests.inference.outbreaks import GAMMA, START, infections, late, walks
@@ -110,15 +110,29 @@ def test_laplace_gives_the_conjugate_posterior_of_shared_and_independent_groups(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [10**4, 10**6])
-def test_laplace_says_when_a_posterior_is_far_from_normal(count):
+def test_laplace_goes_on_to_nuts_when_a_posterior_is_far_from_normal(count):
     seen = Observed([count], [1], incidence="arrival", noise=Poisson())
-    with pytest.warns(JaxepiWarning, match="fails its importance check"):
-        priors = dict(size=jaxepi.Derived(lambda p: 1 / (1 + p.x)), x=HalfNormal(1))
-        priors["rate"] = jaxepi.Derived(lambda p: count * (p.y + 0.5))  # A thin, curved ridge.
-        found = jaxepi.sample(
-            ARRIVALS, priors | dict(y=HalfNormal(1)), {}, seen, start=0, sampler="laplace"
-        )
-    assert "FAILS" in repr(found)
+    priors = dict(size=jaxepi.Derived(lambda p: 1 / (1 + p.x)), x=HalfNormal(1))
+    priors["rate"] = jaxepi.Derived(lambda p: count * (p.y + 0.5))  # A thin, curved ridge.
+    inputs = ARRIVALS, priors | dict(y=HalfNormal(1)), {}, seen
+    posterior = jaxepi.sample(*inputs, start=0, sampler="laplace")
+    assert "by NUTS, since Laplace's approximation failed its check" in repr(posterior)
+    x = np.linspace(0, 5, 5001)  # Along the ridge, y = x + 1/2.
+    exact = np.average(x, weights=(1 + x) * stats.norm.pdf(x) * stats.norm.pdf(x + 0.5))
+    row = posterior.table().loc["x"]
+    assert row["value"] == pytest.approx(exact, abs=4 * row["sd"] / row["ess"] ** 0.5)
+
+
+def test_whitening_has_an_exact_inverse():
+    random, shared = np.random.default_rng(0), 2
+    root = np.tril(random.normal(size=(3, 5, 5))) + 3 * np.eye(5)
+    root[:, :shared], across = root[0, :shared], random.normal(size=(3, 3, 5))
+    back = np.concatenate([np.zeros((3, shared, 3)), np.linalg.inv(across[..., shared:])], 1)
+    numbers = *random.uniform(size=(2, 3, 3)), np.tile([0, 0.2, 0, 0, 0], (3, 1))
+    directions = whitening._Directions(across, back, *numbers)
+    white = whitening.Whitening(random.normal(size=(3, 5)), root, (directions,), shared)
+    whites = random.normal(size=(1, white.size))
+    np.testing.assert_allclose(white.whitened(white.positions(whites)[0][:, 0]), whites[0])
 
 
 def simulated(case, random):

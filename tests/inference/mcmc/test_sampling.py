@@ -65,7 +65,8 @@ def test_that_check_catches_a_density_without_its_jacobian(quadrature, monkeypat
         return values, density - position[0]
 
     monkeypatch.setattr(priors.Priors, "at", wrong)
-    broken = sample(jaxepi.sir(), PRIORS, START, DATA, start=0, draws=4000, target_accept=0.9)
+    # Two chains, so that the sound program of the other tests is not used again.
+    broken = sample(SIR, PRIORS, START, DATA, start=0, chains=2, draws=8000, target_accept=0.9)
     assert largest_error(broken, quadrature) > 8
 
 
@@ -124,6 +125,14 @@ def test_short_and_careless_chains_are_warned_of(posterior):
     assert "diverged" in text and "R-hat" in text and "effective draws" in text
 
 
+@pytest.mark.slow
+def test_a_given_tree_depth_is_obeyed_and_named_when_it_falls_short():
+    with pytest.warns(JaxepiWarning) as caught:
+        short = sample(SIR, PRIORS, START, DATA, start=0, draws=100, max_tree_depth=1)
+    assert (short.to_xarray()["n_steps"] == 1).all()
+    assert "maximum tree depth of 1" in str(caught[-1].message)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -133,6 +142,10 @@ def test_short_and_careless_chains_are_warned_of(posterior):
         (dict(observed=Observed([1, 2], prevalence="I")), "needs the noise"),
         (dict(initial=dict(S=[9, 8], I=1)), "one data set at a time"),
         (dict(target_accept=80), "between 0 and 1"),
+        (dict(init=dict(gamma=1)), "gamma lies on or beyond a bound"),
+        (dict(init=dict(betta=1)), "Did you mean 'beta'"),
+        (dict(init=[dict(beta=1)]), "a list of 4"),
+        (dict(max_tree_depth=0), "`max_tree_depth` must be"),
         (dict(chains=0), "`chains` must be"),
     ],
 )
