@@ -24,7 +24,9 @@ def new_cases(initial, **options):
 
 def cover(fits, **truth):
     rows = {name: fits.table().xs(name, level="quantity") for name in truth}
-    return [((x["lower"] <= truth[n]) & (truth[n] <= x["upper"])).mean() for n, x in rows.items()]
+    shares = [((x["lower"] <= truth[n]) & (truth[n] <= x["upper"])).mean() for n, x in rows.items()]
+    print(shares, {name: (x["upper"] - x["lower"]).median() for name, x in rows.items()})
+    return shares
 
 
 def noted(call, *arguments, **options):
@@ -169,6 +171,24 @@ def test_the_bootstrap_of_a_likelihood_redraws_from_its_noise():
         SIR, FREE, initial, Observed(counts, DAYS, incidence="infection", noise=Poisson()), start=0
     )
     np.testing.assert_allclose(jaxepi.bootstrap(fitted).table()["sd"], fitted.table()["sd"], 0.1)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_of_a_likelihood_covers():
+    initial = dict(S=9990, I=10)
+    counts = np.random.default_rng(1).poisson(new_cases(initial), (200, 80))
+    seen = Observed(counts, DAYS, incidence="infection", noise=Poisson())
+    fits = noted(fit, SIR, FREE, initial, seen, start=0)[0]
+    assert min(cover(jaxepi.bootstrap(fits), R0=2, **TRUTH)) >= 0.9
+
+
+@pytest.mark.slow
+def test_intervals_cover_along_the_ridge_of_early_growth():
+    means = 0.3 * new_cases(dict(S=1e6, I=20))[:30]
+    counts = np.random.default_rng(1).poisson(means, (200, 30))
+    seen = Observed(counts, DAYS[:30], incidence="infection", reporting=Free(0.5), noise=Poisson())
+    fits = noted(fit, SIR, FREE, dict(S=1e6, I=Free(10)), seen, start=0)[0]
+    assert min(cover(fits, R0=2, **TRUTH)) >= 0.9
 
 
 @pytest.mark.slow

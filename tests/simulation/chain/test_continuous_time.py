@@ -234,3 +234,14 @@ def test_runs_in_continuous_time_have_no_likelihood_and_counts_have_the_daily_ch
     assert ChainBinomial().log_likelihood(*inputs, events) == pytest.approx(exact)
     with pytest.raises(jaxepi.InputError, match=r"continuous time.*ChainBinomial\(step=1\)"):
         ChainBinomial().log_likelihood(*inputs, simulate(*inputs, days=3, method="binomial"))
+
+
+@pytest.mark.slow
+def test_a_given_step_keeps_the_literal_chains_longer_stays():
+    """Each of ten stages takes at least a day, which turns an R0 of 0.8 into 1.85."""
+    inputs = jaxepi.sir(infectious_stages=10), dict(beta=0.16, gamma=0.2), dict(S=1e6, I1=1000)
+    daily, fine, default = (
+        jaxepi.simulate(*inputs, days=150, method=method)["R"][-1]
+        for method in (DAILY, ChainBinomial(step=0.025), "binomial")
+    )
+    assert daily > 7e5 and max(fine, default) < 1e4
