@@ -71,6 +71,7 @@ class Declaration(Code):
     _made_from: bytes  # The digest of the functions that `staged` or `stratify` read to make it.
     _wholes: Mapping[str, tuple[str, ...]]  # The parts of what `staged` has split.
     _mixing: tuple[str, ...]  # The contact matrices of `stratify`.
+    _notes: tuple[str, ...] = ()  # How close its stages are to the shapes that were asked for.
 
     def __init__(
         self,
@@ -132,7 +133,7 @@ class Declaration(Code):
         lines = [f"Model {self.name!r} with parameters {', '.join(self.parameters) or 'none'}"]
         lines += [f"  {name}: {flow}" for name, flow in self.flows.items()]
         lines += [f"  by {axis}: {', '.join(labels)}" for axis, labels in self.strata.items()]
-        return "\n".join(lines)
+        return "\n  ".join(["\n".join(lines), *self._notes])
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # It cannot change, and so its compiled programs go on serving.

@@ -70,6 +70,12 @@ def derived_values(
 
 def bind_initial(model: Declaration, initial: Mapping[str, Any]) -> tuple[Any, ...]:
     check_model(model)
+    initial = by_compartment(model, initial)
+    return tuple(_count(model, name, initial.get(name)) for name in model.compartments)
+
+
+def by_compartment(model: Declaration, initial: Mapping[str, Any]) -> dict[str, Any]:
+    """The initial counts, with that of a staged whole in its first stage."""
     if not isinstance(initial, Mapping):
         raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
     staged = [name for name, parts in model._wholes.items() if parts[0] in model.compartments]
@@ -78,8 +84,7 @@ def bind_initial(model: Declaration, initial: Mapping[str, Any]) -> tuple[Any, .
         name for name in staged if name in initial and {*model._wholes[name]} & {*initial}
     ]:
         raise InputError(f"`initial` has both {twice[0]} and one of its stages. Give either.")
-    initial = {model._parts([name])[0]: count for name, count in initial.items()}
-    return tuple(_count(model, name, initial.get(name)) for name in model.compartments)
+    return {model._parts([name])[0]: count for name, count in initial.items()}
 
 
 def bind_one(

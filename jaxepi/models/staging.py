@@ -1,8 +1,7 @@
-"""Erlang stays: split a compartment into stages that people pass through in turn."""
+"""Stays of any shape: split a compartment into stages that people pass through in turn."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,47 +13,62 @@ from jaxepi.models.flows import Flow, Pulse, Rate, as_declared
 from jaxepi.models.inputs import check_model
 from jaxepi.models.model import Model, made_from
 from jaxepi.models.named import Named
+from jaxepi.models.stays import Shape, Stay, erlang, matching
 from jaxepi.models.strata.stratification import repeated
 from jaxepi.runtime.memory import check_room
 
 Stages = tuple[tuple[str, tuple[str, ...]], ...]
 
 
-def staged(model: Model, /, *, throughout: Sequence[str] = (), **stages: int) -> Model:
-    """Give compartments of any model an Erlang stay, as in `staged(model, E=3, I=2)`.
+def staged(model: Model, /, *, throughout: Sequence[str] = (), **stages: int | Shape) -> Model:
+    """Give compartments of any model a stay of another shape, as in `staged(model, E=3, I=2)`.
 
     I becomes I1 and I2. The mean stay is kept, and so is each exit's share of those who leave. The
     whole is still `x.I` in a rate and `run["I"]` in a result, and an initial count goes into I1.
+
+    A distribution, as in `I=scipy.stats.weibull_min(2)`, gives only the shape: the rates still set
+    the mean. It gets a phase-type stay with enough stages to bring the area between the two
+    survival curves within 2% of the mean. Printing the model shows how close it is.
 
     Args:
         model: The model to change.
         throughout: Exits that act on every stage alike, and so compete with the stay. Pulses,
             moves, infections and flows of people a day always do. So do flows with no target,
             such as natural deaths, unless there is no other exit.
-        **stages: For each compartment, the number of stages.
+        **stages: For each compartment, the number of stages of an Erlang stay, or a SciPy or
+            NumPyro distribution.
 
     Returns:
         A model. Equal arguments give the same object, so its compiled programs are reused.
+
+    Raises:
+        InputError: If 30 stages cannot match a shape, as when its sd is below 15% of its mean.
     """
     check_model(model)
     check_names("compartment", stages, model.compartments)
     check_names("flow", as_tuple(throughout), model.flows)
-    for name, count in stages.items():
-        check_count(name, count)
-        check_room(name, count, 10**6)
-    counts = tuple((name, int(count)) for name, count in stages.items() if count > 1)
-    return made_from(model, _staged, counts, as_tuple(throughout)) if counts else model
+    stays = tuple((name, _stay(name, given)) for name, given in stages.items())
+    stays = tuple((name, stay) for name, stay in stays if stay.stages > 1)
+    return made_from(model, _staged, stays, as_tuple(throughout)) if stays else model
+
+
+def _stay(name: str, given: int | Shape) -> Stay:
+    if hasattr(given, "cdf"):
+        return matching(name, given)
+    check_count(name, given)
+    check_room(name, given, 10**6)
+    return erlang(int(given))
 
 
 def _staged(
-    model: Model, counts: tuple[tuple[str, int], ...], throughout: tuple[str, ...]
+    model: Model, stays: tuple[tuple[str, Stay], ...], throughout: tuple[str, ...]
 ) -> Model:
     if model._recipe and model._recipe[1][1:2] == (repeated,):
         base, _, *how = model._recipe[1]
-        within = [name for name in throughout if name in base.flows]
-        return made_from(staged(base, throughout=within, **dict(counts)), repeated, *how)
-    parts = {name: tuple(f"{name}{i + 1}" for i in range(count)) for name, count in counts}
-    flows, wholes = _flows(as_declared(model.flows), parts, throughout)
+        within = tuple(name for name in throughout if name in base.flows)
+        return made_from(made_from(base, _staged, stays, within), repeated, *how)
+    flows, wholes = _flows(as_declared(model.flows), dict(stays), throughout)
+    notes = (f"{name} has {stay.stages} stages: {stay.note}" for name, stay in stays if stay.note)
 
     def split(names: Sequence[str]) -> tuple[str, ...]:
         return tuple(part for name in names for part in wholes.get(name, (name,)))
@@ -72,13 +86,15 @@ def _staged(
     )._with(
         _wholes={name: split(old) for name, old in model._wholes.items()} | wholes,
         _mixing=model._mixing,
+        _notes=(*model._notes, *notes),
     )
 
 
 def _flows(
-    flows: Mapping[str, Flow], parts: dict[str, tuple[str, ...]], throughout: tuple[str, ...]
+    flows: Mapping[str, Flow], stays: dict[str, Stay], throughout: tuple[str, ...]
 ) -> tuple[dict[str, Flow], dict[str, tuple[str, ...]]]:
     """The new flows, and the parts of each compartment or flow that is now a whole."""
+    parts = {name: tuple(f"{name}{i + 1}" for i in range(x.stages)) for name, x in stays.items()}
     ending = {name: _ending(flows, name, throughout) for name in parts}
     stages, wholes = tuple(parts.items()), dict(parts)
     found: list[tuple[str, Flow]] = []
@@ -89,17 +105,18 @@ def _flows(
         if flow.source not in parts:
             found.append((name, flow))
             continue
-        own, exits = parts[flow.source], ending[flow.source]
+        own, exits, stay = parts[flow.source], ending[flow.source], stays[flow.source]
         if name not in exits:
             copies = {f"{name}{i + 1}": _from_stage(name, flow, own, i) for i in range(len(own))}
             found, wholes[name] = found + list(copies.items()), tuple(copies)
             continue
         if name == exits[0]:
-            onward = _OfWholes(tuple(flows[way].rate for way in exits), stages, len(own))
-            steps = (Flow(a, b, onward, noise=flow.noise) for a, b in pairwise(own))
+            rates = tuple(flows[way].rate for way in exits)
+            onward = {factor: _OfWholes(rates, stages, factor) for *_, factor in stay.steps}
+            steps = (Flow(own[a], own[b], onward[x], noise=flow.noise) for a, b, x in stay.steps)
             found += [(f"{step.source}_to_{step.target}", step) for step in steps]
-        last = _OfWholes((flows[name].rate,), stages, len(own))
-        found.append((name, flow._changed(source=own[-1], rate=last)))
+        last = _OfWholes((flows[name].rate,), stages, stay.leaving)
+        found.append((name, flow._changed(source=own[stay.last], rate=last)))
     if len(named := dict(found)) < len(found):
         taken = next(name for name, flow in found if named[name] is not flow)
         raise InputError(f"The stages need the name {taken!r} for a flow. Rename your own.")
@@ -152,7 +169,7 @@ class _OfWholes:
 
     rates: tuple[Rate, ...]
     stages: Stages
-    factor: int = 1
+    factor: float = 1
 
     def __call__(self, t: Any, x: Any, p: Any) -> Any:
         x = Named("compartment", _WithWholes(x, self.stages))

@@ -124,7 +124,11 @@ def repeated(
         conditions={**model._conditions, **rules},
         infected=model._infected,
         name=f"{model.name} by {axis}",
-    )._with(_wholes=wholes, _mixing=model._mixing + ((contacts,) if contacts else ()))
+    )._with(
+        _wholes=wholes,
+        _notes=model._notes,
+        _mixing=model._mixing + ((contacts,) if contacts else ()),
+    )
 
 
 def _births(model: Model) -> list[str]:

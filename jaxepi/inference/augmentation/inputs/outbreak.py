@@ -10,7 +10,7 @@ from jax import Array
 from scipy.special import gammaln
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_names
+from jaxepi.errors import InputError
 from jaxepi.inference.augmentation.inputs.events import Events, Knowledge, gather
 from jaxepi.inference.augmentation.inputs.priors import sort_unknowns
 from jaxepi.inference.augmentation.inputs.problems import of_events
@@ -25,7 +25,7 @@ from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.models.derived import holds_derived
 from jaxepi.models.free import is_unknown
-from jaxepi.models.inputs import as_floats, check_model
+from jaxepi.models.inputs import as_floats, by_compartment, check_model
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule
 from jaxepi.models.triggers import refuse_triggers
@@ -151,9 +151,7 @@ def _factorials(model: Model, initial: np.ndarray, known: Knowledge) -> np.ndarr
 
 
 def _initial_counts(model: Model, initial: Mapping[str, Any]) -> np.ndarray:
-    if not isinstance(initial, Mapping):
-        raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
-    check_names("compartment", initial, model.compartments)
+    initial = by_compartment(model, initial)
     for name, given in initial.items():
         what = f"The initial count of {name!r}"
         count = np.nan if is_unknown(given) else as_floats(what, given)
