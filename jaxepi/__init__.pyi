@@ -64,6 +64,7 @@ from .models.strata.stratification import reciprocal as reciprocal
 from .models.strata.stratification import stratify as stratify
 from .models.triggers import Triggered as Triggered
 from .observation.delays import Delay as Delay
+from .observation.line_lists import DelayEstimate as DelayEstimate
 from .observation.noise import Binomial as Binomial
 from .observation.noise import Gaussian as Gaussian
 from .observation.noise import NegativeBinomial as NegativeBinomial

@@ -33,6 +33,8 @@ def load(path: str | os.PathLike[str], *, problem: "ModelProblem | None" = None)
             from jaxepi.data.cases import Cases as kind
         case "Comparison":
             from jaxepi.analysis.scenarios import Comparison as kind
+        case "DelayEstimate":
+            from jaxepi.observation.line_lists import DelayEstimate as kind
         case "Draws":
             from jaxepi.results.draws import Draws as kind
         case "Ensemble":

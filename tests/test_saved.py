@@ -120,6 +120,7 @@ def small_results():
     yield jaxepi.forecast(cases, 2)
     rows = [(date, delay, count // 3) for date, count in enumerate(counts) for delay in range(3)]
     yield jaxepi.nowcast(pd.DataFrame(rows, columns=["reference_date", "delay", "count"]), as_of=11)
+    yield jaxepi.Delay.from_dates(np.arange(24) // 2, np.arange(24) // 2 + [1, 2, 2, 3, 5, 2] * 4)
     yield jaxepi.Draws(dict(rate=np.random.default_rng(0).normal(size=(2, 20, 2))))
 
 

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, checked_number
+from jaxepi.observation.line_lists import DelayEstimate, estimated, pairs_of
 
 _NEGLECTED_TAIL = 1e-15
 _LONGEST = 100_000  # Lags; a longer tail comes only from a mistaken sd.
@@ -35,20 +37,47 @@ class Delay:
     mean: Any
     sd: Any
 
+    @staticmethod
+    def from_dates(
+        first: ArrayLike,
+        second: ArrayLike,
+        *,
+        as_of: calendar.Time | None = None,
+        level: float = 0.95,
+    ) -> DelayEstimate:
+        """Estimate a delay from a line list, by maximum likelihood with profile intervals.
+
+        It allows for both events being known only to the day, and for the long delays of recent
+        cases not having ended yet (Park et al. 2024; Charniga et al. 2024). It warns if the delays
+        do not look like a gamma's.
+
+        Args:
+            first: Each case's first event, such as its onset, shape `(case,)`: dates, text or day
+                numbers. Two pandas columns are matched by their labels.
+            second: Its second event, such as its report. A row that lacks a date is left out.
+            as_of: The last day whose second events are all in the list. Later ones are left out.
+                The default is the latest date in the list.
+            level: The level of the intervals.
+
+        Raises:
+            InputError: If a delay is negative, or the list is too young to bound the delay.
+        """
+        return estimated(pairs_of(first, second, as_of), gamma_lags, level)
+
     def probabilities(self) -> np.ndarray:
         """Of a report 0, 1, 2, ... days after the event's own day, shape `(lag,)`."""
-        days = (
+        mean, sd = (
             checked_number(name, calendar.in_days(name, value), "a delay in days, above 0")
             for name, value in vars(self).items()
         )
-        return gamma_lags(*days)
+        return gamma_lags(mean, sd)
 
 
-def gamma_lags(mean: float, sd: float) -> np.ndarray:
-    """In closed form, for a gamma variate X."""
+def gamma_lags(mean: float, sd: float, days: int | None = None) -> np.ndarray:
+    """In closed form, for a gamma variate X: the first `days` lags, or all that matter."""
     shape, scale = (mean / sd) ** 2, sd**2 / mean
     reach = scale * special.gammainccinv(shape + 1, _NEGLECTED_TAIL)
-    x = np.arange(-1.0, math.ceil(min(reach, _LONGEST)) + 3)
+    x = np.arange(-1.0, (days or math.ceil(min(reach, _LONGEST)) + 2) + 1)
     z = np.maximum(x, 0) / scale
     # The second difference of either E(x - X)+ or E(X - x)+ is the answer. Each is taken on
     # the side where it is small, so that the tails keep their digits.
@@ -77,7 +106,7 @@ def is_distribution(value: object) -> bool:
 
 def lags_of(what: str, delay: Any) -> np.ndarray:
     """`delay` is a `Delay`, a SciPy or NumPyro distribution, or daily probabilities."""
-    if isinstance(delay, Delay):
+    if isinstance(delay, Delay | DelayEstimate):
         return trimmed(delay.probabilities())
     if not is_distribution(delay):
         return _checked(what, delay)

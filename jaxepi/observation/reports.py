@@ -1,7 +1,8 @@
 """From the people of each day to the reports of each day: the delay, and the weekdays."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from jaxepi.models.dynamics import sum_of
 from jaxepi.observation.delays import density_lags
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.bilinear import bilinear
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 _TOGETHER = 4  # Lags that are added in one pass.
 
@@ -37,6 +41,21 @@ class VaryingDelay(eqx.Module):
         mean, sd = self.fields["mean"], self.fields["sd"]
         ratio = jnp.log(x) - jnp.log(jnp.where(sd > 0, mean, jnp.nan))
         return (mean / sd) ** 2 * (ratio + 1 - x / mean) - ratio
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainDelay:
+    """An estimated delay, as the unknown `name`, whose prior is over its mean and its sd."""
+
+    name: str
+    prior: "Distribution"
+
+    @staticmethod
+    def family(moments: Array, validate_args: bool = False) -> "Distribution":
+        from numpyro.distributions import Gamma
+
+        mean, sd = moments
+        return Gamma((mean / sd) ** 2, mean / sd**2, validate_args=validate_args)
 
 
 class Reports(eqx.Module):

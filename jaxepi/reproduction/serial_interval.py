@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxepi.errors import InputError, checked_number
 from jaxepi.observation.delays import Delay, gamma_lags, is_distribution, lags_of
+from jaxepi.observation.line_lists import DelayEstimate
 
 _MIXTURE_SIZE = 233  # Consecutive Fibonacci numbers give the most even lattice on a square.
 _LATTICE_STRIDE = 144
@@ -225,7 +226,7 @@ def _checked_range(
 
 def _checked_probabilities(given: Any) -> np.ndarray:
     lags = lags_of("serial interval", given)
-    if isinstance(given, Delay) or is_distribution(given):
+    if isinstance(given, Delay | DelayEstimate) or is_distribution(given):
         return np.concatenate([[0, lags[:2].sum()], lags[2:]])
     if lags[0] != 0:
         raise InputError(

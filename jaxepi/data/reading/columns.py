@@ -3,9 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxepi.data.cases import Cases
+from jaxepi.data.reading.cells.times import TimeCells
 from jaxepi.data.reading.cells.words import text_of
+from jaxepi.data.reading.formats.frames import frame_grid
 from jaxepi.data.reading.layouts.columns import read_column
 from jaxepi.data.reading.layouts.records import Counts, check_overflow
 from jaxepi.data.reading.options import ReadOptions, listed, quoted
@@ -65,6 +69,44 @@ class Columns:
     def _warn(self) -> None:
         while self._options.cautions:
             warn(self._options.cautions.pop(0))
+
+
+def days_in(**columns: ArrayLike) -> tuple[np.ndarray, bool, pd.Index]:
+    """Whole days on `(row, column)`, or NaN; whether they are dates; and the rows' labels.
+
+    The columns are read as one, so that all have the same order of day and month.
+    """
+    names, options = list(columns), ReadOptions()
+    try:
+        frame = pd.DataFrame(columns)
+        if not all(np.ndim(column) == 1 for column in columns.values()):
+            raise ValueError("one is not a column")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"`{'` and `'.join(names)}` must be columns with a date for each case, such as "
+            f"table['onset']: {error}"
+        ) from None
+    grid = frame_grid(frame.reset_index(drop=True), options)
+    indices, cells = grid.distinct(grid.codes[1:].ravel())
+
+    def place(index: int) -> str:
+        row, column = divmod(int(np.argmax(indices == index)), len(names))
+        return f"row {frame.index[row]} of `{names[column]}`"
+
+    try:
+        times = TimeCells(cells, place, "", "", options).read()
+    except InputError as error:  # Its fix is an option of `read`.
+        cause = str(error).rpartition(". ")[0]
+        raise InputError(f"{cause}. Convert the dates with pandas.to_datetime.") from None
+    for index in np.flatnonzero(np.isnan(times.days) | times.weekly | times.monthly).tolist():
+        if any(map(str.isdigit, text_of(cells[index]))):
+            raise InputError(
+                f"{quoted(cells[index])} ({place(index)}) is not a day like the others. Give all "
+                "as dates or all as day numbers, and leave blank those that are unknown."
+            )
+    for caution in options.cautions:
+        warn(caution)
+    return np.floor(times.days[indices]).reshape(-1, len(names)), times.dated, frame.index
 
 
 def as_times(days: Any, dated: bool) -> Any:

@@ -15,7 +15,13 @@ from jaxepi.data.calendar import Timeline
 from jaxepi.errors import InputError, first_line, recorded_warnings
 from jaxepi.inference.problem.labels import Labels, axes_of, resolved_series
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, declared
-from jaxepi.inference.problem.placement import place, timeline_of, with_checked_delay, with_pipeline
+from jaxepi.inference.problem.placement import (
+    place,
+    timeline_of,
+    with_checked_delay,
+    with_pipeline,
+    with_uncertain_delays,
+)
 from jaxepi.inference.problem.priors import Flat, Priors, typical_value
 from jaxepi.inference.problem.unknowns import (
     Latent,
@@ -182,6 +188,7 @@ def built(
         }
         pairs = list(zip(series, statement.observed, strict=True))
         observed = tuple(with_pipeline(*pair, bound | examples, statement.start) for pair in pairs)
+        observed = with_uncertain_delays(observed) if shapes else observed
         if any(map(operator.is_not, observed, statement.observed)):
             return built(replace(statement, observed=observed), spare, typical)
         state = dict(zip(model.compartments, checked.initial, strict=True))

@@ -41,8 +41,10 @@ from jaxepi.inference.problem.unknowns import (
 from jaxepi.models.dynamics import has_opaque_time
 from jaxepi.models.inspection.thresholds import refuse_jumps
 from jaxepi.models.model import Model
+from jaxepi.observation.line_lists import MOMENTS
 from jaxepi.observation.noise import Binomial, BuiltInNoise
 from jaxepi.observation.observed import Observed
+from jaxepi.observation.reports import UncertainDelay
 from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.runtime.batching import (
     PerReplicate,
@@ -323,6 +325,8 @@ class ModelProblem(Problem):
         }
         for name, axes in model._axes.items():
             labels[name] = [model.strata.get(axis, ()) for axis in axes]  # type: ignore[arg-type]
+        delays = (one._delay for one in self._observed)
+        labels |= {x.name: [MOMENTS] for x in delays if isinstance(x, UncertainDelay)}
         for latent in self._likelihood.latents:
             if isinstance(latent, Walk):
                 times = map(

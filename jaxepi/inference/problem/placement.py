@@ -19,9 +19,10 @@ from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Varying, rows_read
 from jaxepi.observation.delays import Delay, is_distribution, lags_of
+from jaxepi.observation.line_lists import DelayEstimate
 from jaxepi.observation.noise import Binomial, BuiltInNoise, Noise
 from jaxepi.observation.observed import DECIMALS, Observed
-from jaxepi.observation.reports import Reports, VaryingDelay
+from jaxepi.observation.reports import Reports, UncertainDelay, VaryingDelay
 from jaxepi.runtime.batching import PerReplicate, first_replicate, is_marked, map_marked
 from jaxepi.runtime.tracing import float_type, is_traced
 
@@ -54,7 +55,9 @@ def reports_of(one: Observed, prefix: str, unknowns: Unknowns, varies: bool) -> 
         return value
 
     delay, effects = one._delay, one._weekday
-    if any(_is_open(x) for x in _fields(delay).values()):
+    if isinstance(delay, UncertainDelay):
+        delay = VaryingDelay(dict(moments=unknowns.take(delay.name, delay.prior)), delay.family)
+    elif any(_is_open(x) for x in _fields(delay).values()):
         fields = {name: taken(f"delay.{name}", x, ()) for name, x in _fields(delay).items()}
         delay = VaryingDelay(fields, None if isinstance(delay, Delay) else type(delay))
     elif delay is not None:
@@ -137,6 +140,19 @@ def with_pipeline(series: Series, one: Observed, examples: dict[str, Any], start
         return one
     guess = np.mean(counts[0] / early.sum(1)) / step
     return one._with(_pipeline=Free(guess, 0, 1e4 * np.nanmax(values)))
+
+
+def with_uncertain_delays(observed: tuple[Observed, ...]) -> tuple[Observed, ...]:
+    """Each estimated delay becomes one unknown, however many series have it."""
+    unknowns = {
+        id(one._delay): UncertainDelay(f"{one._prefix}delay", one._delay._prior())
+        for one in reversed(observed)
+        if isinstance(one._delay, DelayEstimate)
+    }
+    return tuple(
+        one._with(_delay=unknowns[id(one._delay)]) if id(one._delay) in unknowns else one
+        for one in observed
+    )
 
 
 def with_longer_delay(series: Series, estimates: dict[str, Any]) -> Series:

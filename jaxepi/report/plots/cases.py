@@ -1,6 +1,7 @@
-"""Counts over time."""
+"""Counts over time, and by their delay."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
@@ -28,6 +29,18 @@ def counts(cases: Cases) -> Figure:
     if np.isnan(rows[shown]).any():
         marked = next(axes for axes in grid if axes.get_legend_handles_labels()[0])
         marked.legend(frameon=False)
+    return figure
+
+
+def delays(data: xr.Dataset) -> Figure:
+    shown = data.isel(lag=(data["probability"] + data["observed"])[::-1].cumsum()[::-1] > 5e-3)
+    figure, (axes,) = panels()
+    lags, in_the_end = shown["lag"].values, shown["probability"] * data["observed"].sum()
+    axes.bar(lags, shown["observed"], color=FAINT, label="seen")
+    axes.plot(lags, shown["expected"], marker=".", label="expected so far")
+    axes.plot(lags, in_the_end, linestyle="--", label="as many, without truncation")
+    axes.set(xlabel="Delay in days", ylabel="Cases")
+    axes.legend(frameon=False)
     return figure
 
 
