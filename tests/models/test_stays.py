@@ -75,7 +75,7 @@ def test_r0_the_final_size_and_the_growth_rate_are_the_shapes(shape):
 def test_random_stays_have_the_shape(shape, method):
     model = staged(SIRD, I=shape)
     runs = simulate(model, ALONE, dict(I=5000), days=30, method=method, replicates=20)
-    left = np.mean(runs["I"], 0) / 5000
+    left = np.asarray(runs["I"]).mean(0) / 5000
     assert abs(left - survival(shape, range(31))).max() < stated(model)[1] + 2 / np.sqrt(1e5)
     assert (
         stats.binomtest(int(runs["D"][:, -1].sum()), round(1e5 * (1 - left[-1])), 0.25).pvalue

@@ -214,7 +214,6 @@ def test_fits_and_posteriors_carry_its_uncertainty(estimate, tmp_path):
     table = fitted.table()
     known = jaxepi.fit(*inputs(Delay(estimate.mean, estimate.sd), *free), start=0).table()
     drawn = jaxepi.sample(*inputs(estimate, *priors), start=0).table()
-    print(table, known, drawn, sep="\n")
     assert table.loc["beta", "sd"] > 1.5 * known.loc["beta", "sd"]
     for name, truth in {"beta": 0.5, "I(0)": 10, "delay[mean]": 7, "delay[sd]": 4}.items():
         assert table.loc[name, "lower"] < truth < table.loc[name, "upper"]
