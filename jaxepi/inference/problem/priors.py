@@ -136,12 +136,15 @@ class Priors(eqx.Module):
         return tuple(zip(self.names, map(_free_shape, self.distributions), strict=True))
 
 
+@jax.ensure_compile_time_eval()
 def typical_value(name: str, prior: Any) -> np.ndarray:
     """The median of some draws, for checking the inputs that hold a prior."""
     from numpyro.distributions import Delta, Distribution
 
     if not isinstance(prior, Distribution):
         raise InputError(f"The prior of {name} must come from numpyro.distributions.")
+    if is_traced(prior):
+        raise InputError(f"The prior of {name} is traced. Make it outside jit, vmap and grad.")
     if isinstance(prior, Delta):
         raise InputError(f"The prior of {name} is a single point. Give that number in its place.")
     if taken_apart(prior)[0].support.is_discrete:
@@ -163,6 +166,7 @@ def typical_value(name: str, prior: Any) -> np.ndarray:
     return np.asarray(np.median(values, axis=0))
 
 
+@jax.ensure_compile_time_eval()
 def support_of(name: str, prior: "Distribution") -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each entry."""
     root, transforms = taken_apart(prior)

@@ -47,3 +47,14 @@ def test_a_value_that_a_rate_closes_over_moves_the_optimum():
         return jaxepi.fit(model, dict(rate=Free(1.0)), {}, seen, start=0)["rate"]
 
     assert jax.grad(estimate)(2.0) == pytest.approx(-BEST / 4, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_under_jit_a_prior_gives_the_conjugate_mode():
+    from numpyro.distributions import Gamma
+
+    def mode(counts):
+        seen = Observed(counts, [1, 2], incidence="arrival", noise=jaxepi.Poisson())
+        return jaxepi.fit(ARRIVALS, dict(rate=Gamma(3, 2)), {}, seen, start=0)["rate"]
+
+    assert jax.jit(mode)(np.array([4.0, 6])) == pytest.approx((3 + 10 - 1) / (2 + 2), rel=1e-5)
