@@ -9,8 +9,9 @@ from typing import Any
 
 import typer
 
+from jaxepi.cli.advice import in_flags
 from jaxepi.cli.output import OutputOptions, deliver
-from jaxepi.errors import held_warnings, warn
+from jaxepi.errors import InputError, SimulationError, held_warnings, warn
 from jaxepi.report.answer import Answer
 
 Work = Callable[..., Answer | list[Answer]]
@@ -48,12 +49,23 @@ def command(work: Work | None = None, *, uses_jax: bool = True) -> Any:
         arguments = {
             name: gathered(groups[name]) if name in groups else given[name] for name in own
         }
+        flags = [
+            x for option in context.command.params for x in option.opts + option.secondary_opts
+        ]
         with held_warnings() as cautions:  # They are shown with the answer.
             _warn_of_repeats(context)
             if uses_jax:
                 _configure()
-            answers = work(**arguments)
-            deliver(answers, output, cautions, shlex.join(["jaxepi", *context.obj]))
+            try:
+                answers = work(**arguments)
+            except (InputError, SimulationError) as error:
+                error.args = (in_flags(str(error), flags),)
+                raise
+            answers = answers if isinstance(answers, list) else [answers]
+            for answer in answers:
+                answer.assumptions = [in_flags(line, flags) for line in answer.assumptions]
+            said = [in_flags(caution, flags) for caution in cautions]
+            deliver(answers, output, said, shlex.join(["jaxepi", *context.obj]))
 
     keywords = [option.replace(kind=inspect.Parameter.KEYWORD_ONLY) for option in options]
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]

@@ -60,10 +60,9 @@ def _same_file(path: Path, other: Path) -> bool:
 
 
 def deliver(
-    answers: Answer | list[Answer], output: OutputOptions, warnings: list[str], command: str
+    answers: list[Answer], output: OutputOptions, warnings: list[str], command: str
 ) -> None:
     """Print first, so that a full disk does not lose the answer."""
-    answers = answers if isinstance(answers, list) else [answers]
     warnings = list(dict.fromkeys(warnings))
     if output.json:
         print(json.dumps(_as_json(answers[0], warnings, command), allow_nan=False))

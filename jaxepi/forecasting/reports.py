@@ -181,7 +181,7 @@ def _check_line_list(reports: Reports, table: Columns) -> None:
     rows = np.stack([reports.events, reports.reported, reports.members], axis=1)
     if len(rows) >= 10 and len(np.unique(rows, axis=0)) == len(rows):
         warn(
-            "There is no column `count`, so each row was taken as one case, though no two rows "
+            "There is no column 'count', so each row was taken as one case, though no two rows "
             f"have the same dates. If one of {table.names()} holds counts, name it as `count`."
         )
 

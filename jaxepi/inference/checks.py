@@ -24,7 +24,7 @@ def check_residuals(
     values = problem._likelihood.data(rows) if values is None else values
     remedy = "Let a rate drift with RandomWalk"
     if problem._engine.stochastic:
-        remedy = "Give a flow a `noise`"
+        remedy = "Let a rate fluctuate with Flow(..., noise=...)"
     elif problem._likelihood.walks:
         remedy = "Let the walk step more often, with a smaller `every`"
     shares = np.minimum(unknowns / np.maximum(problem._likelihood.seen(rows), 1), 1)

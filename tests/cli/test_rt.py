@@ -161,7 +161,7 @@ def test_a_file_without_cases_says_so(cli, tmp_path):
         (f"{SI} --window week", "whole number"),
         (f"{SI} --window 7 --window 14", "FIRST:LAST"),
         (f"{SI} --imported cases", "are the same"),
-        ("--method kernel --population 1000000", "needs `deaths`"),
+        ("--method kernel --population 1000000", "needs --deaths"),
         ("--method kernel --population 1.000.000", "is no number"),
     ],
 )

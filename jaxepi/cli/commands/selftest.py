@@ -47,5 +47,5 @@ def selftest(
         assumptions=[f"Each engine makes {RUNS:,} runs. A first call includes compiling."],
         settings=dict(path=path, device=device, devices=len(devices), jax=jax.__version__),
     )
-    deliver(answer, OutputOptions(json=json), warnings, shlex.join(["jaxepi", *context.obj]))
+    deliver([answer], OutputOptions(json=json), warnings, shlex.join(["jaxepi", *context.obj]))
     raise typer.Exit(int(wrong > 0))
