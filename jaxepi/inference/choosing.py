@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SHAPE = 0.7
+_MOST_ERROR = 1.0  # Of a log likelihood. It moves AIC as much as one more unknown does.
 
 
 def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
@@ -28,8 +29,9 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
 
     Returns:
         A row for each, best first: the `criterion`, its `value`, the effective number of
-        `unknowns`, the `difference` from the best, its `error` if both are posteriors, Akaike's
-        `weight`, and whether the criterion is `reliable`.
+        `unknowns`, the `difference` from the best, its `error`, Akaike's `weight`, and whether the
+        criterion is `reliable`. Between posteriors the error is that of sampling the data. Where
+        a fit is of a stochastic model it is that of Monte Carlo, and otherwise there is none.
     """
     import pandas as pd
 
@@ -52,17 +54,20 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
     terms = {name: row.pop("terms", np.nan) for name, row in rows.items()}
     table = pd.DataFrame.from_dict(rows, "index").sort_values("value").rename_axis("model")
     difference = table["value"] - table["value"].min()
-    errors = [np.std(terms[name] - terms[table.index[0]]) for name in table.index]
+    best, chance = table.index[0], table.pop("chance").to_numpy()
+    errors = [np.std(terms[name] - terms[best]) * values[first].size ** 0.5 for name in table.index]
+    between = np.hypot(chance, chance[0])
     weights = np.exp(-difference / 2)
     if len(doubtful := table.index[~table["reliable"]]):
         warn(
             f"The criterion is unreliable for {listed(map(repr, doubtful))}: a fit did not "
-            "converge, Laplace's draws failed their check, or single values sway a posterior too "
-            "much for leave-one-out. A noise with heavier tails often fixes the last."
+            "converge, its filters were too noisy, Laplace's draws failed their check, or single "
+            "values sway a posterior too much for leave-one-out. A noise with heavier tails often "
+            "fixes the last."
         )
     return table.drop(columns="reliable").assign(
         difference=difference,
-        error=np.array(errors) * values[first].size ** 0.5,
+        error=np.where(between > 0, between * (table.index != best), errors),
         weight=weights / weights.sum(),
         reliable=table["reliable"],
     )
@@ -84,8 +89,10 @@ def _aic(fit: Any) -> dict[str, Any]:
     if loss == "pearson":
         deviance += np.log(data["fitted"].where(seen, 1).clip(1e-15)).sum("observation")
     value = float((deviance + 2 * unknowns).sum(skipna=False))
-    reliable = bool(np.all(fit.converged))
-    return dict(criterion="AIC", value=value, unknowns=float(unknowns.sum()), reliable=reliable)
+    errors = np.array(data.get("error", 0))
+    reliable = bool(np.all(fit.converged & (errors <= _MOST_ERROR)))
+    numbers = dict(value=value, unknowns=float(unknowns.sum()), reliable=reliable)
+    return dict(criterion="AIC") | numbers | dict(chance=2 * np.linalg.norm(errors))
 
 
 def _loo(posterior: Any) -> dict[str, Any]:
@@ -101,4 +108,4 @@ def _loo(posterior: Any) -> dict[str, Any]:
     reliable = (steady | (np.asarray(found.pareto_k) <= _MOST_SHAPE)).all()
     reliable &= posterior.settings.get("resampled", True)
     numbers = dict(value=float(each.sum()), unknowns=float(spent), reliable=bool(reliable))
-    return dict(criterion="LOO") | numbers | dict(terms=each)
+    return dict(criterion="LOO") | numbers | dict(terms=each, chance=0.0)

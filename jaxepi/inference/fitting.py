@@ -15,7 +15,7 @@ from jaxepi.errors import (
 )
 from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.gradients import Gradients
-from jaxepi.inference.optimize.search import box_of, other_starts
+from jaxepi.inference.optimize.search import AtLeast, box_of, other_starts
 from jaxepi.inference.particle.fitting import IF2
 from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
@@ -73,14 +73,16 @@ def fit(
             Levenberg-Marquardt. It moves on a logarithmic scale, where 0.05 is a fair Adam step.
             With over 3,000 unknowns the default is L-BFGS, and there are no standard errors.
         max_steps: The most steps from each start: by default 200, or 5,000 with an `optimizer`.
-            For a stochastic model they are passes through the data, by default 50.
-        starts: How many starts to try: by default 1, or 8 for a stochastic model. Those after the
-            first are spread between finite bounds, or within a factor of ten of the first.
-        particles: For a stochastic model. The default is 1,000. Fresh filters that are too noisy
-            get four times as many.
+            For a stochastic model they are passes through the data, by default 50. A search that
+            is left in doubt goes on past the default.
+        starts: How many starts to try: by default 1, or 8 for a stochastic model, and 7 or 16 more
+            if the best has not converged or only one found it. Those after the first are spread
+            between finite bounds, or within a factor of ten of the first.
+        particles: For a stochastic model. By default the search has 1,000, and the fresh filters as
+            many as give the log likelihood an sd below 1, up to 16,000.
         level: The level of the intervals.
         interval: `"wald"` from the standard errors, or `"profile"` from the profile likelihood,
-            which follows a lopsided loss.
+            which follows a lopsided loss. Where standard errors would mislead, it profiles unasked.
         key: A JAX key or a seed, for the further starts and the filters.
         progress: Whether to show a progress bar. The default is to show it on a terminal.
 
@@ -94,23 +96,25 @@ def fit(
     with one_request(), recorded_warnings() as warnings:
         kind = IF2 if problem._engine.stochastic else Gradients
         search = kind.suiting(problem, loss, optimizer, max_steps, particles)
-        check_count("starts", starts := kind.starts if starts is None else starts)
+        check_count("starts", starts := AtLeast(kind.starts) if starts is None else starts)
         box = box_of(problem)
         check_room("starts", starts, 500 + 40 * np.size(box.start))
         if under_trace() or is_traced(problem):
             return TracedFit(*search.under_trace(problem, box, starts, key))  # type: ignore[return-value]
-        points = (box.start, *other_starts(box, starts - 1, np.random.default_rng(seed_of(key))))
+        random = np.random.default_rng(seed_of(key))
+        points = (box.start, *other_starts(box, starts - 1, random))
+        spare = other_starts(box, max(2 * starts, 7) * isinstance(starts, AtLeast), random)
         profiles = interval == "profile"
         longer: ModelProblem | None = problem
         while longer is not None:
             with held_warnings() as cautions:
                 problem, chosen = longer, (level, profiles, as_key(key), progress)
-                solved, numbers = search.fit(problem, box, points, *chosen)
+                solved, numbers = search.fit(problem, box, points, spare, *chosen)
             longer = problem._with_longer_delays(solved.values)
         for caution in cautions:
             warn(caution)
     settings = settings_of(problem) | search.settings(solved)
-    settings |= dict(starts=starts, level=level, interval=interval, seed=seed_of(key))
+    settings |= dict(starts=int(starts), level=level, interval=interval, seed=seed_of(key))
     free = problem._priors.by_name().items()
     settings["free"] = {name: _described(x) for name, x in free if isinstance(x, Flat)}
     return Fit(solved, numbers, settings, [*problem._statement.warnings, *warnings])

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxepi.errors import warn
 from jaxepi.inference.particle import checks
-from jaxepi.inference.particle.bootstrap import estimates
-from jaxepi.inference.particle.recording import Recording, check_no_particles, checked_particles
+from jaxepi.inference.particle.bootstrap import Estimate, estimates
+from jaxepi.inference.particle.recording import Recording, check_no_particles, particle_counts
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
@@ -21,8 +21,11 @@ from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, vmap_replicates
 from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
-from jaxepi.runtime.tracing import is_traced, under_trace
+from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.ode.engine import LANES
+
+_PILOTS = 5
+_MOST_RAISED = 256_000  # Particles over all the rows of a batch that get more than at first.
 
 
 def log_likelihood(
@@ -51,7 +54,9 @@ def log_likelihood(
         observed: An `Observed` with its `noise`, or a list of them.
         start: The day or date of the initial state. The default is the first observation's.
         method: An engine, as for `simulate`.
-        particles: For a stochastic model. The default is 1,000.
+        particles: For a stochastic model. By default five other filters choose the number as
+            `particle_filter` does, from 1,000 to 64,000. The replicates that need more than 1,000
+            may have 256,000 among them. Under `jit` or `vmap` it is 1,000.
         key: For a stochastic model, a JAX key or a seed.
 
     Returns:
@@ -61,7 +66,7 @@ def log_likelihood(
     problem._check_known("log_likelihood")
     problem._check_noise()
     if problem._engine.stochastic:
-        return _estimated(problem, checked_particles(problem, particles), as_key(key))
+        return _estimated(problem, particle_counts(problem, particles), as_key(key))
     check_no_particles(particles)
     if is_traced(problem) or under_trace():
         value, ok = run_compiled(_differentiable, None, problem._likelihood)
@@ -75,26 +80,45 @@ def log_likelihood(
     return refusing_jumps(model, value)
 
 
-def _estimated(problem: ModelProblem, particles: int, key: Array) -> Array:
-    """One filter for each data set."""
-    likelihood, count = problem._likelihood, problem._count
+def _estimated(problem: ModelProblem, counts: list[int], key: Array) -> Array:
+    """One filter for each data set. Others choose its particles, so that it stays unbiased."""
+    likelihood, rows = problem._likelihood, problem._rows
     if under_trace() or is_traced((likelihood, key)):
-        return estimates(likelihood, {}, key, particles).log_likelihood
-    filters = hosts.shared(
-        lambda rows: jax.device_get(estimates(likelihood, {}, key, particles, rows)),
-        problem._rows,
-        lambda: (likelihood, jax.random.key_data(key)),
-    )
-    if (failed := np.flatnonzero(filters.log_likelihood == -np.inf)).size:
-        row = int(np.argmax(filters.faulty) if filters.faulty.any() else failed[0])
+        return estimates(likelihood, {}, key, counts[0]).log_likelihood
+
+    def run(key: Array, particles: int, chosen: np.ndarray) -> Estimate:
+        def share(own: range) -> Estimate:
+            filters = estimates(likelihood, {}, key, particles, chosen[own])
+            return jax.tree.map(np.atleast_1d, jax.device_get(filters))
+
+        return hosts.shared(share, len(chosen), lambda: (likelihood, jax.random.key_data(key)))
+
+    values, variances = np.zeros((2, rows), float_type())
+    faulty, used, left = np.zeros(rows, bool), np.zeros(rows, int), np.arange(rows)
+    for particles in counts:
+        values[left], variances[left], faulty[left] = run(key, particles, left)
+        used[left] = particles
+        if counts[1:]:
+            keys = (jax.random.fold_in(key, 2**31 + i) for i in range(_PILOTS))
+            logs, of_weights, faults = np.stack([run(x, particles, left) for x in keys], 2)
+            variances[left] = np.maximum(of_weights.mean(1), list(map(checks.variance_of, logs)))
+            left = left[(variances[left] > checks.SOUND_VARIANCE) & ~faults.any(1)]
+        if not 0 < 4 * particles * len(left) <= _MOST_RAISED:
+            break
+    if (failed := np.flatnonzero(values == -np.inf)).size:
+        row = int(np.argmax(faulty) if faulty.any() else failed[0])
         one, key = problem._group(row), jax.random.fold_in(key, row)
-        records = Recording(one, np.zeros((1, 0)), key, particles, 1, False).run()[1].records
+        records = Recording(one, np.zeros((1, 0)), key, int(used[row]), 1, False).run()[1].records
         checks.check_faults(one, records)
-        which = f"{failed.size} of {count} replicates give minus infinity. Replicate {row}: "
-        warn(which * bool(count) + str(checks.failure(one, records)))
-    elif (variance := float(np.median(filters.variance))) > checks.MOST_VARIANCE / 2:
+        which = f"{failed.size} of {rows} replicates give minus infinity. Replicate {row}: "
+        warn(which * bool(problem._count) + str(checks.failure(one, records)))
+    elif counts[1:]:
+        noisy = variances > checks.MOST_VARIANCE
+        problem._warn(noisy, checks.too_few(particles, max(variances[noisy], default=1)))
+    # The weights alone show less than all the variance. A grid's far corners are no reason to warn.
+    elif (variance := float(np.median(variances))) > checks.MOST_VARIANCE / 2:
         warn(checks.too_few(particles, variance))
-    return jnp.asarray(filters.log_likelihood)
+    return jnp.asarray(values if problem._count else values[0])
 
 
 def _of_one(likelihood: Likelihood) -> tuple[Array, Array]:

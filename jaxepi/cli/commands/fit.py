@@ -34,7 +34,9 @@ def fit(
     particles: Annotated[
         int | None, typer.Option(min=1, help="With a stochastic --method. [default: as needed]")
     ] = None,
-    starts: Annotated[int, typer.Option(min=1, help="How many starts to try.")] = 12,
+    starts: Annotated[
+        int | None, typer.Option(min=1, help="How many starts to try. [default: 12, or as needed]")
+    ] = None,
     interval: Annotated[
         Literal["wald", "profile"], typer.Option(help="How a fit's intervals are made.")
     ] = "wald",
@@ -62,6 +64,7 @@ def fit(
 ) -> Answer:
     """Fit a model to counts: its ODE or, by particle filters, a stochastic --method."""
     from jaxepi.inference import fitting
+    from jaxepi.inference.optimize.search import AtLeast
     from jaxepi.report import fit_answer
 
     if bayes and (loss not in (None, "likelihood") or interval != "wald"):
@@ -93,7 +96,7 @@ def fit(
     if not bayes:
         observed = observations(model, counts, noise, values, seen.weekday)
         found = fitting.fit(
-            *inputs, observed, loss=loss, starts=starts, interval=interval, **options
+            *inputs, observed, loss=loss, starts=starts or AtLeast(12), interval=interval, **options
         )
         answer = fit_answer.fit_answer(found, ahead)
     else:

@@ -16,6 +16,7 @@ from jaxepi.observation import misfit
 from jaxepi.observation.noise import NegativeBinomial
 
 _MOST_RUNS_BY_CHANCE = 4.0  # Standard deviations, in a direction that the residuals chose.
+ALONE = "Only one of {} starts found the best fit, so there may be a better. Raise `starts`."
 _IMPOSSIBLE = (
     "The loss is not finite at the start: the data are impossible there, or a setting such as "
     "`reporting` is out of range. Give each Free a start, "
@@ -38,10 +39,13 @@ def check_starts(problem: ModelProblem, box: Box, best: Optimum, losses: np.ndar
         raise InputError(_IMPOSSIBLE)
     problem._warn(empty, "There are no values to fit, so the estimates are NaN.")
     problem._warn(failed, f"The model cannot be solved, so the estimates are NaN. {_IMPOSSIBLE}")
-    if len(losses) >= 4:
-        alone = (losses <= best.local.loss + 0.05 * best.local.unit + 1e-12).sum(0) == 1
-        message = f"Only one of {len(losses)} starts found the best fit, so there may be a better."
-        problem._warn(alone & ~failed & ~empty, f"{message} Raise `starts`.")
+    problem._warn(found_once(best, losses) & ~failed & ~empty, ALONE.format(len(losses)))
+
+
+def found_once(best: Optimum, losses: np.ndarray) -> np.ndarray:
+    """The data sets whose best fit came from just one of several starts."""
+    near = losses <= best.local.loss + 0.05 * best.local.unit + 1e-12
+    return (near.sum(0) == 1) & (len(losses) >= 4)
 
 
 def check_search(problem: ModelProblem, search: Search, best: Optimum) -> None:
@@ -62,6 +66,12 @@ def _dispersions(problem: ModelProblem) -> list[str]:
     """Counts that are no wider than Poisson's put no upper limit on these, and need none."""
     noises = (series.noise for series in problem._likelihood.series)
     return slots_in([x for x in noises if isinstance(x, NegativeBinomial)])
+
+
+def any_loose(problem: ModelProblem, box: Box, values: np.ndarray, sd: np.ndarray) -> bool:
+    """Whether an unknown of one data set lies on a bound, or has an error above its value."""
+    loose = ((sd > values) & (box.lower >= 0)) | (values == box.lower) | (values == box.upper)
+    return bool((loose & ~problem._among([*problem._hidden, *_dispersions(problem)])).any())
 
 
 def check_estimates(
@@ -86,16 +96,17 @@ def check_estimates(
     own = values[:, : held.shape[1]]
     fractions = problem._among(fractions_of(problem._likelihood))
     chosen = (own != 0) & ~(fractions & (own == 1))
+    by_wald = not (profiled or problem._engine.stochastic)  # Filters have profiled `any_loose`.
     remedy = "Fix one of the unknowns, add data, or give priors to jaxepi.sample."
     for marks, message in (
         (flat, f"The data do not identify {{}}: other values fit as well. {remedy}"),
         (
-            loose & (not profiled),
+            loose & by_wald,
             f"The data barely identify {{}}: the standard error exceeds the value. {remedy}",
         ),
         (held & chosen, "The estimate of {} lies on its bound. Widen the bound, if it is no law."),
         (
-            held & ~chosen & (not profiled),
+            held & ~chosen & by_wald,
             "The estimate of {} lies on its bound, and the other intervals take it as known.",
         ),
     ):

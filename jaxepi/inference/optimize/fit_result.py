@@ -9,7 +9,6 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jaxepi.data.calendar import Days
 from jaxepi.errors import InputError, check_names, held_warnings, recorded_warnings, warn
@@ -28,6 +27,7 @@ from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.inference.provenance import attributes, check_predicts_alike, refuse
 from jaxepi.models.trees import Tree
 from jaxepi.plotting import plots
+from jaxepi.random.streams import as_key
 from jaxepi.results.base import abridged
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.tracing import float_type
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_PROFILE_STEPS = 20
 _ALLOWANCES = (
     "independent errors of any size",
     "independent errors of any size, and chance in the epidemic itself",
@@ -125,6 +124,8 @@ class Fit(Estimate):
         """The profile of one unknown: the best fit at each of 41 values, with their interval.
 
         If it comes upon a better fit than this one, it warns, and is the profile about that.
+        For a stochastic model there are 16 or more values, whose deviances are filters' estimates.
+        The cut-off is raised for their noise (Ionides et al. 2017).
 
         Args:
             name: An unknown, such as `"beta"` or `"gamma[child]"`.
@@ -132,9 +133,9 @@ class Fit(Estimate):
         """
         import xarray as xr
 
-        problem, rows, search = self._live(), self._chosen(group), self._solved.search
-        if not isinstance(search, Gradients) or self._solved.best.local.curvature is None:
-            raise InputError("This fit has no smooth loss to follow. Give fit interval='profile'.")
+        problem, rows, solved = self._live(), self._chosen(group), self._solved
+        if solved.best.local.curvature is None:
+            raise InputError("This fit has too many unknowns for a profile. Fit fewer.")
         if name in problem._quantities and name not in problem._names:
             raise InputError(
                 f"{name} is derived, but a profile is of an unknown. Make it the unknown, as "
@@ -144,25 +145,23 @@ class Fit(Estimate):
         if len(rows) > 1:
             raise InputError("A profile is of one data set. Name it as `group`.")
         index, row = problem._names.index(name), rows[0]
-
-        def followed(solved: Solved) -> tuple[np.ndarray, list[Optimum]]:
-            limits = solved.profile(index, np.arange(problem._rows) == row)[0]
-            return limits[:, row], [solved.best, *solved.curve(index, limits, _PROFILE_STEPS)]
-
+        if solved.failed[row]:
+            raise InputError("This data set has no estimates, and so no profile.")
+        assert isinstance(solved.search, Gradients | IF2)
         with recorded_warnings() as warnings:
-            solved, (limits, fits) = search.carried_on(self._solved, followed)
-            if solved is not self._solved:
+            key = as_key(np.array(self.settings["seed"], np.uint32)[()])
+            values, deviances, cutoff, limits, beaten = solved.search.profile(
+                solved, index, row, key
+            )
+            if beaten:
                 warn(
                     f"The profile of {name} found a better fit. Fit again with interval='profile'."
                 )
-        values = np.array([solved.box.values(x.position)[row] for x in fits])
         values = np.column_stack([values, problem._group(row)._derived(values)])
-        spread, losses = solved.spread(), np.array([x.local.loss[row] for x in fits])
-        cutoff = special.ndtri((1 + solved.level) / 2) ** 2
         data = xr.Dataset(
             dict(
                 value=(("point", "quantity"), values),
-                deviance=("point", cutoff * (losses - losses[0]) / spread.rise[row, index]),
+                deviance=("point", deviances),
                 cutoff=cutoff,
                 lower=limits[0],
                 upper=limits[1],
@@ -272,9 +271,12 @@ class Fit(Estimate):
         if not problem._engine.stochastic:
             steps = settings["max_steps"] if problem._likelihood.switches() else 1
             with held_warnings():  # The result has them.
-                self._solved = Gradients(settings["loss"], None, steps).solved(
+                solved = Gradients(settings["loss"], None, steps).solved(
                     problem, box, [box._replace(start=start)], level, lambda _: None
                 )
+            self._solved = replace(
+                solved, search=Gradients(settings["loss"], None, settings["max_steps"])
+            )
             return
         rows, stretch = problem._rows, box.stretch(start)
         quantities = np.atleast_2d(data["value"].values).astype(float)[:, None]
@@ -315,7 +317,8 @@ class Fit(Estimate):
         many = many._with(_statement=apart)
         box = solved.box._replace(start=solved.values)
         box = Box(*(np.repeat(x[row : row + 1], len(values[0]), axis=0) for x in box))
-        best = solved.search.run(many, box)
+        assert isinstance(solved.search, Gradients)
+        best = solved.search.finished(many, box, solved.search.run(many, box))
         estimates = box.values(best.position)
         count = self._data.sizes["quantity"] + one._among(one._hidden).sum()
         if count > estimates.shape[1]:

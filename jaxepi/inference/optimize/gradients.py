@@ -7,12 +7,13 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxepi.errors import InputError, check_names, held_warnings, warn
 from jaxepi.inference.optimize import fit_checks, switches
 from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.optimisers import Optimum, checked_steps
-from jaxepi.inference.optimize.search import Box, Search, better_of, other_starts
+from jaxepi.inference.optimize.search import Box, Curve, Search, better_of, other_starts
 from jaxepi.inference.particle.recording import check_no_particles
 from jaxepi.inference.problem.density import LOSSES
 from jaxepi.inference.problem.model_problem import ModelProblem
@@ -23,6 +24,7 @@ from jaxepi.runtime.tracing import is_traced, outside_trace
 
 T = TypeVar("T")
 _MOST_SEARCHES, _MORE_ROUNDS = 4, 9
+_PROFILE_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class Gradients(Search):
         problem: ModelProblem,
         box: Box,
         points: Sequence[np.ndarray],
+        spare: Sequence[np.ndarray],
         level: float,
         profiles: bool,
         key: Array,
@@ -88,7 +91,7 @@ class Gradients(Search):
         with progress_bar("Fitting", len(points) + refits, progress) as advance:
             boxes = (self.started(problem, box._replace(start=point)) for point in points)
             solved, numbers = self.carried_on(
-                self.solved(problem, box, list(boxes), level, advance),
+                self.solved(problem, box, list(boxes), level, advance, spare),
                 lambda solved: solved.numbers(profiles, advance),
             )
         fit_checks.check_search(solved.problem, self, solved.best)
@@ -101,6 +104,29 @@ class Gradients(Search):
             solved.meat,
         )
         return solved, numbers | misfit
+
+    def profile(self, solved: Solved, index: int, row: int, key: Array) -> Curve:
+        """At 41 values, about any better fit that it comes upon."""
+
+        def followed(solved: Solved) -> tuple[np.ndarray, list[Optimum]]:
+            limits = solved.profile(index, np.arange(solved.problem._rows) == row)[0]
+            return limits[:, row], [solved.best, *solved.curve(index, limits, _PROFILE_STEPS)]
+
+        last, (limits, fits) = self.carried_on(solved, followed)
+        values = np.array([last.box.values(x.position)[row] for x in fits])
+        losses = np.array([x.local.loss[row] for x in fits])
+        cutoff = special.ndtri((1 + last.level) / 2) ** 2
+        deviances = cutoff * (losses - losses[0]) / last.spread().rise[row, index]
+        return Curve(values, deviances, cutoff, limits, last is not solved)
+
+    def finished(self, problem: ModelProblem, box: Box, best: Optimum) -> Optimum:
+        """After more rounds, if it has not converged."""
+        for _ in range(self.more_rounds):
+            if (best.converged | ~np.isfinite(best.local.loss)).all():
+                break
+            again = self.run(problem, box._replace(start=box.values(best.position)))
+            best = better_of(best, again._replace(steps=again.steps + best.steps))
+        return best
 
     def carried_on(self, solved: Solved, work: Callable[[Solved], T]) -> tuple[Solved, T]:
         """`work`, and again from any better fit that its profiles come upon."""
@@ -117,20 +143,32 @@ class Gradients(Search):
         return solved, result
 
     def solved(
-        self, problem: ModelProblem, box: Box, starts: Sequence[Box], level: float, advance: Report
+        self,
+        problem: ModelProblem,
+        box: Box,
+        starts: Sequence[Box],
+        level: float,
+        advance: Report,
+        spare: Sequence[np.ndarray] = (),
     ) -> Solved:
+        """The `spare` starts are for data sets whose best fit is unfinished, or was found once."""
+
         def run(box: Box) -> Optimum:
             best = self.run(problem, box)
             advance(1)
             return best
 
         fits = list(map(run, starts))
-        best = reduce(better_of, fits)
-        for _ in range(self.more_rounds):
-            if (best.converged | ~np.isfinite(best.local.loss)).all():
-                break
-            again = self.run(problem, box._replace(start=box.values(best.position)))
-            best = better_of(best, again._replace(steps=again.steps + best.steps))
+        best = self.finished(problem, box, reduce(better_of, fits))
+        doubtful = ~best.converged | fit_checks.found_once(
+            best, np.array([x.local.loss for x in fits])
+        )
+        if self.more_rounds and (doubtful := doubtful & np.isfinite(best.local.loss)).any():
+            for point in spare:
+                start = self.started(problem, box._replace(start=point)).start
+                start = np.where(doubtful[:, None], start, box.values(best.position))
+                fits.append(run(box._replace(start=start)))
+                best = better_of(best, fits[-1])
         solved = Solved(problem, self, box, best, level)
         indices = np.flatnonzero(problem._among(problem._likelihood.switches())).tolist()
         if indices and solved.best.local.curvature is not None and not solved.failed.all():

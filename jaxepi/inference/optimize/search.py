@@ -60,6 +60,26 @@ class Box(NamedTuple):
         return np.hypot(self.scale, values)
 
 
+class Curve(NamedTuple):
+    """The profile of one unknown in one data set.
+
+    Attributes:
+        values: Of all the unknowns, shape `(point, unknown)`.
+        cutoff: The deviance at the `limits`.
+        beaten: Whether it came upon a better fit.
+    """
+
+    values: np.ndarray
+    deviances: np.ndarray
+    cutoff: float
+    limits: np.ndarray
+    beaten: bool
+
+
+class AtLeast(int):
+    """A number of starts that nobody asked for, so that a search in doubt may try more."""
+
+
 def box_of(problem: ModelProblem) -> Box:
     """A prior's bounds are those of its support."""
     priors, fractions = problem._priors.by_name(), fractions_of(problem._likelihood)

@@ -148,7 +148,11 @@ class Estimate(NamedTuple):
 
 
 def estimates(
-    likelihood: Likelihood, values: Values, key: Array, particles: int, rows: range | None = None
+    likelihood: Likelihood,
+    values: Values,
+    key: Array,
+    particles: int,
+    rows: np.ndarray | None = None,
 ) -> Estimate:
     """One filter for each group, or for those in `rows`."""
     count = replicate_count((likelihood, values))
@@ -156,9 +160,9 @@ def estimates(
     tree = (*schedule_of(likelihood), values, jax.random.key_data(key), numbers)
     if under_trace() or is_traced(tree):
         return run_sharded(_estimates, particles, when_differentiated(tree, _refuse))
-    rows = rows or range(count or 1)
-    tree = map_marked(lambda x: PerReplicate(x[rows.start : rows.stop]), tree)
-    return run_sharded(_estimates, particles, tree, len(rows) * particles)
+    if rows is not None:
+        tree = map_marked(lambda x: PerReplicate(x[rows]), tree)
+    return run_sharded(_estimates, particles, tree, (replicate_count(tree) or 1) * particles)
 
 
 def _estimates(particles: int, tree: PyTree) -> Estimate:

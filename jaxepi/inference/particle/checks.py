@@ -13,26 +13,56 @@ from jaxepi.inference.particle.recording import Record, Recording
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.simulation import status
 
-MOST_VARIANCE = 4.0  # Of one filter's log likelihood.
+SOUND_VARIANCE, MOST_VARIANCE = 1.0, 4.0  # Of one filter's log likelihood: the aim, and the limit.
 _LEAST_ESS = 3
 
 
-def mean_likelihood(estimates: np.ndarray) -> tuple[float, float]:
-    """The log of the mean of some filters' likelihoods, and its jackknife standard error."""
+def mean_likelihood(estimates: np.ndarray, of_weights: float = 0) -> tuple[float, float]:
+    """The log of the mean of some filters' likelihoods, and its root mean square error.
+
+    The error is that of lognormal likelihoods with this spread, and so holds the bias. A jackknife
+    would see only the gap between the best two, since noisy filters leave the mean to those.
+
+    Args:
+        of_weights: The variance that the weights show. As it passes 1, every filter misses the same
+            rare paths and the spread understates the bias. Adding its square is an empirical rule.
+    """
     count = len(estimates)
     value = float(special.logsumexp(estimates) - math.log(count))
     if count < 2 or value == -np.inf:
         return value, np.nan
-    others = special.logsumexp(np.where(np.eye(count), -np.inf, estimates), axis=1)
-    return value, float(np.sqrt((count - 1) * others.var())) if others.min() > -np.inf else np.inf
+    sd, random = (variance_of(estimates) + of_weights**2) ** 0.5, np.random.default_rng(0)
+    logs = random.normal(-(sd**2) / 2, sd, (100 + 20_000 // count, count))
+    return value, float(np.mean((special.logsumexp(logs, 1) - math.log(count)) ** 2) ** 0.5)
 
 
 def variance_of(estimates: np.ndarray) -> float:
-    """Of some filters' log likelihoods. Those that failed count as far out."""
-    finite = estimates[np.isfinite(estimates)]
-    if len(finite) < 2:
+    """Of some filters' log likelihoods. Those that failed, or lost the epidemic, add a little."""
+    if len(kept := estimates[np.isfinite(estimates)]) < 2:
         return 100.0
-    return float(finite.var(ddof=1) + 4 * (len(estimates) / len(finite) - 1))
+    middle = np.median(kept)
+    kept = kept[kept >= middle - 4 * (kept.max() - middle) - 10]
+    return float(kept.var(ddof=1) + 4 * (len(estimates) / len(kept) - 1))
+
+
+def are_sound(records: Record, particles: int, most: float = SOUND_VARIANCE) -> bool:
+    return (
+        bool(np.isfinite(records.log_likelihood).all())
+        and _variance_in(records, particles) <= most
+        and np.median(records.ess, 0).min() >= _LEAST_ESS
+    )
+
+
+def variance_of_weights(records: Record, particles: int) -> float:
+    """The least that a filter's log likelihood can have, among those that did not fail."""
+    ess = records.ess[records.ess.all(1)]
+    return float((1 / ess - 1 / particles).sum() / max(len(ess), 1))
+
+
+def _variance_in(records: Record, particles: int) -> float:
+    estimates = records.log_likelihood.sum(1)
+    spread = variance_of(estimates) if len(estimates) > 1 else 0
+    return max(variance_of_weights(records, particles), spread)
 
 
 def explain_failure(problem: ModelProblem, vector: np.ndarray, key: Array, particles: int) -> None:
@@ -90,11 +120,8 @@ def check_filters(problem: ModelProblem, records: Record, particles: int, where:
     check_faults(problem, records)
     if message := failure(problem, records):
         return warn(where + message)
-    variance = (1 / records.ess - 1 / particles).sum(1).mean()
-    if len(records.ess) > 1:
-        variance = max(variance, records.log_likelihood.sum(1).var(ddof=1))
-    ess = np.median(records.ess, 0)
-    if variance > MOST_VARIANCE or ess.min() < _LEAST_ESS:
+    if not are_sound(records, particles, MOST_VARIANCE):
+        variance, ess = _variance_in(records, particles), np.median(records.ess, 0)
         worst = f" At time {_time(problem, ess.argmin())}, only {ess.min():.2g} carried the weight."
         warn(where + too_few(particles, variance, ess.min()) + worst)
 
@@ -107,8 +134,8 @@ def too_few(particles: int, variance: float, least_ess: float = np.inf) -> str:
     factor = min(max(2 * variance, 10 * _LEAST_ESS / least_ess * (least_ess < _LEAST_ESS)), 100)
     unit = 10 ** math.floor(math.log10(particles * factor))
     return (
-        f"{particles:,} particles are too few: a filter's log likelihood has an sd of about "
-        f"{variance**0.5:.2g}, and tends to be too low. Give "
+        f"{particles:,} particles are too few: a filter's log likelihood has an sd of "
+        f"{variance**0.5:.2g} or more, and tends to be too low. Give "
         f"particles={math.ceil(particles * factor / unit) * unit}, or more if the model fits badly."
     )
 

@@ -1,5 +1,6 @@
 """The particle filter as a user calls it, and its result."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,7 +15,7 @@ from jaxepi.errors import InputError, check_count, check_level, check_names, rec
 from jaxepi.inference.estimate import Estimate
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import PARTICLES
-from jaxepi.inference.particle.recording import Record, Recorded, Recording, checked_particles
+from jaxepi.inference.particle.recording import Record, Recorded, Recording, particle_counts
 from jaxepi.inference.problem.labels import resolved_series
 from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
@@ -45,8 +46,8 @@ _FEWEST_LINEAGES = 20
 class Filtered(Estimate):
     """What `particle_filter` found. With many data sets, every array has the data set first.
 
-    `to_xarray()` also holds each filter's own numbers, the draws of each value given those before
-    it (`predicted`), and the residuals from those.
+    `to_xarray()` also holds each filter's own numbers, the `particles` in each, the draws of each
+    value given those before it (`predicted`), and the residuals from those.
     """
 
     _recordings: Sequence[Recording] = ()
@@ -63,14 +64,15 @@ class Filtered(Estimate):
         import xarray as xr
 
         self._problem, rows = problem, problem._rows
+        given = None if settings.get("particles_chosen") else settings["particles"]
         with progress_bar("Filtering", rows * len(problem._likelihood.times), progress) as advance:
-            self._filter(settings, earlier, advance)
+            self._filter(settings, [particle_counts(problem, given)] * rows, earlier, advance)
         pairs = list(zip(self._recordings, self._recorded, strict=True))
         with recorded_warnings() as warnings:
             for label, (own, one) in zip(problem._groups, pairs, strict=True):
                 where = f"Data set {label}: " if problem._count else ""
                 checks.check_filters(own.problem, one.records, own.particles, where)
-        data, *_ = parts = [_described(own.problem, one) for own, one in pairs]
+        data, *_ = parts = [_described(own.problem, one, own.particles) for own, one in pairs]
         if problem._count:
             data = xr.concat(parts, "dataset").assign_coords(dataset=problem._groups)
         for kind in ("filtered", "smoothed") * (settings["paths"] > 0):
@@ -79,7 +81,7 @@ class Filtered(Estimate):
             data = problem._trajectory(path)._stored_in(data, kind)
         data, settings = (
             data.assign_attrs(attributes(problem)),
-            {**settings, **settings_of(problem)},
+            {**settings, **settings_of(problem), "particles": int(data["particles"].max())},
         )
         super().__init__(data, settings, [*problem._statement.warnings, *warnings])
 
@@ -90,7 +92,7 @@ class Filtered(Estimate):
 
     @property
     def error(self) -> np.ndarray:
-        """The Monte Carlo standard error of that, by the jackknife. It needs two filters."""
+        """The Monte Carlo error of that, with its bias, from the spread of two or more filters."""
         return self._data["error"].values.copy()[()]
 
     @property
@@ -103,8 +105,7 @@ class Filtered(Estimate):
         """Whole paths given all the data. It warns where these descend from a few particles."""
         paths = self._stored("smoothed")
         lineages = self._data["lineages"].values.reshape(-1, self._data.sizes["stop"]).min(0)
-        few = lineages < min(_FEWEST_LINEAGES, paths.ok.shape[-1] / 2)
-        if few.any():
+        if (few := _are_few(lineages, paths.ok.shape[-1])).any():
             warn(
                 f"Up to time {calendar.label(self._data['stop'].values[few][-1])}, the smoothed "
                 f"paths descend from as few as {lineages.min()} particles, so their bands may not "
@@ -123,7 +124,9 @@ class Filtered(Estimate):
         return columns.to_dataframe().rename(columns=dict(conditional="log_likelihood"))
 
     def update(self, observed: Observed | Sequence[Observed]) -> "Filtered":
-        """Go on with new data. The result is that of filtering all the data at once.
+        """Go on with new data. The result is that of filtering all the data with its particles.
+
+        If their number was not given and the new data need more, the filters start again.
 
         Args:
             observed: The same series, with only their new values or with all. Where times repeat,
@@ -176,25 +179,33 @@ class Filtered(Estimate):
         return paths
 
     def _filter(
-        self, settings: Mapping[str, Any], earlier: Sequence[Recording], advance: Report | None
+        self,
+        settings: Mapping[str, Any],
+        counts: Sequence[Sequence[int]],
+        earlier: Sequence[Recording] = (),
+        advance: Report | None = None,
     ) -> None:
+        """Each data set tries its own `counts` of particles in turn, until they are enough."""
         problem, paths, filters = self._live(), settings["paths"], settings["filters"]
-        key, kept = (
-            as_key(np.array(settings["seed"], np.uint32)[()]),
-            -(-(paths or PARTICLES) // filters),
-        )
-        recordings = [one.on_to(problem._group(row)) for row, one in enumerate(earlier)] or [
-            Recording(
-                problem._group(row),
-                np.zeros((filters, 0)),
-                jax.random.fold_in(key, row),
-                settings["particles"],
-                kept,
-                paths > 0,
-            )
-            for row in range(problem._rows)
-        ]
-        self._recordings, self._recorded = zip(*(x.run(advance) for x in recordings), strict=True)
+        key, vectors = as_key(np.array(settings["seed"], np.uint32)[()]), np.zeros((filters, 0))
+        kept = -(-(paths or PARTICLES) // filters)
+
+        def run(row: int) -> tuple[Recording, Recorded]:
+            one, own = problem._group(row), jax.random.fold_in(key, row)
+            tries = [Recording(one, vectors, own, count, kept, paths > 0) for count in counts[row]]
+            if earlier and (begun := earlier[row].on_to(one)).states is not None:
+                tries = [begun, *(x for x in tries if x.particles > begun.particles)]
+            for unrun in tries:
+                recording, recorded = unrun.run(advance if unrun is tries[0] else None)
+                records, pasts = recorded.records, recorded.paths
+                thin = pasts and _are_few(pasts.lineages.sum(0), kept * filters).any()
+                if records.faults.any() or (
+                    checks.are_sound(records, unrun.particles) and not thin
+                ):
+                    break
+            return recording, recorded
+
+        self._recordings, self._recorded = zip(*map(run, range(problem._rows)), strict=True)
 
     def _restore(self, problem: ModelProblem) -> None:
         super()._restore(problem)
@@ -208,12 +219,17 @@ class Filtered(Estimate):
 
     def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden]:
         if not self._recorded:  # A file does not hold the particles.
-            self._filter(self.settings, (), None)
+            used = self._data.get("particles", [self.settings["particles"]] * self._live()._rows)
+            self._filter(self.settings, np.reshape(np.array(used), (-1, 1)).tolist())
         problem, recorded = self._recordings[row].problem, self._recorded[row]
         if not (alive := recorded.records.log_likelihood.sum(1) > -np.inf).any():
             raise InputError(str(checks.failure(problem, recorded.records)))
         hidden = hidden_in(problem, jax.tree.map(lambda x: x[alive], recorded))
         return np.zeros((len(hidden.path.status), 0)), hidden
+
+
+def _are_few(lineages: np.ndarray, paths: int) -> np.ndarray:
+    return lineages < min(_FEWEST_LINEAGES, paths / 2)
 
 
 def hidden_in(problem: ModelProblem, recorded: Recorded) -> Hidden:
@@ -238,7 +254,8 @@ def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarr
     for kind in ("expected", "predicted"):
         draws = getattr(records, kind).swapaxes(1, 3)[:, :, series, np.concatenate(stops)]
         found[kind] = np.where(modelled, draws.reshape(-1, len(series)), np.nan)
-    means, random = found["expected"].mean(0), np.random.default_rng(0)
+    # One seed for all data would break ties alike in each, and bias the checks of small counts.
+    means, random = found["expected"].mean(0), np.random.default_rng(zlib.crc32(observed.tobytes()))
     scores = misfit.from_draws(
         problem._observed, observed, means[None], found["predicted"][None], random
     )
@@ -250,17 +267,20 @@ def _path(problem: ModelProblem, values: np.ndarray) -> Any:
     return as_path(problem._likelihood, rows.reshape(len(rows), -1, *rows.shape[3:]))
 
 
-def _described(problem: ModelProblem, found: Recorded) -> "xr.Dataset":
+def _described(problem: ModelProblem, found: Recorded, particles: int) -> "xr.Dataset":
     import xarray as xr
 
     records, by_filter = found.records, ("filter", "stop")
     so_far = records.log_likelihood.cumsum(1)
-    value, error = checks.mean_likelihood(so_far[:, -1])
+    value, error = checks.mean_likelihood(
+        so_far[:, -1], checks.variance_of_weights(records, particles)
+    )
     with np.errstate(invalid="ignore"):
         conditional = np.diff(special.logsumexp(so_far, 0) - np.log(len(so_far)), prepend=0)
     variables: dict[str, Any] = dict(
         log_likelihood=value,
         error=error,
+        particles=particles,
         estimate=("filter", so_far[:, -1]),
         conditional=("stop", conditional),
         ess=(by_filter, records.ess),
@@ -282,7 +302,7 @@ def particle_filter(
     *,
     start: Start | None = None,
     method: str | Engine | None = None,
-    particles: int = PARTICLES,
+    particles: int | None = None,
     filters: int = 10,
     paths: int = 1000,
     level: float = 0.95,
@@ -292,14 +312,15 @@ def particle_filter(
     """Follow a stochastic epidemic through its data, by the bootstrap filter (Gordon et al. 1993).
 
     It warns if every particle fails, or if there are too few. Its first filter is the one that
-    `log_likelihood` runs with the same `key`.
+    `log_likelihood` runs with the same `key` and `particles`.
 
     Args:
         model: A `ModelProblem` with a stochastic `method` and no unknowns. Or a model, with
             `parameters`, `initial`, `observed` and `start` as for that class. Each series needs
             its `noise`. Where people are whole, what a function gives as `initial` is rounded.
         method: With a model, a stochastic engine. The default is `"binomial"`.
-        particles: In each filter.
+        particles: In each filter. By default each data set gets 1,000, and then four times as many
+            until a filter's log likelihood has an sd below 1, up to 64,000.
         filters: How many, for the Monte Carlo error. They share the devices and the hosts.
         paths: The filtered and the smoothed paths to keep, rounded up to a multiple of `filters`.
             With 0, memory does not grow with time.
@@ -324,7 +345,6 @@ def particle_filter(
             "A filter needs a stochastic model, such as method='binomial'. For the ODE, use "
             "jaxepi.log_likelihood."
         )
-    particles = checked_particles(problem, particles)
-    check_room("filters", filters, 200 * particles)
-    settings = dict(particles=particles, filters=filters, paths=paths, level=level)
-    return Filtered(problem, settings | dict(seed=seed_of(key)), progress)
+    check_room("filters", filters, 200 * (first := particle_counts(problem, particles)[0]))
+    settings = dict(particles=first, filters=filters, paths=paths, level=level, seed=seed_of(key))
+    return Filtered(problem, settings | dict(particles_chosen=particles is None), progress)

@@ -15,22 +15,23 @@ from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.optimize import fit_checks
 from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.search import Box, Search, coordinates_of
+from jaxepi.inference.optimize.search import Box, Curve, Search, coordinates_of
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.filtering import hidden_in, one_step_ahead
 from jaxepi.inference.particle.iterated import PASSES, Filters, Target, if2
-from jaxepi.inference.particle.recording import Recording, checked_particles
+from jaxepi.inference.particle.recording import Recording, checked_particles, particle_counts
 from jaxepi.inference.particle.surface import Profile, Surface, profile_of, surface_near
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import Hidden
-from jaxepi.inference.problem.unknowns import DRAWS, unpack
+from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.runtime.blocks import Report, progress_bar
 
 _RANKING, _REPORTING, _PREDICTING = 4, 16, 50  # Filters.
-_MOST_RAISED = 4  # Times the particles of the search, for the fresh filters.
+_MOST_PARTICLES, _MOST_CLIMBS = 16_000, 3
 _MOST_MISFIT = 0.15
+_WORTH_A_CLIMB = 0.25  # A gain in the log likelihood.
 
 
 class _Maximum(NamedTuple):
@@ -43,7 +44,7 @@ class _Maximum(NamedTuple):
     particles: int
     fitted: np.ndarray
     residual: np.ndarray
-    profiles: Sequence[Profile] = ()
+    profiles: Sequence[Profile] = ()  # Of each unknown in turn, about each top that is likely.
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,15 @@ class Iterated(Solved):
 
 @dataclass(frozen=True)
 class IF2(Search):
-    """The method of `fit` for a stochastic model. Its `max_steps` are passes through the data."""
+    """The method of `fit` for a stochastic model. Its `max_steps` are passes through the data.
 
-    particles: int
+    Attributes:
+        particles: As the user gave them, if at all.
+        more_passes: Whether a search that is in doubt may go on past `max_steps`.
+    """
+
+    particles: int | None
+    more_passes: bool = False
     starts: ClassVar[int] = 8
 
     @classmethod
@@ -107,14 +114,16 @@ class IF2(Search):
                 "or PerReplicate(prior), or declare the groups as strata of one model."
             )
         problem._check_noise()
-        check_count("max_steps", max_steps := PASSES if max_steps is None else max_steps)
-        return cls("likelihood", "IF2", max_steps, checked_particles(problem, particles))
+        check_count("max_steps", passes := PASSES if max_steps is None else max_steps)
+        checked_particles(problem, particles)
+        return cls("likelihood", "IF2", passes, particles, max_steps is None)
 
     def under_trace(self, *_: Any) -> NoReturn:
         raise InputError("Under jit, vmap or grad, fit needs method='ode'. Call it outside them.")
 
     def settings(self, solved: Any) -> dict[str, Any]:
-        particles = dict(particles=self.particles, fresh_particles=solved.particles)
+        first = checked_particles(solved.problem, self.particles)
+        particles = dict(particles=first, fresh_particles=solved.particles)
         return dict(loss=self.loss, optimizer=self.optimizer, max_steps=self.max_steps) | particles
 
     def fit(
@@ -122,6 +131,7 @@ class IF2(Search):
         problem: ModelProblem,
         box: Box,
         points: Sequence[np.ndarray],
+        spare: Sequence[np.ndarray],
         level: float,
         profiles: bool,
         key: Array,
@@ -131,21 +141,113 @@ class IF2(Search):
         rows, passes = problem._rows, self.max_steps
         work = rows * (passes * (1 + len(problem._names) * profiles) + 1)
         with progress_bar("Fitting", work, progress) as report:
-            search = partial(_search, passes=passes, profile_level=level * profiles, report=report)
-            parts = _each_data_set(problem, box, points, self.particles, key, search)
-        each = jax.tree.map(lambda *x: np.stack(x), *(part._replace(profiles=()) for part in parts))
+            search = partial(self._search, len(points), level, profiles, report)
+            particles = checked_particles(problem, self.particles)
+            parts = _each_data_set(problem, box, [*points, *spare], particles, key, search)
+        most = max(len(part.ends) for part in parts)
+        ends = (np.append(x.ends, np.full(most - len(x.ends), np.nan)) for x in parts)
+        alike = (x._replace(ends=own, profiles=()) for x, own in zip(parts, ends, strict=True))
+        each = jax.tree.map(lambda *x: np.stack(x), *alike)
         curvature = np.linalg.inv(each.top.covariance + each.top.error)
         loss, fitted = -each.log_likelihood, Fitted(each.fitted)
         local = Local(loss, 0 * box.start, curvature, np.ones(rows), fitted)
         best = Optimum(each.top.centre, local, each.top.settled, np.full(rows, passes))
         solved = Iterated(problem, self, box, best, level, particles=int(each.particles.max()))
         numbers = solved.numbers(False, lambda _: None)
-        if profiles:
-            _by_profiles(solved, parts, numbers)
+        _by_profiles(solved, parts, numbers)
         unknowns = solved.degrees_of_freedom()
         misfit = check_residuals(problem, each.residual, each.fitted, unknowns)
         checked = dict(residual=each.residual, misfit=misfit)
         return solved, numbers | checked | dict(error=each.error, start_loss=-each.ends)
+
+    def profile(self, solved: Any, index: int, row: int, key: Array) -> Curve:
+        """At 16 or more values, by filters like those that gave the estimates."""
+        box, centre = Box(*(x[row] for x in solved.box)), solved.best.position[row]
+        filters = _filters(solved.problem._group(row), box, key, solved.particles)
+        covariance = np.linalg.inv(solved.best.local.curvature[row])
+        top = Surface(centre, covariance, 0 * covariance, True, 0)
+        one = profile_of(filters, top, index, solved.level, self.max_steps)
+        limits = box.values(one.limits[:, None] + 0 * centre)[:, index]
+        beaten = _rival(filters, top, [one])[1] > 0
+        return Curve(box.values(one.points), one.deviances, one.cutoff, limits, beaten)
+
+    def _search(
+        self,
+        count: int,
+        level: float,
+        profiled: bool,
+        report: Report,
+        problem: ModelProblem,
+        box: Box,
+        filters: Filters,
+        starts: np.ndarray,
+    ) -> _Maximum:
+        """From the first `count` starts. The others are spare, for a search that is in doubt."""
+        if not problem._likelihood.seen(1).any():
+            raise InputError(
+                "There are no values to fit: each is missing, or comes before `start`."
+            )
+        counts, passes = particle_counts(problem, self.particles, _MOST_PARTICLES), self.max_steps
+        ends, spare = if2(filters, starts[:count, None], passes, report=report), starts[count:]
+        for again in (self.more_passes or len(spare) > 0, False):
+            heights = filters.heights(ends, _RANKING)[0]
+            fresh, noise = filters.sized(
+                ends[heights.argmax()], counts, _REPORTING, checks.SOUND_VARIANCE
+            )
+            if fresh.particles > filters.particles:
+                heights = fresh.heights(ends, _RANKING)[0]
+            if not np.isfinite(heights).any():
+                checks.explain_failure(problem, box.values(ends[0]), filters.key, fresh.particles)
+            top = _top_near(fresh, ends[heights.argmax()])
+            alone = len(ends) >= 4 and np.sum(heights > heights.max() - 3 - 2 * noise**0.5) == 1
+            if not again or (top.settled and not alone):
+                break
+            filters = filters.with_particles(max(filters.particles, fresh.particles // 4))
+            # A lone best end stays as it is, for the others to confirm.
+            going = self.more_passes & ~(alone & (heights == heights.max()))
+            onward = if2(filters, np.vstack([ends[going], spare])[:, None], passes)
+            ends = np.vstack([ends[~going], onward])
+        if alone:
+            warn(fit_checks.ALONE.format(len(ends)))
+        report(1)
+        profiles: Sequence[Profile] = ()
+        # Wald intervals may not cover where the log likelihood is far from a quadratic.
+        lopsided = top.settled and top.misfit > 2 * noise + _MOST_MISFIT * len(top.centre)
+        values = box.values(top.centre)
+        sd = box.stretch(values) * np.diag(top.covariance + top.error) ** 0.5
+        if profiled or lopsided or fit_checks.any_loose(problem, box, values, sd):
+            top, profiles = _profiled(fresh, top, level, passes, report)
+        if not top.settled:
+            warn(
+                "The fit did not converge: fresh filters show no clear top to the likelihood. Fix "
+                "an unknown that the data cannot tell, or give priors to jaxepi.sample."
+                + " Or leave out `particles`, so that enough are chosen."
+                * (noise > 1 == len(counts))
+            )
+        vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
+        key = jax.random.fold_in(filters.key, next(filters.calls))
+        records = Recording(problem, vectors, key, fresh.particles, 1, False).run()[1].records
+        checks.check_filters(problem, records, fresh.particles)
+        of_weights = checks.variance_of_weights(records, fresh.particles)
+        value, error = checks.mean_likelihood(records.log_likelihood.sum(1), of_weights)
+        ahead = one_step_ahead(problem, records)
+        return _Maximum(
+            top,
+            value,
+            error,
+            heights,
+            fresh.particles,
+            ahead["fitted"],
+            ahead["residual"],
+            profiles,
+        )
+
+
+def _filters(problem: ModelProblem, box: Box, key: Array, particles: int) -> Filters:
+    """Of one data set."""
+    space = coordinates_of(problem, Box(*(x[None] for x in box)))
+    target = Target.of(problem, space, box.position(box.lower), box.position(box.upper))
+    return Filters(target, key, particles)
 
 
 def _each_data_set(
@@ -160,9 +262,7 @@ def _each_data_set(
     rows, parts, errors = len(box.start), [], []
     for row in range(rows):
         own, one = Box(*(x[row] for x in box)), problem._group(row)
-        bounds = own.position(own.lower), own.position(own.upper)
-        target = Target.of(one, coordinates_of(one, Box(*(x[None] for x in own))), *bounds)
-        filters = Filters(target, jax.random.fold_in(key, row), particles)
+        filters = _filters(one, own, jax.random.fold_in(key, row), particles)
         starts = own.position(np.array(points)[:, row])
         with held_warnings() as cautions:
             try:
@@ -179,98 +279,69 @@ def _each_data_set(
     return parts
 
 
-def _search(
-    problem: ModelProblem,
-    box: Box,
-    filters: Filters,
-    starts: np.ndarray,
-    passes: int,
-    profile_level: float,
-    report: Report,
-) -> _Maximum:
-    if not problem._likelihood.seen(1).any():
-        raise InputError("There are no values to fit: each is missing, or comes before `start`.")
-    ends = if2(filters, starts[:, None], passes, report=report)
-    estimates = filters(np.repeat(ends, _RANKING, 0)).reshape(len(ends), -1)
-    heights = np.array([checks.mean_likelihood(x)[0] for x in estimates])
-    best, fresh = ends[heights.argmax()], filters
-    noise = checks.variance_of(at_best := filters(np.tile(best, (_REPORTING, 1))))
-    if not np.isfinite(at_best).any():
-        checks.explain_failure(problem, box.values(best), filters.key, filters.particles)
-    if noise > 1:
-        fresh = filters.with_particles(filters.particles * _MOST_RAISED)
-        noise = checks.variance_of(at_best := fresh(np.tile(best, (_REPORTING, 1))))
+def _top_near(filters: Filters, position: np.ndarray) -> Surface:
     random = np.random.default_rng(np.asarray(jax.random.key_data(filters.key)))
-    bounds = box.position(box.lower), box.position(box.upper)
-    top = surface_near(fresh, best, bounds, random, effort=3)
-    (before, doubt), (after, _) = map(
-        checks.mean_likelihood, (at_best, fresh(np.tile(top.centre, (_REPORTING, 1))))
-    )
-    if after < before - 2 * doubt:  # The quadratic's top is not the likelihood's.
-        top = top._replace(centre=best)
-    report(1)
-    profiles = []
-    for index in range(len(best) if profile_level else 0):
-        profiles.append(profile_of(fresh, top, index, profile_level, passes))
-        report(passes)
-    vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
-    key = jax.random.fold_in(filters.key, next(filters.calls))
-    records = Recording(problem, vectors, key, fresh.particles, 1, False).run()[1].records
-    checks.check_filters(problem, records, fresh.particles)
-    value, error = checks.mean_likelihood(records.log_likelihood.sum(1))
-    _check(top, heights, noise, bool(profiles))
-    ahead = one_step_ahead(problem, records)
-    return _Maximum(
-        top, value, error, heights, fresh.particles, ahead["fitted"], ahead["residual"], profiles
-    )
+    bounds = filters.target.lower.astype(float), filters.target.upper.astype(float)
+    top = surface_near(filters, position, bounds, random, effort=3)
+    (before, after), (doubt, _) = filters.heights(np.stack([position, top.centre]), _REPORTING)
+    # The quadratic's top need not be the likelihood's.
+    return top._replace(centre=position) if after < before - 2 * doubt else top
+
+
+def _profiled(
+    filters: Filters, top: Surface, level: float, passes: int, report: Report
+) -> tuple[Surface, list[Profile]]:
+    """The profile of each unknown, and again from any better fit that these come upon."""
+    likely: list[Profile] = []
+    for left in reversed(range(_MOST_CLIMBS)):
+        for index in range(size := len(top.centre)):
+            likely.append(profile_of(filters, top, index, level, passes))
+            report(passes)
+        rival, gain = _rival(filters, top, likely[-size:])
+        if not (gain and left):
+            break
+        top, likely = _top_near(filters, rival), likely * bool(2 * gain < likely[-1].cutoff)
+    if gain:
+        warn(
+            f"The profiles found a better fit {_MOST_CLIMBS} times over, so there may be another. "
+            "Give starts nearer the data, or narrower bounds."
+        )
+    return top, likely
+
+
+def _rival(filters: Filters, top: Surface, profiles: Sequence[Profile]) -> tuple[np.ndarray, float]:
+    """The best of the profiles' points, and its gain on the top if new filters confirm one."""
+    best = [x.points[x.deviances.argmin()] for x in profiles]
+    (own, *others), (doubt, *doubts) = filters.heights(np.stack([top.centre, *best]), _REPORTING)
+    gain = max(others) - own
+    clear = gain > _WORTH_A_CLIMB + 2 * np.hypot(doubt, doubts[np.argmax(others)])
+    return best[np.argmax(others)], gain if clear else 0
 
 
 def _nothing(problem: ModelProblem, starts: np.ndarray, particles: int) -> _Maximum:
     unit, blank = np.eye(starts.shape[1]), np.nan * problem._likelihood.data(1)[0]
     top = Surface(starts[0], unit, unit, False, np.nan)
-    return _Maximum(top, -np.inf, np.nan, np.nan * starts[:, 0], particles, blank, blank)
-
-
-def _check(top: Surface, heights: np.ndarray, noise: float, profiled: bool) -> None:
-    if len(heights) >= 4 and np.sum(heights > heights.max() - 3 - 2 * noise**0.5) == 1:
-        warn(
-            f"Only one of {len(heights)} starts found the best fit, so there may be a better. "
-            "Raise `starts` or `max_steps`."
-        )
-    if not top.settled:
-        warn(
-            "The fit did not converge: fresh filters show no clear top to the likelihood. Raise "
-            "`particles` or `max_steps`, or fix an unknown that the data cannot tell."
-        )
-    elif not profiled and top.misfit > 2 * noise + _MOST_MISFIT * len(top.centre):
-        warn(
-            "The log likelihood is far from a quadratic, so Wald intervals may not cover. Give "
-            "interval='profile', or use jaxepi.sample."
-        )
+    return _Maximum(top, -np.inf, np.nan, np.zeros(0), particles, blank, blank)
 
 
 def _by_profiles(solved: Solved, parts: Sequence[_Maximum], numbers: dict[str, np.ndarray]) -> None:
-    """What is derived keeps its Wald interval, widened to hold its values along the profiles."""
+    """An interval also holds its likely values along every profile, since one can miss a ridge.
+
+    What is derived starts from its Wald interval.
+    """
     problem, size = solved.problem, len(solved.problem._names)
-    beaten = np.zeros((len(parts), size), bool)
-    for row, part in enumerate(parts):
-        if not part.profiles:
-            continue
-        box = Box(*(x[row] for x in solved.box))
-        limits = box.values(np.array([one.limits for one in part.profiles]).T)
-        inside = box.values(np.vstack([part.top.centre, *(one.inside for one in part.profiles)]))
-        derived = problem._group(row)._derived(inside)
+    profiled = np.array([bool(part.profiles) for part in parts])
+    for row in np.flatnonzero(profiled).tolist():
+        box, part = Box(*(x[row] for x in solved.box)), parts[row]
+        limits = np.reshape([one.limits for one in part.profiles], (-1, size, 2))
+        inside = [one.points[one.deviances <= one.cutoff] for one in part.profiles]
+        values = box.values(np.vstack([part.top.centre, *inside]))
+        values = np.column_stack([values, problem._group(row)._derived(values)])
         lower, upper = numbers["lower"][row], numbers["upper"][row]
-        lower[:size], upper[:size] = limits
-        lower[size:] = np.fmin(lower[size:], derived.min(0))
-        upper[size:] = np.fmax(upper[size:], derived.max(0))
-        values = unpack(problem._shapes, solved.values[row])
-        height = part.log_likelihood + problem._priors.informative().log_prob(values)
-        beaten[row] = [x.highest > height + 1 + 4 * part.error for x in part.profiles]
-    numbers["interval"] = np.array(["profile"] * size + list(numbers["interval"][size:]))
+        lower[:size], upper[:size] = map(box.values, (limits.min((0, 2)), limits.max((0, 2))))
+        lower[:], upper[:] = np.fmin(lower, values.min(0)), np.fmax(upper, values.max(0))
+    if (profiled | solved.failed).all():
+        numbers["interval"] = np.array(["profile"] * size + list(numbers["interval"][size:]))
     for index, name in enumerate(problem._names):
         limits = np.array([numbers["lower"][:, index], numbers["upper"][:, index]])
-        problem._warn(
-            beaten[:, index], f"The profile of {name} found a better fit. Raise `starts`."
-        )
-        fit_checks.check_profile(problem, name, limits, solved.failed)
+        fit_checks.check_profile(problem, name, limits, ~profiled)

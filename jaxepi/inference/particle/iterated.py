@@ -6,6 +6,7 @@ again with ever smaller steps draws them together at the maximum.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxepi.errors import InputError
+from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import (
     Dynamics,
     Estimate,
@@ -93,6 +95,20 @@ class Filters:
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """Estimates of the log density. Where a filter failed they are minus infinity."""
         return self.each(_estimates, self.particles, None, positions).log_likelihood.astype(float)
+
+    def heights(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """At each position, the log of the mean of `count` filters' densities and its error."""
+        estimates = self(np.repeat(positions, count, 0)).reshape(-1, count)
+        return np.array([checks.mean_likelihood(x) for x in estimates]).T
+
+    def sized(
+        self, position: np.ndarray, counts: Sequence[int], pilots: int, aim: float
+    ) -> tuple["Filters", float]:
+        """With the first of the `counts` whose variance there meets the `aim`, and its variance."""
+        for filters in map(self.with_particles, counts):
+            if (variance := checks.variance_of(filters(np.tile(position, (pilots, 1))))) <= aim:
+                break
+        return filters, variance
 
     def each(self, program: Any, settings: Any, common: Any, rows: Any) -> Any:
         """`program(settings, target, key, common, row)`, shared among the hosts and devices."""

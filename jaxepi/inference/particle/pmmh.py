@@ -20,7 +20,12 @@ from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import picked
 from jaxepi.inference.particle.filtering import one_step_ahead
 from jaxepi.inference.particle.iterated import PASSES, Filters, Target, if2, or_impossible
-from jaxepi.inference.particle.recording import Recording, checked_particles, state_bytes
+from jaxepi.inference.particle.recording import (
+    Recording,
+    checked_particles,
+    particle_counts,
+    state_bytes,
+)
 from jaxepi.inference.particle.surface import surface_near
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import Hidden, as_path
@@ -216,7 +221,7 @@ def _searched(
             problem, problem._vectors(0, best[None])[0][0], key, filters.particles
         )
     top = surface_near(filters, best, (-free, free), run.random)
-    filters = _sized(filters, top.centre if top.settled else best, particles is None)
+    filters = _sized(problem, filters, top.centre if top.settled else best, particles)
     check_room("particles", filters.particles, 2 * _path_bytes(problem) * len(devices_for()))
     report(1)
     starts = np.where(np.isfinite(heights).all(1)[:, None], ends, best)
@@ -250,21 +255,16 @@ def _sampled(
     )
 
 
-def _sized(filters: Filters, position: np.ndarray, free: bool) -> Filters:
+def _sized(
+    problem: ModelProblem, filters: Filters, position: np.ndarray, given: int | None
+) -> Filters:
     """With the particles that give an estimate the right variance, or else a warning."""
-    for _ in range(3):
-        variance, count = (
-            checks.variance_of(filters(np.tile(position, (_PILOTS, 1)))),
-            filters.particles,
-        )
-        if not free or count == _MOST_PARTICLES:
-            break
-        wanted = count * min(variance / _VARIANCE, 8)
-        wanted = int(np.clip(np.ceil(wanted / _LANES) * _LANES, _LANES, _MOST_PARTICLES))
-        filters = filters.with_particles(wanted)
-        if wanted <= 2 * count:
-            variance *= count / wanted
-            break
+    counts = particle_counts(problem, given, _MOST_PARTICLES)
+    filters, variance = filters.sized(position, counts, _PILOTS, 2 * _VARIANCE)
+    count = filters.particles
+    if given is None and variance <= 2 * _VARIANCE:
+        wanted = np.ceil(count * variance / _VARIANCE / _LANES) * _LANES
+        return filters.with_particles(int(np.clip(wanted, _LANES, _MOST_PARTICLES)))
     if variance > checks.MOST_VARIANCE:
         warn(f"The chains will stick. {checks.too_few(count, variance)}")
     return filters

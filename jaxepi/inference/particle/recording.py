@@ -28,6 +28,7 @@ from jaxepi.simulation.timing import as_count
 
 _MOST_STOPS, _BLOCK_BYTES = 8, 2**26
 _PREDICTING = 100  # Particles of each filter.
+_MOST_STATE = 2**24  # Bytes in one filter, for a number of particles that nobody asked for.
 
 
 @dataclass(frozen=True)
@@ -199,6 +200,17 @@ def checked_particles(problem: ModelProblem, particles: int | None) -> int:
     check_count("particles", particles := as_count(PARTICLES if particles is None else particles))
     check_room("particles", particles, 8 * state_bytes(problem))
     return int(particles)
+
+
+def particle_counts(problem: ModelProblem, particles: int | None, most: int = 64_000) -> list[int]:
+    """The numbers to try in turn until the filters are sound. A given one is the only one.
+
+    They are few and fixed, since each has a program of its own to compile.
+    """
+    counts = [checked_particles(problem, particles)]
+    while particles is None and 4 * counts[-1] <= min(most, _MOST_STATE / state_bytes(problem)):
+        counts.append(4 * counts[-1])
+    return counts
 
 
 def check_no_particles(particles: int | None) -> None:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.iterated import Filters, if2
 
 _ROUNDS = 12
@@ -121,11 +120,18 @@ def _capped(root: np.ndarray, most: float) -> np.ndarray:
 
 
 class Profile(NamedTuple):
-    """`limits` are infinite where the profile has no end. `inside` has the points between them."""
+    """Of one unknown, in positions.
+
+    Attributes:
+        limits: They are infinite where the profile has no end.
+        deviances: Of the `points`, from the top of a smooth curve through them.
+        cutoff: The deviance at the limits, with its allowance for the filters' noise.
+    """
 
     limits: np.ndarray
-    inside: np.ndarray
-    highest: float
+    points: np.ndarray
+    deviances: np.ndarray
+    cutoff: float
 
 
 def profile_of(filters: Filters, top: Surface, index: int, level: float, passes: int) -> Profile:
@@ -141,13 +147,10 @@ def profile_of(filters: Filters, top: Surface, index: int, level: float, passes:
         if len(along) > 1:
             moving = np.arange(len(along)) != index
             starts = if2(filters, starts[:, None], passes // 2 + 1, moving, widest=0.15)
-        estimates = filters(np.repeat(starts, _FILTERS, 0)).reshape(len(starts), -1)
         points = np.vstack([points, starts])
-        heights = np.append(heights, [checks.mean_likelihood(x)[0] for x in estimates])
-        ends, limits = (
-            np.argsort(points[:, index])[[0, -1]],
-            adjusted(points[:, index], heights, cut),
-        )
+        heights = np.append(heights, filters.heights(starts, _FILTERS)[0])
+        ends = np.argsort(points[:, index])[[0, -1]]
+        limits, highest, fall = adjusted(points[:, index], heights, cut)
         unfinished = np.isinf(limits) & (points[ends, index] != (lower, upper))
         if not unfinished.any():
             break
@@ -156,14 +159,18 @@ def profile_of(filters: Filters, top: Surface, index: int, level: float, passes:
             [points[ends[i]] + (2 * i - 1) * further for i in np.flatnonzero(unfinished)]
         )
     limits = np.where(np.isinf(limits) & ~unfinished, (lower, upper), limits)
-    inside = (limits[0] <= points[:, index]) & (points[:, index] <= limits[1])
-    return Profile(limits, points[inside], float(np.sort(heights)[-3]))
+    return Profile(limits, points, 2 * (highest - heights), 2 * fall)
 
 
-def adjusted(places: np.ndarray, heights: np.ndarray, cut: float) -> np.ndarray:
-    """Where a smooth curve through the heights has fallen by `cut`, and more for their noise."""
+def adjusted(
+    places: np.ndarray, heights: np.ndarray, cut: float
+) -> tuple[np.ndarray, float, float]:
+    """Where a smooth curve through the heights has fallen by `cut`, and more for their noise.
+
+    It also gives the top of the curve, and that fall.
+    """
     if not np.isfinite(heights).any():
-        return np.array([-np.inf, np.inf])
+        return np.array([-np.inf, np.inf]), 0, cut
     # Points far down say nothing of the top, and would bend the curve there.
     high = (
         places[heights > np.sort(heights)[-3] - 4 * cut]
@@ -181,7 +188,8 @@ def adjusted(places: np.ndarray, heights: np.ndarray, cut: float) -> np.ndarray:
         gradient = np.array([0, 1, -slope / bend]) / (2 * bend)
         allowance = min(allowance, -2 * cut * bend * (gradient @ covariance @ gradient))
     within = np.flatnonzero(curve >= curve.max() - cut - allowance)
-    return np.concatenate([[-np.inf], grid, [np.inf]])[[within[0], within[-1] + 2]]
+    limits = np.concatenate([[-np.inf], grid, [np.inf]])[[within[0], within[-1] + 2]]
+    return limits, curve.max(), cut + allowance
 
 
 def _local(offsets: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -175,6 +175,14 @@ def test_a_fit_simulates_plots_and_survives_saving(school, tmp_path):
         loaded.simulate()
 
 
+def test_a_loaded_fit_has_the_same_profile(school, tmp_path):
+    school.save(tmp_path / "fit.nc")
+    again = jaxepi.load(tmp_path / "fit.nc", problem=jaxepi.ModelProblem(SIR, FREE, SCHOOL, DATA))
+    np.testing.assert_allclose(
+        again.profile("beta").table(), school.profile("beta").table(), atol=1e-3
+    )
+
+
 def test_new_data_starts_and_bounds_do_not_compile_again(school, compilations):
     free = dict(beta=Free(2, 0.1, 9), gamma=Free(0.6))
     assert fit(SIR, free, dict(S=700, I=2), Observed(IN_BED + 1, prevalence="I")).converged

@@ -1,6 +1,9 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
+from numpyro.distributions import LogNormal
 from scipy import optimize, stats
 
 import jaxepi
@@ -131,3 +134,16 @@ def test_a_day_with_no_reports_has_a_factor_of_zero():
     resampled = jaxepi.bootstrap(found, resamples=20)
     assert resampled.table().index.equals(found.table().index)
     assert (resampled.predict(ahead=7)["infection"].sel(time=48) == 0).all()
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("call", [jaxepi.fit, partial(jaxepi.sample, sampler="laplace")])
+def test_a_walk_that_misfits_is_not_told_to_become_one(call):
+    means = infections(np.repeat([[0.5, 0.3] * 4], 5, 1))[0]
+    counts = np.random.default_rng(0).poisson(means)
+    seen = jaxepi.Observed(counts, np.arange(1, 41), incidence="infection", noise=jaxepi.Poisson())
+    beta = jaxepi.RandomWalk(LogNormal(-1, 0.5), 0.3, every=20)
+    with pytest.warns(jaxepi.JaxepiWarning) as said:
+        call(jaxepi.sir(), dict(beta=beta, gamma=0.25), START, seen, start=0)
+    text = " ".join(str(x.message) for x in said)
+    assert "smaller `every`" in text and "RandomWalk" not in text

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -6,7 +7,7 @@ from scipy import optimize, stats
 import jaxepi
 from jaxepi import Free, InputError, JaxepiWarning, Observed
 from jaxepi.inference.optimize.search import box_of, coordinates_of
-from jaxepi.inference.particle import iterated, surface
+from jaxepi.inference.particle import fitting, iterated, surface
 from jaxepi.inference.particle.iterated import Target
 from tests.inference.particle.exact import DAILY
 
@@ -62,6 +63,67 @@ def test_its_profile_intervals_are_the_exact_ones(found):
 
 
 @pytest.mark.medium
+def test_its_profile_is_the_exact_curve_also_once_loaded(found, tmp_path):
+    found.save(tmp_path / "fit.nc")
+    problem = jaxepi.ModelProblem(*INPUTS, **DAILY)
+    for fit in (found, jaxepi.load(tmp_path / "fit.nc", problem=problem)):
+        profile, row = fit.profile("gamma"), found.table().loc["gamma"]
+        table = profile.table()
+        best = [
+            optimize.minimize_scalar(lambda x, y=y: -exact(y, x), bounds=(0.1, 1))
+            for y in table.index
+        ]
+        np.testing.assert_allclose(
+            table["deviance"], [2 * (x.fun - TOP.fun) for x in best], atol=0.6
+        )
+        np.testing.assert_allclose(table["reporting"], [x.x for x in best], rtol=0.1)
+        np.testing.assert_allclose(
+            profile.interval, [row["lower"], row["upper"]], atol=0.3 * row["sd"]
+        )
+    assert profile.plot().axes
+
+
+def two_peaks(t, x, p):
+    """The best rate lies at 7.4, and one that is two standard errors from it at 1."""
+    u = jnp.log(p.place)
+    errors = 2.6 - 0.5 * jnp.exp(-((u / 0.3) ** 2)) - 2.6 * jnp.exp(-(((u - 2) / 0.5) ** 2))
+    return TOP.x[0] + 0.045 * errors
+
+
+PEAKS = (
+    jaxepi.Model(dict(recovery=jaxepi.Flow("I", "R", two_peaks)), ["place"]),
+    dict(place=Free(1, 0.2, 50)),
+    dict(I=PEOPLE),
+    reports(TOP.x[1]),
+)
+
+
+@pytest.mark.medium
+def test_the_search_goes_on_from_a_better_fit_that_a_profile_finds():
+    fit = jaxepi.fit(*PEAKS, **DAILY, starts=1, max_steps=1, interval="profile")
+    assert fit.to_xarray()["start_loss"].item() > TOP.fun + 1.5
+    assert fit.loss < TOP.fun + 0.2 and 5 < fit["place"] < 11
+
+
+@pytest.mark.medium
+def test_an_estimate_on_its_bound_is_profiled_unasked():
+    fit = jaxepi.fit(*INPUTS[:3], reports(Free(0.2), COUNTS * 2 + 2), **DAILY)
+    table = fit.table()
+    assert table["interval"].tolist() == ["profile"] * 2
+    assert table.loc["reporting", "lower"] < 0.99 and table.loc["reporting", "upper"] == 1
+
+
+@pytest.mark.medium
+def test_a_search_in_doubt_goes_on_unless_its_settings_were_given(monkeypatch):
+    monkeypatch.setattr(fitting, "PASSES", 3)  # So that the first search is a poor one.
+    inputs = DEATH, dict(gamma=Free(0.3, 0, 8)), dict(I=PEOPLE), reports(Free(0.5))
+    with pytest.warns(JaxepiWarning, match="Only one of 8 starts"):
+        jaxepi.fit(*inputs, **DAILY, max_steps=3, starts=8)
+    fit = jaxepi.fit(*inputs, **DAILY)
+    assert fit.to_xarray().sizes["start"] == 24 and fit.loss < TOP.fun + 0.2
+
+
+@pytest.mark.medium
 def test_its_predictions_go_on_from_the_data(found, tmp_path):
     later = found.predict(ahead=4)["recovery"].sel(time=slice(9, None)).sum("time")
     gamma, reporting = TOP.x
@@ -71,6 +133,8 @@ def test_its_predictions_go_on_from_the_data(found, tmp_path):
     found.save(tmp_path / "fit.nc")
     assert repr(jaxepi.load(tmp_path / "fit.nc")) == repr(found) and found.plot().axes
     assert jaxepi.compare_models(dict(a=found))["value"].item() == 2 * found.loss + 4
+    errors = jaxepi.compare_models(dict(a=found, b=found))["error"]
+    np.testing.assert_allclose(errors, [0, 2 * 2**0.5 * found.to_xarray()["error"]])
     with pytest.raises(InputError, match="already allow for chance"):
         jaxepi.bootstrap(found)
 
@@ -138,7 +202,7 @@ def test_a_noisy_profile_covers_only_with_its_allowance_for_the_noise():
     random, places, covered = np.random.default_rng(0), np.linspace(-3, 3, 16), []
     for estimate in random.normal(size=300):
         heights = -(places**2) / 2 + random.normal(0, 1.5, 16)
-        lower, upper = estimate + surface.adjusted(places, heights, 1.92)
+        lower, upper = estimate + surface.adjusted(places, heights, 1.92)[0]
         plain = estimate + places[heights > heights.max() - 1.92]
         covered.append([lower < 0 < upper, plain.min() < 0 < plain.max()])
     adjusted, plain = np.mean(covered, 0)
