@@ -41,12 +41,12 @@ known = dict(
     doses=Steps([10], [0, 4000]),
     uptake=0.6,
 )
-truth = jaxepi.with_r0(model, known | dict(period=5), initial, R0=2)
 scenarios = {"no school day": dict(uptake=0), "no doses": dict(doses=0)}
 
 
 def main(out: Path, quick: bool) -> None:
     out.mkdir(parents=True, exist_ok=True)
+    truth = jaxepi.with_r0(model, known | dict(period=5), initial, R0=2)
     print(model.equations())
     model.diagram().savefig(out / "diagram.png")
     chance = dict(method=jaxepi.ChainBinomial(step=0.25), replicates=10 if quick else 200)
