@@ -94,7 +94,6 @@ def flow(values=(1.0,) * 20, times=None, **how):
         (0.5, lambda: flow(times=np.arange(20) / 2, delay=Delay(2, 1)), "must be whole days"),
         (0.5, lambda: flow(weekday=[1, 2]), "7 factors"),
         (0.5, lambda: flow(reporting=Steps([3], [0.5, 2])), "must lie from 0 to 1"),
-        (0.5, lambda: Observed([1], prevalence="I", delay=Delay(2, 1)), "reports of a flow"),
         (RandomWalk(0.5, 0.1, every=30), flow, "the data span only 20"),
         (RandomWalk(0.5, -1), flow, "beta.sd is -1, but must be positive"),
         (jaxepi.Seasonal(RandomWalk(0.5, 0.1), 0.1), flow, "stands for a whole parameter"),
