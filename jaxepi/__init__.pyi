@@ -65,8 +65,11 @@ from .models.strata.stratification import stratify as stratify
 from .models.triggers import Triggered as Triggered
 from .observation.delays import Delay as Delay
 from .observation.line_lists import DelayEstimate as DelayEstimate
+from .observation.noise import BetaBinomial as BetaBinomial
 from .observation.noise import Binomial as Binomial
+from .observation.noise import DirichletMultinomial as DirichletMultinomial
 from .observation.noise import Gaussian as Gaussian
+from .observation.noise import Multinomial as Multinomial
 from .observation.noise import NegativeBinomial as NegativeBinomial
 from .observation.noise import Noise as Noise
 from .observation.noise import Poisson as Poisson

@@ -388,9 +388,13 @@ class Estimate(Result):
         import xarray as xr
 
         whole, ahead, parts = self._live(), _checked_ahead(ahead, times), []
-        each = [one._carried_on(ahead) if times is None else times for one in whole._observed]
+        observed = whole._statement.observed
+        each = [one._carried_on(ahead) if times is None else times for one in observed]
         same, rows = times is None and not ahead, range(whole._rows)[:most]
-        check_room("times", sum(map(np.size, each)), 64_000 * len(rows))
+        cells = sum(
+            np.size(x) * (len(one._bands) or 1) for x, one in zip(each, observed, strict=True)
+        )
+        check_room("times", cells, 64_000 * len(rows))
         last = (whole if same else whole._group(0)._at_times(each))._likelihood.times[-1]
         for row in rows:
             problem, vectors, hidden = self._reaching(row, last, key, prior)
@@ -517,7 +521,7 @@ class Estimate(Result):
 
 
 def pipeline_of(series: dict[str, Any]) -> str:
-    people = {0: "nobody", "unknown": "an estimated number a day"}.get(
+    people = {0: "nobody", "unknown": "an estimated number a day", None: "its first level"}.get(
         str(x) if isinstance(x := series["pipeline"], list) else x, f"{x} a day"
     )
     return f"The delay of {series['name']!r} holds {people} from before the start (`pipeline`)."

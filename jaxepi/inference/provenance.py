@@ -15,10 +15,11 @@ from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import expected
 from jaxepi.inference.problem.priors import described
+from jaxepi.inference.problem.series import at_time
 from jaxepi.inference.problem.unknowns import Shapes, is_slot, size_of, slots_in, unpack
 from jaxepi.models.dynamics import population, schedules_in, sum_of, values_on
 from jaxepi.models.triggers import triggers_in
-from jaxepi.observation.noise import Binomial, BuiltInNoise
+from jaxepi.observation.noise import FromFunction, Signal, is_ours
 from jaxepi.observation.reports import Reports, VaryingDelay
 from jaxepi.results.base import plain
 from jaxepi.runtime.batching import first_replicate, is_marked
@@ -48,7 +49,12 @@ def settings_of(problem: ModelProblem) -> dict[str, Any]:
         else:
             mean = float(lags @ (days := np.arange(len(lags))))
             fields = dict(mean=round(mean, 3), sd=round(float(lags @ (days - mean) ** 2) ** 0.5, 3))
-        return dict(delay=fields, pipeline=shown(reports.pipeline))
+        return dict(
+            delay=fields, pipeline=None if reports.pipeline is None else shown(reports.pipeline)
+        )
+
+    def kind_of(noise: Any) -> str | None:
+        return "a function's" if isinstance(noise, FromFunction) else noise and type(noise).__name__
 
     series: Any = likelihood.series
     priors = problem._priors.informative().by_name()
@@ -62,10 +68,13 @@ def settings_of(problem: ModelProblem) -> dict[str, Any]:
         priors={name: described(prior) for name, prior in priors.items()},
         observed=[
             dict(name=one._name, kind=one._kind, parts=one._parts, stratum=one._stratum)
-            | dict(noise=one._noise and type(one._noise).__name__, reporting=shown(x.reporting))
+            | dict(noise=kind_of(one._noise), reporting=shown(x.reporting))
             | ({} if one._weekday is None else dict(weekday=shown(x.reports.effects)))
             | ({} if one._delay is None else delay_of(x.reports))
-            for one, x in zip(problem._observed, series, strict=True)
+            | ({} if one._below is None else dict(below=shown(x.below)))
+            | (dict(out_of=one._out_of) if one._out_of else {})
+            | (dict(by=one._by, bands=one._members) if one._is_table else {})
+            for one, x in zip(problem._statement.observed, series, strict=True)
         ],
     )
 
@@ -139,7 +148,7 @@ def _checksums(problem: ModelProblem) -> dict[str, float]:
     """A weighted sum of each input's numbers. Unlike a hash, it survives a change of precision."""
     likelihood = problem._likelihood
     inputs = likelihood.parameters | {f"{name}(0)": x for name, x in likelihood.initial.items()}
-    for one, series in zip(problem._observed, likelihood.series, strict=True):
+    for one, series in zip(problem._statement.observed, likelihood.series, strict=True):
         inputs[f"the settings of {one._name!r}"] = series.reporting, series.baseline, series.noise
     inputs |= {f"the walk or pool {x.name}": x for x in likelihood.latents if x.penalised}
     inputs["the engine's step"] = getattr(likelihood.engine, "step", None)
@@ -169,6 +178,8 @@ def _exercised(likelihood: Likelihood, vector: Array) -> dict[str, Array]:
         sizes = jnp.where(jnp.isfinite(x), abs(x), 0).ravel()
         return sizes @ jnp.sqrt(jnp.arange(1.0, sizes.size + 1))
 
+    every = likelihood.filled(values, named)
+
     def rates(share: Array, t: Array) -> dict[str, Array]:
         state = tuple(x + share * sum_of(initial) / (i + 2) for i, x in enumerate(initial))
         counts = dict(zip(model.compartments, state, strict=True), N=population(model, state))
@@ -177,14 +188,23 @@ def _exercised(likelihood: Likelihood, vector: Array) -> dict[str, Array]:
         for name, trigger in triggers_in(parameters).items():
             levels = [x(model, t, counts, now) for x in (trigger._on, trigger._off) if x]
             given[f"the trigger of {name!r}"] = jnp.stack(levels)
+        for index, series in enumerate(every):
+            if series.measure.function is not None:
+                value = series.measure.of_state(t, state, at_time(series.parameters, t))
+                given[f"the function of series {index + 1}"] = value
         return jax.tree.map(total, given)
 
     by_state = jax.vmap(jax.vmap(rates, (None, 0)), (0, None))(jnp.array(_SHARES), likelihood.times)
     sums = jax.tree.map(jax.vmap(total), by_state)
     sums |= {f"{c}(0)": total(x) for c, x in zip(model.compartments, initial, strict=True)}
-    for index, series in enumerate(likelihood.filled(values, named)):
-        if series.noise and not isinstance(series.noise, BuiltInNoise | Binomial):
-            scores = series.noise.log_prob(series.values, series.values + 1)
+    for index, series in enumerate(every):
+        if series.noise and not is_ours(series.noise):
+            seen = series.table
+            mean = seen + 1
+            if isinstance(series.noise, FromFunction) and (series.out_of or series.population):
+                mean = jnp.full_like(seen, 0.3)
+            noise, mean = series.distribution(Signal(mean, 1.0, 1.0, 0.0))
+            scores = noise.log_prob(seen, mean)
             sums[f"the noise of series {index + 1}"] = total(scores)
     return sums
 

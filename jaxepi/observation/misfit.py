@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxepi.data import calendar
-from jaxepi.observation.noise import Binomial, BuiltInNoise
+from jaxepi.observation.noise import FromFunction, has_variance, is_survey
 from jaxepi.observation.observed import Observed
 
 CHANCE = 0.05  # That a right model fails one of a fit's checks, at most.
@@ -32,10 +32,10 @@ class Check(NamedTuple):
 def normal_scores(
     one: Observed, values: np.ndarray, means: np.ndarray, scatters: np.ndarray
 ) -> np.ndarray:
-    """From each value's variance or, under a user's noise, its rank among draws."""
+    """From each value's variance or, where that is not enough, its rank among draws."""
     assert one._noise is not None
     with np.errstate(divide="ignore", invalid="ignore"):
-        if not isinstance(one._noise, BuiltInNoise | Binomial):
+        if not has_variance(one._noise, one._below):
             return from_ranks(one, values, means, scatters)
         if not one._noise.discrete:
             return (values - means) / np.sqrt(scatters)
@@ -119,8 +119,10 @@ def checks(
             # Whole totals that never fall are sums of counts, however few there are to show it.
             summed = whole & ~(np.diff(values) < 0).any(1) & (correlation > -0.2)
             chances, runs = np.where(summed, 0, chances), _SUMMED
-        allows = f"more than {type(one._noise).__name__} noise allows. Give it"
+        kind = "its" if isinstance(one._noise, FromFunction) else type(one._noise).__name__
+        allows = f"more than {kind} noise allows. Give it"
         grown = _FREE_NOISE if whole.all() else "a noise that grows"
+        grown = _wider(one) if is_survey(one._noise) else grown
         found = [
             Check(_excess(scores, count * (1 - spent)), f"it scatters {allows} {_wider(one)}"),
             Check(
@@ -136,6 +138,9 @@ def checks(
 
 def _wider(one: Observed) -> str:
     kind = type(one._noise).__name__
+    if is_survey(one._noise) and kind in ("Binomial", "Multinomial"):
+        wider = "BetaBinomial" if kind == "Binomial" else "DirichletMultinomial"
+        return f"noise={wider}(tested, concentration), with the concentration unknown"
     if kind in ("Poisson", "Binomial"):
         return _FREE_NOISE
     setting = getattr(one._noise, "_scatter", None) or "scatter"

@@ -1,7 +1,7 @@
 """A series of observations, and the part of the model that it measures."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -14,41 +14,60 @@ from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, checked_number, warn
 from jaxepi.models.declaration import as_tuple
+from jaxepi.models.free import is_prior
 from jaxepi.observation.delays import Delay, lags_of
-from jaxepi.observation.noise import Binomial, Noise
-from jaxepi.runtime.batching import PerReplicate, is_marked
+from jaxepi.observation.noise import (
+    BetaBinomial,
+    Binomial,
+    FromFunction,
+    Multinomial,
+    Noise,
+    Tested,
+    is_ours,
+    is_survey,
+)
+from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
+from jaxepi.runtime.traces import Function
 from jaxepi.runtime.tracing import is_traced
 
-Names = str | Sequence[str] | None
+Names = str | Sequence[str]
+Bands = Mapping[str, Names]
 
 DECIMALS = 9  # Times that agree this far are one time.
-SETTINGS = ("_reporting", "_noise", "_baseline", "_delay", "_pipeline", "_weekday")
+SETTINGS = ("_reporting", "_noise", "_baseline", "_delay", "_pipeline", "_weekday", "_below")
 
 
 class Observed:
     """Data to compare with a model. Give one of `prevalence`, `incidence` and `cumulative`.
 
     Several names are summed. `reporting`, `baseline` and the noise's settings may be unknowns.
-    A pandas object among them is matched to the groups or the times by its labels.
+    A pandas object among them is matched to the groups, the bands or the times by its labels.
+
+    A table has a band for each column: some strata, with `by`, or some flows or compartments, as in
+    `incidence=dict(alpha="to_a", delta="to_b")`. Each of those settings is then one value, one for
+    each band, or has shape `(band, time)`. Results have a series for each band.
 
     Args:
         values: Shape `(time,)`, or `(dataset, time)` for many fits at once; or `Cases`, or a
-            pandas Series. NaN is a missing value. Groups that are named as the model's strata are
-            counts of those strata.
+            pandas Series. NaN is a missing value. A table is `Cases` with groups, a DataFrame
+            with a row for each time, or has shape `([dataset,] band, time)`.
         times: Increasing days or dates, shape `(time,)`. The default is the times that `values`
             carries, or else days 0, 1, 2, and so on.
-        prevalence: The compartment whose size was observed.
+        prevalence: The compartment whose size was observed. Or a JAX function `(t, x, p)` of the
+            state, as a rate is, such as a concentration. Over strata, what it gives is summed.
         incidence: The flow whose new cases were observed, in the `period` up to each time.
         cumulative: The flow whose running total was observed.
-        noise: `Gaussian`, `Poisson`, `NegativeBinomial`, `Binomial` or a `Noise` of your own.
-            Least squares needs none.
+        noise: Such as `Poisson()`, or a function `(mean, p)` that gives a NumPyro distribution, or
+            a `Noise` of your own. Least squares needs none.
         reporting: The fraction that is reported: one number, one for each time, or a schedule
             over the times of the reports. The default is 1.
         delay: From the flow to its report: a `Delay`, the probabilities of 0, 1, 2, ... days, or a
-            SciPy or NumPyro distribution. The times must be whole days apart.
+            SciPy or NumPyro distribution. The times must be whole days apart. For a prevalence
+            it weighs the past days, as a profile of shedding does.
         pipeline: With a delay, the people a day along the flow before the start, whose reports
             are still to come. By default it is an unknown if the first counts come too soon for
-            the delay, and otherwise none.
+            the delay, and otherwise none. For a prevalence it is the level before the start, which
+            by default is that at the start.
         weekday: Whether to estimate a factor for each day of the week, with a mean of 1. Or the
             seven factors, from Monday; without dates, from day 0.
         period: The days that each count of new cases covers. The default is the spacing of `Cases`,
@@ -58,6 +77,13 @@ class Observed:
         stratum: The label or labels to count on each axis, such as `dict(age="child")`. The
             default is the sum over all strata.
         name: A name for tables and plots. The default is what was observed.
+        by: The axis whose strata are the table's bands, such as `"age"`. Groups that are named as
+            strata need none. A band may be a range that covers several, as `"0-9"` does `"0-4"`
+            and `"5-9"`. Or list those: `dict(age=dict(young=["child", "teen"]))`.
+        out_of: The flows or compartments of which it is a share. The values are the positives
+            among those `tested` under a binomial or multinomial noise, and otherwise proportions.
+        below: A limit of detection. Of a value at or under it, only that is known, and results
+            show it at the limit.
     """
 
     def __init__(
@@ -65,10 +91,10 @@ class Observed:
         values: Any,
         times: Any = None,
         *,
-        prevalence: Names = None,
-        incidence: Names = None,
-        cumulative: Names = None,
-        noise: Noise | None = None,
+        prevalence: Names | Bands | Callable[[Any, Any, Any], Any] | None = None,
+        incidence: Names | Bands | None = None,
+        cumulative: Names | Bands | None = None,
+        noise: Noise | Callable[[Any, Any], Any] | None = None,
         reporting: Any = None,
         period: float | Literal["gap"] | None = None,
         baseline: Any = None,
@@ -77,6 +103,9 @@ class Observed:
         delay: Any = None,
         pipeline: Any = None,
         weekday: Any = False,
+        by: str | Mapping[str, Bands] | None = None,
+        out_of: Names | None = None,
+        below: Any = None,
     ) -> None:
         kinds = dict(prevalence=prevalence, incidence=incidence, cumulative=cumulative)
         given = [(kind, names) for kind, names in kinds.items() if names]
@@ -85,12 +114,18 @@ class Observed:
                 "Say what was observed with exactly one of prevalence='I' (a compartment), "
                 "incidence='infection' or cumulative='infection' (a flow)."
             )
-        self._kind, self._parts = given[0][0], as_tuple(given[0][1])
+        self._kind = given[0][0]
+        self._measure(given[0][1], by, isinstance(noise, Multinomial))
+        self._out_of, self._below = as_tuple(out_of or ()), below
         self._stratum = {axis: as_tuple(labels) for axis, labels in (stratum or {}).items()}
         within = [str(label) for labels in self._stratum.values() for label in labels]
         total = ["total"] * (self._kind == "cumulative")
-        self._name = name or " ".join(["+".join(map(str, self._parts)), *within, *total])
-        self._noise, self._reporting, self._baseline = noise, reporting, baseline
+        what = "+".join(map(str, self._parts)) or self._kind
+        self._name = name or " ".join([what, *within, *total])
+        if callable(noise) and not (isinstance(noise, Noise | type) or is_prior(noise)):
+            noise = FromFunction(Function(noise))
+        self._noise: Any = noise
+        self._reporting, self._baseline = reporting, baseline
         self._delay, self._pipeline = delay, pipeline
         switch = isinstance(weekday, bool | np.bool_)
         self._weekday = (bool(weekday) or None) if switch else weekday
@@ -102,6 +137,7 @@ class Observed:
         self._prefix: str | None = None  # Of the names of its unknowns, once it is in a problem.
         self._index = getattr(values, "index", None) if hasattr(values, "iloc") else None
         self._values, self._times = self._read(values, times)
+        self._bands: tuple[str, ...] = ()  # A table has them once it is in a problem.
         self._known_times = self._times  # A count covers the time since the last of these.
         self._check_settings()
         if self._period is None and self._kind == "incidence":
@@ -118,6 +154,46 @@ class Observed:
             f"Observed({self._kind} of {self._name}, shape {self._values.shape}, from "
             f"{calendar.label(self._times[0])} to {calendar.label(self._times[-1])})"
         )
+
+    def _measure(self, what: Any, by: Any, apart: bool) -> None:
+        """Note what is observed. If `apart`, each name of a list is a band."""
+        if isinstance(by, Mapping) and len(by) == 1 and isinstance(*by.values(), Mapping):  # type: ignore[call-arg]
+            ((by, bands),) = by.items()
+        elif isinstance(by, str | None):
+            bands = {}
+        else:
+            raise InputError(
+                "`by` names one axis of the strata, as in by='age', or also the strata in each "
+                f"band, as in by=dict(age=dict(young=['child', 'teen'])), not {by!r}."
+            )
+        self._function = Function(what) if callable(what) else None
+        if self._function and self._kind != "prevalence":
+            raise InputError("A function of the state is a `prevalence`. Give it as that.")
+        names = () if self._function else what
+        if apart and not by and not isinstance(what, Mapping) and len(as_tuple(names)) > 1:
+            what = {name: name for name in names}
+        if isinstance(what, Mapping):
+            if by:
+                raise InputError(
+                    "A table's bands are either strata, with `by`, or flows or compartments. For "
+                    "both, give each flow or compartment its own Observed with `by`."
+                )
+            bands, names = what, [name for some in what.values() for name in as_tuple(some)]
+        self._by, self._parts = by, as_tuple(names)
+        # The strata in each band or, with no axis, the flows or compartments.
+        self._members = {str(band): tuple(map(str, as_tuple(x))) for band, x in bands.items()}
+
+    @property
+    def _is_table(self) -> bool:
+        return bool(self._by or self._members)
+
+    def _each_band(self) -> list["Observed"]:
+        """As series of their own, for results to name and to check."""
+        plain = dict(_bands=(), _by=None, _members={})
+        return [
+            self._with(**plain, _values=self._values[..., row, :], _name=f"{self._name} {band}")
+            for row, band in enumerate(self._bands)
+        ] or [self]
 
     def _with(self, **changes: Any) -> "Observed":
         other = copy.copy(self)
@@ -151,7 +227,8 @@ class Observed:
 
     def _unseen_at(self, times: Any) -> "Observed":
         """A count at a new time covers the same period as those that were seen."""
-        values, times = self._read(np.full(np.size(times), np.nan), times)
+        shape = (len(self._bands),) * self._is_table + (np.size(times),)
+        values, times = self._read(np.full(shape, np.nan), times)
         return self._with(_values=values, _times=times, _period=self._usual_period())
 
     def _followed_by(self, new: "Observed") -> "Observed":
@@ -160,13 +237,12 @@ class Observed:
         What `new` leaves unsaid is as before.
         """
         period, later = self._usual_period(), new._usual_period()
-        forms = [
-            (x._kind, x._parts, x._stratum, x._groups, x._values.shape[:-1]) for x in (self, new)
-        ]
+        told = ("_kind", "_parts", "_function", "_out_of", "_stratum", "_groups", "_members")
+        forms = [(x._values.shape[:-1], *(vars(x)[name] for name in told)) for x in (self, new)]
         if forms[0] != forms[1] or calendar.is_date(new._times) != calendar.is_date(self._times):
             raise InputError(
                 f"The new values of {self._name!r} measure something else than the old, or have "
-                "other groups or another kind of time. Give them in the same form."
+                "other groups, other bands or another kind of time. Give them in the same form."
             )
         if not (old := ~np.isin(self._times, new._times)).any():
             period = later
@@ -179,28 +255,31 @@ class Observed:
         order = np.argsort(times)
 
         def joined(before: Any, after: Any) -> Any:
-            if _same(before, after) and np.ndim(getattr(before, "values", before)) == is_marked(
-                after
-            ):
+            lasting = is_marked(after) + self._is_table  # The axes of one that is not by time.
+            if _same(before, after) and np.ndim(getattr(before, "values", before)) <= lasting:
                 return before
-            rows = self._values.shape[:-1] if is_marked(before) or is_marked(after) else ()
+            marked = is_marked(before) or is_marked(after)
+            rows = self._values.shape[:-1][0 if marked else -1 if self._is_table else 2 :]
             parts = (
-                _by_time(before, rows, len(old))[..., old],
-                _by_time(after, rows, len(new._times)),
+                np.broadcast_to(self._as_values(before), (*rows, len(old)))[..., old],
+                np.broadcast_to(self._as_values(after), (*rows, len(new._times))),
             )
             whole = np.concatenate(parts, -1)[..., order]
-            return PerReplicate(whole) if rows else whole
+            return PerReplicate(whole) if marked else whole
 
         def setting(name: str) -> Any:
             before, after = vars(self)[name], vars(new)[name]
             if after is None or not old.any():
                 return before if after is None else after
             before = 1.0 if before is None and name == "_reporting" else before
+            if isinstance(after, FromFunction) and after.function == vars(before).get("function"):
+                return before
             (old_leaves, form), (leaves, new_form) = (
                 jax.tree.flatten(x, is_marked) for x in (before, after)
             )
             fixed = any(isinstance(x, str) or callable(x) for x in (before, *old_leaves, *leaves))
-            if name in ("_reporting", "_noise") and str(form) == str(new_form) and not fixed:
+            timed = name in ("_reporting", "_noise", "_below")
+            if timed and str(form) == str(new_form) and not fixed:
                 return jax.tree.map(joined, before, after, is_leaf=is_marked)
             if not _same(before, after):
                 raise InputError(
@@ -216,6 +295,11 @@ class Observed:
             _known_times=times[order],
             _period=None if self._by_gaps or new._by_gaps else period,
         )
+
+    def _as_values(self, setting: Any) -> np.ndarray:
+        """A setting's array, with axes that broadcast against the values."""
+        array, marked = np.asarray(map_marked(np.asarray, setting)), is_marked(setting)
+        return array.reshape(array.shape + (1,) * (marked + self._is_table + 1 - array.ndim))
 
     def _step(self) -> float:
         """The days from its last time to the one that would follow."""
@@ -234,7 +318,11 @@ class Observed:
 
     def _read(self, values: Any, times: Any) -> tuple[Any, np.ndarray]:
         own = None
-        if hasattr(values, "columns"):
+        if self._is_table and len(dims := getattr(values, "dims", ())) == 2:
+            values = (values.T if dims[0] == self._by or dims[1] == "time" else values).to_pandas()
+        if hasattr(values, "columns") and self._is_table:
+            values, own = self._table_in(values, by_period=times is None)
+        elif hasattr(values, "columns"):
             values = as_cases(values)
         if isinstance(values, Cases):
             own, self._groups, values = (
@@ -250,10 +338,11 @@ class Observed:
             values = jnp.asarray(values, float) if is_traced(values) else _floats(values)
         except (TypeError, ValueError) as error:
             raise InputError(f"The values of {self._name!r} must be numbers: {error}") from None
-        if values.ndim not in (1, 2) or values.size == 0:
+        if values.ndim - self._is_table not in (1, 2) or values.size == 0:
+            wanted = "(time,) or (dataset, time). For a table by stratum, give `by`"
             raise InputError(
-                f"The values of {self._name!r} have shape {values.shape}, but need (time,) or "
-                "(dataset, time). Give each stratum its own Observed."
+                f"The values of {self._name!r} have shape {values.shape}, but need "
+                f"{'(band, time), as a table has' if self._is_table else wanted}."
             )
         if is_traced(times):
             raise InputError("The times of observations cannot be traced. Give them as NumPy's.")
@@ -268,6 +357,16 @@ class Observed:
                 "value for each time, with NaN where it is missing."
             )
         return values, times
+
+    def _table_in(self, frame: Any, by_period: bool) -> tuple[Any, Any]:
+        """The values and any times of a DataFrame that has a column for each band."""
+        from jaxepi.data.reading.reader import read
+
+        numbers = all(kind.kind in "iuf" for kind in frame.dtypes)
+        if not numbers or (by_period and self._is_by_period(frame.index)):
+            return read(frame, by=self._by if self._by in frame.columns else "columns"), None
+        self._groups = tuple(map(str, frame.columns))
+        return frame.to_numpy(float, na_value=np.nan).T, frame.index
 
     def _is_by_period(self, index: Any) -> bool:
         if self._kind == "prevalence" or self._period is not None or not calendar.is_date(index):
@@ -314,24 +413,40 @@ class Observed:
 
     def _check_settings(self) -> None:
         if self._noise is not None and not isinstance(self._noise, Noise):
-            raise InputError(f"`noise` must be such as jaxepi.Poisson(), not {self._noise!r}.")
+            raise InputError(
+                "`noise` must be such as jaxepi.Poisson(), or a function such as `lambda mean, p: "
+                f"Normal(mean, p.sd)`, not {self._noise!r}."
+            )
         if self._period is not None and self._kind != "incidence":
             raise InputError("`period` is for `incidence` only. Leave it out.")
         if self._period not in (None, "gap"):
             checked_number("period", self._period, "a positive number of days, or 'gap'")
         if self._baseline is not None and self._kind != "cumulative":
             raise InputError("`baseline` is for `cumulative` only. Leave it out.")
-        if self._delay is not None and self._kind == "prevalence":
-            raise InputError(
-                "`delay` is for the reports of a flow. Observe one with `incidence`, or add a "
-                "compartment for those who wait."
-            )
         if self._pipeline is not None and self._delay is None:
             raise InputError("`pipeline` is for a series with a `delay`. Leave it out.")
         thinned = isinstance(self._noise, Binomial) and self._noise.tested is None
         whole = isinstance(self._reporting, int | float | None) and self._reporting in (1, None)
         if thinned and whole:
             raise InputError("Binomial noise needs `reporting` below 1, or the number `tested`.")
+        noise, kind = self._noise, type(self._noise).__name__
+        bands, shared = isinstance(noise, Multinomial), bool(self._out_of)
+        if isinstance(noise, Tested) and noise.tested is None:
+            if isinstance(noise, BetaBinomial) or shared:
+                raise InputError(f"{kind} noise needs the number `tested` for this share.")
+        elif shared and is_ours(noise) and noise.discrete and not is_survey(noise):
+            raise InputError(
+                f"`out_of` makes a share, which {kind} noise cannot count. Give Binomial(tested)."
+            )
+        if (shared or bands) and self._pipeline is not None:
+            raise InputError("A share has no `pipeline`. Leave it out, or give an earlier `start`.")
+        if bands and (self._kind == "cumulative" or self._below is not None):
+            raise InputError(f"{kind} noise takes no running totals and no `below`.")
+        if self._below is not None and noise is None:
+            raise InputError(
+                "`below` needs a `noise`, such as Gaussian(Free(1)), to say how likely a value "
+                "under the limit is."
+            )
 
     def _gaps(self) -> np.ndarray:
         origin = self._times[0] if calendar.is_date(self._times) else None
@@ -352,20 +467,20 @@ class Observed:
         if noise is not None and noise.discrete:
             fix = "needs whole counts. Round them, or use Gaussian noise."
             self._refuse(np.abs(values - np.round(values)) > 0, f"{type(noise).__name__} {fix}")
-        tested = noise.tested if isinstance(noise, Binomial) else None
-        if isinstance(tested, np.ndarray | int | float) and np.size(tested) in (
-            1,
-            len(self._times),
-        ):
-            self._refuse(values > tested, "That is more than were `tested`.")
+        if noise is None and self._out_of:
+            fix = "A share cannot exceed 1. For counts, give noise=Binomial(tested)."
+            self._refuse(values > 1, fix)
 
     def _refuse(self, wrong: np.ndarray, fix: str) -> None:
         if wrong.any():
-            *row, column = index = tuple(np.argwhere(wrong)[0])
-            place = f" in data set {(self._groups or range(len(wrong)))[row[0]]}" if row else ""
+            values, index = np.broadcast_to(self._values, wrong.shape), np.argwhere(wrong)[0]
+            place, names = "", self._bands or self._groups
+            if wrong.ndim > 1:
+                kind = "band" if self._is_table else "data set"
+                place = f" in {kind} {(names or range(wrong.shape[-2]))[index[-2]]}"
             raise InputError(
-                f"{self._name!r} is {self._values[index]:g} at time "
-                f"{calendar.label(self._times[column])}{place}. {fix}"
+                f"{self._name!r} is {values[*index]:g} at time "
+                f"{calendar.label(self._times[index[-1]])}{place}. {fix}"
             )
 
 
@@ -376,11 +491,6 @@ def _same(old: Any, new: Any) -> bool:
     elif hasattr(old, "logpdf") or hasattr(new, "logpdf"):
         old, new = (lags_of("delay", x) if x is not None else x for x in (old, new))
     return bool(eqx.tree_equal(old, new))
-
-
-def _by_time(setting: Any, rows: tuple[int, ...], count: int) -> np.ndarray:
-    values = np.reshape(setting.values, (*rows, -1)) if is_marked(setting) else setting
-    return np.broadcast_to(values, (*rows, count))
 
 
 def running_total(counts: np.ndarray) -> np.ndarray:

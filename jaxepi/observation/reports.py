@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,9 +60,10 @@ class UncertainDelay:
 
 
 class Reports(eqx.Module):
-    """What happens to a series day by day or, for a prevalence, time by time.
+    """What happens to a series day by day or, for a prevalence with no delay, time by time.
 
     Attributes:
+        pipeline: The level before the first day. If `None`, it is that of the first day.
         rows: The outputs that add up to each day, as in `Series`.
         moments: When a schedule of reporting is read for each.
         weekdays: The place of each among the seven `effects`.
@@ -77,14 +79,18 @@ class Reports(eqx.Module):
     start: Any = None
 
     def __call__(self, people: Array) -> Array:
+        """On `(day,)` or `(day, band)`."""
         if self.delay is not None:
-            people = delayed(self.entering(people, self.moments), self.lags(), self.pipeline)
+            before = people[0] if self.pipeline is None else self.pipeline
+            each = delayed if people.ndim == 1 else jax.vmap(delayed, (1, None, 0), 1)
+            before = jnp.broadcast_to(before, people.shape[1:])
+            people = each(self.entering(people, self.moments), self.lags(), before)
         return self.by_weekday(people, self.weekdays)
 
     def entering(self, people: Array, moments: Array) -> Array:
-        if self.start is None:
+        if self.start is None or self.pipeline is None:
             return people
-        return jnp.where(moments < self.start, self.pipeline, people)
+        return jnp.where(over_bands(moments < self.start, people), self.pipeline, people)
 
     def lags(self) -> Array:
         return self.delay.probabilities() if isinstance(self.delay, VaryingDelay) else self.delay
@@ -92,7 +98,13 @@ class Reports(eqx.Module):
     def by_weekday(self, people: Array, weekdays: Any) -> Array:
         if self.effects is None:
             return people
-        return people * jnp.asarray(self.effects).at[weekdays].get(mode="promise_in_bounds")
+        effects = jnp.asarray(self.effects).at[weekdays].get(mode="promise_in_bounds")
+        return people * over_bands(effects, people)
+
+
+def over_bands(by_time: Array, like: Array) -> Array:
+    """With an axis of length 1 for the bands, if `like` has bands and it has none."""
+    return by_time[..., None] if jnp.ndim(by_time) < jnp.ndim(like) else by_time
 
 
 def delayed(people: Array, lags: Array, before: Any = 0.0) -> Array:

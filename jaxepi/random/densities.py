@@ -55,6 +55,16 @@ def rough_negative_binomial(count: Array, mean: Array, size: Array) -> Array:
     return misfit + stirling
 
 
+def multinomial(counts: Array, shares: Array, concentration: Array | None = None) -> Array:
+    """Over the last axis, for positive `shares`. With a `concentration`, Dirichlet-multinomial."""
+    total = counts.sum(-1)
+    terms, whole = counts * jnp.log(shares) - gammaln(counts + 1), gammaln(total + 1)
+    if concentration is not None:
+        terms += _log_rising(concentration[..., None] * shares, counts)
+        whole -= _log_rising(concentration, total)
+    return whole + terms.sum(-1)
+
+
 def prior_on(points: np.ndarray, prior: Any) -> np.ndarray:
     """A SciPy or NumPyro distribution's log density, and minus infinity outside its support."""
     if hasattr(prior, "logpdf"):

@@ -201,7 +201,11 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
     if settings.get("rates_vary"):
         lines.append(R0_AT_THE_START)
     for series in settings["observed"]:
-        line = f"The data are {_KINDS[series['kind']]} {' + '.join(series['parts'])}"
+        parts = " + ".join(series["parts"]) or series["name"]
+        line = f"The data are {_KINDS[series['kind']]} {parts}"
+        line += f", out of {' + '.join(series['out_of'])}" if "out_of" in series else ""
+        line += f", in the bands {', '.join(series['bands'])}" if "bands" in series else ""
+        line += f", censored at {_exact(series['below'])}" if "below" in series else ""
         if series["reporting"] != 1:
             line += f", with the fraction reported {_exact(series['reporting'])}"
         lines.append(line + (f", with {series['noise']} noise." if series["noise"] else "."))

@@ -183,3 +183,61 @@ def test_a_random_epidemic_takes_one_more_flag(cli, school, tmp_path, more):
     likelihoods = np.exp(jaxepi.log_likelihood(*inputs, method=engine, particles=10_000))
     assert values(found)["beta"] == pytest.approx(np.average(betas, weights=likelihoods), abs=0.06)
     assert "The epidemic is random" in page.read_text()
+
+
+OWN = """
+import jax.numpy as jnp
+from numpyro.distributions import LogNormal
+import jaxepi
+
+model = jaxepi.stratify(jaxepi.sir(), dict(age=["0-9", "10-19", "20+"]), contacts=None)
+sewage = lambda t, x, p: p.load * x.I
+scatter = lambda mean, p: LogNormal(jnp.log(mean), p.sd)
+"""
+AGED = "--set gamma=0.3 --initial S=[3000,4000,9000] --initial I=[5,20,9] --start 0 --json"
+
+
+@pytest.fixture
+def aged(tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    model = jaxepi.stratify(jaxepi.sir(), dict(age=["0-9", "10-19", "20+"]), contacts=None)
+    initial = dict(S=[3000, 4000, 9000], I=[5, 20, 9])
+    run = jaxepi.simulate(model, dict(beta=0.6, gamma=0.3), initial, days=30)
+    return f"fit {tmp_path}/own.py", run, np.random.default_rng(0)
+
+
+def covers(answer, **truth):
+    estimates = answer.json()["estimates"]
+    return all(
+        abs(estimates[n]["value"] - x) < 3.5 * estimates[n]["sd"] < x for n, x in truth.items()
+    )
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("noise", ["poisson", "multinomial"])
+def test_a_table_by_age_has_bands(cli, aged, tmp_path, noise):
+    command, run, random = aged
+    new = random.poisson(run.incidence["infection"][1:] * np.array([0.2, 0.2, 0.5]))
+    table = pd.DataFrame(dict(day=range(1, 31), young=new[:, :2].sum(1), old=new[:, 2]))
+    table.melt("day", var_name="age", value_name="cases").to_csv(tmp_path / "a.csv", index=False)
+    options = "--observe infection --by age --band young=0-9,10-19 --band old=20+ --free beta"
+    truth = {"beta": 0.6, "reporting[young]": 0.2}
+    if noise == "poisson":
+        options += " --free reporting=[0.4,0.4]"
+    else:  # Only the ratio of the shares shows.
+        options += " --free reporting=[0.4,0.5] --prior reporting=Normal([0.4,0.5],[0.3,0.001])"
+    assert covers(cli(command, tmp_path / "a.csv", options, "--noise", noise, AGED), **truth)
+
+
+@pytest.mark.medium
+def test_a_share_and_a_censored_function_are_fitted_together(cli, aged, tmp_path):
+    command, run, random = aged
+    ill, well = (np.sum(run[name][1:], 1) for name in "IR")
+    table = pd.DataFrame(dict(day=range(1, 31), n=random.integers(50, 99, 30)))
+    table["k"] = random.binomial(table["n"], ill / (ill + well))
+    table["level"] = np.maximum(3 * ill * random.lognormal(0, 0.2, 30), 500)
+    table.to_csv(tmp_path / "a.csv", index=False)
+    options = f"--observe I=k --out-of I=I+R --tested I=n --observe {tmp_path}/own.py:sewage=level"
+    options += f" --noise sewage={tmp_path}/own.py:scatter --below sewage=500"
+    answer = cli(command, tmp_path / "a.csv", options, "--free beta --free load --free sd", AGED)
+    assert covers(answer, beta=0.6, load=3) and values(answer.json())["sd"] < 0.3

@@ -45,12 +45,27 @@ def seen(noise):
         (jaxepi.NegativeBinomial(0.4), stats.nbinom(0.4, 0.4 / 12.4)),
         (jaxepi.NegativeBinomial(30.0), stats.nbinom(30, 30 / 42)),
         (jaxepi.Binomial(tested=40.0), stats.binom(40, 0.3)),
+        (jaxepi.BetaBinomial(40.0, 5.0), stats.betabinom(40, 1.5, 3.5)),
     ],
 )
 def test_a_noise_of_counts_has_scipys_density_and_draws(noise, law):
     counts = np.arange(40.0)
     np.testing.assert_allclose(noise.log_prob(counts, np.full(40, 12.0)), law.logpmf(counts), 1e-9)
     assert fit_to_law(jax.jit(noise.sample)(jax.random.key(0), np.full(50_000, 12.0)), law) > RARE
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("concentration", [None, 4.0])
+def test_the_draws_of_a_multinomial_have_the_right_sums(concentration):
+    noise = (
+        jaxepi.DirichletMultinomial(40, concentration) if concentration else jaxepi.Multinomial(40)
+    )
+    draws = jax.jit(noise.sample)(jax.random.key(0), np.tile([4.0, 12, 16], (50_000, 1)))
+    for bands, share in ([0], 0.1), ([2], 0.4), ([0, 1], 0.4), ([0, 1, 2], 0.8):
+        law = stats.binom(40, share)
+        if concentration:
+            law = stats.betabinom(40, concentration * share, concentration * (1 - share))
+        assert fit_to_law(np.asarray(draws)[:, bands].sum(1), law) > RARE
 
 
 def test_gaussian_noise_has_scipys_density_and_draws():

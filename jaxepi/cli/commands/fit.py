@@ -8,7 +8,7 @@ from jaxepi.cli.command import command
 from jaxepi.cli.options.engines import Method, Step, engine_from
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.models import ModelOptions
-from jaxepi.cli.options.observations import ObservationOptions, observations, scatter_of
+from jaxepi.cli.options.observations import ObservationOptions, scatter_of
 from jaxepi.cli.options.text import day_or_date
 from jaxepi.cli.options.unknowns import UnknownOptions
 from jaxepi.cli.output import Level, Seed
@@ -74,15 +74,19 @@ def fit(
     weighed = loss is None and bool(wanted.walk or wanted.pool or wanted.prior)
     likelihood = bayes or loss == "likelihood" or weighed or engine.stochastic
     groups = next(iter(counts.values())).groups
-    by_stratum = any(set(groups or ()) & set(labels) for labels in model.strata.values())
+    by_stratum = seen.is_table(model, groups)
     apart = bool(groups and bayes and not (wanted.pool or wanted.share or by_stratum))
-    noise = seen.noise_for(counts, likelihood)
+    noise = seen.noises(counts, likelihood)
     given = parameters | initial | dict(reporting=seen.reporting) | (delays := seen.delays(counts))
     together = bool(groups) and not (apart or by_stratum)
-    unknowns = wanted.unknowns(model, given, scatter_of(noise, counts), bayes, together)
+    scatter = scatter_of(noise, counts)
+    unknowns = wanted.unknowns(
+        model, given, scatter, bayes, together, by_stratum, seen.has_functions
+    )
     if missing := [name for name in model.parameters if name not in given | unknowns]:
         raise InputError(f"{missing[0]} needs --set {missing[0]}=VALUE, or --free {missing[0]}.")
-    parameters |= {name: unknowns[name] for name in model.parameters if name in unknowns}
+    others = {*model.compartments, *scatter, *delays, "reporting"} - {*model.parameters}
+    parameters |= {name: x for name, x in unknowns.items() if name not in others}
     initial |= {name: unknowns[name] for name in unknowns if name in model.compartments}
     values = dict(reporting=1.0 if seen.reporting is None else seen.reporting) | delays | unknowns
     if "reporting" in unknowns and len(counts) > 1:
@@ -91,7 +95,7 @@ def fit(
     options: dict[str, Any] = dict(start=day_or_date("--start", start), level=level, key=seed)
     options |= dict(method=method if step is None else engine, particles=particles)
     if not bayes:
-        observed = observations(model, counts, noise, values, seen.weekday)
+        observed = seen.observations(model, file, counts, noise, values)
         found = fitting.fit(
             *inputs, observed, loss=loss, starts=starts, interval=interval, **options
         )
@@ -102,8 +106,7 @@ def fit(
         options |= dict(chains=chains, draws=draws, warmup=warmup, target_accept=target_accept)
 
         def sampled(group: str | None) -> Any:
-            own = counts if group is None else {name: c[group] for name, c in counts.items()}
-            observed = observations(model, own, noise, values, seen.weekday)
+            observed = seen.observations(model, file, counts, noise, values, group)
             return sampling.sample(*inputs, observed, sampler=sampler, **options)
 
         if groups and apart:

@@ -1,12 +1,13 @@
 """What a file's columns measure, and their noise, as the command line gives them."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.text import number
+from jaxepi.cli.options.files import FileOptions, as_number
+from jaxepi.cli.options.models import from_file
+from jaxepi.cli.options.text import described, number, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -14,8 +15,18 @@ if TYPE_CHECKING:
     from jaxepi.models.model import Model
     from jaxepi.observation.observed import Observed
 
-NoiseName = Literal["gaussian", "poisson", "negative-binomial", "binomial"]
-_DISPERSION = 10.0
+_NOISES = {
+    "gaussian": ("Gaussian", "sd"),
+    "poisson": ("Poisson", None),
+    "negative-binomial": ("NegativeBinomial", "dispersion"),
+    "binomial": ("Binomial", None),
+    "beta-binomial": ("BetaBinomial", "concentration"),
+    "multinomial": ("Multinomial", None),
+    "dirichlet-multinomial": ("DirichletMultinomial", "concentration"),
+}
+"""The class of each, and the setting that is estimated."""
+_STARTS = dict(dispersion=10.0, concentration=100.0)
+Texts = list[str] | None
 
 
 @dataclass(frozen=True)
@@ -24,11 +35,17 @@ class ObservationOptions:
         list[str],
         typer.Option(
             metavar="NAME[=COLUMN]",
-            help="The compartment or flow that the counts measure. Join several with +.",
+            help="The compartment or flow that the counts measure. Join several with +. Or a "
+            "function (t, x, p) of the state, as my_file.py:name.",
         ),
     ]
     noise: Annotated[
-        NoiseName | None, typer.Option(help="The observation model. Its scatter is estimated.")
+        Texts,
+        described(
+            f"{', '.join(_NOISES)}, whose scatter is estimated. Or a function (mean, p), as "
+            "my_file.py:name.",
+            "[NAME=]KIND",
+        ),
     ] = None
     reporting: Annotated[float | None, typer.Option(help="The fraction reported.")] = None
     delay: Annotated[
@@ -36,27 +53,36 @@ class ObservationOptions:
         typer.Option(metavar="[NAME=]MEAN,SD", help="A gamma delay to the report, in days."),
     ] = None
     weekday: Annotated[bool, typer.Option("--weekday", help="Estimate weekday effects.")] = False
+    out_of: Annotated[Texts, described("What it is a share of.", "[NAME=]A+B")] = None
+    tested: Annotated[
+        Texts, described("How many were tested: a column or a number.", "[NAME=]COLUMN")
+    ] = None
+    below: Annotated[Texts, described("A limit of detection.", "[NAME=]LIMIT")] = None
+    band: Annotated[
+        Texts, described("With --by: the strata or flows in one group.", "GROUP=A,B")
+    ] = None
+
+    @property
+    def has_functions(self) -> bool:
+        """These may read parameters that the model lacks."""
+        return any(".py:" in text for text in (*self.observe, *(self.noise or ())))
 
     def delays(self, counts: "dict[str, Cases]") -> dict[str, float]:
         """Each field of each delay, named as in `delay.mean`."""
-        found = {}
-        for text in self.delay or ():
-            name, _, both = (part.strip() for part in text.rpartition("="))
-            check_names("series, in --delay,", [name] * bool(name), counts)
-            if len(parts := both.split(",")) != 2:
+        fields = {}
+        for name, text in _by_series("--delay", self.delay, counts).items():
+            if len(parts := text.split(",")) != 2:
                 raise InputError(
                     f"--delay takes a mean and an sd in days, as in 7,3, not {text!r}."
                 )
-            for series in [name] if name else counts:
-                prefix = f"{series}." if len(counts) > 1 else ""
-                for field, part in zip(("mean", "sd"), parts, strict=True):
-                    found[f"{prefix}delay.{field}"] = number("--delay", part.strip())
-        return found
+            for field, part in zip(("mean", "sd"), parts, strict=True):
+                fields[f"{_prefix(name, counts)}delay.{field}"] = number("--delay", part.strip())
+        return fields
 
     def read(self, file: FileOptions, model: "Model") -> "dict[str, Cases]":
         """The counts, by what they measure."""
         columns = [[part.strip() for part in text.partition("=")[::2]] for text in self.observe]
-        for name, _ in columns:
+        for name in (name for name, _ in columns if ".py:" not in name):
             check_names(
                 "compartment or flow",
                 model._parts(name.split("+")),
@@ -65,55 +91,117 @@ class ObservationOptions:
         if any(len(set(side)) < len(columns) for side in zip(*columns, strict=True)):
             raise InputError("Give each series its own name and column: --observe NAME=COLUMN.")
         series = file.read_together(*(column or None for _, column in columns))
-        return {name: cases for (name, _), cases in zip(columns, series, strict=True)}
+        names = (name.rpartition(":")[2] if ".py:" in name else name for name, _ in columns)
+        return dict(zip(names, series, strict=True))
 
-    def noise_for(self, counts: "dict[str, Cases]", likelihood: bool) -> NoiseName | None:
-        if self.noise or not likelihood:
-            return self.noise
-        whole = not any((cases.counts % 1 > 0).any() for cases in counts.values())
-        totals = any(cases.cumulative for cases in counts.values())
-        return "negative-binomial" if whole and not totals else "gaussian"
+    def is_table(self, model: "Model", groups: tuple[str, ...] | None) -> bool:
+        """Whether the groups are bands of one epidemic."""
+        from jaxepi.inference.problem.labels import axes_naming
+
+        shared_out = any(text.endswith("multinomial") for text in self.noise or ())
+        if (self.band or shared_out) and not groups:
+            raise InputError("--band and a multinomial noise need the groups that --by gives.")
+        return bool(self.band or shared_out or axes_naming(model, groups))
+
+    def noises(self, counts: "dict[str, Cases]", likelihood: bool) -> dict[str, str]:
+        """Of each series, or none for least squares."""
+        given = dict.fromkeys(_by_series("--tested", self.tested, counts), "binomial")
+        given |= _by_series("--noise", self.noise, counts)
+        check_names("noise", [kind for kind in given.values() if ".py:" not in kind], _NOISES)
+        if not (given or likelihood or self.below):
+            return {}
+
+        def usual(cases: "Cases") -> str:
+            whole = not (cases.counts % 1 > 0).any()
+            return "negative-binomial" if whole and not cases.cumulative else "gaussian"
+
+        return {name: given.get(name) or usual(cases) for name, cases in counts.items()}
+
+    def observations(
+        self,
+        model: "Model",
+        file: FileOptions,
+        counts: "dict[str, Cases]",
+        noises: dict[str, str],
+        values: dict[str, Any],
+        group: str | None = None,
+    ) -> "list[Observed]":
+        """`values` holds `reporting`, the delays, and the settings that `scatter_of` named."""
+        import numpy as np
+        import pandas as pd
+
+        from jaxepi.observation import noise as classes
+        from jaxepi.observation.delays import Delay
+        from jaxepi.observation.observed import Observed
+
+        flags = {"--tested": self.tested, "--out-of": self.out_of, "--below": self.below}
+        tested, out_of, below = (_by_series(*pair, counts) for pair in flags.items())
+        bands = {band: x.split(",") for band, x in pairs("--band", self.band).items()}
+
+        def sample_sizes(name: str) -> Any:
+            if (size := as_number(tested[name])) is not None:
+                return size
+            sizes = replace(file, cumulative=False).read(tested[name])
+            if group is not None or sizes.groups is None:
+                return (sizes if group is None else sizes[group]).counts
+            if noises[name].endswith("multinomial"):
+                return np.fmax.reduce(sizes.counts)
+            return pd.DataFrame(sizes.counts.T, columns=list(sizes.groups))
+
+        def noise_of(name: str) -> Any:
+            if name in tested and noises[name] in tuple(_NOISES)[:3]:
+                raise InputError(f"--tested is for binomial noise, not {noises[name]}.")
+            if ".py:" in noises[name]:
+                return from_file(*noises[name].rsplit(":", 1))
+            kind, scatter = _NOISES[noises[name]]
+            fields = {scatter: values[_prefix(name, counts) + scatter]} if scatter else {}
+            fields |= dict(tested=sample_sizes(name)) if name in tested else {}
+            return getattr(classes, kind)(**fields)
+
+        def one(text: str, name: str, cases: "Cases") -> Observed:
+            parts, prefix = model._parts(name.split("+")), _prefix(name, counts)
+            kind = "cumulative" if cases.cumulative else "incidence"
+            kind = "prevalence" if parts[0] not in model.flows else kind
+            how: Any = {kind: name.split("+")}
+            if ".py:" in text:
+                how = dict(prevalence=from_file(*text.partition("=")[0].strip().rsplit(":", 1)))
+            if bands:
+                first = next(iter(bands.values()))[0]
+                axis = next((axis for axis, x in model.strata.items() if first in x), None)
+                how |= dict(by={axis: bands}) if axis else {kind: bands}
+            how |= dict(noise=noise_of(name)) if noises else {}
+            how |= dict(out_of=out_of[name].split("+")) if name in out_of else {}
+            how |= dict(below=number("--below", below[name])) if name in below else {}
+            if f"{prefix}delay.mean" in values:
+                how["delay"] = Delay(values[f"{prefix}delay.mean"], values[f"{prefix}delay.sd"])
+            how |= dict(reporting=values["reporting"], weekday=self.weekday, name=name)
+            return Observed(cases if group is None else cases[group], **how)
+
+        return [one(text, *pair) for text, pair in zip(self.observe, counts.items(), strict=True)]
 
 
-def scatter_of(noise: NoiseName | None, counts: "dict[str, Cases]") -> dict[str, float]:
-    """A start for each unknown setting of the noise."""
+def scatter_of(noises: dict[str, str], counts: "dict[str, Cases]") -> dict[str, float]:
+    """A start for each unknown setting of a noise."""
     import numpy as np
 
-    def named(setting: str, series: str) -> str:
-        return f"{series}.{setting}" if len(counts) > 1 else setting
-
-    if noise == "negative-binomial":
-        return {named("dispersion", name): _DISPERSION for name in counts}
-    if noise != "gaussian":
-        return {}
-    spreads = {name: np.nanstd(np.append(cases.counts, 0)) for name, cases in counts.items()}
-    return {named("sd", name): float(f"{sd / 4 or 1:.2g}") for name, sd in spreads.items()}
+    starts = {}
+    for name, kind in noises.items():
+        if setting := _NOISES.get(kind, ("", None))[1]:
+            sd = float(f"{np.nanstd(np.append(counts[name].counts, 0)) / 4 or 1:.2g}")
+            starts[_prefix(name, counts) + setting] = _STARTS.get(setting, sd)
+    return starts
 
 
-def observations(
-    model: "Model",
-    counts: "dict[str, Cases]",
-    noise: NoiseName | None,
-    values: dict[str, Any],
-    weekday: bool,
-) -> "list[Observed]":
-    """`values` holds `reporting`, the delays, and the settings that `scatter_of` named."""
-    from jaxepi.observation import noise as noises
-    from jaxepi.observation.delays import Delay
-    from jaxepi.observation.observed import Observed
+def _prefix(name: str, counts: "dict[str, Cases]") -> str:
+    return f"{name}." * (len(counts) > 1)
 
-    def one(name: str, cases: "Cases") -> Observed:
-        parts, prefix = name.split("+"), f"{name}." if len(counts) > 1 else ""
-        flow = "cumulative" if cases.cumulative else "incidence"
-        what: Any = {"prevalence" if parts[0] in model.compartments else flow: parts}
-        if noise == "gaussian":
-            what["noise"] = noises.Gaussian(values[f"{prefix}sd"])
-        elif noise == "negative-binomial":
-            what["noise"] = noises.NegativeBinomial(values[f"{prefix}dispersion"])
-        elif noise:
-            what["noise"] = noises.Poisson() if noise == "poisson" else noises.Binomial()
-        if f"{prefix}delay.mean" in values:
-            what["delay"] = Delay(values[f"{prefix}delay.mean"], values[f"{prefix}delay.sd"])
-        return Observed(cases, reporting=values["reporting"], weekday=weekday, name=name, **what)
 
-    return [one(name, cases) for name, cases in counts.items()]
+def _by_series(flag: str, texts: Texts, counts: "dict[str, Cases]") -> dict[str, str]:
+    """A value with no name is for every series that has none of its own."""
+    given = {
+        name.strip(): x.strip() for name, _, x in (text.rpartition("=") for text in texts or ())
+    }
+    check_names(f"series, in {flag},", filter(None, given), counts)
+    if len(given) < len(texts or ()):
+        raise InputError(f"{flag} is given twice for one series. Give it once, as NAME=VALUE.")
+    return {name: value for name in counts if (value := given.get(name, given.get("")))}

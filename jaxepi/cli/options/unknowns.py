@@ -55,11 +55,14 @@ class UnknownOptions:
         scatter: dict[str, float],
         bayes: bool,
         together: bool,
+        table: bool,
+        any_name: bool,
     ) -> dict[str, Any]:
         """A `Free` or a prior for each name, starting from its `given` value if it has one.
 
         `scatter` has a start for each setting of the noise, since those are always estimated.
-        `together` says that one problem holds several groups.
+        `together` says that one problem holds several groups, and `table` that they are its bands.
+        `any_name` allows for the parameters of a user's functions.
         """
         from jaxepi.models.free import Free, Pooled, RandomWalk
         from jaxepi.runtime.batching import PerReplicate
@@ -67,7 +70,7 @@ class UnknownOptions:
         bounds, priors = pairs("--bounds", self.bounds), pairs("--prior", self.prior)
         pooled, shared = self.pool or [], self.share or []
         free = [[part.strip() for part in text.partition("=")[::2]] for text in self.free or ()]
-        if (pooled or shared) and not together:
+        if (shared or (pooled and not table)) and not together:
             raise InputError("--pool and --share need the groups that --by gives.")
         if both := set(pooled) & set(shared):
             raise InputError(f"{both.pop()} has both --pool and --share. Give one.")
@@ -82,7 +85,7 @@ class UnknownOptions:
             raise InputError("Name what to estimate, as in --free beta --free gamma.")
         known = (*model.parameters, *model.compartments, "reporting", *scatter)
         known += tuple(name for name in given if "delay." in name)
-        check_names("name to estimate", starts, known)
+        check_names("name to estimate", () if any_name else starts, known)
         starts |= {name: start for name, start in scatter.items() if starts.get(name) is None}
         check_names("free value, in --bounds,", bounds, starts)
         if both := bounds.keys() & priors.keys():

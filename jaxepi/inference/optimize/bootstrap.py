@@ -147,7 +147,7 @@ def _resampled(
             f"The bootstrap redraws counts, but {observed._name!r} {fault} "
             "somewhere. Fix that value, or keep the fit's own intervals."
         )
-    if counts.size and counts.max() < 1 and counts.any():
+    if observed._out_of or (counts.size and counts.max() < 1 and counts.any()):
         raise InputError(
             f"The bootstrap redraws counts of people, but {observed._name!r} holds fractions. Fit "
             "the counts, or keep the fit's own intervals."

@@ -11,9 +11,10 @@ from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.problem.building import fractions_of
 from jaxepi.inference.problem.density import Fitted, rises
 from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import scatters_at
 from jaxepi.inference.problem.unknowns import slots_in
 from jaxepi.observation import misfit
-from jaxepi.observation.noise import NegativeBinomial
+from jaxepi.observation.noise import BetaBinomial, DirichletMultinomial, NegativeBinomial
 
 _MOST_RUNS_BY_CHANCE = 4.0  # Standard deviations, in a direction that the residuals chose.
 _IMPOSSIBLE = (
@@ -61,7 +62,8 @@ def check_search(problem: ModelProblem, search: Search, best: Optimum) -> None:
 def _dispersions(problem: ModelProblem) -> list[str]:
     """Counts that are no wider than Poisson's put no upper limit on these, and need none."""
     noises = (series.noise for series in problem._likelihood.series)
-    return slots_in([x for x in noises if isinstance(x, NegativeBinomial)])
+    wider = NegativeBinomial | BetaBinomial | DirichletMultinomial
+    return slots_in([x for x in noises if isinstance(x, wider)])
 
 
 def check_estimates(
@@ -125,10 +127,13 @@ def check_misfit(
     unit: np.ndarray,
     unknowns: np.ndarray,
     meat: Meat | None,
+    estimates: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Gives the residuals, and whether each data set fails a check."""
     means, values = fitted.means, problem._likelihood.data(len(unit))
     if loss == "likelihood":
+        if fitted.scatters is None:
+            fitted = fitted._replace(scatters=scatters_at(problem._likelihood, estimates))
         parts = zip(
             problem._observed,
             *map(problem._by_series, (values, means, fitted.scatters)),

@@ -306,6 +306,8 @@ class Fit(Estimate):
         resample that did not converge.
         """
         one, solved = self._live()._group(row), self._solved
+        ends = np.cumsum([len(series.values) for series in one._likelihood.series])
+        values = np.split(np.hstack(values), ends[:-1], 1)  # A table's bands lie end to end.
         resampled = [
             PerReplicate(np.where(np.isnan(series.values), np.nan, new).astype(float_type()))
             for series, new in zip(one._likelihood.series, values, strict=True)

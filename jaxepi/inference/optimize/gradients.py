@@ -99,6 +99,7 @@ class Gradients(Search):
             solved.unit(),
             solved.degrees_of_freedom(),
             solved.meat,
+            solved.values,
         )
         return solved, numbers | misfit
 

@@ -38,7 +38,7 @@ class Particle(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """A particle at a stop, before resampling. `densities` has one for each series."""
+    """A particle at a stop, before resampling. `densities` has one for each series, by band."""
 
     particle: Particle
     flows: Arrays
@@ -47,7 +47,9 @@ class Moved(NamedTuple):
 
     @property
     def log_weight(self) -> Array:
-        return jnp.where(self.status == status.OK, sum_of(self.densities), jnp.nan)
+        return jnp.where(
+            self.status == status.OK, sum_of(x.sum(-1) for x in self.densities), jnp.nan
+        )
 
 
 class Resampled(NamedTuple):
@@ -96,11 +98,10 @@ class Dynamics(NamedTuple):
         return Moved(particle, flows, path.status, densities)
 
     def signals(self, stop: TimeStep, particle: Particle) -> list[tuple[Series, Signal]]:
-        model, due_now = self.likelihood.model, map(observing.now, self.series, stop.dues)
+        due_now = map(observing.now, self.series, stop.dues)
         parts = zip(due_now, stop.dues, particle.accumulators, strict=True)
         return [
-            (one, observing.signal_of(one, model, due, held, particle.counts))
-            for one, due, held in parts
+            (one, observing.signal_of(one, due, held, particle.counts)) for one, due, held in parts
         ]
 
     def step(
@@ -200,7 +201,7 @@ def resampled(key: Array, log_weights: Array, stop: TimeStep) -> Resampled:
     drawn = blackjax().smc.resampling.systematic(key, weights / total, count).astype(jnp.int32)
     # Rounding can leave the weights' sum short of 1, and the last particle is then picked.
     drawn = jnp.where((drawn == count - 1) & (weights[-1] == 0), best, drawn)
-    seen = ~jnp.isnan(jnp.stack([due.value for due in stop.dues])).all()
+    seen = ~jnp.isnan(stop.values).all()
     ancestors = jnp.where(possible & (seen | (faults > 0)), drawn, jnp.arange(count, dtype="int32"))
     ess = jnp.where(possible, total**2 / (weights**2).sum(), 0)
     return Resampled(ancestors, log_weights[best] + jnp.log(total / count), ess, faults)

@@ -73,8 +73,8 @@ def failure(problem: ModelProblem, records: Record) -> str | None:
     if not (lost := records.log_likelihood == -np.inf).any():
         return None
     stop, row = np.argwhere(lost.T)[0]
-    one, dues = Record(*(x[row, stop] for x in records)), schedule_of(problem._likelihood)[1].dues
-    due = [i for i, x in enumerate(dues) if not np.isnan(x.value[stop])]
+    one = Record(*(x[row, stop] for x in records))
+    due = np.flatnonzero(~np.isnan(schedule_of(problem._likelihood)[1].values[stop])).tolist()
     seen = [_seen(problem, one, stop, i) for i in [i for i in due if not one.possible[i]] or due]
     held = zip(problem._likelihood.model.compartments, one.held, strict=True)
     share = f", in {lost.any(1).sum()} of {len(lost)} filters" * (len(lost) > 1)
@@ -118,7 +118,7 @@ def _time(problem: ModelProblem, stop: int | np.integer) -> str:
 
 
 def _seen(problem: ModelProblem, record: Record, stop: int, series: int) -> str:
-    value = schedule_of(problem._likelihood)[1].dues[series].value[stop]
+    value = schedule_of(problem._likelihood)[1].values[stop, series]
     name, means = problem._observed[series]._name, _span(record.means[series])
     return f"{name!r} was {value:g}, where the particles gave it a mean of {means}"
 

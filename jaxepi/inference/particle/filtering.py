@@ -233,7 +233,7 @@ def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarr
     """Draws on `(draw, observation)`, their mean, and the residuals from them."""
     likelihood, observed, found = problem._likelihood, problem._likelihood.data(1), {}
     stops = [np.searchsorted(likelihood.times, one.ends) for one in likelihood.series]
-    series = np.repeat(np.arange(len(stops)), list(map(len, stops)))
+    series = np.concatenate([np.full(len(x._times), i) for i, x in enumerate(problem._observed)])
     modelled = np.concatenate([one.modelled for one in likelihood.series])
     for kind in ("expected", "predicted"):
         draws = getattr(records, kind).swapaxes(1, 3)[:, :, series, np.concatenate(stops)]

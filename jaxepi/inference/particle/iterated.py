@@ -164,7 +164,9 @@ def _initial_values(target: Target) -> np.ndarray:
     def later(values: Any) -> Any:
         dynamics = Dynamics.at(target.likelihood, values)
         reports = [one.reports and replace(one.reports, pipeline=None) for one in dynamics.series]
-        others = [(one.noise, one.reporting, one.baseline) for one in dynamics.series]
+        others = [
+            (one.noise, one.reporting, one.baseline, one.parameters) for one in dynamics.series
+        ]
         return dynamics.inputs.parameters, reports, others
 
     shapes = target.space.shapes

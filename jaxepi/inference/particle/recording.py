@@ -248,7 +248,7 @@ def _step(dynamics: Dynamics, key: Array, state: Particle, stop: TimeStep) -> tu
     stride = -(-count // _PREDICTING)
     some = jax.tree.map(lambda x: x[::stride], particles)
     keys = jax.random.split(jax.random.fold_in(keys_at(key, stop)[1], 1), len(some.counts[0]))
-    means, densities = jax.vmap(means_of, out_axes=1)(particles), jnp.stack(moved.densities)
+    means, densities = jax.vmap(means_of, out_axes=1)(particles), jnp.hstack(moved.densities).T
     values = jnp.stack(particles.counts + moved.flows)
     record = Record(
         *chosen[1:],

@@ -15,10 +15,12 @@ from jaxepi.data.calendar import Timeline
 from jaxepi.errors import InputError, first_line, recorded_warnings
 from jaxepi.inference.problem.labels import Labels, axes_of, resolved_series
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, declared
+from jaxepi.inference.problem.measures import with_inputs
 from jaxepi.inference.problem.placement import (
     place,
     timeline_of,
     with_checked_delay,
+    with_checked_settings,
     with_pipeline,
     with_uncertain_delays,
 )
@@ -50,6 +52,7 @@ from jaxepi.models.named import Named
 from jaxepi.models.schedules import rows_read
 from jaxepi.models.strata.labels import by_label, is_labelled
 from jaxepi.models.triggers import Triggered
+from jaxepi.observation.noise import FromFunction
 from jaxepi.observation.observed import Observed
 from jaxepi.runtime.batching import (
     PerReplicate,
@@ -95,7 +98,7 @@ class Statement:
     warnings: tuple[str, ...] = ()
 
     def _naming(self) -> tuple[Any, ...]:
-        series = tuple((one._name, one._times.tobytes()) for one in self.observed)
+        series = tuple((one._name, one._bands, one._times.tobytes()) for one in self.observed)
         return series, self.labels.groups, self.line.origin, self.derived, self.own, self.count
 
     def __eq__(self, other: object) -> bool:
@@ -191,6 +194,16 @@ def built(
         observed = with_uncertain_delays(observed) if shapes else observed
         if any(map(operator.is_not, observed, statement.observed)):
             return built(replace(statement, observed=observed), spare, typical)
+        series = ()
+        for old, one in pairs:
+            new = with_inputs(model, old, one, first_replicate(bound))
+            new = with_checked_settings(new, one, bound | examples)
+            series += (with_checked_delay(new, one, bound | examples, statement.start),)
+            unknowns.referred.update(new.parameters)
+        observed = tuple(
+            one._with(_noise=new.noise) if isinstance(new.noise, FromFunction) else one
+            for new, one in zip(series, observed, strict=True)
+        )
         state = dict(zip(model.compartments, checked.initial, strict=True))
         likelihood = Likelihood(
             model,
@@ -199,7 +212,7 @@ def built(
             Function(statement.initial) if callable(statement.initial) else None,
             {name: _with_slots(given[name], bound[name]) for name in given},
             {name: _with_slots(counts[name], state[model._parts([name])[0]]) for name in counts},
-            tuple(with_checked_delay(*pair, bound | examples, statement.start) for pair in pairs),
+            series,
             as_floats("`start`", statement.start),
             np.asarray(times, float_type()),
             latents,
@@ -232,7 +245,7 @@ def built(
     own = frozenset([*unknowns.own, *(latent.levels for latent in latents)])
     weights = {name: 1 if name in own else 1 / max(sizes, default=1) for name in priors}
     statement = replace(statement, derived=paths + reported, own=own, warnings=tuple(warnings))
-    statement = replace(statement, count=max(sizes, default=None))
+    statement = replace(statement, observed=observed, count=max(sizes, default=None))
     return likelihood, Priors(priors, weights), guess, statement
 
 
@@ -314,7 +327,7 @@ def _flat(model: Model, name: str, free: Free, fraction: bool) -> Flat:
 
 def _check_latents(latents: tuple[Latent, ...], groups: int | None, engine: Engine) -> None:
     for latent in latents:
-        if isinstance(latent, Pool) and (groups or 1) < 2:
+        if isinstance(latent, Pool) and max(groups or 1, latent.bands) < 2:
             raise InputError(
                 f"{latent.name} is Pooled, but the data have no groups. Give values of shape "
                 "(group, time), or read the file with `by`. For one series, give it a plain prior."

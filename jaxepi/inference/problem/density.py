@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.errors import InputError
 from jaxepi.inference.problem.base import Local, Problem
 from jaxepi.inference.problem.coordinates import Bounded, Coordinates, Terms, joined
 from jaxepi.inference.problem.likelihood import Likelihood, Prediction
-from jaxepi.inference.problem.series import Series
+from jaxepi.inference.problem.series import Series, end_to_end
 from jaxepi.models.triggers import triggers_in
-from jaxepi.observation.noise import BuiltInNoise, Signal, floored
+from jaxepi.observation.noise import BuiltInNoise, Categories, Signal, floored, has_variance
 from jaxepi.simulation.status import nan_unless
 
 LOSSES = ("squares", "pearson", "likelihood")
@@ -30,7 +31,7 @@ class Fitted(NamedTuple):
     """What a fit keeps of its best position.
 
     Attributes:
-        scatters: Under a likelihood; see `Series.scatter`.
+        scatters: Under a likelihood, if they need no draws; see `Series.scatter`.
         penalty: The part of the loss that is not from this group's data.
         mode: What the search of a hierarchy found.
     """
@@ -125,11 +126,16 @@ class Density(Problem):
             scores = residuals_of(self.loss, prediction)
             terms = Terms(jnp.sum(scores**2) / 2, scores, jnp.zeros_like(scores))
             return terms, 2 * terms.loss / scores.size, Fitted(prediction.means())
-        rows = [(_scores if marginal else _with_dispersion)(*pair) for pair in prediction.pairs()]
+        plain = [has_variance(one.noise, one.below) for one in prediction.series]
+        rows = [
+            (_scores if marginal and by_variance else _with_dispersion)(*pair)
+            for by_variance, pair in zip(plain, prediction.pairs(), strict=True)
+        ]
         data = Terms(-prediction.log_likelihood(), *map(jnp.concatenate, zip(*rows, strict=True)))
         terms = joined([data, *self.coordinates.innovations(values)])
         terms = terms._replace(loss=terms.loss - prior)
-        scatters = prediction.scatters() if isinstance(self.coordinates, Bounded) else None
+        fitting = isinstance(self.coordinates, Bounded)
+        scatters = prediction.scatters() if fitting and all(plain) else None
         fitted = Fitted(prediction.means(), scatters, terms.loss - data.loss)
         return terms, jnp.ones((), position.dtype), fitted
 
@@ -139,8 +145,11 @@ def residuals_of(loss: str, prediction: Prediction, moving_scale: bool = True) -
 
     def of_series(series: Series, signal: Signal) -> Array:
         values, mean = series.values, series.mean(signal)
+        if series.below is not None:
+            raise InputError("Least squares cannot allow for `below`. Use loss='likelihood'.")
         if series.kind == "cumulative" and series.noise is None:
-            values, mean = rises(jnp, values, mean)
+            by_band = (x.reshape(series.bands or 1, -1) for x in (values, mean))
+            values, mean = map(jnp.ravel, rises(jnp, *by_band))
         scale = jnp.sqrt(floored(mean)) if loss == "pearson" else 1
         scale = scale if moving_scale else lax.stop_gradient(scale)
         return jnp.where(jnp.isnan(values), 0, (mean - values) / scale)
@@ -159,12 +168,12 @@ def rises(xp: Any, totals: Any, means: Any) -> tuple[Any, Any]:
 
 
 def _with_dispersion(series: Series, signal: Signal) -> tuple[Array, Array]:
-    """One series' scores, and one more for the setting of a built-in noise.
+    """One series' scores, and one more for the setting of a built-in noise, or for each band's.
 
     That setting is orthogonal to the mean, so its observed information serves for it.
     """
-    scores, noise = _scores(series, signal)[0], series.distribution(signal)[0]
-    if not isinstance(noise, BuiltInNoise) or (field := noise._scatter) is None:
+    scores, field = _scores(series, signal)[0], series.noise and series.noise._scatter
+    if not isinstance(field, str) or series.below is not None:
         return scores, jnp.zeros_like(scores)
 
     def setting(series: Series) -> Array:
@@ -172,25 +181,31 @@ def _with_dispersion(series: Series, signal: Signal) -> tuple[Array, Array]:
 
     def rescaled(by: Array) -> Array:
         fixed, at = lax.stop_gradient((series, signal))
-        return eqx.tree_at(setting, fixed, setting(fixed) * jnp.exp(by)).log_densities(at).sum()
+        densities = eqx.tree_at(setting, fixed, setting(fixed) * jnp.exp(by)).log_densities(at)
+        return densities.reshape(len(logs), -1).sum(1)
 
+    logs = jnp.log(setting(series))
+    logs = logs.reshape(len(logs) if series.bands and logs.ndim else 1, -1).mean(1)
     information = jnp.abs(jax.jacfwd(jax.jacfwd(rescaled))(jnp.zeros((), scores.dtype)))
-    scores = jnp.append(scores, jnp.sqrt(information) * jnp.log(setting(series)).mean())
+    scores = jnp.append(scores, jnp.sqrt(information) * logs)
     return scores, jnp.zeros_like(scores)
 
 
 def _scores(series: Series, signal: Signal) -> tuple[Array, Array]:
     noise, mean = series.distribution(signal)
-    if not isinstance(noise, BuiltInNoise):
-        scores = _simulated_scores(series, signal)
+    if not isinstance(noise, BuiltInNoise) or series.below is not None:
+        exact = isinstance(noise, Categories) and series.below is None
+        seen = ~jnp.isnan(series.table)
+        scores = noise.scores(seen) if exact else _simulated_scores(series, signal)  # type: ignore[attr-defined]
         return scores, jnp.zeros_like(scores)
-    sd, missing = jnp.sqrt(noise._variance(lax.stop_gradient(mean))), jnp.isnan(series.values)
+    sd = jnp.broadcast_to(jnp.sqrt(noise._variance(lax.stop_gradient(mean))), mean.shape)
+    mean, sd, missing = end_to_end(mean), end_to_end(sd), jnp.isnan(series.values)
     log_sd = jnp.log(sd) if noise._scatter else jnp.zeros_like(sd)
     return jnp.where(missing, 0, mean / lax.stop_gradient(sd)), jnp.where(missing, 0, log_sd)
 
 
 def _simulated_scores(series: Series, signal: Signal) -> Array:
-    """For a user's noise: the information is the mean squared score of data drawn from it."""
+    """With no closed form, the information is the mean squared score of data drawn from it."""
     fixed, at = lax.stop_gradient((series, signal))
 
     def of_draw(key: Array) -> Array:

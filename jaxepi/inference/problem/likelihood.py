@@ -108,7 +108,7 @@ class Likelihood(eqx.Module):
             job = self.job(self.inputs(values, parameters), self.start, self.times)
             path = run_engine((self.engine, self.model), job)
         series = self.filled(values, parameters)
-        signals = tuple(one.signal(self.model, path) for one in series)
+        signals = tuple(one.signal(path, self.times) for one in series)
         return Prediction(series, signals, path.status == status.OK)
 
     def named(self, values: Values) -> dict[str, Any]:
@@ -129,7 +129,11 @@ class Likelihood(eqx.Module):
         return inputs if self.row is None else map_marked(lambda x: read_row(x, self.row), inputs)
 
     def filled(self, values: Values, parameters: Values) -> tuple[Series, ...]:
-        return fill(self.series, {**parameters, **completed(self.latents, values)})
+        series = fill(self.series, {**parameters, **completed(self.latents, values)})
+        return tuple(
+            replace(one, parameters={name: parameters[name] for name in one.parameters})
+            for one in series
+        )
 
     def job(self, inputs: Inputs, since: Any, times: Any, resumed: Any = None) -> Job:
         """No time passes before the group's start."""

@@ -42,7 +42,7 @@ from jaxepi.models.dynamics import has_opaque_time
 from jaxepi.models.inspection.thresholds import refuse_jumps
 from jaxepi.models.model import Model
 from jaxepi.observation.line_lists import MOMENTS
-from jaxepi.observation.noise import Binomial, BuiltInNoise
+from jaxepi.observation.noise import has_variance
 from jaxepi.observation.observed import Observed
 from jaxepi.observation.reports import UncertainDelay
 from jaxepi.random.streams import Seed, as_key, seed_of
@@ -193,7 +193,7 @@ class ModelProblem(Problem):
 
     def __repr__(self) -> str:
         groups = f" in {self._count:,} groups" if self._count else ""
-        series = ", ".join(repr(one._name) for one in self._observed)
+        series = ", ".join(repr(one._name) for one in self._statement.observed)
         return (
             f"<ModelProblem of {self._likelihood.model.name} by {type(self._engine).__name__}: "
             f"{series}{groups}, with unknowns {listed(dict(self._shapes), 10) or 'none'}>"
@@ -262,7 +262,8 @@ class ModelProblem(Problem):
 
     @property
     def _observed(self) -> tuple[Observed, ...]:
-        return self._statement.observed
+        """As results have them, with a series for each band of a table."""
+        return tuple(band for one in self._statement.observed for band in one._each_band())
 
     @property
     def _line(self) -> calendar.Timeline:
@@ -327,6 +328,9 @@ class ModelProblem(Problem):
             labels[name] = [model.strata.get(axis, ()) for axis in axes]  # type: ignore[arg-type]
         delays = (one._delay for one in self._observed)
         labels |= {x.name: [MOMENTS] for x in delays if isinstance(x, UncertainDelay)}
+        for one, x in zip(self._statement.observed, self._likelihood.series, strict=True):
+            settings = x.reporting, x.baseline, x.noise, x.reports and x.reports.pipeline
+            labels = {name: [one._bands] for name in slots_in(settings) if x.bands} | labels
         for latent in self._likelihood.latents:
             if isinstance(latent, Walk):
                 times = map(
@@ -397,7 +401,8 @@ class ModelProblem(Problem):
 
     def _at_times(self, times: Sequence[Any]) -> "ModelProblem":
         """One group's series at other times, each its own, with no values."""
-        observed, old = tuple(map(Observed._unseen_at, self._observed, times)), self._likelihood
+        observed = tuple(map(Observed._unseen_at, self._statement.observed, times))
+        old = self._likelihood
         grid, series = retimed(old.series, observed, self._line, self._start)
         new = replace(old, series=series, times=grid.astype(float_type()))
         return self._with(_likelihood=new, _statement=replace(self._statement, observed=observed))
@@ -451,11 +456,11 @@ class ModelProblem(Problem):
         return call.trajectory(path)
 
     def _has_built_in_noise(self) -> bool:
-        return all(isinstance(one._noise, BuiltInNoise | Binomial) for one in self._observed)
+        return all(has_variance(one._noise, one._below) for one in self._statement.observed)
 
     def _check_noise(self) -> None:
         """Refuse a likelihood that is not stated, or that float32 would get wrong."""
-        for one in self._observed:
+        for one in self._statement.observed:
             if one._noise is None:
                 raise InputError(
                     f"A likelihood needs the noise of {one._name!r}. Give its Observed a `noise`, "

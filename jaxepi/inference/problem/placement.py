@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from jaxepi.data import calendar
-from jaxepi.errors import InputError, check_names, warn
+from jaxepi.errors import InputError, warn
+from jaxepi.inference.problem.measures import measure_of
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import Unknowns, fill, is_slot
 from jaxepi.models.free import Free, is_prior, is_unknown
@@ -20,7 +21,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Varying, rows_read
 from jaxepi.observation.delays import Delay, is_distribution, lags_of
 from jaxepi.observation.line_lists import DelayEstimate
-from jaxepi.observation.noise import Binomial, BuiltInNoise, Noise
+from jaxepi.observation.noise import Binomial, BuiltInNoise, Multinomial, Noise, is_ours, is_survey
 from jaxepi.observation.observed import DECIMALS, Observed
 from jaxepi.observation.reports import Reports, UncertainDelay, VaryingDelay
 from jaxepi.runtime.batching import PerReplicate, first_replicate, is_marked, map_marked
@@ -29,6 +30,7 @@ from jaxepi.runtime.tracing import float_type, is_traced
 _LEAST_DAYS, _MOST_TRACED_DAYS = 60, 365
 _MOST_CUT, _LONGEST_DELAY = 1e-3, 3600
 _EARLY_EXCESS = 1.25  # The first reports may be this much above their share, as in a decline.
+_MOST_CENSORED = 1000  # Counts under a limit, whose probabilities are summed.
 _MOST_DAYS = 200_000  # Of a series that is worked out day by day: over 500 years.
 _OR_FROM_ITS_DATE = (
     " If each count covers the days from its date on, read it with dated_by='first' (--dated-by "
@@ -49,7 +51,8 @@ def reports_of(one: Observed, prefix: str, unknowns: Unknowns, varies: bool) -> 
         array = first_replicate(value := as_floats(what, value))
         least = map_marked(lambda rows: rows, value).min()
         negative = setting in ("pipeline", "weekday") and not is_traced(least) and least < 0
-        if array.shape != shape or negative:
+        by_band = setting == "pipeline" and one._bands and array.shape == (len(one._bands),)
+        if (array.shape != shape and not by_band) or negative:
             wanted = "True, or 7 factors of 0 or more" if shape else "one number in range"
             raise InputError(f"{what} must be {wanted}, not {array!r}.")
         return value
@@ -67,7 +70,8 @@ def reports_of(one: Observed, prefix: str, unknowns: Unknowns, varies: bool) -> 
         name = f"{prefix}weekday"
         effects = unknowns.weekdays(name) if effects is True else taken("weekday", effects, (7,))
     pipeline = taken("pipeline", 0.0 if one._pipeline is None else one._pipeline, ())
-    return Reports(delay, pipeline, effects)
+    steady = one._pipeline is None and one._kind == "prevalence"
+    return Reports(delay, None if steady else pipeline, effects)
 
 
 def _fields(delay: Any) -> dict[str, Any]:
@@ -119,11 +123,19 @@ def with_pipeline(series: Series, one: Observed, examples: dict[str, Any], start
     """
     if one._delay is None or one._pipeline is not None or one._kind != "incidence":
         return one
+    if one._out_of or isinstance(one._noise, Multinomial):
+        return one
     assert series.reports is not None
     if is_traced(series.values) or (lags := _lags_at(series.reports.delay, examples)) is None:
         return one
-    values = np.atleast_2d(map_marked(np.asarray, series.values))
-    days, step = series.ends - np.reshape(map_marked(np.asarray, start), (-1, 1)), one._step()
+    values, bands = map_marked(np.asarray, series.values), series.bands or 1
+    values = values.reshape(*values.shape[:-1], *[bands] * one._is_table, -1)
+    if one._below is not None:
+        values = np.where(values <= one._as_values(series.below), 0, values)
+    values, step = values.reshape(-1, len(one._times)), one._step()
+    days = series.times - np.broadcast_to(_column(one, start), one._values.shape)[..., :1].reshape(
+        -1, 1
+    )
     days = np.where(np.isnan(values), np.inf, days)
     filled = np.interp(days - (step + 1) / 2, np.arange(len(lags)), np.cumsum(lags))
     first = days.min(1, keepdims=True)
@@ -138,7 +150,7 @@ def with_pipeline(series: Series, one: Observed, examples: dict[str, Any], start
         chances = special.betainc(counts[0], counts[1] + 1, share)
     if not ((chances < 1e-3 / len(values)) & (shares[0] < 0.75 * early.sum(1))).any():
         return one
-    guess = np.mean(counts[0] / early.sum(1)) / step
+    guess = np.mean((counts[0] / early.sum(1)).reshape(-1, *[bands] * one._is_table), 0) / step
     return one._with(_pipeline=Free(guess, 0, 1e4 * np.nanmax(values)))
 
 
@@ -205,8 +217,13 @@ def place(
     series = []
     for one in observed:
         prefix, (opens, ends) = one._prefix or "", one._periods(line)
-        _check_first_total(one, ends[0], line.origin, _column(start))
-        values, baseline = _usable(one, opens >= _column(start), ends == _column(start))
+        _check_first_total(one, ends[0], line.origin, begin := _column(one, start))
+        if is_traced(below := one._below):
+            raise InputError("`below` cannot be traced. Give it as NumPy's.")
+        below = below if below is None else _setting(one, "`below`", below, -np.inf)
+        values, baseline = _usable(one, opens >= begin, ends == begin, below)
+        # With no groups to be pooled over, a table's settings are pooled over its bands.
+        unknowns.bands = len(one._bands) * (not is_marked(values))
         reporting = _reporting(one, prefix, unknowns, line.origin)
         derived = is_slot(reporting) and reporting.name in unknowns.derived
         varies = isinstance(reporting, Schedule) or (derived and _by_whole_days(opens, ends, line))
@@ -215,11 +232,9 @@ def place(
         noise = _checked_noise(one, unknowns.take(prefix[:-1], one._noise))
         if reports is not None and is_marked(start):
             reports = replace(reports, start=as_floats("`start`", start))
-        parts, strata = parts_of(model, one), _strata(model, one)
-        baseline = _setting(one, "`baseline`", baseline)
-        series.append(
-            Series(one._kind, parts, _marked(values), strata, reporting, baseline, noise, reports)
-        )
+        baseline, measure = _setting(one, "`baseline`", baseline), measure_of(model, one)
+        settings = reporting, baseline, noise, reports, len(one._bands)
+        series.append(Series(one._kind, measure, values, *settings, below=below))
     return _on_one_grid(series, observed, line, start)
 
 
@@ -229,23 +244,44 @@ def retimed(
     """The output times that `observed` needs, and each of one group's `series` on them."""
     moved = []
     for old, one in zip(series, observed, strict=True):
-        reporting = None if isinstance(old.reporting, Schedule) else old.reporting
-        if any(map(np.ndim, jax.tree.leaves((reporting, old.baseline, old.noise)))):
+        reporting, noise = None if isinstance(old.reporting, Schedule) else old.reporting, old.noise
+        others = replace(noise, tested=None) if is_survey(noise) else noise
+        if any(map(old.is_by_time, jax.tree.leaves((reporting, old.baseline, others)))):
             raise InputError(
                 f"{one._name!r} has a setting for each of its times, so it has none for new "
                 "times. Add those times to its Observed, with NaN as their values."
             )
         calendar.timeline(one._times, calendar.as_given(line.start, line.origin))
-        moved.append(replace(old, values=one._values.astype(float_type())))
+        carried = partial(_carried, old, one._periods(line)[1].astype(float_type()))
+        noise = replace(noise, tested=carried(noise.tested)) if is_survey(noise) else noise
+        values = one._values.astype(float_type()).ravel()
+        moved.append(replace(old, values=values, noise=noise, below=carried(old.below)))
     return _on_one_grid(moved, observed, ending(observed, line), start)
 
 
-def _column(start: Any) -> Any:
-    return start.values[:, None] if is_marked(start) else start
+def _carried(series: Series, times: np.ndarray, setting: Any) -> Any:
+    """A number tested or a limit at these times. At a new time it is the usual one."""
+    if not isinstance(setting, np.ndarray | jax.Array) or not series.is_by_time(setting):
+        return setting
+    places = np.minimum(np.searchsorted(series.times, times), len(series.times) - 1)
+    return np.where(series.times[places] == times, setting[..., places], _usual(setting))
 
 
-def _marked(by_time: Any) -> Any:
-    return PerReplicate(by_time) if by_time.ndim == 2 else by_time
+def _usual(by_time: np.ndarray) -> np.ndarray:
+    """The median of those that are neither 0 nor NaN."""
+    known = np.sort(np.where(by_time != 0, by_time, np.nan))
+    middle = (~np.isnan(known)).sum(-1, keepdims=True) // 2
+    return np.nan_to_num(np.take_along_axis(known, middle, -1))
+
+
+def _column(one: Observed, start: Any) -> Any:
+    return one._as_values(start) if is_marked(start) else start
+
+
+def _marked(one: Observed, cells: Any) -> Any:
+    """With any bands end to end."""
+    cells = cells.reshape(*cells.shape[:-2], -1) if one._is_table else cells
+    return PerReplicate(cells) if cells.ndim == 2 else cells
 
 
 def _on_one_grid(
@@ -255,18 +291,24 @@ def _on_one_grid(
     days = {
         index: _days(one, *periods[index], line)
         for index, one in enumerate(observed)
-        if series[index].reports is not None and one._kind != "prevalence"
+        if series[index].reports is not None
+        if one._kind != "prevalence" or one._delay is not None
     }
     edges = [edge for opens, ends in periods for edge in (opens[opens > begin], ends)]
     grid, placed = np.unique(np.concatenate([*edges, *days.values()])), []
     for index, (one, (opens, ends)) in enumerate(zip(series, periods, strict=True)):
         rows, reports = _rows(days.get(index, grid), opens, ends), one.reports
         if reports is not None and index in days:
-            own = np.maximum(np.round(days[index] - 1, DECIMALS), begin), days[index]
+            length = one.kind != "prevalence"
+            own = np.maximum(np.round(days[index] - length, DECIMALS), begin), days[index]
             reports = replace(reports, **_over(grid, *own, line.origin))
         elif reports is not None:
             rows, reports = None, replace(reports, **_over(grid, opens, ends, line.origin))
-        modelled, ends = _marked(opens >= _column(start)), ends.astype(float_type())
+        modelled = (np.tile(opens, (one.bands, 1)) if one.bands else opens) >= _column(
+            observed[index], start
+        )
+        modelled = _marked(observed[index], modelled)
+        ends = np.tile(ends, one.bands or 1).astype(float_type())
         placed.append(replace(one, reports=reports, rows=rows, modelled=modelled, ends=ends))
     return grid, tuple(placed)
 
@@ -286,7 +328,7 @@ def _by_whole_days(opens: np.ndarray, ends: np.ndarray, line: calendar.Timeline)
 
 
 def _days(one: Observed, opens: np.ndarray, ends: np.ndarray, line: calendar.Timeline) -> Any:
-    """The end of each day from the start on."""
+    """The end of each day from the start on. For a prevalence, the start itself may be one."""
     if not _by_whole_days(opens, ends, line):
         raise InputError(
             f"A delay, weekdays or a schedule of reporting work day by day, so the periods of "
@@ -297,7 +339,8 @@ def _days(one: Observed, opens: np.ndarray, ends: np.ndarray, line: calendar.Tim
             f"{one._name!r} ends {ends[-1] - line.start:,.0f} days after the start, and a delay, "
             "weekdays or a schedule of reporting work day by day. Give a `start` near the data."
         )
-    back = np.arange(np.ceil(np.round(ends[-1] - line.start, DECIMALS)))[::-1]
+    span = np.round(ends[-1] - line.start, DECIMALS)
+    back = np.arange(np.floor(span) + 1 if one._kind == "prevalence" else np.ceil(span))[::-1]
     return np.round(ends[-1] - back, DECIMALS)
 
 
@@ -335,12 +378,14 @@ def _check_first_total(one: Observed, end: float, origin: np.datetime64 | None, 
         )
 
 
-def _usable(one: Observed, modelled: np.ndarray, at_start: np.ndarray) -> tuple[Any, Any]:
+def _usable(
+    one: Observed, modelled: np.ndarray, at_start: np.ndarray, below: Any
+) -> tuple[Any, Any]:
     """The values to compare, and the baseline."""
     values, baseline = one._values, one._baseline
     xp: Any = jnp if is_traced(values) else np
     if xp is np and (lost := np.nansum(early := np.where(modelled, 0, values))):
-        last = one._times[np.atleast_2d(np.nan_to_num(early)).any(0)][-1]
+        last = one._times[np.nan_to_num(early).reshape(-1, len(one._times)).any(0)][-1]
         dated_last = (one._period or 0) > 1 and not one._from_its_time
         warn(
             f"The count of {one._name!r} at time {calendar.label(last)} ({lost:g} cases) covers "
@@ -350,42 +395,83 @@ def _usable(one: Observed, modelled: np.ndarray, at_start: np.ndarray) -> tuple[
         )
     if one._kind == "cumulative" and baseline is None and at_start.any():
         first = xp.nan_to_num(xp.where(at_start, values, 0)).sum(-1)
-        baseline, modelled = PerReplicate(first) if first.ndim else first, modelled & ~at_start
+        baseline = PerReplicate(first) if first.ndim > one._is_table else first
+        modelled = modelled & ~at_start
     values = xp.where(modelled, values, np.nan).astype(float_type())
-    return values, 0.0 if baseline is None else baseline
-
-
-def parts_of(model: Model, one: Observed) -> tuple[int, ...]:
-    prevalence = one._kind == "prevalence"
-    known = model.compartments if prevalence else tuple(model.flows)
-    for name in one._parts:
-        if model._parts([name])[0] in (model.flows if prevalence else model.compartments):
-            kind, fix = ("flow", "`incidence`") if prevalence else ("compartment", "`prevalence`")
-            raise InputError(
-                f"{name!r} is a {kind}, so it is observed by {fix}. `{one._kind}` takes one of: "
-                f"{', '.join(known)}."
-            )
-    check_names("compartment" if prevalence else "flow", parts := model._parts(one._parts), known)
-    return tuple(map(known.index, parts))
-
-
-def _strata(model: Model, one: Observed) -> np.ndarray | None:
-    check_names("axis", one._stratum, model.strata)
-    counted = np.ones((), float_type())
-    for axis, labels in model.strata.items():
-        chosen = [str(label) for label in one._stratum.get(axis, labels)]
-        check_names(axis, chosen, labels)
-        counted = np.multiply.outer(counted, np.isin(labels, chosen))
-    return counted if model.strata else None
+    values = values if below is None else xp.maximum(values, one._as_values(below))
+    return _marked(one, values), 0.0 if baseline is None else baseline
 
 
 def _checked_noise(one: Observed, noise: Any) -> Noise | None:
     def checked(path: Any, value: Any) -> Any:
         what = f"`{jax.tree_util.keystr(path).lstrip('.')}`"
-        least = 0 if isinstance(noise, BuiltInNoise | Binomial) else -np.inf
-        return _setting(one, what, value, least, positive=isinstance(noise, BuiltInNoise))
+        positive = isinstance(noise, BuiltInNoise) or what == "`concentration`"
+        least = 0 if is_ours(noise) else -np.inf
+        return _setting(one, what, value, least, positive=positive and is_ours(noise))
 
-    return jax.tree.map_with_path(checked, noise, is_leaf=is_marked)
+    if not is_survey(noise) or is_slot(noise.tested) or is_traced((one._values, noise.tested)):
+        unsaid = isinstance(noise, Multinomial) and noise.tested is None
+        noise = replace(noise, tested=0.0) if unsaid else noise
+        return jax.tree.map_with_path(checked, noise, is_leaf=is_marked)
+    tested, sums = noise.tested, one
+    if sample := isinstance(noise, Multinomial):
+        seen = ~np.isnan(one._values)
+        totals = np.where(seen.any(-2), np.nansum(one._values, -2), np.nan)[..., None, :]
+        sums = one._with(_values=totals, _bands=("totals",))
+        tested = (
+            tested if tested is not None else PerReplicate(totals) if totals.ndim > 2 else totals
+        )
+
+    def known(x: Any) -> Any:
+        """It may be missing where the value is."""
+        return np.where(np.isnan(x), _usual(x), x) if np.ndim(x) else x
+
+    noise = replace(noise, tested=jax.tree.map(known, tested))
+    noise = jax.tree.map_with_path(checked, noise, is_leaf=is_marked)
+    values, tested = sums._values, one._as_values(tested)
+    sums._refuse(values > tested, "That is more than were `tested`.")
+    sums._refuse(np.isnan(tested) & ~np.isnan(values), "The number `tested` is missing there.")
+    if not isinstance(noise, Binomial):
+        sums._refuse((tested % 1 > 0) & (values >= 0), "The number `tested` there is not whole.")
+    if sample and not one._out_of:
+        fix = "More were `tested`. Add a band for the rest, or say what they were `out_of`."
+        sums._refuse((values < tested) & seen.all(-2, keepdims=True), fix)
+    return noise
+
+
+def _check_shape(one: Observed, what: str, shape: tuple[int, ...]) -> None:
+    """Of one group's value for a setting."""
+    count, bands = len(one._times), len(one._bands)
+    shapes, each = [(count,)], "one for each time"
+    if bands and isinstance(one._noise, Multinomial) and what.startswith(("`tested`", "`conc")):
+        shapes = [(1, count)]
+    elif bands:
+        shapes = [(bands,), (1, count), (bands, count)]
+        each = f"one for each of its {bands} bands, or have shape (band, time)"
+    if shape and shape not in shapes:
+        raise InputError(
+            f"{what} has shape {shape}, but must be one number or {each}. To vary it by data set, "
+            "wrap it in jaxepi.PerReplicate."
+        )
+
+
+def with_checked_settings(series: Series, one: Observed, examples: dict[str, Any]) -> Series:
+    """Check what needs the `examples` of the unknowns, or a function's distribution."""
+    settings = dict(reporting=series.reporting, baseline=series.baseline)
+    if series.noise and (is_ours(series.noise) or series.bands):
+        settings |= vars(series.noise)
+    for name, slot in settings.items():
+        if is_slot(slot) and not isinstance(value := examples[slot.name], Schedule):
+            _check_shape(one, f"`{name}` for {one._name!r}", np.shape(first_replicate(value)))
+    if series.below is None or not series.noise.discrete:  # type: ignore[union-attr]
+        return series
+    limits = map_marked(np.asarray, series.below)
+    if ((limits < 0) | (limits % 1 > 0) | (limits > _MOST_CENSORED)).any():
+        raise InputError(
+            f"`below` for the counts of {one._name!r} must be a whole number from 0 to "
+            f"{_MOST_CENSORED:,}: the largest count that is censored."
+        )
+    return replace(series, terms=int(limits.max()) + 1)
 
 
 def _setting(
@@ -401,11 +487,7 @@ def _setting(
     what = f"{what} for {one._name!r}"
     value = as_floats(what, value)
     array = value.values if is_marked(value) else value
-    if array.shape[is_marked(value) :] not in ((), one._times.shape):
-        raise InputError(
-            f"{what} has shape {array.shape}, but must be one number or one for each time. To vary "
-            "it by data set, wrap it in jaxepi.PerReplicate."
-        )
+    _check_shape(one, what, array.shape[is_marked(value) :])
     if (
         not is_traced(array)
         and (wrong := (array < least) | (array > most) | positive & (array == 0)).any()

@@ -176,6 +176,15 @@ def _predict(_: None, tree: PyTree) -> Predictive:
     return map_replicates(one, tree, lanes=LANES)
 
 
+def scatters_at(likelihood: Likelihood, vectors: np.ndarray) -> np.ndarray:
+    """`Series.scatter` of every series in turn, at each group's own unknowns."""
+    return np.asarray(run_sharded(_scatter, None, (likelihood, likelihood.values(vectors))))
+
+
+def _scatter(_: None, tree: PyTree) -> Array:
+    return map_replicates(lambda pair: pair[0].predict(pair[1]).scatters(), tree)
+
+
 def derived_quantities(
     likelihood: Likelihood, derived: Shapes, vectors: np.ndarray, *, slopes: bool = False
 ) -> Any:

@@ -106,10 +106,11 @@ class Walk(Latent):
 
 class Pool(Latent):
     centre: Any
+    bands: int = eqx.field(static=True, default=0)  # If it is over those of a table, not groups.
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.shape(self.centre)
+        return np.shape(self.centre) or (self.bands,) * bool(self.bands)
 
     def values(self, levels: Any) -> dict[str, Any]:
         return {}
@@ -171,6 +172,7 @@ class Unknowns:
         self.own: set[str] = set()  # Those found of which each group has its own value.
         self.referred: set[str] = set()
         self.derived: set[str] = set()  # The entries whose values are worked out before any use.
+        self.bands = 0  # Over which a `Pooled` that is taken now is pooled.
         self._given: dict[str, Any] = {}
 
     def take(self, name: str, value: Any, *, varying: bool = False) -> Any:
@@ -192,7 +194,7 @@ class Unknowns:
                 return self._walk(full, leaf, varying and not path)
             if isinstance(leaf, Pooled):
                 fields = self._fields(full, leaf, "centre")
-                self.latents[full] = Pool(full, fields["sd"], fields["centre"])
+                self.latents[full] = Pool(full, fields["sd"], fields["centre"], self.bands)
             else:
                 self.found[full] = leaf
                 self.own.update([full] * (own or (isinstance(leaf, Free) and not leaf.shared)))

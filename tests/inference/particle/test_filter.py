@@ -120,6 +120,29 @@ KINDS = dict(
         reporting=jaxepi.Steps([10], [0.2, 0.6]),
     ),
     survey=dict(times=DAYS[::4], prevalence="I", noise=jaxepi.Binomial(tested=100)),
+    shed=dict(times=DAYS[::3], prevalence=lambda t, x, p: p.gamma * x.I / t, delay=[0.2, 0.5, 0.3]),
+    share=dict(
+        times=DAYS[6::7],
+        incidence="recovery",
+        out_of=["infection", "recovery"],
+        delay=[0.5, 0.5],
+        noise=jaxepi.BetaBinomial([20, 30, 40, 50], 9),
+    ),
+    ages=dict(
+        times=DAYS[6::2],
+        by="age",
+        incidence="infection",
+        period=7,
+        delay=[0.2, 0.8],
+        pipeline=[1, 2],
+        reporting=jaxepi.Steps([10], [[0.2, 0.3], 0.6]),
+    ),
+    surveys=dict(
+        times=DAYS[::10], by="age", prevalence="R", noise=jaxepi.Binomial([[9, 8, 7], [10, 20, 30]])
+    ),
+    sample=dict(
+        times=DAYS[::4], by="age", prevalence="I", noise=jaxepi.Multinomial(), reporting=[1, 0.5]
+    ),
 )
 
 
@@ -127,7 +150,11 @@ KINDS = dict(
 def test_a_stop_at_a_time_every_kind_of_series_means_what_it_does_on_a_whole_path():
     model = jaxepi.stratify(SIR, dict(age=["young", "old"]))
     observed = [
-        Observed(np.full(len(how["times"]), 7), name=name, **dict(noise=jaxepi.Poisson()) | how)
+        Observed(
+            np.full([2] * ("by" in how) + [len(how["times"])], 7),
+            name=name,
+            **dict(noise=jaxepi.Poisson()) | how,
+        )
         for name, how in KINDS.items()
     ]
     inputs = model, RATES | dict(contacts=np.eye(2)), dict(S=[500, 300], I=[5, 5])
@@ -144,13 +171,15 @@ def test_a_stop_at_a_time_every_kind_of_series_means_what_it_does_on_a_whole_pat
                 series, due, held, Path(*jax.tree.map(lambda x: x[None], (counts, flows)), 0, 0)
             )
             now = observing.now(series, due)
-            return held, now.mean(observing.signal_of(now, model, due, held, counts))[0]
+            return held, now.mean(observing.signal_of(now, due, held, counts))
 
         return jax.lax.scan(step, observing.first_accumulator(series, dues), (dues, *path[:2]))[1]
 
     for series, dues in zip(problem.series, schedule.dues, strict=True):
-        found = jax.jit(streamed)(series, dues)[~np.isnan(dues.value)]
-        np.testing.assert_allclose(found, series.mean(series.signal(model, path)), rtol=1e-12)
+        found = jax.jit(streamed)(series, dues).T.ravel()[~np.isnan(dues.value.T.ravel())]
+        np.testing.assert_allclose(
+            found, series.mean(series.signal(path, problem.times)), rtol=1e-12
+        )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError
 from jaxepi.inference.augmentation.inputs.events import Days, Events
 from jaxepi.inference.problem.building import Statement, stated
-from jaxepi.inference.problem.placement import ending, parts_of
+from jaxepi.inference.problem.measures import parts_of
+from jaxepi.inference.problem.placement import ending
 from jaxepi.models.free import is_unknown
 from jaxepi.models.model import Model
 from jaxepi.observation.noise import Binomial
@@ -87,7 +88,8 @@ def _fault(one: Observed, periods: np.ndarray, fractions: np.ndarray) -> str | N
     thinned = isinstance(noise, Binomial) and noise.tested is None and one_share
     faults = {
         "is no incidence": one._kind != "incidence",
-        "has groups": one._values.ndim > 1,
+        "has groups or bands": one._values.ndim > 1,
+        "is a share, or is censored": one._out_of or one._below is not None,
         "is not by whole days": (periods != 1).any() or fractions.any(),
         "has a delay or weekday effects": one._delay is not None or one._weekday is not None,
         f"has {type(noise).__name__} noise, or a share that varies": noise and not thinned,
