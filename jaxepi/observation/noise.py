@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -362,7 +362,7 @@ class FromFunction(Noise):
         return jnp.where(lost, law.log_prob(limit), jnp.log(jnp.where(lost, 1, share)))
 
 
-def is_survey(noise: Noise | None) -> bool:
+def is_survey(noise: Noise | None) -> TypeGuard[Tested]:
     """Whether it counts positives, so that it needs a share."""
     thinned = isinstance(noise, Binomial) and noise.tested is None
     return isinstance(noise, Tested) and not thinned

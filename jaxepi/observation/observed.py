@@ -19,12 +19,11 @@ from jaxepi.observation.delays import Delay, lags_of
 from jaxepi.observation.noise import (
     BetaBinomial,
     Binomial,
+    BuiltInNoise,
     FromFunction,
     Multinomial,
     Noise,
     Tested,
-    is_ours,
-    is_survey,
 )
 from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
 from jaxepi.runtime.traces import Function
@@ -189,7 +188,7 @@ class Observed:
 
     def _each_band(self) -> list["Observed"]:
         """As series of their own, for results to name and to check."""
-        plain = dict(_bands=(), _by=None, _members={})
+        plain: dict[str, Any] = dict(_bands=(), _by=None, _members={})
         return [
             self._with(**plain, _values=self._values[..., row, :], _name=f"{self._name} {band}")
             for row, band in enumerate(self._bands)
@@ -318,7 +317,7 @@ class Observed:
 
     def _read(self, values: Any, times: Any) -> tuple[Any, np.ndarray]:
         own = None
-        if self._is_table and len(dims := getattr(values, "dims", ())) == 2:
+        if self._is_table and len(dims := list(getattr(values, "dims", ()))) == 2:
             values = (values.T if dims[0] == self._by or dims[1] == "time" else values).to_pandas()
         if hasattr(values, "columns") and self._is_table:
             values, own = self._table_in(values, by_period=times is None)
@@ -434,7 +433,7 @@ class Observed:
         if isinstance(noise, Tested) and noise.tested is None:
             if isinstance(noise, BetaBinomial) or shared:
                 raise InputError(f"{kind} noise needs the number `tested` for this share.")
-        elif shared and is_ours(noise) and noise.discrete and not is_survey(noise):
+        elif shared and isinstance(noise, BuiltInNoise) and noise.discrete:
             raise InputError(
                 f"`out_of` makes a share, which {kind} noise cannot count. Give Binomial(tested)."
             )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.dynamics import sum_of
@@ -102,7 +103,7 @@ class Reports(eqx.Module):
         return people * over_bands(effects, people)
 
 
-def over_bands(by_time: Array, like: Array) -> Array:
+def over_bands(by_time: Array | np.ndarray, like: Array) -> Any:
     """With an axis of length 1 for the bands, if `like` has bands and it has none."""
     return by_time[..., None] if jnp.ndim(by_time) < jnp.ndim(like) else by_time
 

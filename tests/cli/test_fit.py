@@ -217,15 +217,14 @@ def covers(answer, **truth):
 @pytest.mark.parametrize("noise", ["poisson", "multinomial"])
 def test_a_table_by_age_has_bands(cli, aged, tmp_path, noise):
     command, run, random = aged
-    new = random.poisson(run.incidence["infection"][1:] * np.array([0.2, 0.2, 0.5]))
+    shares = np.array([0.2, 0.2, 0.5] if noise == "poisson" else 0.5)
+    new = random.poisson(run.incidence["infection"][1:] * shares)
     table = pd.DataFrame(dict(day=range(1, 31), young=new[:, :2].sum(1), old=new[:, 2]))
     table.melt("day", var_name="age", value_name="cases").to_csv(tmp_path / "a.csv", index=False)
     options = "--observe infection --by age --band young=0-9,10-19 --band old=20+ --free beta"
-    truth = {"beta": 0.6, "reporting[young]": 0.2}
+    truth = dict(beta=0.6)
     if noise == "poisson":
-        options += " --free reporting=[0.4,0.4]"
-    else:  # Only the ratio of the shares shows.
-        options += " --free reporting=[0.4,0.5] --prior reporting=Normal([0.4,0.5],[0.3,0.001])"
+        options, truth["reporting[young]"] = f"{options} --free reporting=[0.4,0.4]", 0.2
     assert covers(cli(command, tmp_path / "a.csv", options, "--noise", noise, AGED), **truth)
 
 

@@ -204,9 +204,9 @@ def test_a_filter_of_a_censored_table_is_the_product_of_exact_ones(tmp_path):
         inputs = BY_AGE, dict(gamma=RATES), dict(I=[*people, 0, 0]), seen(rows)
         return ModelProblem(*inputs, 14, jaxepi.ChainBinomial(step=1))
 
-    filtered = jaxepi.particle_filter(problem := stated(slice(6)), paths=20)
+    filtered = jaxepi.particle_filter(problem := stated(slice(6)), particles=20_000, paths=20)
     assert abs(filtered.log_likelihood - exact) < 4 * filtered.error < 0.3
-    early = jaxepi.particle_filter(stated(slice(4)), paths=20)
+    early = jaxepi.particle_filter(stated(slice(4)), particles=20_000, paths=20)
     assert early.update(seen(slice(4, 6))).log_likelihood == filtered.log_likelihood
     assert len(filtered.plot().axes) == 4
     check_reloads(filtered, problem, tmp_path)

@@ -202,7 +202,7 @@ def signal_of(series: Series, due: Due, sums: Accumulator, counts: Arrays) -> Si
 
     size = series.out_of and closing(sums.out_of.people)
     if series.population is not None:
-        size = series.population(Path(tuple(x[None] for x in counts), (), 0, 0))
+        size = series.population.summed(tuple(x[None] for x in counts))
     if sums.counted is None:
         return series.reported(closing(sums.people), size)
     shares = closing(sums.counted), series.shares(due.moment)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -52,7 +53,9 @@ def measure_of(model: Model, one: Observed) -> Measure:
     columns = one._members.values() if one._members and not one._by else [one._parts]
     parts = tuple(parts_of(model, one, names) for names in columns)
     strata, function = counted if model.strata else None, one._function
-    return Measure(one._kind != "prevalence", parts, strata, members, function, function and model)
+    return Measure(
+        one._kind != "prevalence", parts, strata, members, function, model if function else None
+    )
 
 
 def with_inputs(
@@ -74,7 +77,7 @@ def with_inputs(
 
 def _denominator(
     model: Model, series: Series, one: Observed, compartments: Collection[str]
-) -> dict[str, Measure]:
+) -> dict[str, Any]:
     """As the field of a `Series` that holds it. The series counts in these `compartments`."""
     sample = isinstance(one._noise, Multinomial)  # Whose bands have one denominator.
     like = replace(series.measure, function=None, model=None)
@@ -167,7 +170,7 @@ def _tried_on_a_mean(
 
     usable = _without(Schedule, parameters)
     for each in shape, (1, *shape[1:]):  # A filter, or a prediction, has other times.
-        _explained(what, lambda x=each: jax.eval_shape(run, np.ones(x, float_type()), usable))
+        _explained(what, partial(jax.eval_shape, run, np.ones(each, float_type()), usable))
     _check_reads(what, reads, Schedule, parameters)
     if not is_traced((support := supports[0], one._values)):
         values = one._values

@@ -261,7 +261,7 @@ def retimed(
 
 def _carried(series: Series, times: np.ndarray, setting: Any) -> Any:
     """A number tested or a limit at these times. At a new time it is the usual one."""
-    if not isinstance(setting, np.ndarray | jax.Array) or not series.is_by_time(setting):
+    if not isinstance(setting, np.ndarray) or not series.is_by_time(setting):
         return setting
     places = np.minimum(np.searchsorted(series.times, times), len(series.times) - 1)
     return np.where(series.times[places] == times, setting[..., places], _usual(setting))
@@ -442,7 +442,8 @@ def _checked_noise(one: Observed, noise: Any) -> Noise | None:
 def _check_shape(one: Observed, what: str, shape: tuple[int, ...]) -> None:
     """Of one group's value for a setting."""
     count, bands = len(one._times), len(one._bands)
-    shapes, each = [(count,)], "one for each time"
+    shapes: list[tuple[int, ...]] = [(count,)]
+    each = "one for each time"
     if bands and isinstance(one._noise, Multinomial) and what.startswith(("`tested`", "`conc")):
         shapes = [(1, count)]
     elif bands:

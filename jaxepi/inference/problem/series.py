@@ -64,7 +64,9 @@ class Measure(eqx.Module):
         if self.function is not None:
             each = jax.vmap(lambda t, state: self.of_state(t, state, at_time(parameters, t)))
             return self._within(each(times, path.counts))
-        source = path.incidence if self.of_flows else path.counts
+        return self.summed(path.incidence if self.of_flows else path.counts)
+
+    def summed(self, source: Arrays) -> Array:
         bands = [self._within(sum_of(source[index] for index in part)) for part in self.parts]
         return jnp.stack(bands, 1) if len(bands) > 1 else bands[0]
 
@@ -130,7 +132,7 @@ class Series(eqx.Module):
             size = self._totals(self.denominator()._daily(path, times))
         elif self.population is not None:
             days = self.reports and self.reports.rows
-            size = _summed(_summed(self.population(path), days, 1), self.rows, 1)
+            size = _summed(_summed(self.population.summed(path.counts), days, 1), self.rows, 1)
         if not isinstance(self.reporting, Schedule):
             return self.reported(self._totals(people), size)
         shares = over_bands(self.shares(self.reports and self.reports.moments), people)

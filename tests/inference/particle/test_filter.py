@@ -175,7 +175,7 @@ def test_a_stop_at_a_time_every_kind_of_series_means_what_it_does_on_a_whole_pat
 
         return jax.lax.scan(step, observing.first_accumulator(series, dues), (dues, *path[:2]))[1]
 
-    for series, dues in zip(problem.series, schedule.dues, strict=True):
+    for series, dues in zip(problem.filled({}, problem.named({})), schedule.dues, strict=True):
         found = jax.jit(streamed)(series, dues).T.ravel()[~np.isnan(dues.value.T.ravel())]
         np.testing.assert_allclose(
             found, series.mean(series.signal(path, problem.times)), rtol=1e-12
