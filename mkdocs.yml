@@ -45,6 +45,7 @@ nav:
       - guide/posterior.md
       - guide/problem.md
       - guide/surveillance.md
+      - guide/observe.md
       - guide/gradients.md
       - guide/particles.md
       - guide/reconstruct.md

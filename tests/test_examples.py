@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 SCRIPTS = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
+SHORT = sorted((SCRIPTS[0].parent / "observing").glob("*.py"))
 FILES = dict(
     covid_germany=["series/covid_germany_jhu.csv"],
     covid_brazil_pooled=["series/covid_brazil_states.csv", "series/populations.csv"],
@@ -27,6 +28,21 @@ def test_every_example_runs_and_writes_its_results(script, shared_data, tmp_path
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout and any((tmp_path / "results").iterdir())
+
+
+@pytest.mark.parametrize("script", SHORT, ids=lambda script: script.name)
+def test_a_short_example_is_short_and_is_what_its_guide_shows(script):
+    guide = (SCRIPTS[0].parent.parent / "docs" / "guide" / "observe.md").read_text()
+    lines = script.read_text().splitlines()
+    body = "\n".join(lines[lines.index("jaxepi.configure()") + 1 :]).partition(".savefig")[0]
+    assert len(lines) < 25 and body in guide
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", SHORT, ids=lambda script: script.name)
+def test_a_short_example_runs_with_no_warning(script, tmp_path):
+    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "Posterior" in done.stdout and not done.stderr, done.stderr
 
 
 @pytest.mark.parametrize(

@@ -41,12 +41,14 @@ class Row:
     Attributes:
         ours: Takes the size: 1, or 10 for ten times the job.
         check: Takes the name and the result of each call; asserts and describes its accuracy.
+        once: Time each call once, as it was built, on two cores. For work that takes a minute.
     """
 
     ours: Callable[[int], Timed]
     peers: Mapping[str, Callable[[], Timed]] = field(default_factory=dict)
     check: Callable[[str, Any], str] = lambda name, result: ""
     repeats: int = 5
+    once: bool = False
 
 
 def _seconds(timed: Timed) -> tuple[float, float, Any]:
@@ -59,6 +61,11 @@ def _seconds(timed: Timed) -> tuple[float, float, Any]:
 
 def _measure(row: Row, full: bool) -> dict[str, Any]:
     calls = dict(jaxepi=row.ours(1))
+    if row.once:
+        calls |= {name: build() for name, build in row.peers.items()}
+        timed = {name: _seconds(call) for name, call in calls.items()}
+        checks = {name: row.check(name, x[2]) for name, x in timed.items()}
+        return dict(seconds={name: x[1] for name, x in timed.items()}, checks=checks)
     first, _, result = _seconds(calls["jaxepi"])
     found: dict[str, Any] = dict(compile=first - _seconds(calls["jaxepi"])[0])
     found["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -99,15 +106,18 @@ def main(rows: Mapping[str, Row]) -> None:
         return
     for name in [word for word in sys.argv[1:] if word not in _flags()] or rows:
         two = _in_new_process(name, 2)
-        one = None if "--quick" in sys.argv else _in_new_process(name, 1)["seconds"]
+        once = rows[name].once
+        one = None if once or "--quick" in sys.argv else _in_new_process(name, 1)["seconds"]
         print(
-            f"{name}: compile {two['compile']:.1f} s, peak memory {two['memory']:.0f} MB, "
+            f"{name}:"
+            if once
+            else f"{name}: compile {two['compile']:.1f} s, peak memory {two['memory']:.0f} MB, "
             f"ten times the size costs {two.get('tenfold', float('nan')):.1f}×"
         )
         for peer, seconds in two["seconds"].items():
             line = f"  {peer}: {seconds:.4g} s"
             if peer != "jaxepi":
-                line += f", ratio {seconds / two['seconds']['jaxepi']:.1f}×"
+                line += f", ratio {seconds / two['seconds']['jaxepi']:.2f}×"
                 line += f", on one core {one[peer] / one['jaxepi']:.1f}×" if one else ""
             elif one:
                 line += f", on one core {one[peer]:.4g} s, which is {one[peer] / seconds:.2f}×"

@@ -393,8 +393,11 @@ class ModelProblem(Problem):
 
     def _vectors(self, row: int, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One group's unknowns at each position, and the log prior density there."""
-        space = self._group(row)._unconstrained
-        return jax.device_get(_vectors(space, positions.astype(float_type())))
+        space, count = self._group(row)._unconstrained, len(positions)
+        # Blocks of one length share a program.
+        blocks = np.resize(positions, (-(-count // DRAWS), DRAWS, positions.shape[1]))
+        parts = [jax.device_get(_vectors(space, x)) for x in blocks.astype(float_type())]
+        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
     def _derived(self, vectors: np.ndarray, *, slopes: bool = False) -> Any:
         return derived_quantities(self._likelihood, self._statement.derived, vectors, slopes=slopes)

@@ -1,5 +1,7 @@
 """A model over the data that it was fitted to."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,7 +11,7 @@ from matplotlib.figure import Figure
 from jaxepi.report.plots.style import COLOURS, DATA, FAINT, band, data_end, panels, text, time_axis
 
 MOST_DATASETS = 24
-_MOST_GROUPS = 36
+_MOST_GROUPS, _MOST_PANELS = 36, 72
 
 
 def _panels(data: xr.Dataset) -> list[tuple[str | None, str, xr.Dataset]]:
@@ -22,14 +24,23 @@ def _panels(data: xr.Dataset) -> list[tuple[str | None, str, xr.Dataset]]:
     return [
         (label, name, one.isel(observation=names == name))
         for label, one in groups
-        for name in dict.fromkeys(names)
-    ]
+        for name in list(dict.fromkeys(names))[:_MOST_PANELS]
+    ][:_MOST_PANELS]
 
 
 def _grid(count: int) -> tuple[Figure, list[Axes]]:
     if count <= 2:
         return panels(count, size=(7.5, 4.0 if count == 1 else 3.0))
     return panels(count, columns=2 if count <= 4 else 3 if count <= 12 else 4, size=(3.8, 2.6))
+
+
+def _legend(grid: list[Axes], **options: Any) -> None:
+    """A small panel has no room for it."""
+    if len(grid) <= 2:
+        grid[0].legend(frameon=False, **options)
+    else:
+        entries = grid[0].get_legend_handles_labels()
+        grid[0].figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
 
 
 def _label(axes: Axes, group: str | None, name: str, times: np.ndarray) -> None:
@@ -58,7 +69,7 @@ def fitted(data: xr.Dataset, log: bool) -> Figure:
         axes.plot(times := series["time"].values, series["fitted"], color=COLOURS[0], label="fit")
         _points(axes, series, times, log)
         _label(axes, group, name, times)
-    grid[0].legend(frameon=False)
+    _legend(grid)
     return figure
 
 
@@ -87,7 +98,8 @@ def filtered(data: xr.Dataset, table: pd.DataFrame, level: float, log: bool) -> 
     """Of the first data set."""
     if "dataset" in data.dims:
         data, table = data.isel(dataset=0), table.loc[data["dataset"].values[0]]
-    figure, grid = panels(len(_panels(data)) + 2, size=(7.5, 2.4), sharex=True)
+    stacked = (count := len(_panels(data)) + 2) <= 5
+    figure, grid = panels(count, size=(7.5, 2.4), sharex=True) if stacked else _grid(count)
     _bands(grid[:-2], data, data, level, "one step ahead:", log)
     labels = dict(ess="Effective particles", log_likelihood="Log likelihood")
     for axes, (column, label) in zip(grid[-2:], labels.items(), strict=True):
@@ -95,7 +107,7 @@ def filtered(data: xr.Dataset, table: pd.DataFrame, level: float, log: bool) -> 
         _label(axes, None, label, table.index.values)
     grid[-2].set_yscale("symlog", linthresh=1)
     grid[-2].set_ylim(0, 2 * table["ess"].max())
-    for axes in grid[:-1]:
+    for axes in grid[:-1] * stacked:
         axes.set_xlabel("")
     return figure
 
@@ -116,12 +128,12 @@ def _bands(
         band(axes, times, narrow[1], narrow[0], narrow[2], COLOURS[0], label)
         _points(axes, seen, times, log)
         _label(axes, group, name, seen["time"].values)
-    grid[0].legend(frameon=False, fontsize="small")
+    _legend(grid, fontsize="small")
 
 
 def residuals(data: xr.Dataset) -> Figure:
     """Over time and against the fitted value. A right model's are like standard normals."""
-    shown = _panels(data)[: MOST_DATASETS // 2]
+    shown = _panels(data)[: max(MOST_DATASETS // 2, len(set(data["series"].values)))]
     figure, grid = panels(2 * len(shown), columns=2, size=(4.2, 2.4), sharey="row")
     for left, right, (group, name, series) in zip(grid[::2], grid[1::2], shown, strict=True):
         means = (
