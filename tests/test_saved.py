@@ -162,7 +162,33 @@ def small_triggers():
     yield jaxepi.simulate(jaxepi.sir(), dict(beta=beta, gamma=0.3), dict(S=990, I=10), days=4)
 
 
+def table_problem():
+    from numpyro.distributions import Normal
+
+    model = jaxepi.stratify(jaxepi.sir(), dict(age=["0-4", "5-9", "10+"]), contacts=None)
+    table = pd.DataFrame({"0-9": [9, 19, np.nan, 44], "10+": [2, 5, 8, 11]}, range(1, 5))
+    how = dict(by="age", reporting=jaxepi.Free([0.5, 0.5]), noise=jaxepi.Poisson())
+    sewage = dict(prevalence=lambda t, x, p: 2 * x.I, noise=lambda mean, p: Normal(mean, 20))
+    seen = [
+        jaxepi.Observed(table, incidence="infection", **how),
+        jaxepi.Observed([0, 170, 310], [1, 2, 3], below=120, **sewage),
+    ]
+    rates, initial = dict(beta=jaxepi.Free(1), gamma=0.3), dict(S=[990] * 3, I=[10] * 3)
+    return jaxepi.ModelProblem(model, rates, initial, seen, start=0)
+
+
+def small_tables():
+    yield jaxepi.fit(table_problem())
+
+
+@pytest.mark.slow
+def test_a_saved_fit_to_a_table_forecasts_a_band():
+    fitted = jaxepi.load(SAVED / "format_1_tables/Fit.nc", problem=table_problem())
+    assert 5 < np.median(fitted.forecast(1, series="infection 10+").draws) < 50
+
+
 VARIANTS = {
+    "_tables": small_tables,
     "_triggers": small_triggers,
     "_renewal": small_rts,
     "": small_results,

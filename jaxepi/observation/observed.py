@@ -358,12 +358,12 @@ class Observed:
         return values, times
 
     def _table_in(self, frame: Any, by_period: bool) -> tuple[Any, Any]:
-        """The values and any times of a DataFrame that has a column for each band."""
+        """The values and any times of a DataFrame with a column for each band, or one of labels."""
         from jaxepi.data.reading.reader import read
 
-        numbers = all(kind.kind in "iuf" for kind in frame.dtypes)
-        if not numbers or (by_period and self._is_by_period(frame.index)):
-            return read(frame, by=self._by if self._by in frame.columns else "columns"), None
+        long, numbers = self._by in frame.columns, all(x.kind in "iuf" for x in frame.dtypes)
+        if long or not numbers or (by_period and self._is_by_period(frame.index)):
+            return read(frame, by=self._by if long else "columns"), None
         self._groups = tuple(map(str, frame.columns))
         return frame.to_numpy(float, na_value=np.nan).T, frame.index
 

@@ -71,6 +71,25 @@ def test_a_table_with_a_share_and_a_dispersion_for_each_band(tmp_path):
     np.testing.assert_allclose(resampled[:4], fitted.table()["sd"][:4], rtol=0.2)
 
 
+def test_shares_that_are_pooled_over_the_bands_have_the_posterior_on_a_grid():
+    means = new_cases(PEOPLE / 2000, RATES)
+    counts = np.random.default_rng(0).poisson(means * np.array([[0.1], [0.2], [0.15], [0.3]]))
+    pooled = jaxepi.Pooled(distributions.LogNormal(-2, 0.3), 0.3)
+    how = dict(by="age", incidence="recovery", reporting=pooled, noise=jaxepi.Poisson())
+    inputs = BY_AGE, dict(gamma=RATES), dict(I=PEOPLE / 2000), Observed(counts, DAYS, **how)
+    posterior, logs = jaxepi.sample(*inputs, start=0), np.linspace(-5, 0, 500)
+    given = stats.poisson.pmf(counts.sum(1)[:, None], np.outer(means.sum(1), np.exp(logs)))
+    each = given[:, None] * stats.norm.pdf(logs, logs[:, None], 0.3)  # On (band, centre, share).
+    weights = stats.norm.pdf(logs, -2, 0.3) * each[1:].sum(2).prod(0) @ each[0]
+    mean = np.average(logs, weights=weights)
+    sd, draws = (
+        np.average((logs - mean) ** 2, weights=weights) ** 0.5,
+        np.log(posterior["reporting[0-4]"]),
+    )
+    assert abs(draws.mean() - mean) < 0.12 * sd and draws.std() == pytest.approx(sd, rel=0.08)
+    assert len(posterior.to_arviz().log_likelihood.data_vars) == 4
+
+
 @pytest.mark.parametrize("kind", ["incidence", "cumulative"])
 def test_least_squares_gives_a_table_the_errors_of_its_bands_apart(kind):
     counts = np.random.default_rng(0).poisson(new_cases(PEOPLE, [0.1] * 4))[:2]

@@ -83,6 +83,11 @@ def test_a_table_is_matched_to_the_strata_by_label_with_a_setting_for_each_band(
         Observed(jaxepi.Cases(shuffled.T.values, DAYS, groups=shuffled.columns), **how),
     ):
         check(by_age(seen), law.logpmf(COUNTS))
+    long = shuffled.melt(var_name="age", value_name="cases", ignore_index=False)
+    seen = Observed(long.reset_index(names="day"), by="age", **how)
+    check(by_age(seen), law.logpmf(COUNTS))
+    seen = Observed(TABLE, by="age", **how | dict(reporting="shares"))
+    check(by_age(seen, shares=shares[::-1]), law.logpmf(COUNTS))
 
 
 def test_bands_may_be_coarser_than_the_strata_and_leave_some_out():
@@ -137,6 +142,27 @@ def test_many_tables_are_scored_at_once_under_jit_and_grad_and_in_float32():
     np.testing.assert_allclose(slopes, np.nansum(2 * COUNTS - NEW, 1), atol=0.01)
     with jax.enable_x64(False):
         np.testing.assert_allclose(scores(0.5), wanted, rtol=2e-3)
+
+
+@pytest.mark.medium
+def test_tables_of_whole_weeks_and_of_groups_that_start_apart():
+    weeks = TABLE.set_axis(pd.period_range("2024-03-04", periods=5, freq="W"))
+    how = dict(by="age", incidence="recovery", reporting=0.5, noise=Poisson())
+    inputs = BY_AGE, dict(gamma=RATES / 7), dict(I=PEOPLE), Observed(weeks, **how)
+    wanted = np.nansum(stats.poisson.logpmf(COUNTS, NEW / 2))
+    assert jaxepi.log_likelihood(*inputs) == pytest.approx(wanted, rel=2e-5)
+    tables = np.stack(
+        [np.pad(COUNTS, ((0, 0), x), constant_values=np.nan) for x in ((0, 2), (2, 0))]
+    )
+    seen, starts = Observed(tables, range(1, 8), **how), jaxepi.PerReplicate(np.array([0, 2]))
+    np.testing.assert_allclose(jaxepi.log_likelihood(*by_age(seen), start=starts), wanted, 2e-5)
+
+
+def test_reports_that_come_too_soon_give_each_band_a_pipeline():
+    steady = pd.DataFrame(np.tile([50, 100, 200, 400], (20, 1)), range(1, 21), AGES)
+    seen = Observed(steady, by="age", incidence="recovery", delay=jaxepi.Delay(6, 2))
+    guess = ModelProblem(*by_age(seen), start=0).guess
+    np.testing.assert_allclose(guess["pipeline"], [50, 100, 200, 400])
 
 
 def test_unknowns_by_band_are_named_by_it_and_may_be_pooled():

@@ -19,6 +19,7 @@ from jaxepi.models.free import Free, is_prior, is_unknown
 from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule, Varying, rows_read
+from jaxepi.models.strata.labels import is_labelled, labels_of, places_of
 from jaxepi.observation.delays import Delay, is_distribution, lags_of
 from jaxepi.observation.line_lists import DelayEstimate
 from jaxepi.observation.noise import Binomial, BuiltInNoise, Multinomial, Noise, is_ours, is_survey
@@ -48,7 +49,7 @@ def reports_of(one: Observed, prefix: str, unknowns: Unknowns, varies: bool) -> 
         if is_slot(value):
             return value
         what = f"`{setting}` for {one._name!r}"
-        array = first_replicate(value := as_floats(what, value))
+        array = first_replicate(value := as_floats(what, _in_order(one, value)))
         least = map_marked(lambda rows: rows, value).min()
         negative = setting in ("pipeline", "weekday") and not is_traced(least) and least < 0
         by_band = setting == "pipeline" and one._bands and array.shape == (len(one._bands),)
@@ -352,7 +353,8 @@ def _reporting(one: Observed, prefix: str, unknowns: Unknowns, origin: Any) -> A
     if not isinstance(value, Schedule):
         return _setting(one, "`reporting`", value, most=1)
     what = f"`reporting` for {one._name!r}"
-    schedule: Any = value._with_floats(partial(as_floats, f"A value of {what}", origin=origin))
+    floats = partial(as_floats, f"A value of {what}", origin=origin)
+    schedule: Any = value._with_floats(lambda x: floats(_in_order(one, x)))
     for shares in jax.tree.leaves(schedule.values) if rows_read(schedule) else ():
         if not is_traced(shares) and (wrong := (shares < 0) | (shares > 1)).any():
             raise InputError(f"{what} reaches {shares[wrong][0]:g}, but must lie from 0 to 1.")
@@ -413,7 +415,7 @@ def _checked_noise(one: Observed, noise: Any) -> Noise | None:
         unsaid = isinstance(noise, Multinomial) and noise.tested is None
         noise = replace(noise, tested=0.0) if unsaid else noise
         return jax.tree.map_with_path(checked, noise, is_leaf=is_marked)
-    tested, sums = noise.tested, one
+    tested, sums = _in_order(one, noise.tested), one
     if sample := isinstance(noise, Multinomial):
         seen = ~np.isnan(one._values)
         totals = np.where(seen.any(-2), np.nansum(one._values, -2), np.nan)[..., None, :]
@@ -437,6 +439,15 @@ def _checked_noise(one: Observed, noise: Any) -> Noise | None:
         fix = "More were `tested`. Add a band for the rest, or say what they were `out_of`."
         sums._refuse((values < tested) & seen.all(-2, keepdims=True), fix)
     return noise
+
+
+def _in_order(one: Observed, value: Any) -> Any:
+    """An entry of the parameters, which a table's setting names, may still have its labels."""
+    labels = labels_of(value)[-1][1] if is_labelled(value) and value.ndim else None
+    if not (labels and set(labels) & set(one._bands)):
+        return value
+    order = places_of(f"A setting of {one._name!r}", labels, one._bands, "the bands")
+    return value.to_numpy()[..., order]
 
 
 def _check_shape(one: Observed, what: str, shape: tuple[int, ...]) -> None:
@@ -486,7 +497,7 @@ def _setting(
     if is_slot(value):
         return value
     what = f"{what} for {one._name!r}"
-    value = as_floats(what, value)
+    value = as_floats(what, _in_order(one, value))
     array = value.values if is_marked(value) else value
     _check_shape(one, what, array.shape[is_marked(value) :])
     if (

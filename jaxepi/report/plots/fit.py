@@ -16,7 +16,8 @@ _MOST_GROUPS, _MOST_PANELS = 36, 72
 
 def _panels(data: xr.Dataset) -> list[tuple[str | None, str, xr.Dataset]]:
     """The data set or group, the name and the values of each series that is shown."""
-    names, groups = data["series"].values, [(None, data)]
+    groups: list[tuple[str | None, xr.Dataset]] = [(None, data)]
+    names = data["series"].values
     for axis, most in dict(dataset=MOST_DATASETS, group=_MOST_GROUPS).items():
         if axis in data.dims:
             labels = enumerate(data[axis].values[:most])
