@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpyro import distributions
 from scipy import integrate, stats
 
@@ -88,6 +90,19 @@ def test_a_table_is_matched_to_the_strata_by_label_with_a_setting_for_each_band(
     check(by_age(seen), law.logpmf(COUNTS))
     seen = Observed(TABLE, by="age", **how | dict(reporting="shares"))
     check(by_age(seen, shares=shares[::-1]), law.logpmf(COUNTS))
+
+
+@given(st.permutations(AGES), st.permutations(AGES), st.integers(0, 999))
+def test_no_order_of_labels_and_no_missing_cell_changes_a_bands_score(columns, labels, seed):
+    random = np.random.default_rng(seed)
+    counts = np.where(random.random(NEW.shape) < 0.3, np.nan, random.poisson(NEW))
+    shares, sizes = (pd.Series(random.uniform(0.1, 1, 4), AGES) for _ in range(2))
+    how = dict(reporting=shares[labels], noise=NegativeBinomial(sizes[columns]))
+    seen = Observed(
+        pd.DataFrame(counts.T, DAYS, AGES)[columns], by="age", incidence="recovery", **how
+    )
+    law = negative_binomial(shares.values[:, None] * NEW, sizes.values[:, None])
+    check(by_age(seen), law.logpmf(counts))
 
 
 def test_bands_may_be_coarser_than_the_strata_and_leave_some_out():
@@ -306,6 +321,24 @@ def test_the_noise_of_a_table_may_be_a_function_with_a_value_for_each_band():
     seen = Observed(TABLE + 1, by="age", incidence="recovery", noise=log_normal)
     wanted = stats.lognorm.logpdf(COUNTS + 1, sds[:, None], scale=NEW)
     check(by_age(seen, sd=pd.Series(sds, AGES)[::-1]), wanted)
+
+
+@pytest.mark.medium
+def test_shares_and_limits_have_the_same_gradient_in_float32():
+    def slope():
+        seen = [
+            Observed(SEQUENCES, DAYS, incidence=FLOWS, noise=DirichletMultinomial(TESTED, 9)),
+            Observed(LEVELS, DAYS, prevalence=lambda t, x, p: x.B / 2, noise=log_normal, below=60),
+            Observed(LEVELS, DAYS, prevalence="B", noise=NegativeBinomial(4), below=60),
+        ]
+        problem = ModelProblem(THREE, ABC | dict(b=Free(0.2), sd=0.2), FIRST, seen, start=0)
+        return problem, jax.grad(problem.log_likelihood)(problem.guess)["b"]
+
+    problem, wide = slope()
+    above, under = (problem.log_likelihood(dict(b=b)) for b in (0.2001, 0.1999))
+    assert wide == pytest.approx((above - under) / 0.0002, rel=1e-4)
+    with jax.enable_x64(False):
+        assert slope()[1] == pytest.approx(float(wide), rel=2e-3)
 
 
 def table(values=TABLE, **how):
