@@ -332,13 +332,13 @@ def test_shares_and_limits_have_the_same_gradient_in_float32():
             Observed(LEVELS, DAYS, prevalence="B", noise=NegativeBinomial(4), below=60),
         ]
         problem = ModelProblem(THREE, ABC | dict(b=Free(0.2), sd=0.2), FIRST, seen, start=0)
-        return problem, jax.grad(problem.log_likelihood)(problem.guess)["b"]
+        return problem, float(jax.grad(problem.log_likelihood)(problem.guess)["b"])
 
     problem, wide = slope()
-    above, under = (problem.log_likelihood(dict(b=b)) for b in (0.2001, 0.1999))
+    above, under = (float(problem.log_likelihood(dict(b=b))) for b in (0.2001, 0.1999))
     assert wide == pytest.approx((above - under) / 0.0002, rel=1e-4)
     with jax.enable_x64(False):
-        assert slope()[1] == pytest.approx(float(wide), rel=2e-3)
+        assert slope()[1] == pytest.approx(wide, rel=2e-3)
 
 
 def table(values=TABLE, **how):
