@@ -23,7 +23,7 @@ import jaxepi
 AGES, WEEKS, PEOPLE, SEED = 16, np.arange(7.0, 141, 7), 60_000.0, 5.0
 BETA, SIGMA, GAMMA, DISPERSION, RTOL = 0.1, 1 / 3, 1 / 4, 20.0, 1e-6
 SHARES = np.linspace(0.1, 0.6, AGES)
-PEERS_LENGTH = dict(num_warmup=300, num_samples=300)
+PEERS_LENGTH = dict(num_warmup=500, num_samples=1000)
 
 
 def contacts(ages: int) -> np.ndarray:

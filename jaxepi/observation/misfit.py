@@ -3,6 +3,7 @@
 Residuals are normal scores (Dunn & Smyth 1996), so that the checks hold for small counts too.
 """
 
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,8 +41,13 @@ def normal_scores(
         if not one._noise.discrete:
             return (values - means) / np.sqrt(scatters)
         below, upto = (_up_to(count, means, scatters) for count in (values - 1, values))
-    shares = np.random.default_rng(0).random(values.shape)
+    shares = tie_breaker(values).random(values.shape)
     return from_ranks(one, values, means, below + shares * (upto - below))
+
+
+def tie_breaker(values: np.ndarray) -> np.random.Generator:
+    """One seed for all data would break ties alike in each, and bias the checks of small counts."""
+    return np.random.default_rng(zlib.crc32(np.nan_to_num(values).tobytes()))
 
 
 def from_ranks(

@@ -1,6 +1,5 @@
 """The particle filter as a user calls it, and its result."""
 
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -254,8 +253,7 @@ def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarr
     for kind in ("expected", "predicted"):
         draws = getattr(records, kind).swapaxes(1, 3)[:, :, series, np.concatenate(stops)]
         found[kind] = np.where(modelled, draws.reshape(-1, len(series)), np.nan)
-    # One seed for all data would break ties alike in each, and bias the checks of small counts.
-    means, random = found["expected"].mean(0), np.random.default_rng(zlib.crc32(observed.tobytes()))
+    means, random = found["expected"].mean(0), misfit.tie_breaker(observed)
     scores = misfit.from_draws(
         problem._observed, observed, means[None], found["predicted"][None], random
     )

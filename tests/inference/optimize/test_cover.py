@@ -25,7 +25,7 @@ def new_cases(initial, **options):
 def cover(fits, **truth):
     rows = {name: fits.table().xs(name, level="quantity") for name in truth}
     shares = [((x["lower"] <= truth[n]) & (truth[n] <= x["upper"])).mean() for n, x in rows.items()]
-    print(shares, {name: (x["upper"] - x["lower"]).median() for name, x in rows.items()})
+    print(np.array(shares), np.array([(x["upper"] - x["lower"]).median() for x in rows.values()]))
     return shares
 
 
