@@ -221,11 +221,9 @@ def _observed(targets: pd.DataFrame, truth: Cases) -> np.ndarray:
 def _parts(
     observed: np.ndarray, quantiles: np.ndarray, shares: np.ndarray, prefix: str
 ) -> Mapping[str, np.ndarray]:
-    from scoringrules import quantile_score
-
-    wis = 2 * quantile_score(observed[:, None], quantiles, shares).mean(1)
     # The median counts half toward each side.
     misses, weights = quantiles - observed[:, None], 1 - np.sign(shares - 0.5)
+    wis = 2 * (misses * ((misses > 0) - shares)).mean(1)
     over = (np.maximum(misses, 0) * weights).mean(1)
     under = (np.maximum(-misses, 0) * weights[::-1]).mean(1)
     parts = dict(wis=wis, dispersion=wis - over - under, overprediction=over, underprediction=under)

@@ -3,8 +3,9 @@
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,19 +28,27 @@ def check_writable(path: Path) -> None:
         raise InputError(f"The folder {path.parent} does not exist. Create it, or choose another.")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"The folder {path.parent} cannot be written to. Choose another.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise InputError(f"{path} is read-only. Choose another name, or make it writable.")
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once the block has ended well."""
+    """A scratch file that takes the place and the mode of `path` once the block has ended well."""
     check_writable(Path(path))
     target = Path(path).resolve()
     scratch = target.with_name(f".jaxepi-{secrets.token_hex(6)}.part")
     unfinished.add(scratch)
     try:
+        scratch.touch(0o600 if target.exists() else 0o666)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        if target.exists():
+            with suppress(AttributeError, OSError):  # Only a member may give a file to its group.
+                os.chown(scratch, -1, target.stat().st_gid)
+            with suppress(OSError):  # Some file systems have no modes.
+                shutil.copymode(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
         cause = error.strerror or error

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import jaxepi
-from jaxepi.cli.options.files import FileOptions
+from jaxepi.cli.options.files import FileOptions, population_from
 
 LONG = "Report\ndate,state,cases\n2020-03-01,A,5\n2020-03-02,A,9\n2020-03-01,B,1\n2020-03-02,B,2\n"
 
@@ -112,3 +112,10 @@ def test_a_pipe_is_read_without_loading_jax():
         [sys.executable, "-c", script], input="cases\n5\n9\n", capture_output=True, text=True
     )
     assert ("total 14" in done.stdout, done.stdout.split()[-1]) == (True, "False")
+
+
+def test_a_code_is_not_taken_from_another_column_of_the_populations(tmp_path):
+    text = "threshold,location,name,population\n22,11,Hill,700\n44,22,Vale,1400\n12,33,Port,90\n"
+    (path := tmp_path / "locations.csv").write_text(text)
+    cases = jaxepi.Cases([[1], [2], [3]], groups=["11", "22", "Port"])
+    assert population_from(str(path), None, cases) == {"11": 700, "22": 1400, "Port": 90}

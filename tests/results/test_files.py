@@ -35,6 +35,17 @@ def test_a_write_that_fails_says_so_and_leaves_only_the_old_file(tmp_path):
     assert sorted(tmp_path.iterdir()) == paths and {x.read_text() for x in paths} == {"old"}
 
 
+@pytest.mark.parametrize("name", ["cases.nc", "cases.csv"])
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_that_is_replaced_keeps_its_mode(name, mode, tmp_path):
+    (usual := tmp_path / "usual").touch()
+    CASES.save(path := tmp_path / name)
+    assert path.stat().st_mode == usual.stat().st_mode
+    path.chmod(mode)
+    CASES.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
 def test_zeroed_bytes_anywhere_are_noticed(tmp_path):
     CASES.save(path := tmp_path / "cases.nc")
     whole = path.read_bytes()

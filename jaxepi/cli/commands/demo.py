@@ -1,6 +1,10 @@
 """`jaxepi demo`."""
 
+import hashlib
+import itertools
 import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +18,7 @@ from jaxepi.report.answer import write_page
 from jaxepi.results.writing import check_writable
 
 _FOLDER = Path("jaxepi-demo")
+_RECORD = ".jaxepi-demo"  # The checksum of each file that a demo wrote in this folder.
 
 
 def demo(
@@ -25,7 +30,7 @@ def demo(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out the name of a folder.")
     out.mkdir(parents=True, exist_ok=True)
-    check_writable(page := out / "index.html")
+    check_writable(out / _RECORD)
     commands._configure()
     from jaxepi.report.tour import tour
 
@@ -36,8 +41,27 @@ def demo(
             show(answer)
             answers.append(answer)
             if answer.result is not None:
-                answer.result.save(out / f"{name}.nc")
+                with _own(out / f"{name}.nc") as path:
+                    answer.result.save(path)
     for warning in dict.fromkeys(warnings):
         complain("Warning", warning)
-    write_page(page, answers, list(dict.fromkeys(warnings)), shlex.join(["jaxepi", *context.obj]))
+    command = shlex.join(["jaxepi", *context.obj])
+    with _own(out / "index.html") as page:
+        write_page(page, answers, list(dict.fromkeys(warnings)), command)
     note(f"Wrote {page}. Open it in a browser.")
+
+
+@contextmanager
+def _own(wanted: Path) -> Iterator[Path]:
+    """That path, or a numbered one if it holds anything but the unchanged work of a demo."""
+
+    def checksum(path: Path) -> str:
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+
+    with wanted.with_name(_RECORD).open("a+") as record:
+        record.seek(0)
+        made, path, numbers = record.read().split(), wanted, itertools.count(2)
+        while path.exists() and not (path.is_file() and checksum(path) in made):
+            path = wanted.with_stem(f"{wanted.stem}-{next(numbers)}")
+        yield path
+        print(checksum(path), file=record)

@@ -28,6 +28,9 @@ class FileOptions:
         None
     )
     cumulative: Annotated[bool | None, described("Whether the counts are running totals.")] = None
+    rolling: Annotated[
+        int | None, described("How many days each value is the sum of, as in a 7-day sum.", "DAYS")
+    ] = None
     by: Annotated[
         str | None,
         described("One series for each value of a column, or `columns` for each column.", "COLUMN"),
@@ -156,17 +159,20 @@ def population_from(text: str | None, source: FileOptions, cases: "Cases") -> An
 
 
 def _populations(path: Path, cases: "Cases") -> dict[str, Any]:
-    """Each group's size, from the row that has its name in any column."""
+    """Each group's size, from the row that has its name.
+
+    A code is looked for only in the column that names most groups, as others may hold its number.
+    """
     if cases.groups is None:
         raise InputError("A file of populations goes with --by. Give --population as a number.")
-    rows = cells_of(path)
-    header = [cell.lower() for cell in rows[0]] if rows else []
-    place = next((i for i, name in enumerate(header) if name.startswith("pop")), -1)
+    rows, wanted = cells_of(path) or [[""]], set(cases.groups)
+    place = next((i for i, name in enumerate(rows[0]) if name.lower().startswith("pop")), -1)
+    names = max(zip(*rows, strict=True), key=lambda column: len(wanted.intersection(column)))
+    elsewhere = {group for group in wanted.difference(names) if as_number(group) is None}
     sizes: dict[str, Any] = {}
-    wanted = set(cases.groups)
-    for row in rows:
-        for group in wanted.intersection(row):
-            size = as_number(row[place]) if len(row) == len(header) else None
+    for name, row in zip(names, rows, strict=True):
+        for group in wanted & {name} | elsewhere.intersection(row):
+            size = as_number(row[place])
             if size is None or sizes.setdefault(group, size) != size:
                 raise InputError(f"{path} must give {group!r} one population, as a plain number.")
     return sizes

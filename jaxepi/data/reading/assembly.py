@@ -10,9 +10,15 @@ from jaxepi.data.calendar import MONTH
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells.times import Times
-from jaxepi.data.reading.layouts.grouping import Parts, grouped, parts_of, without_total_group
-from jaxepi.data.reading.layouts.measures import check_measure, is_cumulative
+from jaxepi.data.reading.layouts.grouping import Parts, check_names_differ, grouped, parts_of
+from jaxepi.data.reading.layouts.measures import (
+    check_not_a_rate,
+    check_not_rolling,
+    is_cumulative,
+    unrolled,
+)
 from jaxepi.data.reading.layouts.records import Records
+from jaxepi.data.reading.layouts.totals import without_total_group
 from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.data.revisions import carried
@@ -42,14 +48,21 @@ def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
         if parts is None
         else _laid_out(records.values, parts.of_rows, slots, (len(parts.series), shape[1]))
     )
-    cumulative = not records.line_list and is_cumulative(
-        np.where(blank, np.nan, each), records.name, options, by_look=not table.grid.in_memory
-    )
     if np.isnan(counts).all():
         raise InputError(f"Every count of {quoted(records.name)} is unknown. Choose other counts.")
-    if not (cumulative or records.line_list):
-        check_measure(counts, records.name, spacing, options)
-        _check_spacing(days, axis, options)
+    cumulative = False
+    if not records.line_list:
+        # A wide table has no heading for its counts, so its sheet and title name them.
+        headed = options.column or not table.time_columns
+        name = ("" if headed else f"{table.grid.sheet} {table.title}".strip()) or records.name
+        check_not_a_rate(name, options)
+        check_not_rolling(name, spacing, options)
+        by_look = not table.grid.in_memory
+        cumulative = is_cumulative(np.where(blank, np.nan, each), records.name, options, by_look)
+        if not cumulative:
+            check_not_rolling(name, spacing, options, counts)
+            _check_spacing(days, axis, options)
+    check_names_differ(names or [], options)
     if records.groups:
         counts, kept = without_total_group(counts, records.groups, options)
         rows, unwritten = (x[np.isin(records.groups, kept)] for x in (rows, unwritten))
@@ -78,7 +91,7 @@ def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
         options.note(
             f"A week's date is taken as its {dated_by} day. See {options.option('dated_by')}."
         )
-    return Cases(
+    cases = Cases(
         counts if names else counts[0],
         axis.days.astype(int).astype("datetime64[D]") if axis.dated else axis.days,
         spacing=spacing,
@@ -87,6 +100,7 @@ def assembled(table: Table, records: Records, options: ReadOptions) -> Cases:
         cumulative=cumulative,
         dated_by=dated_by,
     )
+    return unrolled(cases, options)
 
 
 def _laid_out(

@@ -43,6 +43,7 @@ class Grid:
         unit: What that number counts: "line" or "row".
         lengths: How many cells each line of a text file has, empty ones included.
         separator: What a text file has between its cells.
+        sheet: The name of a workbook's sheet.
         framed: Whether this is a data frame, whose header is known to be the first row.
         in_memory: Whether the user made that frame, and so knows what it holds.
     """
@@ -64,6 +65,7 @@ class Grid:
         self.in_memory = in_memory
         self.lengths: np.ndarray | None = None
         self.separator: str | None = None
+        self.sheet = ""
         self._kinds = np.full(len(tidy), -1, np.int8)
 
     def kinds(self, codes: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ class ReadOptions:
     by: str | None = None
     where: Mapping[str, Any] | None = None
     cumulative: bool | None = None
+    rolling: int | None = None
     absent: str | None = None
     date_order: str | None = None
     decimal: str | None = None
@@ -63,6 +64,10 @@ class ReadOptions:
                 setattr(self, name, value.lower())
         if self.year is not None and self.year not in range(1000, 3000):
             raise InputError(f"The year needs four digits, as in {self.option('year', 2016)}.")
+        if self.rolling is not None:
+            errors.check_count("rolling", self.rolling)
+            if self.line_list or self.cumulative:
+                raise InputError(f"{self.option('rolling')} is only for sums of new counts.")
         if self.separator is not None:
             self.separator = _SEPARATORS.get(self.separator, self.separator)
             if len(str(self.separator)) != 1 or self.separator in '"\r\n':

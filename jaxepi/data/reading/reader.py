@@ -30,6 +30,7 @@ def read(
     by: str | None = None,
     where: Mapping[str, Any] | None = None,
     cumulative: bool | None = None,
+    rolling: int | None = None,
     absent: Literal["zero", "unknown"] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     decimal: Literal["point", "comma"] | None = None,
@@ -57,7 +58,10 @@ def read(
         by: A column with one series for each of its values, or "columns" for one series from
             each column of counts.
         where: Keeps the rows that have a value, or one of a list: `{"state": ["MG", "SP"]}`.
-        cumulative: Whether the counts are running totals. By default the column's name decides.
+        cumulative: Whether the counts are running totals. By default the column's name and its
+            numbers decide, where they can. Either value also accepts a column of rates.
+        rolling: How many days each daily value is the sum of. With 7, every seventh value back
+            from the last is kept, which gives weekly counts. With 1, all are taken as they are.
         absent: What a time with no row, an empty cell or a dash means.
         date_order: The order of day, month and year in dates such as 01/02/2020.
         decimal: The decimal mark, for numbers such as 1.234.

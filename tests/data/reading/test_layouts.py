@@ -241,20 +241,26 @@ def series(name, values):
 
 
 @pytest.mark.parametrize(
-    ("name", "values", "cumulative", "warned"),
+    ("name", "values", "cumulative"),
     [
-        ("cum_cases", [1, 3, 3], True, False),
-        ("casosAcumulado", [1, 3, 3], True, False),
-        ("cum_cases", [5, 1, 4, 2], False, True),
-        ("total_cases", range(1, 40, 2), True, True),
-        ("total_cases", [5, 1, 4, 2], False, False),
-        ("cases", range(1, 40, 2), False, True),
-        ("cases", [1, 2, 4, 8], False, False),
+        ("cum_cases", [1, 3, 3], True),
+        ("casosAcumulado", [1, 3, 3], True),
+        ("cum_cases", [5, 1, 4, 2], None),
+        ("total_cases", range(1, 40, 2), True),
+        ("total_cases", range(1, 28, 2), None),
+        ("total_cases", [5, 1, 4, 2], False),
+        ("cases", range(1, 40, 2), None),
+        ("cases", [*range(1, 400, 20), *[382] * 8], True),
+        ("cases", range(1, 400, 2), True),
+        ("cases", [1, 2, 4, 8], False),
     ],
 )
-def test_running_totals_are_never_assumed_in_silence(parse, name, values, cumulative, warned):
-    cases = parse(series(name, values))
-    assert (cases.cumulative, bool(cases.warned)) == (cumulative, warned)
+def test_running_totals_are_certain_or_asked_about(parse, refusal, name, values, cumulative):
+    if cumulative is None:
+        assert "cumulative=True" in refusal(series(name, values))
+    else:
+        cases = parse(series(name, values))
+        assert (cases.cumulative, cases.warned) == (cumulative, "")
     for given in True, False:
         cases = parse(series(name, values), cumulative=given)
         assert (cases.cumulative, cases.warned) == (given, "")

@@ -59,7 +59,7 @@ def revised():
     ids=["revised", "flat", "one large fall"],
 )
 def test_running_totals_are_told_by_their_numbers(table):
-    with pytest.warns(JaxepiWarning, match="running totals"):
+    with pytest.raises(InputError, match=r"running totals.*cumulative=True"):
         read(table, absent="unknown")
 
 
@@ -93,7 +93,7 @@ def test_sums_in_two_crossed_columns_are_left_out():
 
 
 def test_a_level_that_holds_another_is_refused():
-    table = long(dict(zip(NAMES, REGIONS, strict=True), Examplia=REGIONS.sum(0) + 2))
+    table = long(dict(zip(NAMES, REGIONS, strict=True), Examplia=REGIONS.sum(0) + 4))
     with pytest.raises(InputError, match="'Examplia' seem to hold"):
         read(table, sum_rows=True)
     table.insert(0, "areaType", np.where(table["region"] == "Examplia", "nation", "part"))
@@ -106,7 +106,7 @@ def test_a_level_that_holds_another_is_refused():
 def test_a_world_above_continents_and_countries_is_refused():
     parts = dict(zip(NAMES, REGIONS, strict=True), East=REGIONS[0] // 2)
     levels = dict(Old=REGIONS[:2].sum(0), New=REGIONS[2] + parts["East"], World=sum(parts.values()))
-    with pytest.raises(InputError, match=r"'World' seem to hold.*2 times"):
+    with pytest.raises(InputError, match=r"'World' seem to hold.*count twice"):
         read(long(parts | levels), sum_rows=True)
 
 
@@ -231,15 +231,48 @@ def test_a_spreadsheets_date_numbers_keep_their_heading():
     ("name", "said"),
     [("% ILI", "share"), ("cases per 100,000", "rate"), ("cases_last_7_days", "rolling sum")],
 )
-def test_a_name_that_is_not_of_daily_counts_warns(name, said):
-    with pytest.warns(JaxepiWarning, match=said):
-        read({"date": dates(8), name: REGIONS[0]})
+def test_a_name_that_is_not_of_daily_counts_is_refused_until_settled(name, said):
+    table = {"date": dates(8), name: REGIONS[0]}
+    settled = dict(rolling=1) if "rolling" in said else dict(cumulative=False)
+    with pytest.raises(InputError, match="{}.*{}={}".format(said, *settled, *settled.values())):
+        read(table)
+    np.testing.assert_array_equal(read(table, **settled).counts, REGIONS[0])
 
 
-def test_a_rolling_sum_is_told_by_its_numbers():
-    daily = RANDOM.poisson(60 + 40 * np.sin(np.arange(130) / 12))
-    with pytest.warns(JaxepiWarning, match="rolling sum, by its numbers"):
-        read(dict(date=dates(124), cases=np.convolve(daily, np.ones(7, int), "valid")))
+@pytest.mark.parametrize(
+    "means",
+    [60 + 40 * np.sin(np.arange(126) / 12), 300 + 9000 * np.exp(-(np.linspace(-2, 3, 70) ** 2))],
+    ids=["slow", "steep"],
+)
+def test_a_rolling_sum_is_told_by_its_numbers_and_gives_weekly_counts(means):
+    daily = np.random.default_rng(0).poisson(means)
+    table = dict(date=dates(len(daily))[6:], cases=np.convolve(daily, np.ones(7, int), "valid"))
+    with pytest.raises(InputError, match=r"rolling sum, by its numbers.*rolling=7"):
+        read(table)
+    weekly = read(table, rolling=7)
+    np.testing.assert_array_equal(weekly.counts, daily.reshape(-1, 7).sum(1))
+    assert (weekly.spacing, weekly.times[0]) == (7, np.datetime64("2023-01-08"))
+
+
+@pytest.mark.parametrize(("sheet", "said"), [("7-Tage-Fälle", "rolling"), ("Inzidenz", "rate")])
+def test_a_sheets_name_says_what_a_wide_table_holds(sheet, said, tmp_path):
+    frame = pd.DataFrame(REGIONS, NAMES, dates(8)).rename_axis("place")
+    frame.to_excel(path := tmp_path / "wide.xlsx", sheet_name=sheet, engine="openpyxl")
+    with pytest.raises(InputError, match=said):
+        jaxepi.read(path, by="place")
+
+
+def test_months_may_have_more_footnotes_than_rows():
+    notes = "".join(f" Revisão {letter} da base.\n" for letter in "ABCDEFGH")
+    cases = read("Período:2024\nMês;Casos\nJaneiro;5\nFevereiro;12\nMarco;31\nTotal;48\n" + notes)
+    assert (cases.counts.tolist(), cases.times[2]) == ([5, 12, 31], np.datetime64("2024-03-01"))
+
+
+@pytest.mark.parametrize("twin", ["North.", "Ｎｏｒｔｈ"])
+def test_names_that_hardly_differ_are_pointed_out(twin):
+    with pytest.warns(JaxepiWarning, match="are two groups"):
+        cases = read(long({"North": REGIONS[0], twin: REGIONS[1]}), by="region")
+    assert set(cases.groups) == {"North", twin}
 
 
 def test_an_empty_column_makes_no_groups():

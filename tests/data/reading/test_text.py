@@ -57,18 +57,20 @@ def test_every_way_of_saving_gives_the_clean_reading(parse, content):
         ("Московская область", "cp1251"),
     ],
 )
-def test_a_guessed_code_page_comes_with_a_warning(parse, name, encoding):
+def test_another_code_page_keeps_its_counts_and_takes_the_option(parse, name, encoding):
     content = CLEAN.replace("São Paulo", name).encode(encoding)
-    guessed = parse(content, by="region")
-    assert guessed.groups == (name,)
-    assert "`encoding`" in guessed.warned
-    assert parse(content, by="region", encoding=encoding).warned == ""
+    assumed = parse(content, by="region")
+    assert assumed.values == [5, 1200, 7] and "`encoding`" in assumed.said
+    assert parse(content, by="region", encoding=encoding).groups == (name,)
 
 
-def test_a_stray_byte_in_utf8_spoils_no_name(parse):
-    cases = parse(CLEAN.encode().replace("ã".encode(), b"\xe3", 1), by="region")
-    assert cases.groups == ("São Paulo",)
-    assert "stray bytes" in cases.warned
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("title", ["", ";;\n" * 40, "#" * 99 + "\n", "ÓBITOS – NOTIFICAÇÕES\n"])
+@pytest.mark.parametrize("name", ["SÃO JOÃO", "Côte-d’Or", "Cœur", "Gießen", "É"])
+def test_western_names_are_right_however_late_and_few(parse, name, title, encoding):
+    rows = "".join(f"1;place {i};-\n" for i in range(300))
+    content = f"{title}day;place;cases\n{rows}1;{name};5\n".encode(encoding)
+    assert parse(content, where=dict(place=name), by="place").groups == (name,)
 
 
 def test_numbers_may_be_set_apart_by_spaces(parse):
@@ -158,7 +160,6 @@ def test_lines_are_counted_as_an_editor_counts_them(refusal):
         ("<!DOCTYPE html><p>Sign in", "web page"),
         ('{"date": "2020-03-01"}', "no table"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
-        (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
     ],
 )
 def test_a_file_that_is_no_table_is_named_for_what_it_is(refusal, content, cause):
@@ -184,6 +185,8 @@ def test_an_open_file_is_read(stream):
         (dict(separator=";;"), "one character"),
         (dict(encoding="klingon"), "Unknown encoding"),
         (dict(encoding="ascii"), "not valid ascii"),
+        (dict(rolling=0), "rolling"),
+        (dict(rolling=7, cumulative=True), "only for sums"),
         (dict(where="region=x"), "maps columns to values"),
         (dict(sheet="A"), "no sheets"),
         (dict(column="caes"), "Did you mean 'cases'"),

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from epiweeks import Week
 
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.numbers import is_number, number
@@ -91,8 +90,8 @@ def month_of(cell: Cell) -> Spelling | None:
 
 def are_months(cells: Sequence[Cell]) -> bool:
     """Whether most are months. With one past 12, they are weeks."""
-    found = [month for cell in cells if (month := month_of(cell))]
-    return len(found) >= max(2, len(cells) / 2) and all(month.second <= 12 for month in found)
+    months = [month for cell in cells if (month := month_of(cell))]
+    return len(months) >= max(2, len(cells) / 2) and all(month.second <= 12 for month in months)
 
 
 def _single(text: str, weekly: bool) -> Spelling | None:
@@ -199,7 +198,8 @@ class TimeCells:
         cells = self.cells
         if words.says(words.MONTH, self.heading):
             cells = [_MONTH_NAMES.get(number(cell), cell) for cell in cells]
-        if not are_months(cells[:100]):
+        # Notes are no evidence against months, however many they are.
+        if not are_months([c for c in cells[:100] if month_of(c) or is_number(c) or spelling(c)]):
             return {}
         self.options.note("The times are months, each dated by its first day.")
         return {i: month for i, cell in enumerate(cells) if (month := month_of(cell))}
@@ -419,8 +419,7 @@ def _day(date: Spelling) -> float:
 
 
 def _week_start(week: Spelling, system: str) -> float:
-    try:
-        start = Week(week.year or 0, week.first, "iso" if system == "iso" else "cdc").startdate()
-    except (ValueError, OverflowError):
-        return math.nan
-    return start.toordinal() - _EPOCH
+    """Week 1 holds 4 January in both systems. A week is of the year that its fourth day is in."""
+    fourth, following = (_day(Spelling("date", 4, 1, (week.year or 0) + i)) for i in (0, 1))
+    start = fourth - (fourth + (3 if system == "iso" else 4)) % 7 + 7 * (week.first - 1)
+    return start if week.first > 0 and start + 7 <= following else math.nan

@@ -32,7 +32,8 @@ def says(pattern: re.Pattern[str], name: Cell) -> bool:
 
 
 def is_total(cell: Cell) -> bool:
-    return isinstance(cell, str) and len(cell) < 40 and bool(TOTAL.match(folded(cell)))
+    worded = isinstance(cell, str) and len(cell) < 40 and not cell.replace(".", "").isdecimal()
+    return worded and bool(TOTAL.match(folded(cell)))
 
 
 def _any_of(words: str) -> re.Pattern[str]:
@@ -79,6 +80,10 @@ ROLLING = _any_of(r"rolling|moving|movel|movil|gleitend\w*")
 AVERAGE = _any_of(r"avg|average|mean|smooth\w*|media|promedio|mittel\w*|\w*schnitt")
 LAST_DAYS = re.compile(
     r"(?<![\d.-])(?<!\d )(3|5|7|10|14|21|28|30)\W?(?:d|days?|dias?|tagen?|tage)\b"
+)
+VERSION = _any_of(
+    r"as ?of|version|versao|vintage|snapshot|issued?|releas\w+|publi(?:shed|cation)|archiv\w*|"
+    r"(?:daten)?stand"
 )
 WITHIN = _any_of(r"within|deaths?|obitos|lag\w*|ago|age[ds]?")
 MEASURES = [

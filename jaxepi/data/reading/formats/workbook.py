@@ -24,10 +24,6 @@ from jaxepi.data.reading.options import ReadOptions, find, listed, quoted
 from jaxepi.errors import InputError
 
 _MOST_PACKED = 200  # Real sheets shrink by 5 to 20 times.
-_CELL = rb"<(?:\w+:)?c\b"
-_ADDRESS = re.compile(_CELL + rb"""[^<>]*?\sr\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})[^<>]*(?<!/)>""")
-_NO_ADDRESS = re.compile(_CELL + rb"(?![^<>]*\sr\s*=)")
-_ROW = re.compile(rb"""<(?:\w+:)?row\b(?:[^<>]*?\sr\s*=\s*["'](\d{1,12}))?""")
 _SHARED = re.compile(rb"<(?:\w+:)?si\b")
 _SHARED_USE = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
 
@@ -38,13 +34,15 @@ def workbook_grid(data: bytes, options: ReadOptions) -> Grid:
             _check_size(archive, len(data))
         return _chosen(CalamineWorkbook.from_filelike(io.BytesIO(data)), options)
     except (zipfile.BadZipFile, zlib.error, CalamineError, EOFError, RuntimeError) as error:
+        if "Cell limit" in str(error):  # Calamine's own, of 100 million.
+            limits.check_size("The workbook", np.inf, limits.WORKBOOK_CELLS, "cells")
         raise InputError(
             f"The workbook is damaged or cut short ({error}). Save it again, as xlsx or CSV."
         ) from None
 
 
 def _check_size(archive: zipfile.ZipFile, packed: int) -> None:
-    """Calamine holds a sheet as a full rectangle, with a copy of each cell's text."""
+    """Calamine limits the cells of a sheet, but gives each its own copy of a shared text."""
     parts = archive.infolist()
     limit = min(limits.WORKBOOK_BYTES, max(50 * 10**6, _MOST_PACKED * packed))
     limits.check_size("The unpacked workbook", sum(p.file_size for p in parts), limit, "bytes")
@@ -60,35 +58,12 @@ def _check_size(archive: zipfile.ZipFile, packed: int) -> None:
 
     shared = [p for p in parts if p.filename.lower().endswith("sharedstrings.xml")]
     lengths = [len(text) for part in shared for text in _SHARED.split(unpacked(part))[1:]]
-    cells = letters = 0
-    for xml in map(unpacked, parts):
-        if b"sheetData" not in xml:
-            continue
-        cells += _extent(xml)
-        limits.check_size("The workbook", cells, limits.WORKBOOK_CELLS, "cells")
-        if max(lengths, default=0) * cells > limits.TEXT_BYTES:
-            uses = (int(found[1]) for found in _SHARED_USE.finditer(xml))
+    letters = 0
+    for part in parts:
+        if max(lengths, default=0) * part.file_size > limits.TEXT_BYTES:
+            uses = (int(use[1]) for use in _SHARED_USE.finditer(unpacked(part)))
             letters += sum(lengths[use] for use in uses if use < len(lengths))
-            limits.check_size("The workbook's text", letters, limits.TEXT_BYTES, "bytes")
-
-
-def _extent(xml: bytes) -> int:
-    """At least the number of cells from A1 to the last row and column that hold a value."""
-    columns, rows = set(), {b"0"}
-    for found in _ADDRESS.finditer(xml):
-        columns.add(found[1])
-        rows.add(found[2])
-    width, height = max(map(_column_number, columns), default=0), max(map(int, rows))
-    if _NO_ADDRESS.search(xml):
-        pieces = _ROW.split(xml)
-        numbers = pieces[1::2]
-        width += max(len(_NO_ADDRESS.findall(row)) for row in pieces[::2])
-        height = max([height, *map(int, filter(None, numbers))]) + numbers.count(None)
-    return width * height
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
+    limits.check_size("The workbook's text", letters, limits.TEXT_BYTES, "bytes")
 
 
 def _chosen(book: CalamineWorkbook, options: ReadOptions) -> Grid:
@@ -96,7 +71,9 @@ def _chosen(book: CalamineWorkbook, options: ReadOptions) -> Grid:
     names = [about.name for about in sheets]
     if options.sheet is not None:
         return _grid(book, names[find("sheet", options.sheet, names)])
-    grids = {s.name: _grid(book, s.name) for s in sheets if s.visible == SheetVisibleEnum.Visible}
+    grids: dict[str, Grid] = {}
+    for name in (about.name for about in sheets if about.visible == SheetVisibleEnum.Visible):
+        grids[name] = _grid(book, name, sum(grid.codes.size for grid in grids.values()))
     tables = [name for name, grid in grids.items() if _holds_values(grid)] or list(grids)[:1]
     if len(tables) != 1:
         raise InputError(
@@ -112,8 +89,10 @@ def _holds_values(grid: Grid) -> bool:
     return np.isin(grid.kinds(grid.codes[:200, :200]), (Kind.NUMBER, Kind.TIME)).sum() > 2
 
 
-def _grid(book: CalamineWorkbook, name: str) -> Grid:
+def _grid(book: CalamineWorkbook, name: str, cells_read: int = 0) -> Grid:
     sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+    cells = np.prod(np.add(sheet.end or 0, 1))
+    limits.check_size("The workbook", cells_read + cells, limits.WORKBOOK_CELLS, "cells")
     # A cell such as #N/A would otherwise come as an empty one, which may mean zero.
     rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
     codes, flat = new_codes(), array("i")
@@ -121,6 +100,7 @@ def _grid(book: CalamineWorkbook, name: str) -> Grid:
         flat.extend(codes[_cell(value)] for value in row)
     table = np.array(flat, np.int32).reshape(len(rows), len(rows[0]) if rows else 0)
     grid = Grid(list(codes), table, np.arange(len(rows)) + 1, "row")
+    grid.sheet = name
     for (top, left), (bottom, _) in sheet.merged_cell_ranges:
         # A name or a date that is merged downward holds for each row. A count does not.
         merged = grid.codes[top : bottom + 1, left : left + 1]

@@ -1,10 +1,7 @@
-"""Give each row its group, and settle rows that share a group and a time.
-
-Sums of other rows, and unlike measures, must not be added up. Their names differ by language and
-agency, so the numbers decide wherever they can.
-"""
+"""Give each row its group, and settle rows that share a group and a time."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +9,19 @@ import pandas as pd
 
 from jaxepi.data.reading import limits
 from jaxepi.data.reading.cells import words
-from jaxepi.data.reading.cells.words import PLAIN_TOTAL, folded, is_total, says, text_of
+from jaxepi.data.reading.cells.numbers import number
+from jaxepi.data.reading.cells.words import folded, says, text_of
 from jaxepi.data.reading.grid import Kind
+from jaxepi.data.reading.layouts.columns import read_column
 from jaxepi.data.reading.layouts.records import Records
+from jaxepi.data.reading.layouts.totals import sums_of_others, without_named_totals
 from jaxepi.data.reading.options import ReadOptions, listed, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
 _BLANK = "(blank)"
-_FEWEST_TIMES, _SURE_TIMES, _FEWEST_CASES = 3, 5, 30
-_UNASSIGNED = 0.1  # The share of a whole that may belong to none of its parts.
-_MOST_LEVELS, _MOST_CELLS = 12, 10**7
+_FEWEST_CASES = 30
+_MOST_LEVELS, _MOST_COLUMNS = 12, 10
 
 
 def grouped(
@@ -40,14 +39,20 @@ def grouped(
     slots = np.zeros(len(groups), int) if wide else pd.factorize(records.times.days[:, 0])[0]
     keys = pd.factorize(groups * (slots.max() + 1) + slots)[0]
     if not records.line_list:
-        kept = _without_totals(table, records, keys, by, options)
-        records.keep(kept, wide)
-        keys = keys[kept]
+        for step in _latest_versions, without_named_totals:
+            records.keep(kept := step(table, records, keys, by, options), wide)
+            keys = keys[kept]
         if np.bincount(keys).max() > 1:
             asked = {by, *map(table.find, options.where or ())}
-            columns = [c for c in records.labels if c not in asked and table.kinds[c] == Kind.TEXT]
-            _allow_sum(table, records, keys, by, columns, options)
-            records.keep(addable(table, records, keys, columns, options), wide)
+            texts = [column for column in records.labels if table.kinds[column] != Kind.NUMBER]
+            labels = dict.fromkeys(texts + _identifying(table, records, keys))
+            columns = [column for column in labels if column not in asked]
+            for column in columns:
+                _check_measures(table, records, column, options)
+            _allow_sum(table, records, keys, by, options)
+            while (sums := sums_of_others(table, records, keys, columns, options)).any():
+                records.keep(~sums, wide)
+                keys = keys[~sums]
         if len(records.rows) < len(groups):
             groups, names = _groups(table, records.rows, by)
     return groups, names
@@ -68,19 +73,87 @@ def parts_of(
         return None
     if table.time_columns:
         return Parts(np.arange(len(series))[:, None], series[:, 0])
-    texts = [column for column in records.labels if table.kinds[column] == Kind.TEXT]
-    for columns in (texts, *([column] for column in records.labels[:10])):
-        parts = series[:, 0]
-        for column in columns:
-            codes = table.grid.codes[records.rows, column]
-            parts = pd.factorize(parts * len(table.grid.cells) + codes)[0]
-        count = parts.max() + 1
-        lasting = count * times <= min(20 * len(parts), limits.COUNTS) and 2 * count <= len(parts)
-        if lasting and np.bincount(parts * times + slots[:, 0]).max() == 1:
-            owners = np.zeros(count, int)
-            owners[parts] = series[:, 0]
-            return Parts(parts[:, None], owners)
-    return None
+    keys = series[:, 0] * times + slots[:, 0]
+    parts = _combined(table, records, series[:, 0], _identifying(table, records, keys))
+    count = parts.max() + 1
+    lasting = count * times <= min(20 * len(parts), limits.COUNTS) and 2 * count <= len(parts)
+    if not lasting or np.bincount(parts * times + slots[:, 0]).max() > 1:
+        return None
+    owners = np.zeros(count, int)
+    owners[parts] = series[:, 0]
+    return Parts(parts[:, None], owners)
+
+
+def _combined(table: Table, records: Records, keys: np.ndarray, columns: list[int]) -> np.ndarray:
+    """A number from 0 for each different combination of a row's key and its cells."""
+    for column in columns:
+        keys = keys * len(table.grid.cells) + table.grid.codes[records.rows, column]
+        keys = pd.factorize(keys)[0]
+    return keys
+
+
+def _identifying(
+    table: Table, records: Records, keys: np.ndarray, given: tuple[int, ...] = ()
+) -> list[int]:
+    """Columns that tell apart the rows of a key, with the `given` ones. None is needless."""
+
+    def count(columns: list[int]) -> int:
+        return len(pd.unique(_combined(table, records, keys, [*given, *columns])))
+
+    chosen: list[int] = []
+    most = count(chosen)
+    for column in _label_columns(table, records)[:_MOST_COLUMNS]:
+        if most < len(keys) and (more := count([*chosen, column])) > most:
+            chosen, most = [*chosen, column], more
+    for column in chosen[:-1]:
+        if count(others := [c for c in chosen if c != column]) == most:
+            chosen = others
+    return chosen
+
+
+def _label_columns(table: Table, records: Records) -> list[int]:
+    """Those whose cells differ: text first, and then codes before what may be measurements."""
+    sizes = {c: len(pd.unique(table.grid.codes[records.rows, c])) for c in records.labels}
+    varying = (column for column, size in sizes.items() if size > 1)
+    return sorted(varying, key=lambda c: (table.kinds[c] != Kind.TEXT) * sizes[c])
+
+
+def _latest_versions(
+    table: Table, records: Records, keys: np.ndarray, by: int | None, options: ReadOptions
+) -> np.ndarray:
+    """Of rows that give one count as it was known on several dates, only the last."""
+    kept, asked = np.ones(len(keys), bool), {by, *map(table.find, options.where or ())}
+    for column in records.labels if np.bincount(keys).max() > 1 else ():
+        name, kind = table.names[column], table.kinds[column]
+        named = says(words.VERSION, name) and kind in (Kind.TIME, Kind.NUMBER)
+        if not named and (kind != Kind.TIME or column in asked or not options.sum_rows):
+            continue
+        counts = _combined(table, records, keys, _identifying(table, records, keys, (column,)))
+        levels, cells = table.grid.distinct(table.grid.codes[records.rows, column])
+        if not len(pd.unique(counts)) < len(pd.unique(counts * len(cells) + levels)):
+            continue
+        if kind == Kind.TIME:
+            days = read_column(table, [column], options).days[table.rows.searchsorted(records.rows)]
+        else:
+            days = np.array([number(cell) for cell in cells])[levels]
+        sizes = pd.Series(np.nansum(records.values, axis=1)).groupby(counts)
+        days = np.nan_to_num(days, nan=-np.inf)
+        last = days == pd.Series(days).groupby(counts).transform("max").to_numpy()
+        revised = last & (sizes.transform("size") > 1).to_numpy()
+        # A whole count stays near its largest value, whereas late reports dwindle.
+        ending, largest = np.nansum(records.values[revised]), sizes.transform("max")[revised].sum()
+        if named and ending >= largest / 2:
+            options.note(f"{quoted(name)} tells versions apart. Each count is from its last one.")
+            return last
+        if not named and ending >= max(0.95 * largest, _FEWEST_CASES) and revised.sum() > 2:
+            where = {name: text_of(cells[levels[days.argmax()]])}
+            raise InputError(
+                f"Rows that differ in {quoted(name)} seem to be versions of one count, which "
+                f"cannot be added. Keep one, as with {options.option('where', where)}, or rename "
+                "the column 'as_of' to take each count from its last version. If they are "
+                f"separate cases, name every value with {options.option('where')}."
+            )
+    return kept
 
 
 def _groups(table: Table, rows: np.ndarray, by: int | None) -> tuple[np.ndarray, list[str] | None]:
@@ -97,84 +170,24 @@ def _groups(table: Table, rows: np.ndarray, by: int | None) -> tuple[np.ndarray,
     return np.array([places[text.casefold()] for text in texts])[indices], names
 
 
+def check_names_differ(names: list[str], options: ReadOptions) -> None:
+    spelt: dict[str, str] = {}
+    for name in names:
+        twin = spelt.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip(".。"), name)
+        if twin != name:
+            options.caution(
+                f"{quoted(twin)} and {quoted(name)} are two groups, though their names hardly "
+                "differ. If they are one, spell them alike."
+            )
+            return
+
+
 def _natural(name: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), folded(name)), name
 
 
-def _without_totals(
-    table: Table, records: Records, keys: np.ndarray, by: int | None, options: ReadOptions
-) -> np.ndarray:
-    """Keep either the rows of totals or their parts, never both."""
-    grid, rows = table.grid, records.rows
-    asked = {table.find(name) for name in options.where or ()}
-    totals, loose = np.zeros(len(rows), bool), np.zeros(len(rows), bool)
-    repeated = np.bincount(keys).max() > 1
-    for column in records.labels:
-        if column in asked or not (repeated or by is not None):
-            continue
-        codes = grid.codes[rows, column]
-        if table.kinds[column] == Kind.NUMBER:
-            codes = np.where(grid.kinds(codes) == Kind.TEXT, codes, 0) if column < 3 else codes * 0
-        if not (found := _total_rows(table, records, codes, options)).all():
-            totals |= found
-            if by is not None:
-                loose |= found & ((column == by) | (grid.codes[rows, by] == 0))
-    if not totals.any():
-        return ~totals
-    size = keys.max() + 1
-    parts, wholes = (np.bincount(keys[m & ~loose], minlength=size) for m in (~totals, totals))
-    if parts.max() > 1 and not options.sum_rows and (wholes[parts > 0] == 1).all():
-        kept = totals & ~loose
-        options.note(
-            f"The counts are the file's own totals, from {grid.place(rows[kept.argmax()])}. "
-            f"{options.option('by')} or {options.option('where')} gives their parts."
-        )
-        _compare(records, kept, ~totals, options)
-        records.stated = None
-        return kept
-    dropped = loose | (totals & (parts[keys] > 0))
-    if dropped.all():
-        return dropped
-    if dropped.any():
-        options.note(table.left_out(rows[dropped], "as totals"))
-    return ~dropped
-
-
-def _total_rows(
-    table: Table, records: Records, codes: np.ndarray, options: ReadOptions
-) -> np.ndarray:
-    """A name such as "All" or "Soma" may be a place, so its counts must bear it out."""
-    found = table.grid.matches(is_total, codes)
-    if not found.any() or found.all():
-        return found
-    doubtful = found & ~table.grid.matches(lambda cell: says(PLAIN_TOTAL, cell), codes)
-    own, rest = np.nansum(records.values[doubtful]), np.nansum(records.values[~found])
-    if not doubtful.any() or np.isclose(own, rest, rtol=0.02):
-        return found
-    options.caution(
-        f"Rows named {quoted(table.grid.cells[codes[doubtful.argmax()]])} were kept as ordinary "
-        f"rows, since they come to {own:,.12g} and the others to {rest:,.12g}. If they are totals, "
-        f"choose rows with {options.option('where')}."
-    )
-    return found & ~doubtful
-
-
-def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, options: ReadOptions) -> None:
-    stated, summed = np.nansum(records.values[wholes]), np.nansum(records.values[parts])
-    if not np.isclose(stated, summed):
-        options.caution(
-            f"The rows of totals come to {stated:,.12g}, but the other rows to {summed:,.12g}. The "
-            f"totals were used; {options.option('sum_rows', True)} uses the others."
-        )
-
-
 def _allow_sum(
-    table: Table,
-    records: Records,
-    keys: np.ndarray,
-    by: int | None,
-    columns: list[int],
-    options: ReadOptions,
+    table: Table, records: Records, keys: np.ndarray, by: int | None, options: ReadOptions
 ) -> None:
     grid, rows = table.grid, records.rows
     if options.sum_rows:
@@ -183,7 +196,7 @@ def _allow_sum(
     twins = rows[keys == (np.bincount(keys) > 1).argmax()]
     differing = [c for c in records.labels if c != by and len(set(grid.codes[twins, c])) > 1]
     differing.sort(key=lambda column: table.kinds[column] != Kind.TEXT)
-    splits = [column for column in differing[:5] if _tells_apart(table, rows, keys, column)]
+    splits = [c for c in differing[:5] if _combined(table, records, keys, [c])[-1] == len(keys) - 1]
     add = options.option("sum_rows", True)
     if table.time_columns and by is not None and splits:
         options.caution(
@@ -192,9 +205,6 @@ def _allow_sum(
             f"only some, give {options.option('where')}."
         )
         return
-    for column in (column for column in differing if column in columns):
-        if unlike := unlike_measures(table, records, column, options):
-            raise InputError(unlike)
     places = listed([grid.place(row) for row in twins[:3]])
     if table.time_columns:
         problem = f"There is more than one row of counts ({places})."
@@ -220,60 +230,20 @@ def _allow_sum(
     raise InputError(f"{problem} You can {', '.join(fixes[:-1])}, or {fixes[-1]}.{listing}")
 
 
-def _tells_apart(table: Table, rows: np.ndarray, keys: np.ndarray, column: int) -> bool:
-    pairs = keys * len(table.grid.cells) + table.grid.codes[rows, column]
-    return len(pd.unique(pairs)) == len(pairs)
-
-
-def addable(
-    table: Table, records: Records, keys: np.ndarray, columns: list[int], options: ReadOptions
-) -> np.ndarray:
-    """Which rows to keep, of those that are to be added within each of the `keys`."""
-    kept = np.ones(len(keys), bool)
-    for column in columns:
-        levels, names, sums = _by_level(table, records, keys, column, kept)
-        if sums is not None and (whole := _sum_of_the_others(sums, exact=True)) is not None:
-            options.caution(
-                f"Left out the rows whose {quoted(table.names[column])} is {quoted(names[whole])}, "
-                "since they are the sums of other rows."
-            )
-            kept &= levels != whole
-    for column in columns:
-        if problem := unlike_measures(table, records, column, options):
-            raise InputError(problem)
-        _check_levels(table, records, keys, column, kept, options)
-    return kept
-
-
-def without_total_group(
-    counts: np.ndarray, names: list[str], options: ReadOptions, may_drop: bool = True
-) -> tuple[np.ndarray, list[str]]:
-    whole = _sum_of_the_others(np.nan_to_num(counts), exact=True)
-    if whole is not None and may_drop and is_total(names[whole]):
-        options.note(f"Left out {quoted(names[whole])}, which is the sum of the other groups.")
-        return np.delete(counts, whole, axis=0), names[:whole] + names[whole + 1 :]
-    if whole is not None:
-        options.caution(
-            f"The group {quoted(names[whole])} is the sum of the others, so a total over all "
-            "groups counts each case twice."
-        )
-    return counts, names
-
-
-def unlike_measures(table: Table, records: Records, column: int, options: ReadOptions) -> str:
-    """Why the rows that differ in this column cannot be added, or nothing if they can."""
+def _check_measures(table: Table, records: Records, column: int, options: ReadOptions) -> None:
+    """Refuse to add rows that this column shows to be unlike, such as cases and tests."""
     levels, cells = table.grid.distinct(table.grid.codes[records.rows, column])
     if not 1 < len(cells) <= 10 * _MOST_LEVELS or table.kinds[column] != Kind.TEXT:
-        return ""
+        return
     broken = np.bincount(levels, (records.values % 1 > 0).mean(axis=1)) / np.bincount(levels)
     some = np.bincount(levels, np.nansum(records.values, axis=1)) > 0
     named = {_measure(cell) for cell in cells} - {None}
     removals = named == {1, 4}  # The dead and the recovered are both removed.
     mixed = (broken > 0.3).any() and (some & (broken == 0)).any() and len(cells) <= _MOST_LEVELS
     if not mixed and (len(named) < 2 or removals):
-        return ""
+        return
     name, values = table.names[column], list(map(text_of, cells))
-    return (
+    raise InputError(
         f"The column {quoted(name)} tells unlike measures apart "
         f"({listed(map(quoted, values), 6)}), which cannot be added. Keep one, as with "
         f"{options.option('where', {name: values[0]})}, or make a series of each with "
@@ -284,83 +254,3 @@ def unlike_measures(table: Table, records: Records, column: int, options: ReadOp
 def _measure(cell: words.Cell) -> int | None:
     """The last that fits, so that "confirmed deaths" are deaths."""
     return max((i for i, one in enumerate(words.MEASURES) if says(one, cell)), default=None)
-
-
-def _by_level(
-    table: Table, records: Records, keys: np.ndarray, column: int, kept: np.ndarray
-) -> tuple[np.ndarray, list[str], np.ndarray | None]:
-    """Each row's level, their names, and each level's sum for each key and time."""
-    levels, cells = table.grid.distinct(table.grid.codes[records.rows, column])
-    names, count, width = list(map(text_of, cells)), keys.max() + 1, records.values.shape[1]
-    if len(cells) < 2 or len(cells) * count * width > _MOST_CELLS:
-        return levels, names, None
-    places = ((levels * count + keys)[kept, None] * width + np.arange(width)).ravel()
-    values = np.nan_to_num(records.values[kept]).ravel()
-    sums = np.bincount(places, values, len(cells) * count * width)
-    return levels, names, sums.reshape(len(cells), -1)
-
-
-def _sum_of_the_others(sums: np.ndarray, exact: bool) -> int | None:
-    largest = int(sums.sum(axis=1).argmax())
-    others = sums.sum(axis=0) - sums[largest]
-    several = np.count_nonzero(sums.any(axis=1)) > 2
-    spare = 1e-9 if exact else _UNASSIGNED
-    return largest if several and _holds(sums[largest], others, spare) else None
-
-
-def _is_repeated(sums: np.ndarray) -> bool:
-    """Whether the rest are several splits of the largest, as continents and countries are."""
-    totals = sums.sum(axis=1)
-    largest = sums[totals.argmax()]
-    splits = round(totals.sum() / max(totals.max(), 1)) - 1
-    alone = np.count_nonzero(totals > 0.99 * totals.max()) == 1
-    return alone and 1 < splits < 5 and _holds(splits * largest, sums.sum(axis=0) - largest, 1e-3)
-
-
-def _holds(whole: np.ndarray, parts: np.ndarray, spare: float) -> bool:
-    """Whether `whole` is at least its `parts` at every time, and in all hardly more."""
-    enough = len(np.unique(whole[whole > 0])) >= _FEWEST_TIMES and whole.sum() >= _FEWEST_CASES
-    close = whole.sum() - parts.sum() <= spare * whole.sum()
-    return bool(enough and close and (whole >= parts * (1 - 1e-9)).all())
-
-
-def _check_levels(
-    table: Table,
-    records: Records,
-    keys: np.ndarray,
-    column: int,
-    kept: np.ndarray,
-    options: ReadOptions,
-) -> None:
-    """Nations above regions, say, where some cases have no region."""
-    levels, names, sums = _by_level(table, records, keys, column, kept)
-    if sums is None:
-        return
-    name = table.names[column]
-    rows = np.bincount(levels[kept], minlength=len(names))
-    totals = sums.sum(1)
-    few = range(len(names) if len(names) <= _MOST_LEVELS else 0)
-    pairs = ((a, b) for a in few for b in few if 2 * rows[a] <= rows[b])
-    if pair := next(((a, b) for a, b in pairs if _holds(sums[a], sums[b], _UNASSIGNED)), None):
-        whole, parts = pair
-        others = f"those with {quoted(names[parts])} to {totals[parts]:,.12g}"
-        fix = f"Keep one level, as with {options.option('where', {name: names[parts]})}."
-    elif (found := _sum_of_the_others(sums, exact=False)) is not None:
-        whole = found
-        others = f"all the others to {totals.sum() - totals[whole]:,.12g}"
-        fix = f"Keep either, as with {options.option('where', {name: names[whole]})}."
-    elif _is_repeated(sums):
-        whole = int(totals.argmax())
-        others = f"all the others to just {totals.sum() / totals[whole] - 1:.0f} times that"
-        fix = f"Keep only them, with {options.option('where', {name: names[whole]})}."
-    else:
-        return
-    message = (
-        f"The rows whose {quoted(name)} is {quoted(names[whole])} seem to hold other rows: they "
-        f"come to {totals[whole]:,.12g} and {others}. Added up, cases would "
-        f"count twice. {fix} If they are separate, name every value with "
-        f"{options.option('where')}."
-    )
-    if np.count_nonzero(sums[whole]) >= _SURE_TIMES:
-        raise InputError(message)
-    options.caution(message)
