@@ -91,7 +91,7 @@ def _holds_values(grid: Grid) -> bool:
 
 def _grid(book: CalamineWorkbook, name: str, cells_read: int = 0) -> Grid:
     sheet = book.get_sheet_by_name(name, load_merged_cells=True)
-    cells = np.prod(np.add(sheet.end or 0, 1))
+    cells = (sheet.end[0] + 1) * (sheet.end[1] + 1) if sheet.end else 0
     limits.check_size("The workbook", cells_read + cells, limits.WORKBOOK_CELLS, "cells")
     # A cell such as #N/A would otherwise come as an empty one, which may mean zero.
     rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)

@@ -183,8 +183,8 @@ def _is_sum(totals: np.ndarray, parts: np.ndarray, several: bool) -> bool:
     steps = np.sign(np.diff(totals))
     if abs(steps.sum()) > 0.8 * np.abs(steps).sum() and totals.max() < _FEWEST_CASES:
         return bool(equal == 1)  # Small running totals stay close by chance.
-    close = len(pairs) >= 5 and np.abs(totals - parts).max() <= 2
-    return bool(equal >= 0.8 or (several and (equal > 0.5 or close)))
+    close = len(pairs) >= 7 and np.abs(totals - parts).max() <= 2
+    return bool(equal >= 0.8 or (several and (close or (equal > 0.5 and len(pairs) >= 5))))
 
 
 def _is_near_a_sum(totals: np.ndarray, parts: np.ndarray, most: int) -> bool:
@@ -193,7 +193,7 @@ def _is_near_a_sum(totals: np.ndarray, parts: np.ndarray, most: int) -> bool:
         return False
     splits = np.clip(round(parts.sum() / totals.sum()), 1, 4)
     excess = totals - parts / splits
-    holds = splits == 1 and (excess >= 0).all()
+    holds = splits == 1 and ((excess >= 0).all() or np.abs(excess).max() <= 2)
     allowed = _UNASSIGNED if holds else 0.02 if most > splits else 0.001
     return bool(np.abs(excess).sum() <= allowed * totals.sum())
 
