@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from jaxepi.random import streams
 from jaxepi.random.elementary import chance, log_ratio, sine, stirling_error
 from jaxepi.random.streams import Stream
+from jaxepi.runtime.batching import in_one_row
 from jaxepi.runtime.devices import until_done, wide
 from jaxepi.runtime.tracing import computed_once, float_type
 from jaxepi.runtime.xla.unstable import in_any_lane
@@ -40,7 +41,10 @@ Rough = Callable[[Array], tuple[Array, Array]]
 def binomial(source: Array | Stream, n: ArrayLike, p: ArrayLike) -> Array:
     """Successes in `n` trials of chance `p`. `n` is whole, and at most 2**53 (2**24 in float32)."""
     n, p = _floats(n, p)
-    stream = streams.several(source, n.shape)
+    return in_one_row(_binomial, streams.several(source, n.shape), n, p)
+
+
+def _binomial(stream: Stream, n: Array, p: Array) -> Array:
     valid = (n >= 0) & (n == jnp.floor(n)) & (n < jnp.inf) & (p >= 0) & (p <= 1)
     rare = computed_once(jnp.where(valid & (n > 0), jnp.minimum(p, 1 - p), 0))
     large = n * rare >= LEAST_REJECTION_MEAN

@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxepi.runtime import rows
-from jaxepi.runtime.devices import full_precision
+from jaxepi.runtime.devices import full_precision, wide
+from jaxepi.runtime.tracing import computed_once
 from jaxepi.runtime.xla.probe import tuned_map_rows
 
 Result = TypeVar("Result")
@@ -83,3 +85,23 @@ def vmap_replicates(function: Callable[[Any], Any], tree: Any) -> Any:
     axes = jax.tree.map(lambda node: 0 if is_marked(node) else None, tree, is_leaf=is_marked)
     results = jax.vmap(function, (axes,))(map_marked(lambda values: values, tree))
     return jax.tree.map(PerReplicate, results)
+
+
+def in_one_row(function: Callable[..., Array], *arguments: Any) -> Array:
+    """For an elementwise `function` of arrays of one shape, with no derivative.
+
+    Under `vmap`, lanes and strata become one axis, since XLA vectorises only the last.
+    """
+    if not (shape := jax.tree.leaves(arguments)[0].shape) or wide():
+        return function(*arguments)
+
+    @jax.custom_batching.custom_vmap
+    def apply(*given: Any) -> Array:
+        return function(*given)
+
+    @apply.def_vmap
+    def together(lanes: int, _: Any, *given: Any) -> tuple[Array, bool]:
+        row = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *shape)).ravel(), given)
+        return computed_once(function(*computed_once(row))).reshape(lanes, *shape), True
+
+    return apply(*arguments)

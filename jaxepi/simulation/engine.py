@@ -28,7 +28,16 @@ from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.traces import Extensible
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
-from jaxepi.simulation.process import Job, Output, Path, Process, Trial, check_start, drive
+from jaxepi.simulation.process import (
+    Job,
+    Output,
+    Path,
+    Process,
+    Trial,
+    check_start,
+    drive,
+    lanes_for,
+)
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import as_time
 
@@ -147,6 +156,7 @@ class Engine(abc.ABC, Extensible):
     """
 
     stochastic: ClassVar[bool] = True
+    _smooth: ClassVar[bool] = False  # Whether it has an exact likelihood, though stochastic.
     _whole: ClassVar[bool] = False  # Whether it counts whole people.
     _uneven: ClassVar[bool] = False  # Whether the cost of a run is unknown until it has run.
 
@@ -181,9 +191,16 @@ class Engine(abc.ABC, Extensible):
             The new state, and the people who passed along each flow meanwhile.
         """
 
+    @property
+    def _needs_particles(self) -> bool:
+        return self.stochastic and not self._smooth
+
     def _program(self) -> "Engine":
         """This engine without the settings that travel as arrays, to key its compiled program."""
         return self
+
+    def _lanes(self, model: Model) -> int:
+        return lanes_for(model)
 
     def _prepare(self, model: Model, job: Job) -> Any:
         """Check the values that are not being traced, and give `Trial.settings`."""

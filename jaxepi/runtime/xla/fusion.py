@@ -47,7 +47,7 @@ _ARRAYS = """
     split squeeze stack tile transpose unstack
 """
 _STRUCTURE = """
-    closed_call custom_jvp_call custom_vjp_call jit stop_gradient
+    closed_call custom_jvp_call custom_vjp_call custom_vmap_call jit stop_gradient
     eval_jaxpr nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max
     platform_index reshard
 """

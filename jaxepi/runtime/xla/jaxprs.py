@@ -15,7 +15,14 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.runtime.xla.trace_state import is_tracer
 
-_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call")
+_CALLS = (
+    "custom_vmap_call",
+    "jit",
+    "closed_call",
+    "eval_jaxpr",
+    "custom_jvp_call",
+    "custom_vjp_call",
+)
 
 
 class Operation(NamedTuple):
@@ -51,7 +58,9 @@ class Operation(NamedTuple):
         """The program of a call, or `None` for any other operation."""
         if self.name not in _CALLS:
             return None
-        return self.settings.get("jaxpr") or self.settings["call_jaxpr"]
+        return (
+            self.settings.get("jaxpr") or self.settings.get("call") or self.settings["call_jaxpr"]
+        )
 
     def within(self) -> Iterator["Operation"]:
         """Itself, and the operations in its calls, loops and branches."""

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxepi.models.dynamics import Arrays, counted_exits, exits
 from jaxepi.random import streams, variates
 from jaxepi.random.elementary import chance
+from jaxepi.runtime.batching import in_one_row
 from jaxepi.runtime.devices import wide
 from jaxepi.runtime.tracing import computed_once
 from jaxepi.simulation.network import Network
@@ -38,7 +39,9 @@ def draw_step(
     ways = {model.compartments.index(str(source)): flows for source, flows in by_source.items()}
     partly = [place for place in ways if model.compartments[place] not in emptied]
     onward = _onward(network, hazards, list(ways.values()))
-    chances = computed_once(tuple(map(chance, taken(onward, [ways[place][0] for place in partly]))))
+    chances = computed_once(
+        tuple(in_one_row(chance, x) for x in taken(onward, [ways[place][0] for place in partly]))
+    )
     shares = tuple(
         jnp.where(x == rest, 1, x / rest) for x, rest in zip(hazards, onward, strict=True)
     )

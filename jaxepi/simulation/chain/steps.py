@@ -31,7 +31,6 @@ from jaxepi.simulation.process import (
     Stepwise,
     Trial,
     drive,
-    lanes_for,
     unpacked,
 )
 from jaxepi.simulation.status import Failure
@@ -164,7 +163,12 @@ class ChainSteps(BuiltInEngine):
         def one(trial: Trial) -> Path:
             return unpacked(network, drive(self._process(network, trial), trial.job.times))
 
-        return map_replicates(one, trial, lanes=lanes_for(model))
+        return map_replicates(one, trial, lanes=self._lanes(model))
+
+    def _lanes(self, model: Model) -> int:
+        """The sampler lays lanes and strata in one row, and fewer than 16 would run apart."""
+        strata = Network(model).width
+        return 16 * -(-8 // strata) if strata <= 64 else 1
 
 
 def _may_jump(schedule: Schedule) -> bool:
