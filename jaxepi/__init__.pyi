@@ -90,6 +90,7 @@ from .simulation.engine import State as State
 from .simulation.ensemble.result import Ensemble as Ensemble
 from .simulation.ensemble.summarize import summarize as summarize
 from .simulation.gillespie import Gillespie as Gillespie
+from .simulation.linear_noise import LNA as LNA
 from .simulation.ode.engine import ODE as ODE
 from .simulation.sde import SDE as SDE
 from .simulation.simulate import simulate as simulate

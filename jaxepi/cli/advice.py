@@ -37,7 +37,9 @@ _SPELLINGS = {
     r"jaxepi\.(fit|read|reconstruct)": r"`jaxepi \1`",
 }
 # An engine that is named for one of its settings, which are the command's own.
-_ENGINE = re.compile(r" (?:in )?jaxepi\.(?:ODE|SDE|Gillespie|ChainBinomial|ReedFrost)(?![(\w]|, s)")
+_ENGINE = re.compile(
+    r" (?:in )?jaxepi\.(?:ODE|SDE|LNA|Gillespie|ChainBinomial|ReedFrost)(?![(\w]|, s)"
+)
 _HAS_FLAG = re.compile(r"(?<!\w)--[a-z]")  # Such a sentence was written for the command line.
 
 

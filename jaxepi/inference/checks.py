@@ -23,7 +23,7 @@ def check_residuals(
     rows, marked = len(means), np.zeros(len(means), bool)
     values = problem._likelihood.data(rows) if values is None else values
     remedy = "Let a rate drift with RandomWalk"
-    if problem._engine.stochastic:
+    if problem._engine._needs_particles:
         remedy = "Let a rate fluctuate with Flow(..., noise=...)"
     elif problem._likelihood.walks:
         remedy = "Let the walk step more often, with a smaller `every`"

@@ -26,6 +26,7 @@ from jaxepi.errors import (
     listed,
     recorded_warnings,
 )
+from jaxepi.inference.particle.kalman import paths_given_data
 from jaxepi.inference.predictions import Forecast
 from jaxepi.inference.problem.model_problem import ModelProblem, by_series, group_key
 from jaxepi.inference.problem.predictive import (
@@ -318,6 +319,10 @@ class Estimate(Result):
         vectors, hidden = (self._prior_draws(row, seed), None) if prior else self._draws(row, seed)
         random = np.random.default_rng([row, *seed, 2])
         problem = self._live()._group(row)
+        if problem._engine._smooth and not (prior or np.isnan(vectors).any()):
+            own = jax.random.fold_in(group_key(as_key(key), row), 3)
+            path = paths_given_data(problem._likelihood, vectors, own)
+            hidden = Hidden(problem._likelihood.times, problem._line.origin, path)
         engine = engine_for(problem._statement.method)  # A sampler's own gives up sooner.
         problem = problem._with(_likelihood=replace(problem._likelihood, engine=engine))
         return Drawn(*problem._walked_on(vectors, float(until), random), hidden)
@@ -484,8 +489,10 @@ class Estimate(Result):
         worked_out = "R0" not in settings["parameters"] and any(
             x.split("[")[0] == "R0" for x in names
         )
-        return [R0_AT_THE_START] * bool(settings.get("rates_vary") and worked_out) + [
-            pipeline_of(series) for series in settings["observed"] if "delay" in series
+        return [
+            *[R0_AT_THE_START] * bool(settings.get("rates_vary") and worked_out),
+            *(pipeline_of(series) for series in settings["observed"] if "delay" in series),
+            *approximation_in(settings),
         ]
 
     def _shapes(self) -> Shapes:
@@ -518,6 +525,12 @@ class Estimate(Result):
             draws = latents[name].levels_in(draws) if name in latents else draws
             columns.append(draws.reshape(len(draws), -1))
         return np.column_stack(columns)
+
+
+def approximation_in(settings: Mapping[str, Any]) -> list[str]:
+    if (axis := settings.get("blocks")) is None:
+        return []
+    return [f"This is an approximation, since each {axis} was filtered as a block of its own."]
 
 
 def pipeline_of(series: dict[str, Any]) -> str:

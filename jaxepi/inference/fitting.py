@@ -45,6 +45,7 @@ def fit(
     max_steps: int | None = None,
     starts: int | None = None,
     particles: int | None = None,
+    blocks: str | None = None,
     level: float = 0.95,
     interval: Literal["wald", "profile"] = "wald",
     key: Seed = 0,
@@ -58,7 +59,8 @@ def fit(
     do not look like the noise.
 
     A stochastic model is fitted by iterated filtering (Ionides et al. 2015). The likelihood and the
-    intervals come from fresh filters, and allow for their Monte Carlo error.
+    intervals come from fresh filters, and allow for their Monte Carlo error. Under
+    `method="lna"` its likelihood is smooth, and is searched as the ODE's is.
 
     Under `jit`, `vmap` or `grad` it gives a light result, with `found["beta"]`, `.loss` and
     `.converged` only, and does not warn of a poor fit. Derivatives are those of the optimum.
@@ -80,6 +82,8 @@ def fit(
             between finite bounds, or within a factor of ten of the first.
         particles: For a stochastic model. By default the search has 1,000, and the fresh filters as
             many as give the log likelihood an sd below 1, up to 16,000.
+        blocks: For a stochastic model, an axis of the strata whose labels are filtered apart, as
+            in `particle_filter`. The search is the iterated block filter (Ning & Ionides 2023).
         level: The level of the intervals.
         interval: `"wald"` from the standard errors, or `"profile"` from the profile likelihood,
             which follows a lopsided loss. Where standard errors would mislead, it profiles unasked.
@@ -93,8 +97,9 @@ def fit(
     check_level(level)
     check_names("interval", [interval], ("wald", "profile"))
     problem = as_problem(model, parameters, initial, observed, start=start, method=method)
+    problem = problem._in_blocks(blocks)
     with one_request(), recorded_warnings() as warnings:
-        kind = IF2 if problem._engine.stochastic else Gradients
+        kind = IF2 if problem._engine._needs_particles else Gradients
         search = kind.suiting(problem, loss, optimizer, max_steps, particles)
         check_count("starts", starts := AtLeast(kind.starts) if starts is None else starts)
         box = box_of(problem)
@@ -110,7 +115,7 @@ def fit(
             with held_warnings() as cautions:
                 problem, chosen = longer, (level, profiles, as_key(key), progress)
                 solved, numbers = search.fit(problem, box, points, spare, *chosen)
-            longer = problem._with_longer_delays(solved.values)
+            longer = problem._refined(solved.values)
         for caution in cautions:
             warn(caution)
     settings = settings_of(problem) | search.settings(solved)

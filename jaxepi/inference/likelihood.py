@@ -37,6 +37,7 @@ def log_likelihood(
     start: Start | None = None,
     method: Any = "ode",
     particles: int | None = None,
+    blocks: str | None = None,
     key: Seed = 0,
 ) -> Array:
     """The log probability of the observations under the model.
@@ -44,8 +45,10 @@ def log_likelihood(
     `jit`, `vmap` and `grad` work on it, so a NumPyro program can add it with `numpyro.factor`.
     Under those, a failed solve or an impossible value gives minus infinity in place of an error.
 
-    For a stochastic model it is one particle filter's estimate, which has no gradient. Its
-    exponential is unbiased. `particle_filter` gives its Monte Carlo error, and the paths.
+    For a stochastic model it is one particle filter's estimate, whose exponential is unbiased.
+    `particle_filter` gives its Monte Carlo error, and the paths. Of those, only `method="sde"` has
+    a gradient: that of MOP-α with α = 0.97 (Tan, Hooker & Ionides 2024), which is an estimate too.
+    `method="lna"` needs no particles, and its value and gradient have no Monte Carlo error.
 
     Args:
         model: The declaration.
@@ -57,20 +60,22 @@ def log_likelihood(
         particles: For a stochastic model. By default five other filters choose the number as
             `particle_filter` does, from 1,000 to 64,000. The replicates that need more than 1,000
             may have 256,000 among them. Under `jit` or `vmap` it is 1,000.
+        blocks: As for `particle_filter`.
         key: For a stochastic model, a JAX key or a seed.
 
     Returns:
         One number, or shape `(replicate,)` if the inputs or the data have that axis.
     """
-    problem = ModelProblem(model, parameters, initial, observed, start, method)
+    problem = ModelProblem(model, parameters, initial, observed, start, method)._in_blocks(blocks)
     problem._check_known("log_likelihood")
     problem._check_noise()
-    if problem._engine.stochastic:
+    if problem._engine._needs_particles:
         return _estimated(problem, particle_counts(problem, particles), as_key(key))
     check_no_particles(particles)
     if is_traced(problem) or under_trace():
         value, ok = run_compiled(_differentiable, None, problem._likelihood)
     else:
+        problem._refined(np.zeros((problem._rows, 0)))  # It refuses counts that are too small.
         value, ok = run_sharded(_evaluate, None, problem._likelihood)
     if not is_traced(ok) and not np.all(ok):
         failed = (
@@ -108,12 +113,20 @@ def _estimated(problem: ModelProblem, counts: list[int], key: Array) -> Array:
     if (failed := np.flatnonzero(values == -np.inf)).size:
         row = int(np.argmax(faulty) if faulty.any() else failed[0])
         one, key = problem._group(row), jax.random.fold_in(key, row)
-        records = Recording(one, np.zeros((1, 0)), key, int(used[row]), 1, False).run()[1].records
+        records = (
+            Recording(one, np.zeros((1, len(one._names))), key, int(used[row]), 1, False)
+            .run()[1]
+            .records
+        )
         checks.check_faults(one, records)
+        if counts[1:] and failed.size == rows:
+            checks.refuse_without_blocks(problem, particles)
         which = f"{failed.size} of {rows} replicates give minus infinity. Replicate {row}: "
         warn(which * bool(problem._count) + str(checks.failure(one, records)))
     elif counts[1:]:
         noisy = variances > checks.MOST_VARIANCE
+        if noisy.all():
+            checks.refuse_without_blocks(problem, particles)
         problem._warn(noisy, checks.too_few(particles, max(variances[noisy], default=1)))
     # The weights alone show less than all the variance. A grid's far corners are no reason to warn.
     elif (variance := float(np.median(variances))) > checks.MOST_VARIANCE / 2:

@@ -65,6 +65,7 @@ def settings_of(problem: ModelProblem) -> dict[str, Any]:
         start=calendar.as_given(start.values if is_marked(start) else start, problem._line.origin),
         rates_vary=bool(schedules_in(likelihood.parameters)) or likelihood.model._reads_time,
         method=repr(likelihood.engine),
+        **(dict(blocks=likelihood.blocks.name) if likelihood.blocks else {}),
         priors={name: described(prior) for name, prior in priors.items()},
         observed=[
             dict(name=one._name, kind=one._kind, parts=one._parts, stratum=one._stratum)
@@ -113,7 +114,7 @@ def check_is_its_problem(data: "xr.Dataset", problem: ModelProblem) -> None:
 
 def check_predicts_alike(problem: ModelProblem, vector: np.ndarray, means: np.ndarray) -> None:
     """Only the values that it gives can tell whether a function is the same."""
-    if not problem._engine.stochastic and not np.isnan(vector).any():
+    if not problem._engine._needs_particles and not np.isnan(vector).any():
         now = expected(problem._likelihood.group(0), vector[None])[0]
         same = np.allclose(now, means, 1e-3, 1e-3 * np.nanmax(abs(means)), equal_nan=True)
         refuse(["the values that the model gives"] * (not same))

@@ -83,8 +83,8 @@ def sample(
     If the data have groups, a plain prior is one value for them all. `Pooled` gives each its own
     about a common centre, and `PerReplicate(prior)` gives each its own, independently.
 
-    PMMH is particle marginal Metropolis-Hastings (Andrieu et al. 2010). It takes one data set,
-    tunes its proposals, thins its chains as needed, and gives the hidden `paths` too.
+    PMMH is particle marginal Metropolis-Hastings (Andrieu et al. 2010). It tunes its proposals,
+    thins its chains as needed, and gives the hidden `paths` too.
 
     Args:
         model: A `ModelProblem`. Or a model, with `parameters`, `initial`, `observed`, `start` and
@@ -152,15 +152,15 @@ def sample(
 def _converged(
     run: Sampling, sampler: Sampler, prior_key: Array
 ) -> tuple[Sampled, "xr.Dataset", list[Doubt], ModelProblem | None]:
-    """The first round without doubts, or else the last; and any problem with longer delays."""
+    """The first round without doubts, or else the last; and any problem to solve instead."""
     problem, prior = run.problem, None
     for sampled in sampler._rounds(run):
-        prior = prior or evaluate(problem, run.prior, prior_key)
+        prior = prior or evaluate(problem, run.prior, prior_key, filtered=False)
         with held_warnings() as cautions:
             data = gathered(run, prior, sampled)
         chained = sampled.settings["sampler"] != "laplace"
         doubts = [*sampled.doubts, *(doubts_of(by_name(data)) if chained else ())]
-        longer = problem._with_longer_delays(np.median(sampled.draws.vectors, 1))
+        longer = problem._refined(np.median(sampled.draws.vectors, 1))
         if longer is not None or not doubts:
             break
     if prior and (failed := (~prior.predictive.ok).mean()) > 0.05:
@@ -210,13 +210,13 @@ def _sampler_for(
     if not isinstance(sampler, Sampler):
         nuts = NUTS(target_accept, metric, int(depth))
         named = dict(nuts=nuts, laplace=Laplace(nuts), pmmh=PMMH(particles))
-        sampler = sampler or ("pmmh" if problem._engine.stochastic else "nuts")
+        sampler = sampler or ("pmmh" if problem._engine._needs_particles else "nuts")
         check_names("sampler", [sampler], list(named))
         sampler = named[sampler]
     for name, value in dict(metric=metric, max_tree_depth=max_tree_depth).items():
         if value is not None and not isinstance(sampler, NUTS | Laplace):
             raise InputError(f"`{name}` is for NUTS alone. Leave out `{name}`.")
-    if not problem._engine.stochastic:
+    if not problem._engine._needs_particles:
         check_no_particles(particles)
     return sampler
 

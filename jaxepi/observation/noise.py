@@ -323,6 +323,36 @@ class _Trials(BuiltInNoise):
         return floored(self.trials * self.chance * (1 - self.chance))
 
 
+class OneStepAhead(BuiltInNoise):
+    """What a Kalman filter predicts: a negative binomial with this variance, or else a normal."""
+
+    variance: Any
+    discrete: bool = eqx.field(static=True, default=False, kw_only=True)  # type: ignore[misc]
+
+    def log_prob(self, seen: OverTime, mean: OverTime) -> OverTime:
+        return self._matched(mean).log_prob(seen, mean)
+
+    def sample(self, key: PRNGKeyArray, mean: OverTime) -> OverTime:
+        return self._matched(mean).sample(key, mean)
+
+    def scores(self, mean: OverTime) -> Array:
+        """As those of `Categories`, for the mean and then for the variance."""
+        share, log = 1.0, jnp.log(self.variance)
+        if isinstance(noise := self._matched(mean), NegativeBinomial):
+            share, log = 1 - floored(mean) / self.variance, jnp.log(noise.dispersion)
+        weights = lax.stop_gradient((lax.rsqrt(self.variance), share / math.sqrt(2)))
+        return jnp.stack([weights[0] * mean, weights[1] * log])
+
+    def _variance(self, mean: OverTime) -> OverTime:
+        return self.variance
+
+    def _matched(self, mean: OverTime) -> Noise:
+        if not self.discrete:
+            return Gaussian(jnp.sqrt(self.variance))
+        excess = (self.variance - floored(mean)) / floored(mean) ** 2
+        return NegativeBinomial(1 / jnp.maximum(excess, 1e-12))
+
+
 class FromFunction(Noise):
     """The NumPyro distribution that a user's function gives. `_with` works that out."""
 

@@ -18,6 +18,7 @@ _TIMES_SHOWN = 11
 _METHODS = {
     "ode": ("ODE", "Counts are real numbers, and nothing is left to chance."),
     "sde": ("SDE", "Counts are real numbers. For the chance of extinction, use Gillespie."),
+    "lna": ("SDE", "The linear noise approximation is a likelihood, and its runs are the SDE's."),
     "gillespie": ("Gillespie", "Events are exact, and stays in a compartment are exponential."),
     "binomial": ("chain binomial", "A given --step adds about half a step to each stay."),
     "reed-frost": ("Reed-Frost", "Each step is one generation of infection."),

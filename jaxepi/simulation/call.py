@@ -32,6 +32,7 @@ from jaxepi.simulation.chain.binomial import ChainBinomial
 from jaxepi.simulation.chain.reed_frost import ReedFrost
 from jaxepi.simulation.engine import Engine, check_engine, run_engine
 from jaxepi.simulation.gillespie import FEWEST_BUSY, LANES, Gillespie
+from jaxepi.simulation.linear_noise import LNA
 from jaxepi.simulation.ode.engine import ODE
 from jaxepi.simulation.ode.equations import least_followed
 from jaxepi.simulation.process import Job, Path, Trial
@@ -44,6 +45,7 @@ from jaxepi.simulation.trajectories.trajectory import Trajectory
 METHODS: dict[str, Callable[..., Engine]] = {
     "ode": ODE,
     "sde": SDE,
+    "lna": LNA,
     "gillespie": Gillespie,
     "binomial": ChainBinomial,
     "reed-frost": ReedFrost,

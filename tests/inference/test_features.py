@@ -55,11 +55,11 @@ class Metropolis(jaxepi.Sampler):
         return jax.tree.map(lambda a, b: jax.numpy.where(accept, a, b), new, state)
 
 
-def stated(method="ode", counts=COUNTS[0], start=START, how=None, **rates):
+def stated(method="ode", counts=COUNTS[0], start=START, how=None, initial=INITIAL, **rates):
     cases = Cases(counts, DATES, groups=["a", "b"] if np.ndim(counts) == 2 else None)
     how = dict(incidence="recovery", noise=jaxepi.Poisson()) | (how or {})
     rates = dict(beta=PRIOR, gamma=0.25) | rates
-    return ModelProblem(SIR, rates, INITIAL, Observed(cases, **how), start, method)
+    return ModelProblem(SIR, rates, initial, Observed(cases, **how), start, method)
 
 
 FEATURES = dict(
@@ -87,8 +87,8 @@ METHODS = dict(
 )
 GROUPED = {"own", "shared", "pooled", "starts"}
 REFUSED = dict(
-    if2={"walk", "shared", "pooled"},
-    pmmh={"walk", *GROUPED},
+    if2={"pooled"},
+    pmmh={"pooled"},
     reconstruct={"derived", "delay", "walk", *GROUPED},
 )
 
@@ -147,10 +147,23 @@ def test_what_a_method_refuses_needs_another_algorithm_and_says_so(method, featu
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("feature", ["prior", "own", "starts"])
+@pytest.mark.parametrize("feature", ["prior", "own", "starts", "walk"])
 def test_a_filter_can_do_everything(feature, tmp_path):
-    problem = stated(DAILY, **FEATURES[feature] | dict(beta=0.45))
+    beta = RandomWalk(0.45, 0.1, every=5) if feature == "walk" else 0.45
+    problem = stated(DAILY, **FEATURES[feature] | dict(beta=beta))
     check_what_it_can_do(problem, jaxepi.particle_filter(problem, filters=2), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["schedule", "delay", "walk", "pooled", "starts"])
+@pytest.mark.parametrize("method", ["fit", "nuts"])
+def test_the_linear_noise_approximation_can_do_everything(method, feature, tmp_path):
+    """The same counts, as a tenth of those in a town ten times the size."""
+    given = dict(FEATURES[feature])
+    given["how"] = dict(reporting=0.1) | given.get("how", {})
+    problem = stated("lna", initial={name: 10 * x for name, x in INITIAL.items()}, **given)
+    _, call, options = METHODS[method]
+    check_what_it_can_do(problem, call(problem, **options), tmp_path)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import pytest
 
 import jaxepi
 from jaxepi import ODE, SDE, ChainBinomial, simulate
-from jaxepi.inference.particle import iterated
+from jaxepi.inference.particle import target
 from jaxepi.report import selftest
 from jaxepi.runtime import devices, rows
 from jaxepi.runtime.xla import fusion, primitive
@@ -196,17 +196,17 @@ def test_a_reverse_gradient_takes_the_lanes_that_fit(monkeypatch):
 
 @pytest.mark.medium
 def test_a_search_runs_all_its_filters_in_one_call(monkeypatch):
-    calls, run = [], iterated.run_sharded
-    monkeypatch.setattr(iterated, "run_sharded", lambda *x: (calls.append(x), run(*x))[1])
+    calls, run = [], target.run_sharded
+    monkeypatch.setattr(target, "run_sharded", lambda *x: (calls.append(x), run(*x))[1])
     problem, none = jaxepi.ModelProblem(*SMALL, 0, DAILY), np.zeros(0)
-    known = iterated.Target.of(problem, None, none, none)
+    known = target.Target.of(problem, problem._unconstrained, none, none)
 
     def estimates(particles, known, key, common, row):
-        dynamics = iterated.Dynamics.at(known.likelihood, {})
+        dynamics = target.Dynamics.at(known.likelihood, {})
         return dynamics.estimate(key, known.schedule, particles).log_likelihood
 
     def each():
-        filters = iterated.Filters(known, jax.random.key(0), 2048)
+        filters = target.Filters(known, jax.random.key(0), 2048)
         return filters.each(estimates, 2048, None, np.zeros((8, 1)))
 
     there = each()

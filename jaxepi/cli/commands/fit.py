@@ -34,6 +34,9 @@ def fit(
     particles: Annotated[
         int | None, typer.Option(min=1, help="With a stochastic --method. [default: as needed]")
     ] = None,
+    blocks: Annotated[
+        str | None, typer.Option(metavar="AXIS", help="Filter each label of these strata apart.")
+    ] = None,
     starts: Annotated[
         int | None, typer.Option(min=1, help="How many starts to try. [default: 12, or as needed]")
     ] = None,
@@ -69,6 +72,8 @@ def fit(
 
     if bayes and (loss not in (None, "likelihood") or interval != "wald"):
         raise InputError("--loss and --interval are for point fits. Leave them out, or --bayes.")
+    if blocks and bayes:
+        raise InputError("--blocks is for point fits. Leave it out, or --bayes.")
     if sampler and not bayes:
         raise InputError("--sampler is for posteriors. Add --bayes, or leave it out.")
     model, parameters, initial = declared.load(), declared.parameters(), declared.state()
@@ -98,6 +103,7 @@ def fit(
     options: dict[str, Any] = dict(start=day_or_date("--start", start), level=level, key=seed)
     options |= dict(method=method if step is None else engine, particles=particles)
     if not bayes:
+        options["blocks"] = blocks
         observed = seen.observations(model, file, counts, noise, values)
         found = fitting.fit(
             *inputs, observed, loss=loss, starts=starts or AtLeast(12), interval=interval, **options

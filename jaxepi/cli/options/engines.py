@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 _FLAGS_TAKEN = {
     "ode": ("step",),
     "sde": ("step",),
+    "lna": ("step",),
     "gillespie": ("max_events",),
     "binomial": ("step", "poisson"),
     "reed-frost": ("step",),

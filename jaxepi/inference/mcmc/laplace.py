@@ -34,12 +34,19 @@ class Evaluated(NamedTuple):
 
 
 def evaluate(
-    problem: ModelProblem, positions: np.ndarray, key: Array, hidden: Hidden | None = None
+    problem: ModelProblem,
+    positions: np.ndarray,
+    key: Array,
+    hidden: Hidden | None = None,
+    filtered: bool = True,
 ) -> Evaluated:
     parts = []
     for row, own in enumerate(positions):
         vectors, densities = problem._vectors(row, own)
-        draws = predictive(problem._likelihood.group(row), vectors, group_key(key, row), hidden)
+        path = hidden.of_group(row, problem._count) if hidden else None
+        draws = predictive(
+            problem._likelihood.group(row), vectors, group_key(key, row), path, filtered
+        )
         densities = np.where(draws.ok, densities, -np.inf) + draws.log_likelihood.sum(1)
         parts.append((vectors, draws, np.where(np.isnan(densities), -np.inf, densities)))
     return Evaluated(positions, *jax.tree.map(lambda *rows: np.stack(rows), *parts))

@@ -61,10 +61,13 @@ class Posterior(Estimate, Draws):
 
     @property
     def paths(self) -> Trajectory:
-        """For a stochastic model, the hidden epidemic of each draw, with the chains end to end."""
+        """For a stochastic model, the hidden epidemic of each draw, with the chains end to end.
+
+        Any groups lie on a first axis.
+        """
         if (paths := Trajectory._stored(self._data, "paths")) is None:
             raise InputError(
-                "Under an ODE the unknowns fix the path. Use this result's `simulate`."
+                "Only particle MCMC keeps paths. Use this result's `simulate` or `predict`."
             )
         return paths
 
@@ -154,10 +157,12 @@ class Posterior(Estimate, Draws):
 
     def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden | None]:
         problem, vectors = self._live(), self._vectors(self._data["value"].values, row)
-        if not problem._engine.stochastic:
+        if not problem._engine._needs_particles:
             return vectors, None
         times, origin = problem._likelihood.times, problem._line.origin
-        return vectors, Hidden(times, origin, self.paths._path, self._memory)
+        return vectors, Hidden(times, origin, self.paths._path, self._memory).of_group(
+            row, problem._count
+        )
 
     def _prior_draws(self, row: int, seed: list[int]) -> np.ndarray:
         return self._vectors(self._data["prior_value"].values, row)
@@ -178,7 +183,7 @@ class Posterior(Estimate, Draws):
         """At the times of the data, `sample` has made the draws already."""
         import xarray as xr
 
-        if times is not None or ahead:
+        if times is not None or ahead or (self._problem and self._problem._engine._smooth):
             return super()._predictive(times, ahead, key, prior, most)
         like, variables = self._data["observed"], {}
         for kind in ("expected", "predicted"):

@@ -120,7 +120,7 @@ class Sampler(eqx.Module, Extensible):
         return self.init(problem, state.position)
 
     def _check(self, problem: ModelProblem) -> None:
-        if problem._engine.stochastic:
+        if problem._engine._needs_particles:
             raise InputError(
                 "A stochastic model has no exact density or gradient, so it needs another "
                 "algorithm, particle MCMC. Leave out `sampler`."

@@ -98,7 +98,9 @@ def check_estimates(
     own = values[:, : held.shape[1]]
     fractions = problem._among(fractions_of(problem._likelihood))
     chosen = (own != 0) & ~(fractions & (own == 1))
-    by_wald = not (profiled or problem._engine.stochastic)  # Filters have profiled `any_loose`.
+    by_wald = not (
+        profiled or problem._engine._needs_particles
+    )  # Filters have profiled `any_loose`.
     remedy = "Fix one of the unknowns, add data, or give priors to jaxepi.sample."
     for marks, message in (
         (flat, f"The data do not identify {{}}: other values fit as well. {remedy}"),

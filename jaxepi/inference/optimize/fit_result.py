@@ -261,14 +261,14 @@ class Fit(Estimate):
 
     def _restore(self, problem: ModelProblem) -> None:
         """The curvature of an ODE's loss is worked out again, at the estimates."""
-        super()._restore(problem)
+        super()._restore(problem := problem._in_blocks(self.settings.get("blocks")))
         data, settings, box = self._data, self.settings, box_of(problem)
         reported = [name for name, _ in self._shapes()]
         refuse([name for name, _ in problem._shapes if name not in (*reported, *problem._hidden)])
         values = self._vectors(data["value"].values, 0)
         check_predicts_alike(problem, values[0], np.atleast_2d(data["fitted"].values)[0])
         start, level = np.where(np.isnan(values), box.start, values), settings["level"]
-        if not problem._engine.stochastic:
+        if not problem._engine._needs_particles:
             steps = settings["max_steps"] if problem._likelihood.switches() else 1
             with held_warnings():  # The result has them.
                 solved = Gradients(settings["loss"], None, steps).solved(

@@ -46,7 +46,10 @@ class Gradients(Search):
         check_no_particles(particles)
         fit_checks.check_has_unknowns(problem)
         likelihood, noisy = problem._likelihood, any(one._noise for one in problem._observed)
+        noisy |= problem._engine.stochastic
         check_names("loss", [loss := loss or ("likelihood" if noisy else "squares")], LOSSES)
+        if loss != "likelihood" and problem._engine.stochastic:
+            raise InputError("A stochastic model is fitted by its likelihood. Leave out `loss`.")
         penalised = [latent.name for latent in likelihood.latents if latent.penalised]
         if loss == "likelihood":
             problem._check_noise()

@@ -11,10 +11,11 @@ from jaxtyping import PyTree
 
 from jaxepi.errors import InputError
 from jaxepi.inference.particle import observing
+from jaxepi.inference.particle.blocks import Blocks
 from jaxepi.inference.particle.observing import Accumulator, TimeStep, schedule_of
 from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.series import Series
-from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.problem.unknowns import Values, fill
 from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inputs import Inputs
 from jaxepi.observation.noise import Signal
@@ -24,17 +25,20 @@ from jaxepi.runtime.derivatives import when_differentiated
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import blackjax, is_traced, under_trace
 from jaxepi.simulation import status
-from jaxepi.simulation.process import Trial, lanes_for
+from jaxepi.simulation.process import Path, Trial
+from jaxepi.simulation.sde import SDE
 
 T = TypeVar("T")
 
 PARTICLES = 1000
+_ALPHA = 0.97  # Less gives a gradient with less noise and more bias.
 
 
 class Particle(NamedTuple):
     counts: Arrays
     memory: Any  # Of a user's engine.
     accumulators: tuple[Accumulator, ...]
+    walks: Values  # The log of each later level over the first, by the name of its unknown.
 
 
 class Moved(NamedTuple):
@@ -45,15 +49,22 @@ class Moved(NamedTuple):
     status: Array
     densities: Arrays
 
-    @property
-    def log_weight(self) -> Array:
+    def log_weights(self, blocks: Blocks | None) -> Array:
+        """On `(particle,)` or `(particle, block)`, and NaN where the engine failed."""
+        if blocks is None:
+            return jnp.where(
+                self.status == status.OK, sum_of(x.sum(-1) for x in self.densities), jnp.nan
+            )
         return jnp.where(
-            self.status == status.OK, sum_of(x.sum(-1) for x in self.densities), jnp.nan
+            self.status[:, None] == status.OK, blocks.log_weights(self.densities), jnp.nan
         )
 
 
 class Resampled(NamedTuple):
-    """`faults` counts the weights that were NaN or infinite. Those particles are never picked."""
+    """`faults` counts the weights that were NaN or infinite. Those particles are never picked.
+
+    With blocks, each has its own column of `ancestors`, and `ess` is the least of theirs.
+    """
 
     ancestors: Array
     log_likelihood: Array
@@ -62,40 +73,69 @@ class Resampled(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """A problem at one value of its unknowns."""
+    """A problem at one value of its unknowns. The particles have their own levels of any walks."""
 
     likelihood: Likelihood
+    values: Values
     inputs: Inputs
     series: tuple[Series, ...]
 
     @classmethod
-    def at(cls, likelihood: Likelihood, values: Values) -> "Dynamics":
-        parameters = likelihood.named(values)
+    def at(cls, likelihood: Likelihood, values: Values, walks: Values | None = None) -> "Dynamics":
+        values = dict(values)
+        for walk in fill(likelihood.carried, values):
+            logs = walks[walk.levels] if walks else jnp.zeros(walk.shape)
+            values[walk.levels] = walk.first * jnp.exp(logs)
+        named = likelihood.named(values)
         return cls(
-            likelihood, likelihood.inputs(values, parameters), likelihood.filled(values, parameters)
+            likelihood, values, likelihood.inputs(values, named), likelihood.filled(values, named)
         )
 
     def first(self, schedule: TimeStep) -> Particle:
         likelihood = self.likelihood
         memory = likelihood.engine._memory(likelihood.model, self.inputs, likelihood.start)
         accumulators = tuple(map(observing.first_accumulator, self.series, schedule.dues))
-        return Particle(tuple(map(jnp.asarray, self.inputs.initial)), memory, accumulators)
+        walks = {x.levels: jnp.zeros_like(self.values[x.levels]) for x in likelihood.carried}
+        return Particle(tuple(map(jnp.asarray, self.inputs.initial)), memory, accumulators, walks)
 
     def initial_particles(self, schedule: TimeStep, count: int) -> Particle:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), self.first(schedule))
 
     def moved(self, stop: TimeStep, words: Array, particle: Particle, index: Array) -> Moved:
+        if not particle.walks:
+            return self._moved(stop, words, particle, index)
+        # The levels that are still to come have touched no weight, so they are drawn afresh.
+        stream, walks = (
+            streams.child(streams.child(streams.from_words(words), index), 2**32 - 2),
+            {},
+        )
+        for number, walk in enumerate(fill(self.likelihood.carried, self.values)):
+            steps = walk.sd * streams.normal(
+                streams.several(streams.child(stream, number), walk.shape)
+            )
+            logs, later = particle.walks[walk.levels].T, walk.times > stop.since
+            present = jnp.where(~later & jnp.append(later[1:], True), logs, 0).sum(
+                -1, keepdims=True
+            )
+            drawn = present + jnp.where(later, steps.T, 0).cumsum(-1)
+            walks[walk.levels] = jnp.where(later, drawn, logs).T
+        own = Dynamics.at(self.likelihood, self.values, walks)
+        return own._moved(stop, words, particle._replace(walks=walks), index)
+
+    def _moved(self, stop: TimeStep, words: Array, particle: Particle, index: Array) -> Moved:
         likelihood, inputs = self.likelihood, self.inputs._replace(initial=particle.counts)
         job = likelihood.job(inputs, stop.since, stop.time[None], stop.since > likelihood.start)
         trial = Trial(job, words, index, likelihood.settings)
         path, memory = likelihood.engine._resume(likelihood.model, trial, particle.memory)
-        counts, flows = jax.tree.map(lambda x: x[0], (path.counts, path.incidence))
-        parts = zip(self.series, stop.dues, particle.accumulators, strict=True)
-        particle = Particle(
-            counts, memory, tuple(observing.accumulated(*part, path) for part in parts)
-        )
+        particle = self.arrived(stop, particle, path, memory)
         densities = tuple(observing.log_density(*pair) for pair in self.signals(stop, particle))
-        return Moved(particle, flows, path.status, densities)
+        return Moved(particle, tuple(x[0] for x in path.incidence), path.status, densities)
+
+    def arrived(self, stop: TimeStep, particle: Particle, path: Path, memory: Any) -> Particle:
+        """After a `path` whose one output is at the stop."""
+        parts = zip(self.series, stop.dues, particle.accumulators, strict=True)
+        sums = tuple(observing.accumulated(*part, path) for part in parts)
+        return Particle(tuple(x[0] for x in path.counts), memory, sums, particle.walks)
 
     def signals(self, stop: TimeStep, particle: Particle) -> list[tuple[Series, Signal]]:
         due_now = map(observing.now, self.series, stop.dues)
@@ -110,29 +150,40 @@ class Dynamics(NamedTuple):
         """The draws depend only on `key` and the stop's number, so a filter can be taken up."""
         words, key = keys_at(key, stop)
         moved = for_each(self.likelihood, lambda *one: self.moved(stop, words, *one), particles)
-        chosen = resampled(key, moved.log_weight, stop)
-        return picked(moved.particle, chosen.ancestors), moved, chosen
+        blocks = self.likelihood.blocks
+        chosen = resampled(key, moved.log_weights(blocks), stop)
+        return (
+            (blocks.picked if blocks else picked)(moved.particle, chosen.ancestors),
+            moved,
+            chosen,
+        )
 
     def run(
         self, key: Array, schedule: TimeStep, count: int, keep: Callable[[Moved, Resampled], T]
     ) -> tuple["Estimate", Particle, T]:
         """A whole filter, the last particles, and what `keep` gives at each stop."""
+        blocks = self.likelihood.blocks
 
-        def step(carry: tuple[Particle, Estimate], stop: TimeStep) -> tuple[Any, T]:
-            particles, so_far = carry
+        def step(carry: tuple[Particle, Estimate, Array | None], stop: TimeStep) -> tuple[Any, T]:
+            particles, so_far, past = carry
             lost = so_far.log_likelihood == -jnp.inf
             stop = stop._replace(time=jnp.where(lost, stop.since, stop.time))  # To spare the work.
             particles, moved, chosen = self.step(key, particles, stop)
+            increment = chosen.log_likelihood
+            if past is not None:
+                increment, past = _with_score(chosen, moved.log_weights(blocks), past)
             so_far = Estimate(
-                so_far.log_likelihood + chosen.log_likelihood,
-                so_far.variance + 1 / chosen.ess - 1 / count,
+                so_far.log_likelihood + increment,
+                so_far.variance + 1 / lax.stop_gradient(chosen.ess) - 1 / count,
                 so_far.faulty | (chosen.faults > 0) & ~lost,
             )
-            return (particles, so_far), keep(moved, chosen)
+            return (particles, so_far, past), keep(moved, chosen)
 
         zero = jnp.zeros((), schedule.time.dtype)
         first = self.initial_particles(schedule, count), Estimate(zero, zero, jnp.bool_(False))
-        (particles, found), kept = lax.scan(step, first, schedule)
+        shape = (count, blocks.count) if blocks else (count,)
+        past = jnp.zeros(shape, zero.dtype) if has_gradient(self.likelihood) else None
+        (particles, found, _), kept = lax.scan(step, (*first, past), schedule)
         value = jnp.where(found.faulty, -jnp.inf, found.log_likelihood)
         return found._replace(log_likelihood=value), particles, kept
 
@@ -160,7 +211,8 @@ def estimates(
     numbers = np.int32(0) if count is None else PerReplicate(np.arange(count, dtype=np.int32))
     tree = (*schedule_of(likelihood), values, jax.random.key_data(key), numbers)
     if under_trace() or is_traced(tree):
-        return run_sharded(_estimates, particles, when_differentiated(tree, _refuse))
+        tree = tree if has_gradient(likelihood) else when_differentiated(tree, _refuse)
+        return run_sharded(_estimates, particles, tree)
     if rows is not None:
         tree = map_marked(lambda x: PerReplicate(x[rows]), tree)
     return run_sharded(_estimates, particles, tree, (replicate_count(tree) or 1) * particles)
@@ -175,11 +227,30 @@ def _estimates(particles: int, tree: PyTree) -> Estimate:
     return map_replicates(one, tree)
 
 
+def has_gradient(likelihood: Likelihood) -> bool:
+    return isinstance(likelihood.engine, SDE)
+
+
 def _refuse(_: Any) -> None:
     raise InputError(
-        "A filter's estimate has no gradient, since it resamples. Use jaxepi.fit or jaxepi.sample "
-        "with this method, or differentiate the method 'ode'."
+        "This filter's estimate has no gradient, since its particles are not smooth in the "
+        "parameters. Differentiate the method 'sde' or 'lna', or use jaxepi.fit or jaxepi.sample."
     )
+
+
+def _with_score(chosen: Resampled, log_weights: Array, past: Array) -> tuple[Array, Array]:
+    """The same increment, with the derivative that MOP-α gives it (Tan, Hooker & Ionides 2024).
+
+    Resampling is held fixed, and each particle carries the weight that would make up for that: its
+    `past` log weights less their values. That is 0, but has a derivative, which fades by α a stop.
+    """
+    fixed = lax.stop_gradient(log_weights)
+    possible, past = jnp.isfinite(fixed), _ALPHA * past
+    now = past + jnp.where(possible, log_weights, 0) - jnp.where(possible, fixed, 0)
+    shares = jnp.where(possible, jax.nn.softmax(jnp.where(possible, fixed, -jnp.inf), 0), 0)
+    score = jnp.sum(shares * now) - jnp.sum(past) / len(past)
+    later = jnp.take_along_axis(now, chosen.ancestors, 0, mode="promise_in_bounds")
+    return lax.stop_gradient(chosen.log_likelihood) + score, later
 
 
 def keys_at(key: Array, stop: TimeStep) -> tuple[Array, Array]:
@@ -191,24 +262,37 @@ def for_each(likelihood: Likelihood, function: Callable[[Any, Array], T], partic
     """`function` takes a particle and its number."""
     numbers = jnp.arange(len(jax.tree.leaves(particles)[0]), dtype=jnp.int32)
     rows = jax.tree.map(PerReplicate, (particles, numbers))
-    return map_replicates(lambda row: function(*row), rows, lanes=lanes_for(likelihood.model))
+    return map_replicates(
+        lambda row: function(*row), rows, lanes=likelihood.engine._lanes(likelihood.model)
+    )
 
 
 def resampled(key: Array, log_weights: Array, stop: TimeStep) -> Resampled:
     """Systematically. If nothing was seen, or no particle is possible, each stays as it is."""
+    if log_weights.ndim > 1:
+        keys = jax.random.split(key, log_weights.shape[1])
+        each = jax.vmap(resampled, (0, 1, None))(keys, log_weights, stop)
+        totals = each.log_likelihood.sum(), each.ess.min(), each.faults.max()
+        return Resampled(each.ancestors.T, *totals)
     count, sound = len(log_weights), log_weights < jnp.inf
     log_weights = jnp.where(sound, log_weights, -jnp.inf)
     best = jnp.argmax(log_weights).astype(jnp.int32)
     possible = log_weights[best] > -jnp.inf
     weights = jnp.where(possible, jnp.exp(log_weights - log_weights[best]), 1)
     total, faults = weights.sum(), jnp.sum(~sound, dtype=jnp.int32)
-    drawn = blackjax().smc.resampling.systematic(key, weights / total, count).astype(jnp.int32)
-    # Rounding can leave the weights' sum short of 1, and the last particle is then picked.
-    drawn = jnp.where((drawn == count - 1) & (weights[-1] == 0), best, drawn)
+    drawn = systematic(key, weights)
     seen = ~jnp.isnan(stop.values).all()
     ancestors = jnp.where(possible & (seen | (faults > 0)), drawn, jnp.arange(count, dtype="int32"))
     ess = jnp.where(possible, total**2 / (weights**2).sum(), 0)
     return Resampled(ancestors, log_weights[best] + jnp.log(total / count), ess, faults)
+
+
+def systematic(key: Array, weights: Array) -> Array:
+    count = len(weights)
+    drawn = blackjax().smc.resampling.systematic(key, weights / weights.sum(), count)
+    # Rounding can leave the weights' sum short of 1, and the last particle is then picked.
+    lost = (drawn == count - 1) & (weights[-1] == 0)
+    return jnp.where(lost, jnp.argmax(weights), drawn).astype(jnp.int32)
 
 
 def picked(particles: T, numbers: Array) -> T:

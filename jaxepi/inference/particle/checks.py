@@ -15,6 +15,7 @@ from jaxepi.simulation import status
 
 SOUND_VARIANCE, MOST_VARIANCE = 1.0, 4.0  # Of one filter's log likelihood: the aim, and the limit.
 _LEAST_ESS = 3
+_MANY_STRATA = 5
 
 
 def mean_likelihood(estimates: np.ndarray, of_weights: float = 0) -> tuple[float, float]:
@@ -65,13 +66,16 @@ def _variance_in(records: Record, particles: int) -> float:
     return max(variance_of_weights(records, particles), spread)
 
 
-def explain_failure(problem: ModelProblem, vector: np.ndarray, key: Array, particles: int) -> None:
-    """Raise for a search that ended where filters fail."""
-    records = Recording(problem, np.tile(vector, (4, 1)), key, particles, 1, False).run()[1].records
-    check_faults(problem, records)
-    values = listed(
-        (f"{name} = {x:.3g}" for name, x in zip(problem._names, vector, strict=True)), 8
-    )
+def explain_failure(whole: ModelProblem, vectors: np.ndarray, key: Array, particles: int) -> None:
+    """Raise for a search that ended where filters fail. `vectors` has a row for each group."""
+    for row, vector in enumerate(vectors):
+        problem = whole._group(row)
+        filters = Recording(problem, np.tile(vector, (4, 1)), key, particles, 1, False)
+        check_faults(problem, records := filters.run()[1].records)
+        if failure(problem, records):
+            break
+    named = zip(problem._names, vector, problem._among(problem._carried), strict=True)
+    values = listed((f"{name} = {x:.3g}" for name, x, carried in named if not carried), 8)
     cause = failure(problem, records) or too_few(particles, 100)
     raise InputError(
         f"The search found no values that allow the data. It ended at {values}. {cause}"
@@ -124,6 +128,23 @@ def check_filters(problem: ModelProblem, records: Record, particles: int, where:
         variance, ess = _variance_in(records, particles), np.median(records.ess, 0)
         worst = f" At time {_time(problem, ess.argmin())}, only {ess.min():.2g} carried the weight."
         warn(where + too_few(particles, variance, ess.min()) + worst)
+
+
+def refuse_without_blocks(problem: ModelProblem, particles: int) -> None:
+    """For filters that are too noisy at the most particles, if blocks would serve the strata."""
+    likelihood = problem._likelihood
+    for axis, labels in likelihood.model.strata.items():
+        if likelihood.blocks or len(labels) < _MANY_STRATA:
+            continue
+        try:
+            problem._in_blocks(axis)
+        except InputError:
+            continue
+        raise InputError(
+            f"{particles:,} particles are too few, and a plain filter needs many times more for "
+            f"each {axis}. Give blocks={axis!r}, which filters each apart, as an approximation. Or "
+            "give `particles`, to go on all the same."
+        )
 
 
 def too_few(particles: int, variance: float, least_ess: float = np.inf) -> str:

@@ -11,7 +11,7 @@ from scipy import special
 from jaxepi.data import calendar
 from jaxepi.data.calendar import Days
 from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
-from jaxepi.inference.estimate import Estimate
+from jaxepi.inference.estimate import Estimate, approximation_in
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import PARTICLES
 from jaxepi.inference.particle.recording import Record, Recorded, Recording, particle_counts
@@ -20,7 +20,7 @@ from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.placement import ending
 from jaxepi.inference.problem.predictive import Hidden, as_path
-from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.problem.unknowns import Values, completed, unpack
 from jaxepi.inference.provenance import attributes, settings_of
 from jaxepi.models.model import Model
 from jaxepi.observation import misfit
@@ -70,6 +70,9 @@ class Filtered(Estimate):
         with recorded_warnings() as warnings:
             for label, (own, one) in zip(problem._groups, pairs, strict=True):
                 where = f"Data set {label}: " if problem._count else ""
+                noisy = not checks.are_sound(one.records, own.particles, checks.MOST_VARIANCE)
+                if given is None and noisy and not one.records.faults.any():
+                    checks.refuse_without_blocks(own.problem, own.particles)
                 checks.check_filters(own.problem, one.records, own.particles, where)
         data, *_ = parts = [_described(own.problem, one, own.particles) for own, one in pairs]
         if problem._count:
@@ -112,6 +115,16 @@ class Filtered(Estimate):
             )
         return paths
 
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Paths of a `RandomWalk` given all the data, shape `([data set,] draw, level, ...)`."""
+        problem, paths = self._live(), []
+        check_names("walk", [name], [walk.name for walk in problem._likelihood.walks])
+        for row in range(problem._rows):
+            likelihood, vectors = problem._likelihood.group(row), self._draws(row, [])[0]
+            each = (completed(likelihood.walks, unpack(likelihood.shapes, x)) for x in vectors)
+            paths.append([values[name] for values in each])
+        return np.array([x[: min(map(len, paths))] for x in paths] if problem._count else paths[0])
+
     def table(self) -> "pd.DataFrame":
         """For each time, the log likelihood of its values given those before, and `ess`.
 
@@ -139,6 +152,7 @@ class Filtered(Estimate):
         joined = tuple(x._followed_by(new[x._name]) if x._name in new else x for x in old.observed)
         longer = ModelProblem._of(replace(old, observed=joined, line=ending(joined, old.line)), ())
         longer._check_known("particle_filter")
+        longer = longer._in_blocks(self.settings.get("blocks"))
         return Filtered(longer, self.settings, None, self._recordings)
 
     def plot(
@@ -163,6 +177,7 @@ class Filtered(Estimate):
             f"Particle filter of {settings['model']}: {settings['filters']} × "
             f"{settings['particles']:,} particles"
         )
+        title = "\n".join([title, *approximation_in(settings)])
         if "dataset" in data.dims:
             return f"{title}\n{data[['log_likelihood', 'error']].to_dataframe()}"
         ess = self.table()["ess"]
@@ -186,7 +201,10 @@ class Filtered(Estimate):
     ) -> None:
         """Each data set tries its own `counts` of particles in turn, until they are enough."""
         problem, paths, filters = self._live(), settings["paths"], settings["filters"]
-        key, vectors = as_key(np.array(settings["seed"], np.uint32)[()]), np.zeros((filters, 0))
+        key, vectors = (
+            as_key(np.array(settings["seed"], np.uint32)[()]),
+            np.zeros((filters, len(problem._names))),
+        )
         kept = -(-(paths or PARTICLES) // filters)
 
         def run(row: int) -> tuple[Recording, Recorded]:
@@ -207,7 +225,7 @@ class Filtered(Estimate):
         self._recordings, self._recorded = zip(*map(run, range(problem._rows)), strict=True)
 
     def _restore(self, problem: ModelProblem) -> None:
-        super()._restore(problem)
+        super()._restore(problem := problem._in_blocks(self.settings.get("blocks")))
         problem._check_known("This filter")
         paths = Trajectory._stored(self._data, "smoothed")
         settings = self.settings | dict(paths=0 if paths is None else paths.ok.shape[-1])
@@ -223,25 +241,33 @@ class Filtered(Estimate):
         problem, recorded = self._recordings[row].problem, self._recorded[row]
         if not (alive := recorded.records.log_likelihood.sum(1) > -np.inf).any():
             raise InputError(str(checks.failure(problem, recorded.records)))
-        hidden = hidden_in(problem, jax.tree.map(lambda x: x[alive], recorded))
-        return np.zeros((len(hidden.path.status), 0)), hidden
+        vectors = self._recordings[row].vectors[alive]
+        return draws_in(problem, vectors, jax.tree.map(lambda x: x[alive], recorded))
 
 
 def _are_few(lineages: np.ndarray, paths: int) -> np.ndarray:
     return lineages < min(_FEWEST_LINEAGES, paths / 2)
 
 
-def hidden_in(problem: ModelProblem, recorded: Recorded) -> Hidden:
-    """Filters that kept no paths know the last state alone."""
+def draws_in(
+    problem: ModelProblem, vectors: np.ndarray, recorded: Recorded
+) -> tuple[np.ndarray, Hidden]:
+    """For each path of each filter, the unknowns with the levels of its walks, and the path.
+
+    Filters that kept no paths know the last state alone.
+    """
     likelihood, origin = problem._likelihood, problem._line.origin
     last = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), recorded.last)
+    vectors = likelihood.with_levels(
+        vectors.repeat(recorded.last.counts[0].shape[1], 0), last.walks
+    )
     if recorded.paths is not None:
-        return Hidden(
+        return vectors, Hidden(
             likelihood.times, origin, _path(problem, recorded.paths.smoothed), last.memory
         )
     none = [0 * last.counts[0]] * len(likelihood.model.flows)
     path = as_path(likelihood, np.stack([*last.counts, *none])[:, :, None])
-    return Hidden(likelihood.times[-1:], origin, path, last.memory)
+    return vectors, Hidden(likelihood.times[-1:], origin, path, last.memory)
 
 
 def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarray]:
@@ -301,6 +327,7 @@ def particle_filter(
     start: Start | None = None,
     method: str | Engine | None = None,
     particles: int | None = None,
+    blocks: str | None = None,
     filters: int = 10,
     paths: int = 1000,
     level: float = 0.95,
@@ -313,12 +340,15 @@ def particle_filter(
     `log_likelihood` runs with the same `key` and `particles`.
 
     Args:
-        model: A `ModelProblem` with a stochastic `method` and no unknowns. Or a model, with
+        model: A `ModelProblem` with a stochastic `method`, and no unknowns but the levels of a
+            `RandomWalk`, which the particles carry. Or a model, with
             `parameters`, `initial`, `observed` and `start` as for that class. Each series needs
             its `noise`. Where people are whole, what a function gives as `initial` is rounded.
         method: With a model, a stochastic engine. The default is `"binomial"`.
         particles: In each filter. By default each data set gets 1,000, and then four times as many
             until a filter's log likelihood has an sd below 1, up to 64,000.
+        blocks: An axis of the strata, such as `"patch"`. Each of its labels is resampled apart, by
+            its own data (Rebeschini & van Handel 2015). That is exact only if they are not coupled.
         filters: How many, for the Monte Carlo error. They share the devices and the hosts.
         paths: The filtered and the smoothed paths to keep, rounded up to a multiple of `filters`.
             With 0, memory does not grow with time.
@@ -338,11 +368,12 @@ def particle_filter(
     problem = as_problem(*inputs, start=start, method=method, default="binomial")
     problem._check_known("particle_filter")
     problem._check_noise()
-    if not problem._engine.stochastic:
+    if not problem._engine._needs_particles:
         raise InputError(
-            "A filter needs a stochastic model, such as method='binomial'. For the ODE, use "
+            "A filter needs a stochastic model, such as method='binomial'. For 'ode' or 'lna', use "
             "jaxepi.log_likelihood."
         )
+    problem = problem._in_blocks(blocks)
     check_room("filters", filters, 200 * (first := particle_counts(problem, particles)[0]))
     settings = dict(particles=first, filters=filters, paths=paths, level=level, seed=seed_of(key))
     return Filtered(problem, settings | dict(particles_chosen=particles is None), progress)

@@ -17,10 +17,11 @@ from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.search import Box, Curve, Search, coordinates_of
 from jaxepi.inference.particle import checks
-from jaxepi.inference.particle.filtering import hidden_in, one_step_ahead
-from jaxepi.inference.particle.iterated import PASSES, Filters, Target, if2
+from jaxepi.inference.particle.filtering import draws_in, one_step_ahead
+from jaxepi.inference.particle.iterated import PASSES, if2
 from jaxepi.inference.particle.recording import Recording, checked_particles, particle_counts
 from jaxepi.inference.particle.surface import Profile, Surface, profile_of, surface_near
+from jaxepi.inference.particle.target import Filters, Target
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
 from jaxepi.inference.problem.model_problem import ModelProblem
@@ -44,7 +45,7 @@ class _Maximum(NamedTuple):
     particles: int
     fitted: np.ndarray
     residual: np.ndarray
-    profiles: Sequence[Profile] = ()  # Of each unknown in turn, about each top that is likely.
+    profiles: Sequence[Profile] = ()  # Of each searched unknown in turn, about each likely top.
 
 
 @dataclass(frozen=True)
@@ -58,16 +59,12 @@ class Iterated(Solved):
         problem, key = self.problem._group(row), jax.random.key(random.integers(2**31))
         if self.failed[row]:
             raise InputError("Some data sets have no estimates. Fit again without those.")
-        vectors, kept = vectors[:_PREDICTING], DRAWS // _PREDICTING
-        found = Recording(problem, vectors, key, self.particles, kept).run()[1]
-        heights = found.records.log_likelihood.sum(1)
-        # Normal draws leave a curved ridge, or are cut at a bound, and the data rule those out.
-        alive = np.flatnonzero(heights > heights.max() - special.chdtri(vectors.shape[1], 1e-4) / 2)
-        if not alive.size:
-            raise InputError(str(checks.failure(problem, found.records)))
-        alive = np.resize(alive, _PREDICTING)
-        hidden = hidden_in(problem, jax.tree.map(lambda x: x[alive], found))
-        return np.repeat(vectors[alive], kept, 0), hidden
+        return _given_data(problem, vectors[:_PREDICTING], key, self.particles)
+
+    def degrees_of_freedom(self) -> np.ndarray:
+        """The likelihood has the levels of walks integrated out."""
+        shares = np.where(self.problem._shared(), 1 / self.problem._rows, 1)
+        return np.full(self.problem._rows, shares @ ~self.problem._among(self.problem._carried))
 
     def _logged(self, count: int) -> np.ndarray:
         """The surface is a quadratic in logarithms."""
@@ -107,12 +104,8 @@ class IF2(Search):
                 "A stochastic model is fitted by its likelihood, with a search of its own. Leave "
                 "out `loss` and `optimizer`."
             )
-        if (shared := problem._shared()).any():
-            raise InputError(
-                f"The groups share {problem._names[shared.argmax()]}, which for a stochastic model "
-                "needs another algorithm, panel iterated filtering. Give each its own, with Free "
-                "or PerReplicate(prior), or declare the groups as strata of one model."
-            )
+        if problem._among(problem._carried).all():
+            raise InputError("Only a walk's levels are unknown. Use jaxepi.particle_filter.")
         problem._check_noise()
         check_count("max_steps", passes := PASSES if max_steps is None else max_steps)
         checked_particles(problem, particles)
@@ -138,8 +131,9 @@ class IF2(Search):
         progress: bool | None,
     ) -> tuple[Solved, dict[str, np.ndarray]]:
         """The end of each data set's search, and the numbers of a `Fit`."""
-        rows, passes = problem._rows, self.max_steps
-        work = rows * (passes * (1 + len(problem._names) * profiles) + 1)
+        rows, passes, searched = problem._rows, self.max_steps, ~problem._among(problem._carried)
+        profiled = searched @ np.where(problem._shared(), 1, rows) * profiles
+        work = len(_panels(problem)) * (passes + 1) + passes * int(profiled)
         with progress_bar("Fitting", work, progress) as report:
             search = partial(self._search, len(points), level, profiles, report)
             particles = checked_particles(problem, self.particles)
@@ -162,14 +156,19 @@ class IF2(Search):
 
     def profile(self, solved: Any, index: int, row: int, key: Array) -> Curve:
         """At 16 or more values, by filters like those that gave the estimates."""
-        box, centre = Box(*(x[row] for x in solved.box)), solved.best.position[row]
-        filters = _filters(solved.problem._group(row), box, key, solved.particles)
-        covariance = np.linalg.inv(solved.best.local.curvature[row])
-        top = Surface(centre, covariance, 0 * covariance, True, 0)
-        one = profile_of(filters, top, index, solved.level, self.max_steps)
-        limits = box.values(one.limits[:, None] + 0 * centre)[:, index]
-        beaten = _rival(filters, top, [one])[1] > 0
-        return Curve(box.values(one.points), one.deviances, one.cutoff, limits, beaten)
+        problem, rows = next(x for x in _panels(solved.problem) if row in x[1])
+        box, centres = Box(*(x[rows] for x in solved.box)), solved.best.position[rows]
+        filters, place = _filters(problem, box, key, solved.particles), rows.index(row)
+        target, own = filters.target, np.linalg.inv(solved.best.local.curvature[row])[index]
+        if (entry := np.atleast_2d(target.places)[place, index]) < 0:
+            raise InputError("The levels of a walk are integrated out, and have no profile.")
+        ties = target.joined(own * (problem._shared() | (np.c_[rows] == row)))
+        covariance = np.tile(ties, (len(ties), 1))  # A profile reads only its own row.
+        top = Surface(target.joined(centres), covariance, 0 * covariance, True, 0)
+        one = profile_of(filters, top, entry, solved.level, self.max_steps)
+        limits = box.values(one.limits[:, None, None] + 0 * centres)[:, place, index]
+        values = box.values(target.apart(one.points, centres))[:, place]
+        return Curve(values, one.deviances, one.cutoff, limits, _rival(filters, top, [one])[1] > 0)
 
     def _search(
         self,
@@ -181,23 +180,28 @@ class IF2(Search):
         box: Box,
         filters: Filters,
         starts: np.ndarray,
-    ) -> _Maximum:
+    ) -> list[_Maximum]:
         """From the first `count` starts. The others are spare, for a search that is in doubt."""
-        if not problem._likelihood.seen(1).any():
+        if not problem._likelihood.seen(problem._rows).any():
             raise InputError(
                 "There are no values to fit: each is missing, or comes before `start`."
             )
         counts, passes = particle_counts(problem, self.particles, _MOST_PARTICLES), self.max_steps
+        target = filters.target
         ends, spare = if2(filters, starts[:count, None], passes, report=report), starts[count:]
         for again in (self.more_passes or len(spare) > 0, False):
             heights = filters.heights(ends, _RANKING)[0]
             fresh, noise = filters.sized(
                 ends[heights.argmax()], counts, _REPORTING, checks.SOUND_VARIANCE
             )
+            if noise > checks.MOST_VARIANCE and self.particles is None:
+                checks.refuse_without_blocks(problem, fresh.particles)
             if fresh.particles > filters.particles:
                 heights = fresh.heights(ends, _RANKING)[0]
             if not np.isfinite(heights).any():
-                checks.explain_failure(problem, box.values(ends[0]), filters.key, fresh.particles)
+                checks.explain_failure(
+                    problem, box.values(target.apart(ends[0])), filters.key, fresh.particles
+                )
             top = _top_near(fresh, ends[heights.argmax()])
             alone = len(ends) >= 4 and np.sum(heights > heights.max() - 3 - 2 * noise**0.5) == 1
             if not again or (top.settled and not alone):
@@ -213,8 +217,8 @@ class IF2(Search):
         profiles: Sequence[Profile] = ()
         # Wald intervals may not cover where the log likelihood is far from a quadratic.
         lopsided = top.settled and top.misfit > 2 * noise + _MOST_MISFIT * len(top.centre)
-        values = box.values(top.centre)
-        sd = box.stretch(values) * np.diag(top.covariance + top.error) ** 0.5
+        values = box.values(target.apart(top.centre))
+        sd = box.stretch(values) * target.apart(np.diag(top.covariance + top.error) ** 0.5)
         if profiled or lopsided or fit_checks.any_loose(problem, box, values, sd):
             top, profiles = _profiled(fresh, top, level, passes, report)
         if not top.settled:
@@ -224,28 +228,86 @@ class IF2(Search):
                 + " Or leave out `particles`, so that enough are chosen."
                 * (noise > 1 == len(counts))
             )
-        vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
-        key = jax.random.fold_in(filters.key, next(filters.calls))
-        records = Recording(problem, vectors, key, fresh.particles, 1, False).run()[1].records
-        checks.check_filters(problem, records, fresh.particles)
-        of_weights = checks.variance_of_weights(records, fresh.particles)
-        value, error = checks.mean_likelihood(records.log_likelihood.sum(1), of_weights)
-        ahead = one_step_ahead(problem, records)
-        return _Maximum(
-            top,
-            value,
-            error,
-            heights,
-            fresh.particles,
-            ahead["fitted"],
-            ahead["residual"],
-            profiles,
-        )
+        rows = range(problem._rows)
+        return [_of_group(problem, row, box, fresh, top, heights, profiles) for row in rows]
+
+
+def _of_group(
+    whole: ModelProblem,
+    row: int,
+    boxes: Box,
+    filters: Filters,
+    top: Surface,
+    ends: np.ndarray,
+    profiles: Sequence[Profile],
+) -> _Maximum:
+    """Its part of the `top`, and what fresh filters say there."""
+    problem, box, target = whole._group(row), Box(*(x[row] for x in boxes)), filters.target
+    places, key = (
+        np.atleast_2d(target.places)[row],
+        jax.random.fold_in(filters.key, next(filters.calls)),
+    )
+    own = (places[:, None] == np.arange(len(top.centre))).astype(float)
+    covariance, error = (own @ x @ own.T for x in (top.covariance, top.error))
+    top = top._replace(centre=target.apart(top.centre)[row], covariance=covariance, error=error)
+    vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
+    records = Recording(problem, vectors, key, filters.particles, 1, False).run()[1].records
+    where = f"Data set {whole._groups[row]}: " if whole._count else ""
+    checks.check_filters(problem, records, filters.particles, where)
+    of_weights = checks.variance_of_weights(records, filters.particles)
+    value, error = checks.mean_likelihood(records.log_likelihood.sum(1), of_weights)
+    if problem._carried:
+        top = _with_walks(problem, box, top, jax.random.fold_in(key, 2**31), filters.particles)
+    rounds = [profiles[i : i + own.shape[1]] for i in range(0, len(profiles), own.shape[1])]
+    each = (some[place] for some in rounds for place in places[places >= 0])
+    profiles = [x._replace(points=target.apart(x.points, top.centre)[:, row]) for x in each]
+    ahead = one_step_ahead(problem, records)
+    fitted = ahead["fitted"], ahead["residual"]
+    return _Maximum(top, value, error, ends, filters.particles, *fitted, profiles)
+
+
+def _with_walks(
+    problem: ModelProblem, box: Box, top: Surface, key: Array, particles: int
+) -> Surface:
+    """With their levels given all the data, by a regression on draws of the other unknowns."""
+    carried, random = (
+        problem._among(problem._carried),
+        np.random.default_rng(np.asarray(jax.random.key_data(key))),
+    )
+    drawn = random.multivariate_normal(top.centre, top.covariance, _PREDICTING, method="eigh")
+    positions = box.position(_given_data(problem, box.values(drawn), key, particles)[0])
+    terms = np.insert((positions - top.centre)[:, ~carried], 0, 1, 1)
+    slopes = np.linalg.lstsq(terms, positions[:, carried])[0]
+    centre, effects, rest = top.centre.copy(), np.diag(1.0 * ~carried), np.zeros_like(top.error)
+    centre[carried], effects[np.ix_(carried, ~carried)] = slopes[0], slopes[1:].T
+    left = np.cov((positions[:, carried] - terms @ slopes).T)
+    rest[np.ix_(carried, carried)] = left + 1e-8 * np.eye(carried.sum())  # Few paths may differ.
+    covariance, error = (effects @ x @ effects.T for x in (top.covariance, top.error))
+    return top._replace(centre=centre, covariance=covariance + rest, error=error)
+
+
+def _given_data(
+    problem: ModelProblem, vectors: np.ndarray, key: Array, particles: int
+) -> tuple[np.ndarray, Hidden]:
+    found = Recording(problem, vectors, key, particles, DRAWS // len(vectors)).run()[1]
+    heights, size = found.records.log_likelihood.sum(1), np.sum(~problem._among(problem._carried))
+    # Normal draws leave a curved ridge, or are cut at a bound, and the data rule those out.
+    alive = np.flatnonzero(heights > heights.max() - special.chdtri(size, 1e-4) / 2)
+    if not alive.size:
+        raise InputError(str(checks.failure(problem, found.records)))
+    alive = np.resize(alive, len(vectors))
+    return draws_in(problem, vectors[alive], jax.tree.map(lambda x: x[alive], found))
+
+
+def _panels(problem: ModelProblem) -> list[tuple[ModelProblem, list[int]]]:
+    """The data sets that are searched together: all if they share an unknown, or else each."""
+    if problem._shared().any():
+        return [(problem, list(range(problem._rows)))]
+    return [(problem._group(row), [row]) for row in range(problem._rows)]
 
 
 def _filters(problem: ModelProblem, box: Box, key: Array, particles: int) -> Filters:
-    """Of one data set."""
-    space = coordinates_of(problem, Box(*(x[None] for x in box)))
+    space = coordinates_of(problem, box)
     target = Target.of(problem, space, box.position(box.lower), box.position(box.upper))
     return Filters(target, key, particles)
 
@@ -258,24 +320,23 @@ def _each_data_set(
     key: Array,
     search: Any,
 ) -> list[_Maximum]:
-    """One that fails spoils no other."""
-    rows, parts, errors = len(box.start), [], []
-    for row in range(rows):
-        own, one = Box(*(x[row] for x in box)), problem._group(row)
-        filters = _filters(one, own, jax.random.fold_in(key, row), particles)
-        starts = own.position(np.array(points)[:, row])
+    """One that fails spoils no other, unless they share an unknown."""
+    panels, parts, errors = _panels(problem), [], []
+    for number, (one, rows) in enumerate(panels):
+        own = Box(*(x[rows] for x in box))
+        filters = _filters(one, own, jax.random.fold_in(key, number), particles)
+        starts = own.position(np.array(points)[:, rows])
         with held_warnings() as cautions:
             try:
-                found = search(one, own, filters, starts)
+                parts += search(one, own, filters, np.array([*map(filters.target.joined, starts)]))
             except (InputError, SimulationError) as error:
                 errors.append(error)
-                found = _nothing(one, starts, particles)
+                parts.append(_nothing(one, starts[:, 0], particles))
                 warn(f"The estimates are NaN. {error}")
-        if len(errors) == rows:
+        if len(errors) == len(panels):
             raise errors[0]
         for caution in cautions:
-            problem._warn(np.arange(rows) == row, caution)
-        parts.append(found)
+            problem._warn(np.arange(len(panels)) == number, caution)
     return parts
 
 
@@ -329,19 +390,22 @@ def _by_profiles(solved: Solved, parts: Sequence[_Maximum], numbers: dict[str, n
 
     What is derived starts from its Wald interval.
     """
-    problem, size = solved.problem, len(solved.problem._names)
+    problem = solved.problem
+    searched = np.flatnonzero(~problem._among(problem._carried))
     profiled = np.array([bool(part.profiles) for part in parts])
     for row in np.flatnonzero(profiled).tolist():
         box, part = Box(*(x[row] for x in solved.box)), parts[row]
-        limits = np.reshape([one.limits for one in part.profiles], (-1, size, 2))
+        limits = np.reshape([one.limits for one in part.profiles], (-1, len(searched), 2))
         inside = [one.points[one.deviances <= one.cutoff] for one in part.profiles]
         values = box.values(np.vstack([part.top.centre, *inside]))
         values = np.column_stack([values, problem._group(row)._derived(values)])
         lower, upper = numbers["lower"][row], numbers["upper"][row]
-        lower[:size], upper[:size] = map(box.values, (limits.min((0, 2)), limits.max((0, 2))))
+        own = Box(*(x[searched] for x in box))
+        lower[searched], upper[searched] = map(own.values, (limits.min((0, 2)), limits.max((0, 2))))
         lower[:], upper[:] = np.fmin(lower, values.min(0)), np.fmax(upper, values.max(0))
     if (profiled | solved.failed).all():
-        numbers["interval"] = np.array(["profile"] * size + list(numbers["interval"][size:]))
+        kinds = numbers["interval"]
+        numbers["interval"] = np.where(np.isin(range(len(kinds)), searched), "profile", kinds)
     for index, name in enumerate(problem._names):
         limits = np.array([numbers["lower"][:, index], numbers["upper"][:, index]])
         fit_checks.check_profile(problem, name, limits, ~profiled)

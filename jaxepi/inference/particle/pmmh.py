@@ -19,7 +19,7 @@ from jaxepi.inference.mcmc.samplers import Sampled, Sampler, Sampling
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import picked
 from jaxepi.inference.particle.filtering import one_step_ahead
-from jaxepi.inference.particle.iterated import PASSES, Filters, Target, if2, or_impossible
+from jaxepi.inference.particle.iterated import PASSES, if2
 from jaxepi.inference.particle.recording import (
     Recording,
     checked_particles,
@@ -27,9 +27,10 @@ from jaxepi.inference.particle.recording import (
     state_bytes,
 )
 from jaxepi.inference.particle.surface import surface_near
-from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.particle.target import Filters, Target, or_impossible
+from jaxepi.inference.problem.model_problem import ModelProblem, group_key
 from jaxepi.inference.problem.predictive import Hidden, as_path
-from jaxepi.inference.problem.unknowns import DRAWS
+from jaxepi.inference.problem.unknowns import DRAWS, marks
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime import hosts
 from jaxepi.runtime.blocks import Report, progress_bar
@@ -48,12 +49,16 @@ _LANES, _MOST_PARTICLES = 128, 16_384
 
 
 class Point(NamedTuple):
-    """`path` is on `(stop, compartment or flow, *strata)`; `memory` is of a user's engine."""
+    """`path` is on `(stop, compartment or flow, *strata)`; `memory` is of a user's engine.
+
+    In a panel those, and a particle's `walks`, have the group first.
+    """
 
     position: Any
     lp: Any
     path: Any
     memory: Any
+    walks: Any
 
 
 class Transition(NamedTuple):
@@ -122,9 +127,6 @@ def _warmed_up(
 
 
 def _point_at(particles: int, target: Target, key: Array, _: None, position: Array) -> Point:
-    dynamics, prior = target.at(position)
-    filtering, choosing = jax.random.split(key)
-
     def keep(moved: Any, chosen: Any) -> tuple[Any, Array]:
         return moved.particle.counts + moved.flows, chosen.ancestors
 
@@ -132,12 +134,18 @@ def _point_at(particles: int, target: Target, key: Array, _: None, position: Arr
         place = stop[1][place]
         return place, jnp.stack(picked(stop[0], place))
 
-    found, ends, past = dynamics.run(filtering, target.schedule, particles, keep)
-    last = jax.random.randint(choosing, (), 0, particles, jnp.int32)
-    path = lax.scan(back, last, past, reverse=True)[1]
-    return Point(
-        position, or_impossible(found.log_likelihood + prior), path, picked(ends.memory, last)
-    )
+    def of_group(total: Array, one: Target, key: Array) -> tuple[Array, Any]:
+        (dynamics, prior), (filtering, choosing) = one.at(position), jax.random.split(key)
+        found, ends, past = dynamics.run(filtering, one.schedule, particles, keep)
+        last = jax.random.randint(choosing, (), 0, particles, jnp.int32)
+        path = lax.scan(back, last, past, reverse=True)[1]
+        return total + found.log_likelihood + prior, (
+            path,
+            *picked((ends.memory, ends.walks), last),
+        )
+
+    density, hidden = target.over_groups(of_group, jnp.zeros((), position.dtype), key)
+    return Point(position, or_impossible(density), *hidden)
 
 
 def _transition(particles: int, shared: Any, chain: Any, number: Array) -> tuple[Any, Transition]:
@@ -183,13 +191,8 @@ class PMMH(Sampler):
     particles: int | None
 
     def _check(self, problem: ModelProblem) -> None:
-        if not problem._engine.stochastic:
+        if not problem._engine._needs_particles:
             raise InputError("PMMH is for a stochastic model. Add method='binomial', or use NUTS.")
-        if problem._count is not None:
-            raise InputError(
-                "PMMH takes one data set, and groups need another algorithm, which filters them "
-                "together. Sample each group in turn, or declare the groups as strata of one model."
-            )
         checked_particles(problem, self.particles)
 
     def _rounds(self, run: Sampling) -> Iterator[Sampled]:
@@ -208,19 +211,19 @@ def _searched(
 ) -> tuple[Filters, np.ndarray, np.ndarray, np.ndarray]:
     """Filters of the right size, the chains' starts, and a rough mean and covariance."""
     problem, key, chains = run.problem, run.key, run.chains
-    free = np.full(run.prior.shape[-1], np.inf)
-    target = Target.of(problem, problem._unconstrained, -free, free)
+    target = Target.of(problem, problem._unconstrained, np.array(-np.inf), np.array(np.inf))
     filters = Filters(target, key, checked_particles(problem, particles))
-    # Each chain searches from its own share of the priors' draws, so that they may end apart.
-    shares = run.prior[0, np.resize(np.arange(DRAWS), (-(-DRAWS // chains), chains)).T]
-    ends = if2(filters, shares, _SEARCH - 1, report=report) if run.init is None else run.init[0]
+    given = run.prior if run.init is None else run.init
+    ends = np.array([target.joined(x) for x in given.swapaxes(0, 1)])
+    if run.init is None:
+        # Each chain searches from its own share of the priors' draws, so that they may end apart.
+        shares = ends[np.resize(np.arange(DRAWS), (-(-DRAWS // chains), chains)).T]
+        ends = if2(filters, shares, _SEARCH - 1, report=report)
     heights = filters(np.repeat(ends, 4, 0)).reshape(chains, -1)
     best = ends[np.argmax([checks.mean_likelihood(x)[0] for x in heights])]
     if not np.isfinite(heights).any():
-        checks.explain_failure(
-            problem, problem._vectors(0, best[None])[0][0], key, filters.particles
-        )
-    top = surface_near(filters, best, (-free, free), run.random)
+        checks.explain_failure(problem, _vectors(problem, target, best), key, filters.particles)
+    top = surface_near(filters, best, (target.lower, target.upper), run.random)
     filters = _sized(problem, filters, top.centre if top.settled else best, particles)
     check_room("particles", filters.particles, 2 * _path_bytes(problem) * len(devices_for()))
     report(1)
@@ -232,16 +235,28 @@ def _sampled(
     run: Sampling, filters: Filters, steps: Transition, spacing: int, thinning: int
 ) -> Sampled:
     problem, point = run.problem, jax.tree.map(np.concatenate, steps.point)
-    middle = problem._vectors(0, np.median(point.position, 0, keepdims=True))[0]
-    key = jax.random.fold_in(run.key, next(filters.calls))
-    records = (
-        Recording(problem, middle.repeat(10, 0), key, filters.particles, 1, False).run()[1].records
-    )
-    checks.check_faults(problem, records)
-    path = as_path(problem._likelihood, np.moveaxis(point.path, 2, 0))
-    hidden = Hidden(problem._likelihood.times, problem._line.origin, path, point.memory)
+    middle = _vectors(problem, filters.target, np.median(point.position, 0))
+    key, residuals = jax.random.fold_in(run.key, next(filters.calls)), []
+    positions = filters.target.apart(point.position).swapaxes(0, 1)
+    for row, own in enumerate(positions):
+        one = problem._group(row)
+        filtering = Recording(
+            one, np.tile(middle[row], (10, 1)), group_key(key, row), filters.particles, 1, False
+        )
+        checks.check_faults(one, records := filtering.run()[1].records)
+        residuals.append(one_step_ahead(one, records)["residual"])
+        if problem._carried:
+            walks = {name: x[:, row] if problem._count else x for name, x in point.walks.items()}
+            vectors = one._likelihood.with_levels(problem._vectors(row, own)[0], walks)
+            own[:, marks(problem._unconstrained.shapes, problem._carried)] = np.log(
+                vectors[:, problem._among(problem._carried)]
+            )
+    panel = int(problem._count is not None)
+    path, memory = jax.tree.map(lambda x: x.swapaxes(0, panel), (point.path, point.memory))
+    path = as_path(problem._likelihood, np.moveaxis(path, 2 + panel, 0), 1 + panel)
+    hidden = Hidden(problem._likelihood.times, problem._line.origin, path, memory)
     return Sampled(
-        run.evaluated(point.position[None], hidden),
+        run.evaluated(positions, hidden),
         dict(lp=steps.point.lp, acceptance_rate=steps.accepted.sum(2) / spacing),
         dict(
             sampler="pmmh",
@@ -251,7 +266,14 @@ def _sampled(
         ),
         (),
         hidden,
-        one_step_ahead(problem, records)["residual"][None],
+        np.array(residuals),
+    )
+
+
+def _vectors(problem: ModelProblem, target: Target, position: np.ndarray) -> np.ndarray:
+    """Each group's unknowns."""
+    return np.vstack(
+        [problem._vectors(i, x[None])[0] for i, x in enumerate(target.apart(position))]
     )
 
 
@@ -271,4 +293,4 @@ def _sized(
 
 
 def _path_bytes(problem: ModelProblem) -> int:
-    return state_bytes(problem) * len(problem._likelihood.times)
+    return state_bytes(problem) * len(problem._likelihood.times) * problem._rows

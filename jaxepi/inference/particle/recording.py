@@ -156,7 +156,7 @@ class Recording:
             schedule_of(self.problem._likelihood),
             self.problem._likelihood.model,
         )
-        width = state_bytes(self.problem)
+        width, blocks = state_bytes(self.problem), likelihood.blocks
         check_room("particles", self.particles, 8 * width * len(rows))
         check_room("paths", self.kept * len(rows) * self.with_paths, 8 * width * len(schedule.time))
         length = int(np.clip(_BLOCK_BYTES / (width * self.particles * len(rows)), 1, _MOST_STOPS))
@@ -166,6 +166,7 @@ class Recording:
             tree = (likelihood, part_of(schedule, 0, 1), vectors)
             states = jax.device_get(run_compiled(_first, self.particles, tree))
             trees = (Genealogy(np.zeros(self.particles, np.int32)),) * len(rows)
+            trees *= blocks.count if blocks else 1
         done = sum(records.ess.shape[1] for records, _ in parts)
         for stops in in_blocks(range(done, len(schedule.time)), length, report):
             shared = (
@@ -179,9 +180,14 @@ class Recording:
             count, filtered = len(stops), None
             records, values, ancestors = jax.tree.map(lambda x, count=count: x[:, :count], found)
             if self.with_paths:
-                trees = tuple(map(Genealogy.extended, trees, values, ancestors))
-                places = ancestors[:, :, None, picks]
-                places = places.reshape(places.shape + (1,) * len(model._shape))
+                places, apart = ancestors[:, :, None, picks], (values, ancestors)
+                if blocks:  # Each has a tree of its own.
+                    places = blocks.along_strata(places, len(model._shape))
+                    apart = np.moveaxis(values, 4 + blocks.axis, 1), np.moveaxis(ancestors, 3, 1)
+                    apart = np.concatenate(apart[0]), np.concatenate(apart[1])
+                else:
+                    places = places.reshape(places.shape + (1,) * len(model._shape))
+                trees = tuple(map(Genealogy.extended, trees, *apart))
                 filtered = np.moveaxis(np.take_along_axis(values, places, 3), 1, 3)
             parts.append((records, filtered))
         return replace(self, states=states, trees=trees, parts=tuple(parts))
@@ -192,8 +198,11 @@ class Recording:
         last = jax.tree.map(lambda x: x[:, picks], self.states)
         if not self.with_paths:
             return Recorded(joined, last, None)
-        smoothed = map(np.stack, zip(*(tree.paths(picks) for tree in self.trees), strict=True))
-        return Recorded(joined, last, Paths(np.concatenate(filtered, 3), *smoothed))
+        paths, lineages = map(np.stack, zip(*(x.paths(picks) for x in self.trees), strict=True))
+        if blocks := self.problem._likelihood.blocks:
+            paths, lineages = (x.reshape(-1, blocks.count, *x.shape[1:]) for x in (paths, lineages))
+            paths, lineages = np.moveaxis(paths, 1, 4 + blocks.axis), lineages.min(1)
+        return Recorded(joined, last, Paths(np.concatenate(filtered, 3), paths, lineages))
 
 
 def checked_particles(problem: ModelProblem, particles: int | None) -> int:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jaxepi.inference.particle.iterated import Filters, if2
+from jaxepi.inference.particle.iterated import if2
+from jaxepi.inference.particle.target import Filters
 
 _ROUNDS = 12
 _WIDEST = 1.5  # Of the design, on the logarithmic scale.

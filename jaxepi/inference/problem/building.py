@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxepi.data.calendar import Timeline
 from jaxepi.errors import InputError, first_line, recorded_warnings
+from jaxepi.inference.particle.kalman import with_kalman
 from jaxepi.inference.problem.labels import Labels, axes_of, resolved_series
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, declared
 from jaxepi.inference.problem.measures import with_inputs
@@ -217,6 +218,7 @@ def built(
             np.asarray(times, float_type()),
             latents,
             staggered=is_marked(statement.start),
+            carries=engine._needs_particles,
         )
         if likelihood.rule is not None:
             watched = _Watched(first_replicate(bound), unknowns.referred)
@@ -234,6 +236,8 @@ def built(
             check_initial(model, tuple(np.zeros(()) if n in loose else x for n, x in state.items()))
         if engine.stochastic:
             likelihood = replace(likelihood, settings=likelihood.prepared(examples))
+        if engine._smooth:
+            likelihood = with_kalman(likelihood, observed, guess)
 
     reported = tuple(
         (name, np.shape(value))
@@ -332,11 +336,11 @@ def _check_latents(latents: tuple[Latent, ...], groups: int | None, engine: Engi
                 f"{latent.name} is Pooled, but the data have no groups. Give values of shape "
                 "(group, time), or read the file with `by`. For one series, give it a plain prior."
             )
-        if latent.penalised and engine.stochastic:
+        if isinstance(latent, Pool) and engine._needs_particles:
             raise InputError(
-                f"{latent.name} is a RandomWalk or Pooled, which need the method 'ode': a "
-                "stochastic model would need another algorithm, a filter that carries them. Let a "
-                "rate vary with Flow(..., noise=...), or with Steps of unknown values."
+                f"{latent.name} is Pooled, which needs the method 'ode' or 'lna': particles would "
+                "need another algorithm, which integrates over each group's value. Or let the "
+                "groups share one value, or have their own."
             )
 
 

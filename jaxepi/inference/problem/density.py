@@ -19,7 +19,14 @@ from jaxepi.inference.problem.coordinates import Bounded, Coordinates, Terms, jo
 from jaxepi.inference.problem.likelihood import Likelihood, Prediction
 from jaxepi.inference.problem.series import Series, end_to_end
 from jaxepi.models.triggers import triggers_in
-from jaxepi.observation.noise import BuiltInNoise, Categories, Signal, floored, has_variance
+from jaxepi.observation.noise import (
+    BuiltInNoise,
+    Categories,
+    OneStepAhead,
+    Signal,
+    floored,
+    has_variance,
+)
 from jaxepi.simulation.status import nan_unless
 
 LOSSES = ("squares", "pearson", "likelihood")
@@ -193,6 +200,9 @@ def _with_dispersion(series: Series, signal: Signal) -> tuple[Array, Array]:
 
 def _scores(series: Series, signal: Signal) -> tuple[Array, Array]:
     noise, mean = series.distribution(signal)
+    if isinstance(noise, OneStepAhead):
+        scores = jnp.where(jnp.isnan(series.table), 0, noise.scores(mean)).ravel()
+        return scores, jnp.zeros_like(scores)
     if not isinstance(noise, BuiltInNoise) or series.below is not None:
         exact = isinstance(noise, Categories) and series.below is None
         seen = ~jnp.isnan(series.table)

@@ -23,6 +23,8 @@ from jaxepi.inference.problem.unknowns import (
     Walk,
     completed,
     fill,
+    is_slot,
+    marks,
     slots_in,
     unpack,
 )
@@ -78,6 +80,9 @@ class Likelihood(eqx.Module):
         times: The outputs that the series need.
         staggered: Whether the groups start apart, so that some outputs precede `start`.
         settings: Of a stochastic engine; see `Trial`.
+        kalman: The filter, under the linear noise approximation.
+        blocks: Those of a block filter.
+        carries: Whether particles carry the walks, in place of the levels that are given.
     """
 
     model: Model
@@ -94,15 +99,20 @@ class Likelihood(eqx.Module):
     groups: tuple[str, ...] = eqx.field(static=True, default=())
     staggered: bool = eqx.field(static=True, default=False)
     settings: Any = None
+    kalman: Any = None
+    blocks: Any = None
+    carries: bool = eqx.field(static=True, default=False)
 
     __getattribute__ = object.__getattribute__  # Equinox's own bound methods are slow to make.
 
     def __call__(self, values: Values) -> Array:
-        """The log likelihood, under a deterministic engine."""
+        """The log likelihood, under an engine that needs no particles."""
         return self.predict(values).log_likelihood()
 
     def predict(self, values: Values, path: Path | None = None) -> Prediction:
-        """A stochastic engine needs the `path`."""
+        """An engine that needs particles needs the `path`."""
+        if path is None and self.kalman is not None:
+            return self.kalman.predict(self, values)
         parameters = self.named(values)
         if path is None:
             job = self.job(self.inputs(values, parameters), self.start, self.times)
@@ -147,6 +157,19 @@ class Likelihood(eqx.Module):
     @property
     def walks(self) -> list[Walk]:
         return [latent for latent in self.latents if isinstance(latent, Walk)]
+
+    @property
+    def carried(self) -> list[Walk]:
+        return self.walks * self.carries
+
+    def with_levels(self, vectors: np.ndarray, walks: Values) -> np.ndarray:
+        """The rows of unknowns, each with the levels of a particle's `walks`."""
+        vectors = vectors.copy()
+        for walk in self.carried:
+            first = fill(walk.first, unpack(self.shapes, vectors))
+            levels = np.expand_dims(first, int(is_slot(walk.first))) * np.exp(walks[walk.levels])
+            vectors[:, marks(self.shapes, [walk.levels])] = levels.reshape(len(vectors), -1)
+        return vectors
 
     def group(self, row: int) -> "Likelihood":
         return map_marked(lambda rows: rows[row], self)

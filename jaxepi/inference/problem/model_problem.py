@@ -15,7 +15,9 @@ from jaxtyping import ArrayLike, Float
 
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count, check_names, listed, warn
+from jaxepi.inference.particle.blocks import Blocks
 from jaxepi.inference.particle.bootstrap import PARTICLES, estimates
+from jaxepi.inference.particle.kalman import with_shorter_steps
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.building import Statement, built, stated
 from jaxepi.inference.problem.coordinates import Unconstrained
@@ -155,16 +157,17 @@ class ModelProblem(Problem):
     ) -> Float[Array, ""]:
         """The log probability of the data, or minus infinity if the model cannot be solved.
 
-        A stochastic model needs a `key`. The result is then a particle filter's estimate, which
-        has no gradient, and whose exponential is unbiased.
+        A particle filter needs a `key`. The exponential of its estimate is unbiased, and only under
+        the method `"sde"` does it have a gradient.
         """
         self._check_noise()
-        if not self._engine.stochastic:
+        if not self._engine._needs_particles:
             return _by_group(Likelihood.__call__, self._likelihood, self._marked(values)).sum()
         if key is None:
             raise InputError("A stochastic model's likelihood is estimated. Give a `key`.")
         check_count("particles", particles)
-        filters = estimates(self._likelihood, self._marked(values), as_key(key), particles)
+        given = replace(self._likelihood, carries=False)  # The values have any walk's levels.
+        filters = estimates(given, self._marked(values), as_key(key), particles)
         return filters.log_likelihood.sum()
 
     def log_density(  # type: ignore[override]
@@ -249,6 +252,12 @@ class ModelProblem(Problem):
         vars(other).update(fields)
         return other
 
+    def _in_blocks(self, axis: str | None) -> "ModelProblem":
+        if axis is None:
+            return self
+        likelihood = self._likelihood
+        return self._with(_likelihood=replace(likelihood, blocks=Blocks.of(likelihood, axis)))
+
     def _group(self, row: int) -> "ModelProblem":
         """One data set or group, as a problem of its own."""
         if self._count is None:
@@ -295,6 +304,11 @@ class ModelProblem(Problem):
     def _hidden(self) -> set[str]:
         """The unknowns that results show in another form."""
         return {x.levels for x in self._likelihood.latents if x.levels != x.name}
+
+    @property
+    def _carried(self) -> list[str]:
+        """The unknowns that are a state of the particles."""
+        return [walk.levels for walk in self._likelihood.carried]
 
     @property
     def _names(self) -> list[str]:
@@ -459,7 +473,8 @@ class ModelProblem(Problem):
         return call.trajectory(path)
 
     def _has_built_in_noise(self) -> bool:
-        return all(has_variance(one._noise, one._below) for one in self._statement.observed)
+        plain = (has_variance(one._noise, one._below) for one in self._statement.observed)
+        return all(plain) and not self._engine.stochastic
 
     def _check_noise(self) -> None:
         """Refuse a likelihood that is not stated, or that float32 would get wrong."""
@@ -472,8 +487,15 @@ class ModelProblem(Problem):
             if one._noise.discrete:
                 check_float32(one._values)
 
+    def _refined(self, vectors: np.ndarray) -> "ModelProblem | None":
+        """The problem to solve again, if any group's estimates need longer delays or more steps."""
+        if (longer := self._with_longer_delays(vectors)) or self._likelihood.kalman is None:
+            return longer
+        values = self._likelihood.values(vectors if self._count else vectors[0])
+        finer = with_shorter_steps(self._likelihood, values, True)
+        return None if finer is None else self._with(_likelihood=finer)
+
     def _with_longer_delays(self, vectors: np.ndarray) -> "ModelProblem | None":
-        """The problem to solve again, if a delay at any group's estimates has too few lags."""
         series = self._likelihood.series
         if not slots_in([x.reports and x.reports.delay for x in series]):
             return None
@@ -486,11 +508,11 @@ class ModelProblem(Problem):
         return self._with(_likelihood=replace(self._likelihood, series=series))
 
     def _check_known(self, call: str) -> None:
-        if self._shapes:
+        if unknown := [name for name, _ in self._shapes if name not in self._carried]:
             named = {latent.levels: latent.name for latent in self._likelihood.latents}
             forms = " Weekdays take their 7 factors, and a walk's path is a Steps." * bool(named)
             raise InputError(
-                f"{call} needs a value for {', '.join(named.get(x, x) for x, _ in self._shapes)}"
+                f"{call} needs a value for {', '.join(named.get(x, x) for x in unknown)}"
                 f".{forms} To estimate it, use jaxepi.fit or jaxepi.sample."
             )
 

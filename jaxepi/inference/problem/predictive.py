@@ -21,7 +21,7 @@ from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.ode.engine import LANES
-from jaxepi.simulation.process import Path, Trial, lanes_for
+from jaxepi.simulation.process import Path, Trial
 
 BLOCK = 128
 
@@ -38,6 +38,11 @@ class Hidden(NamedTuple):
     origin: np.datetime64 | None
     path: Path
     memory: Any = None
+
+    def of_group(self, row: int, groups: int | None) -> "Hidden":
+        """If there are `groups`, they come before the draws."""
+        path, memory = jax.tree.map(lambda x: x[row] if groups else x, (self.path, self.memory))
+        return self._replace(path=path, memory=memory)
 
     def state_at(self, time: float) -> "Restart":
         (stop,) = self.stops(np.array([time]))
@@ -73,9 +78,9 @@ class Predictive(NamedTuple):
     ok: Any  # Shape `(draw,)`.
 
 
-def as_path(likelihood: Likelihood, values: np.ndarray) -> Path:
-    """From an array on `(compartment or flow, draw, time, *strata)`."""
-    count, draws = len(likelihood.model.compartments), values.shape[1]
+def as_path(likelihood: Likelihood, values: np.ndarray, leading: int = 1) -> Path:
+    """From an array on `(compartment or flow, draw, time, *strata)`, or more `leading` axes."""
+    count, draws = len(likelihood.model.compartments), values.shape[1 : 1 + leading]
     ending: Any = np.full(draws, status.OK, np.int32), np.zeros(draws, values.dtype)
     return Path(tuple(values[:count]), tuple(values[count:]), *ending)
 
@@ -133,15 +138,22 @@ def _onward(_: None, tree: PyTree) -> Path:
             return engine._run(model, job)
         return engine._resume(model, Trial(job, words, number, settings), memory)[0]
 
-    return map_replicates(one, tree, lanes=lanes_for(tree[0].model))
+    return map_replicates(one, tree, lanes=tree[0].engine._lanes(tree[0].model))
 
 
 def predictive(
-    likelihood: Likelihood, vectors: np.ndarray, key: Array, hidden: Hidden | None = None
+    likelihood: Likelihood,
+    vectors: np.ndarray,
+    key: Array,
+    hidden: Hidden | None = None,
+    filtered: bool = False,
 ) -> Predictive:
-    """In blocks of one length, so that one program serves any number of draws."""
+    """In blocks of one length, so that one program serves any number of draws.
+
+    If `filtered`, a Kalman filter predicts each value from those before, and nothing is simulated.
+    """
     draws, path = Gathered(len(vectors)), None
-    if likelihood.engine.stochastic:
+    if likelihood.engine.stochastic and not (filtered and likelihood.kalman):
         own = jax.random.fold_in(key, 2**31 - 1)
         path = paths_at(likelihood, vectors, likelihood.times, own, hidden)
     each = (vectors.astype(float_type()), np.arange(len(vectors), dtype=np.int32), path)
@@ -154,7 +166,7 @@ def predictive(
 
 
 def expected(likelihood: Likelihood, vectors: np.ndarray) -> np.ndarray:
-    return predictive(likelihood, vectors, jax.random.key(0)).expected
+    return predictive(likelihood, vectors, jax.random.key(0), filtered=True).expected
 
 
 def _predict(_: None, tree: PyTree) -> Predictive:

@@ -153,6 +153,7 @@ def _can_end(settings: Mapping[str, Any]) -> bool:
     return "seed" in settings and str(settings["method"]).split("(")[0].lower() not in (
         "ode",
         "sde",
+        "lna",
     )
 
 

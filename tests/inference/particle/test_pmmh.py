@@ -125,8 +125,6 @@ def test_too_few_particles_say_that_the_chains_will_stick():
     ("change", "message"),
     [
         (dict(sampler="laplace"), "needs another algorithm"),
-        (dict(observed=exact.observed(np.ones((2, 6)))), "one data set"),
-        (dict(parameters=PRIORS | dict(beta=jaxepi.RandomWalk(1.0, 0.1))), "need the method 'ode'"),
         pytest.param(
             dict(observed=exact.observed(exact.COUNTS * 9)),
             "no values that allow.*'recovery' was",
