@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, listed, warn
+from jaxepi.inference.augmentation.reconstruction import Reconstruction
 from jaxepi.inference.estimate import Estimate
 from jaxepi.results import diagnostics
 
@@ -21,26 +22,28 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
     """Rank fits by AIC, and posteriors by leave-one-out through ArviZ (Vehtari et al. 2017).
 
     Both estimate minus twice the log probability of new data like these, so lower is better. They
-    judge how a model fills in a value that is left out, not how it forecasts.
+    judge how a model fills in a value that is left out, not how it forecasts. Reconstructions are
+    ranked by minus twice their log `evidence`, so that a weight is a model's posterior probability.
 
     Args:
-        results: Fits or posteriors of the same data, by name. Least squares counts as Gaussian
-            noise. A batch of fits is summed over its data sets.
+        results: Fits, posteriors or reconstructions of the same data, by name. Least squares
+            counts as Gaussian noise. A batch of fits is summed over its data sets.
 
     Returns:
         A row for each, best first: the `criterion`, its `value`, the effective number of
         `unknowns`, the `difference` from the best, its `error`, Akaike's `weight`, and whether the
-        criterion is `reliable`. Between posteriors the error is that of sampling the data. Where
-        a fit is of a stochastic model it is that of Monte Carlo, and otherwise there is none.
+        criterion is `reliable`. Between posteriors the error is that of sampling the data. For a
+        filter or a reconstruction it is that of Monte Carlo, and otherwise there is none.
     """
     import pandas as pd
 
     given = results.values() if isinstance(results, Mapping) else ()
-    if not given or not all(
-        isinstance(x, Estimate) and {"value", "observed"} <= set(x._data) for x in given
-    ):
+    outbreaks = bool(given) and all(isinstance(x, Reconstruction) for x in given)
+    fitted = (isinstance(x, Estimate) and {"value", "observed"} <= set(x._data) for x in given)
+    if not given or not (outbreaks or all(fitted)):
         raise InputError(
-            "`results` must map names to fits or posteriors, as in dict(sir=a, seir=b)."
+            "`results` must map names to fits or posteriors, as in dict(sir=a, seir=b), or else to "
+            "reconstructions alone."
         )
     first, values = next(iter(results)), {n: _values(x) for n, x in results.items()}
     for name, own in values.items():
@@ -50,7 +53,8 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
                 f"{values[first].size}), so their criteria do not compare. Give both the same "
                 "series in the same order, and a `start` before them all."
             )
-    rows = {name: (_loo if "chain" in x._data.dims else _aic)(x) for name, x in results.items()}
+    criteria = {name: _loo if "chain" in x._data.dims else _aic for name, x in results.items()}
+    rows = {name: (_evidence if outbreaks else criteria[name])(x) for name, x in results.items()}
     terms = {name: row.pop("terms", np.nan) for name, row in rows.items()}
     table = pd.DataFrame.from_dict(rows, "index").sort_values("value").rename_axis("model")
     difference = table["value"] - table["value"].min()
@@ -74,8 +78,22 @@ def compare_models(results: Mapping[str, Any]) -> "pd.DataFrame":
 
 
 def _values(result: Estimate) -> np.ndarray:
+    if isinstance(result, Reconstruction):
+        settings, known = result.settings, []
+        for about, dated in zip(
+            settings["events"].values(), result._data["dated"].values, strict=True
+        ):
+            kind = about.get("total"), about.get("missing"), about.get("reporting") is None
+            known += [*kind, *dated] * (about["dated"] != "none" or kind[0] is not None)
+        return np.array([*known, settings["final_size"], settings["finished"]], object)
     observed = result._data["observed"].values
     return observed[~np.isnan(observed)]
+
+
+def _evidence(outbreak: Reconstruction) -> dict[str, Any]:
+    (value, error), unknowns = outbreak.evidence().values(), len(outbreak.settings["priors"])
+    numbers = dict(value=-2 * value, unknowns=float(unknowns), reliable=error <= _MOST_ERROR / 2)
+    return dict(criterion="evidence") | numbers | dict(chance=2 * error)
 
 
 def _aic(fit: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The entry point: the posterior of a chain-binomial model's parameters and unseen events."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ from jaxepi.data import calendar
 from jaxepi.errors import check_count, check_level, check_names, recorded_warnings, warn
 from jaxepi.inference.augmentation.assembly import assemble, doubts_of, suggest_filters
 from jaxepi.inference.augmentation.chains import run_sweeps
+from jaxepi.inference.augmentation.evidence import log_evidence
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, set_up
 from jaxepi.inference.augmentation.inputs.problems import as_events, of_observed
+from jaxepi.inference.augmentation.inputs.strata import statement_without_strata
 from jaxepi.inference.augmentation.moves.sweep import METHODS
 from jaxepi.inference.augmentation.reconstruction import Reconstruction, problem_of
 from jaxepi.inference.mcmc.persistence import Budget
@@ -46,10 +49,10 @@ def reconstruct(
 ) -> Reconstruction:
     """Sample the parameters of a daily chain binomial, with the events that were not seen.
 
-    The model is that of Lekone & Finkenstädt (2006), for any declaration without strata. A day's
-    events are drawn from the state at its start. It computes in float64, whatever JAX is set to.
-    Unless you give `draws`, `warmup` or `thin`, it goes on until the chains converge, as `sample`
-    does.
+    The model is that of Lekone & Finkenstädt (2006), for any declaration with up to 16 flows in all
+    its strata. A day's events are drawn from the state at its start. It computes in float64,
+    whatever JAX is set to. Unless you give `draws`, `warmup` or `thin`, it goes on until the chains
+    converge, as `sample` does.
 
     Args:
         model: The declaration. Or a `ModelProblem` with `method="binomial"`, in place of the
@@ -62,7 +65,8 @@ def reconstruct(
             an array that begins at `start`), or `Events` if not. Flows left out are unseen. NaN is
             an unknown count. A series has no events before its first row. Or an `Observed` for
             each flow, of its daily `incidence`: without noise if all were seen, or with `Binomial`
-            noise and `reporting`. Its counts cover the days that end at their times.
+            noise and `reporting`. Its counts cover the days that end at their times. With strata,
+            a flow takes a table, or a dict by stratum, and results name it as in `onset[child]`.
         start: The day or date of the initial state. The default is where the first row's day
             begins. A date becomes time 0, from which schedules count their days.
         final_size: Everybody ever infected, with those in `initial`.
@@ -95,7 +99,7 @@ def reconstruct(
         ):
             statement = of_observed(*inputs, start)  # type: ignore[call-arg]
         if statement is not None:
-            parameters, events = as_events(statement)
+            parameters, events = as_events(statement := statement_without_strata(statement))
             inputs = statement.labels.model, parameters, statement.initial, events
             start = calendar.as_given(statement.line.start, statement.line.origin)[()]
         known: Any = dict(final_size=final_size, finished=finished, change_points=change_points)
@@ -144,5 +148,6 @@ def sample_outbreak(
             seed=seed_of(key),
         )
         result = Reconstruction(problem, names, data, settings, [*earlier, *warnings])
+    result._evidence = partial(log_evidence, outbreak, run, jax.random.fold_in(as_key(key), 2))
     budget.check(doubts, result)
     return result

@@ -1,7 +1,7 @@
 """The result of `reconstruct`."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -14,6 +14,7 @@ from jaxepi.data.calendar import Days
 from jaxepi.errors import InputError, check_names, recorded_warnings, warn
 from jaxepi.inference.augmentation.assembly import where_present
 from jaxepi.inference.augmentation.inputs.problems import DAILY, as_events
+from jaxepi.inference.augmentation.inputs.strata import statement_without_strata
 from jaxepi.inference.augmentation.numbers import chain_rt_along
 from jaxepi.inference.estimate import Estimate, in_own_precision, scenario_of
 from jaxepi.inference.problem.building import Statement
@@ -57,6 +58,7 @@ class Reconstruction(Estimate, Draws):
 
     _wide: ClassVar[bool] = True
     _names: Mapping[str, str] | None = None  # What the table calls each unknown.
+    _evidence: Callable[[], tuple[float, float]] | None = None
     _effective_r = staticmethod(chain_rt_along)
 
     def __init__(
@@ -151,11 +153,25 @@ class Reconstruction(Estimate, Draws):
             )
         return self._data["change_point_probability"].to_series().rename("probability")
 
+    @in_own_precision
+    def evidence(self) -> dict[str, float]:
+        """The log probability of the record under this model: `value`, and Monte Carlo `error`.
+
+        The unknowns and the missing events are integrated out, so it depends on the priors, as any
+        Bayes factor does. It takes up to a few minutes, and is then kept, also by `save`.
+        `jaxepi.compare_models` ranks reconstructions by it.
+        """
+        if "evidence" not in self._data.attrs:
+            if self._evidence is None:
+                raise InputError("This file has no evidence. Call `evidence()` before `save`.")
+            self._data.attrs["evidence"] = json.dumps(self._evidence())
+        return dict(zip(("value", "error"), json.loads(self._data.attrs["evidence"]), strict=True))
+
     def dic(self) -> dict[str, float]:
         """The deviance information criterion: `value`, `mean_deviance`, `effective_parameters`.
 
         It is for complete data only, and tends to favor change points that are not there. Prefer
-        `change_points` for choosing their number.
+        `change_points` or `evidence`.
         """
         if "deviance" not in self._data:
             raise InputError(
@@ -331,8 +347,9 @@ class Reconstruction(Estimate, Draws):
 
     @in_own_precision
     def _restore(self, problem: ModelProblem) -> None:
-        data, settings, events = self._data, self.settings, as_events(problem._statement)[1]
-        problem = problem_of(problem._statement, problem._guess)
+        statement = statement_without_strata(problem._statement)
+        data, settings, events = self._data, self.settings, as_events(statement)[1]
+        problem = problem_of(statement, problem._guess)
         flows, given = data["flow"].values.tolist(), settings_of(problem)
         dated = {name: np.nan_to_num(getattr(x, "dated", x)) for name, x in events.items()}
         none = np.zeros(data.sizes["time"])

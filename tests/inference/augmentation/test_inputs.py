@@ -97,7 +97,10 @@ def test_bad_series_are_refused(match, events):
 @pytest.mark.parametrize(
     ("match", "options"),
     [
-        ("has strata", dict(model=jaxepi.stratify(jaxepi.seir(), dict(age=["young", "old"])))),
+        (
+            "a series, and any total, for each",
+            dict(model=jaxepi.stratify(jaxepi.seir(), dict(age=["young", "old"]))),
+        ),
         ("known whole number", dict(initial=dict(S=9.5, E=1))),
         ("known whole number", dict(initial=dict(S=9, E=Poisson(1.0)))),
         ("needs a prior", dict(parameters=KNOWN | dict(sigma=jaxepi.Free(0.5)))),

@@ -20,6 +20,7 @@ from jaxepi.inference.augmentation.inputs.start import (
     find_drivers,
     starting_counts,
 )
+from jaxepi.inference.augmentation.inputs.strata import events_by_stratum, without_strata
 from jaxepi.inference.augmentation.posterior import NEVER, Target, stoichiometry
 from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.unknowns import is_slot
@@ -68,12 +69,9 @@ def set_up(
     statement: Statement | None = None,
 ) -> Outbreak:
     check_model(model)
-    if model.strata:
-        raise InputError(
-            f"The model {model.name!r} has strata, whose reconstruction needs another algorithm. "
-            "Declare a compartment for each group, or use jaxepi.sample with "
-            "method='binomial'."
-        )
+    if model.strata and isinstance(parameters, Mapping) and isinstance(events, Mapping):
+        events = events_by_stratum(model, events)
+        model, parameters, initial = without_strata(model, parameters, initial)
     check_plain_flows(model)
     if isinstance(parameters, Mapping):
         refuse_triggers(parameters, "A reconstruction", "Use Steps, or jaxepi.sample.")
