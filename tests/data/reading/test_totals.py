@@ -101,6 +101,11 @@ def test_separate_groups_of_like_size_are_all_added(cumulative):
         counts = random.poisson(mean * np.array(share)[:, None], (len(share), days))
         counts = counts.cumsum(1) if cumulative else counts
         frame = table("code", dict(enumerate(counts))).assign(deaths=lambda rows: rows["cases"] % 3)
+        if len(share) > 2 and counts.max() > 9 and abs(2 * counts[0] - counts.sum(0)).max() <= 2:
+            # By chance the first is what a total that is a case or two off would be.
+            with pytest.raises(InputError, match="seem to hold other rows"):
+                summed(frame, cumulative=cumulative)
+            continue
         np.testing.assert_array_equal(summed(frame, cumulative=cumulative).counts, counts.sum(0))
 
 
