@@ -22,18 +22,21 @@ known = dict(gamma=0.25, contacts=contacts)
 initial = dict(S=np.full(TOWNS, 2000), I=10 * (np.arange(TOWNS) % 5 == 0))
 
 
-def reports() -> jaxepi.Observed:
-    run = jaxepi.simulate(model, known | TRUTH, initial, times=WEEKS, start=0, method="gillespie")
+def reports(weeks: np.ndarray) -> jaxepi.Observed:
+    run = jaxepi.simulate(model, known | TRUTH, initial, times=weeks, start=0, method="gillespie")
     table = np.random.default_rng(0).poisson(0.5 * np.asarray(run.incidence["infection"])).T
     how = dict(incidence="infection", reporting=0.5, noise=jaxepi.Poisson())
-    return jaxepi.Observed(table, WEEKS, by="patch", **how)
+    return jaxepi.Observed(table, weeks, by="patch", **how)
 
 
 def main(out: Path, quick: bool) -> None:
     out.mkdir(parents=True, exist_ok=True)
-    inputs = model, known | dict(beta=Free(1), coupling=Free(0.3, 0, 1)), initial, reports()
-    search = dict(starts=2, max_steps=10, particles=200) if quick else dict(starts=4, max_steps=25)
-    fitted = jaxepi.fit(*inputs, start=0, method="binomial", blocks="patch", **search)
+    rates, seen = (
+        known | dict(beta=Free(1), coupling=Free(0.3, 0, 1)),
+        reports(WEEKS[: 2 if quick else None]),
+    )
+    how = dict(start=0, method="binomial", blocks="patch", starts=4, max_steps=25)
+    fitted = jaxepi.fit(model, rates, initial, seen, **how)
     print(f"The truth is {TRUTH}.")
     print(fitted.table().loc[list(TRUTH)])
     fitted.plot().savefig(out / "fitted.png")
@@ -42,6 +45,6 @@ def main(out: Path, quick: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/coupled_patches"))
-    parser.add_argument("--quick", action="store_true", help="a shorter search, with few particles")
+    parser.add_argument("--quick", action="store_true", help="only the first two weeks")
     jaxepi.configure()
     main(**vars(parser.parse_args()))
