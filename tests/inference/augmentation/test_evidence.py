@@ -54,7 +54,7 @@ def test_change_points_are_summed_over_and_the_ranking_is_saved(tmp_path):
         jaxepi.compare_models(dict(one=one, other=other))
 
 
-def records(model, rates, count):
+def records(model, rates, count, stages):
     """Of finished outbreaks with 150 cases or more, in which a tenth of the events have no date."""
     runs = jaxepi.simulate(
         model, rates, dict(S=300, I=3), days=120, method=jaxepi.ChainBinomial(step=1), replicates=40
@@ -63,19 +63,20 @@ def records(model, rates, count):
         [np.asarray(runs.incidence[x])[:, 1:] for x in ("infection", "recovery")], 1
     ).astype(int)
     random, sizes = np.random.default_rng(0), events.sum(2)
-    for own in events[(sizes[:, 0] >= 150) & (sizes[:, 1] == sizes[:, 0] + 3)][:count]:
+    possible = ~events[:, 1, : stages - 1].any(1)  # Each stage takes a day, in every rival.
+    for own in events[possible & (sizes[:, 0] >= 150) & (sizes[:, 1] == sizes[:, 0] + 3)][:count]:
         dated = dict(
             zip(("infection", "recovery"), map(Events, random.binomial(own, 0.9)), strict=True)
         )
         yield dict(initial=dict(S=300, I=3), events=dated, final_size=int(own[1].sum()))
 
 
-def winners(rivals, truth, rates, count=3):
-    for record in records(rivals[truth][0], rates, count):
+def winners(rivals, truth, rates, stages=1):
+    for record in records(rivals[truth][0], rates, 3, stages):
         table = jaxepi.compare_models(
             {name: jaxepi.reconstruct(*x, **record) for name, x in rivals.items()}
         )
-        print(truth, table, sep="\n")
+        print(truth, table[["difference", "error", "weight"]], sep="\n")
         yield table.index[0]
 
 
@@ -91,4 +92,4 @@ def test_it_tells_an_erlang_stay_from_an_exponential_one():
     priors, rates = dict(beta=Gamma(2, 5), gamma=Gamma(2, 10)), dict(beta=0.35, gamma=0.15)
     rivals = dict(exponential=(SIR, priors), erlang=(jaxepi.staged(SIR, I=3), priors))
     for truth in rivals:
-        assert [*winners(rivals, truth, rates)] == [truth] * 3
+        assert [*winners(rivals, truth, rates, stages=3)] == [truth] * 3
