@@ -11,11 +11,12 @@ from scipy import special
 from jaxepi.errors import InputError, warn
 from jaxepi.inference.marginal.mode import Arrow, straightened
 from jaxepi.inference.optimize import fit_checks
-from jaxepi.inference.optimize.intervals import Spread, profile_limit, spread_of
+from jaxepi.inference.optimize.intervals import Spread, along_ridge, profile_limit, spread_of
 from jaxepi.inference.optimize.optimisers import MOST_CURVED, Optimum
 from jaxepi.inference.optimize.sandwich import Meat
 from jaxepi.inference.optimize.search import Box, Search, better_of
 from jaxepi.inference.optimize.switches import Scan
+from jaxepi.inference.problem.likelihood import declared
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import Hidden, expected
 from jaxepi.inference.problem.unknowns import Latent, slots_in
@@ -129,9 +130,12 @@ class Solved:
         """An unknown's limits in the `wanted` data sets, shape `(2, dataset)`, and the refits."""
         spread, box = self.spread(), self.box.holding(self.variances, self.values)
         rise = np.where(wanted, spread.rise[:, index] if rise is None else rise, np.nan)
-        guess = spread.reach * spread.sd[:, index]
+        guess, likelihood = spread.reach * spread.sd[:, index], self.problem._likelihood
+        rates = slots_in(declared(likelihood.model, likelihood.parameters))
+        is_rate = self.problem._among(rates)[index]
         (lower, below), (upper, above) = (
-            profile_limit(self.refit, box, self.best, index, side, rise, guess) for side in (-1, 1)
+            profile_limit(self.refit, box, self.best, index, side, rise, guess, is_rate)
+            for side in (-1, 1)
         )
         return np.array([lower, upper]), below + above
 
@@ -141,12 +145,11 @@ class Solved:
         fixed, centre = np.arange(box.start.shape[1]) == index, self.best.position
         for limit in limits:
             span = np.clip(box.position(limit[:, None]) - centre, -_OPEN_END, _OPEN_END)
-            step, last = np.where(fixed, 1.25 * np.nan_to_num(span) / count, 0), centre
-            for number in range(1, count + 1):
-                start = np.clip(box.values(last + step), box.lower, box.upper)
+            step, earlier, last = 1.25 * np.nan_to_num(span[:, index]) / count, centre, centre
+            for _ in range(count):
+                start = along_ridge(box, earlier, last, index, step)
                 fits.append(self.refit(box.holding(fixed, start)))
-                step = np.where(fixed, step, (fits[-1].position - centre) / number)
-                last = fits[-1].position
+                earlier, last = last, fits[-1].position
         return fits
 
     def numbers(self, by_profile: bool, advance: Report) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from jaxepi.runtime.tracing import float_type
 _MOST_PROFILE_STEPS = 60
 _SHORTEST_HEADING, _LONGEST_LEAP = 1e-3, 3.0  # In e-folds.
 _FARTHEST = 25.0  # A profile that is still flat this many e-folds away has no end.
+_FASTEST = 6.0  # Or this many above a rate's estimate and start, past which solves are too stiff.
 
 
 class Spread(NamedTuple):
@@ -89,6 +90,24 @@ def spread_of(
     return Spread(covariance, unit, reach, inflation)
 
 
+def along_ridge(
+    box: Box, earlier: np.ndarray, last: np.ndarray, index: int, move: np.ndarray
+) -> np.ndarray:
+    """The values that two positions on a ridge point to, once one unknown has made this `move`.
+
+    What rises with that unknown keeps a difference, as β - γ does. What falls keeps a product.
+    """
+    before, here = box.values(earlier), box.values(last)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        heading, ties = (x / x[:, [index]] for x in (last - earlier, here - before))
+    fixed, rising = np.arange(last.shape[1]) == index, np.isfinite(ties) & (ties > 0)
+    heading = np.where(fixed, 1, np.where(np.isfinite(heading) & ~rising, heading, 0))
+    # What has just left zero seems to race, and would be carried where no solver can follow.
+    there = box.values(last + move[:, None] * heading.clip(-1, 1))
+    there += np.where(rising & ~fixed, ties, 0) * (there - here)[:, [index]]
+    return np.clip(there, box.lower, box.upper)
+
+
 def profile_limit(
     refit: Callable[[Box], Optimum],
     box: Box,
@@ -97,6 +116,7 @@ def profile_limit(
     side: int,
     rise: np.ndarray,
     guess: np.ndarray,
+    is_rate: bool,
 ) -> tuple[np.ndarray, list[Optimum]]:
     """Where the profile of one unknown has risen by `rise`, below (`side` -1) or above (1).
 
@@ -108,8 +128,10 @@ def profile_limit(
         (box.upper if side > 0 else box.lower)[:, index],
         np.arange(box.start.shape[1]) == index,
     )
-    inner, heading = best.position.astype(float), side * fixed * np.ones_like(box.start)
+    earlier = inner = best.position.astype(float)
     room = np.minimum(side * (np.arcsinh(edge / box.scale[:, index]) - inner[:, index]), _FARTHEST)
+    if is_rate and side > 0:  # The start lies at a thousand times the scale.
+        room = np.minimum(room, _FASTEST + np.maximum(np.arcsinh(1e3) - inner[:, index], 0))
     inside, outside = np.zeros_like(room), np.full_like(room, np.inf)
     before, root_before, leap = np.zeros((3, len(room)))
     limit, done = np.full_like(room, np.nan), ~np.isfinite(best.local.loss + rise)
@@ -117,14 +139,13 @@ def profile_limit(
     distance = np.minimum(np.where(guess < 1, np.maximum(guess, 1e-9), 1), room)
     while not done.all() and len(fits) < _MOST_PROFILE_STEPS:
         ahead = np.where(done, 0, distance - inside)[:, None]
-        start = np.clip(box.values(inner + ahead * heading), box.lower, box.upper)
+        start = along_ridge(box, earlier, inner, index, side * ahead[:, 0])
         fits.append(refitted := refit(box.holding(fixed, start)))
         with np.errstate(divide="ignore", invalid="ignore"):
             root = np.sqrt(np.maximum(refitted.local.loss - best.local.loss, 0) / rise)
             secant = distance + (1 - root) * (distance - before) / (root - root_before)
             within = (root < 1) & ~done
-            moved = within[:, None] & (ahead > _SHORTEST_HEADING)
-            heading = np.where(moved, (refitted.position - inner) / ahead, heading)
+        earlier = np.where(within[:, None] & (ahead > _SHORTEST_HEADING), inner, earlier)
         inner = np.where(within[:, None], refitted.position, inner)
         inside, outside = np.where(within, distance, inside), np.where(within, outside, distance)
         leap = np.where(within, leap, ahead[:, 0])
