@@ -155,7 +155,10 @@ class Gradients(Search):
         advance: Report,
         spare: Sequence[np.ndarray] = (),
     ) -> Solved:
-        """The `spare` starts are for data sets whose best fit is unfinished, or was found once."""
+        """The `spare` starts are for data sets whose best fit is unfinished, or was found once.
+
+        If one start alone has the best fit even then, as many again are spread about that fit.
+        """
 
         def run(box: Box) -> Optimum:
             best = self.run(problem, box)
@@ -164,15 +167,18 @@ class Gradients(Search):
 
         fits = list(map(run, starts))
         best = self.finished(problem, box, reduce(better_of, fits))
-        doubtful = ~best.converged | fit_checks.found_once(
-            best, np.array([x.local.loss for x in fits])
-        )
-        if self.more_rounds and (doubtful := doubtful & np.isfinite(best.local.loss)).any():
+        for unfinished in (~best.converged, False):
+            doubtful = fit_checks.found_once(best, np.array([x.local.loss for x in fits]))
+            doubtful = (doubtful | unfinished) & np.isfinite(best.local.loss)
+            if not (self.more_rounds and doubtful.any()):
+                break
             for point in spare:
                 start = self.started(problem, box._replace(start=point)).start
                 start = np.where(doubtful[:, None], start, box.values(best.position))
                 fits.append(run(box._replace(start=start)))
                 best = better_of(best, fits[-1])
+            about = box._replace(start=box.values(best.position))
+            spare = other_starts(about, len(spare), np.random.default_rng(0))
         solved = Solved(problem, self, box, best, level)
         indices = np.flatnonzero(problem._among(problem._likelihood.switches())).tolist()
         if indices and solved.best.local.curvature is not None and not solved.failed.all():

@@ -238,4 +238,5 @@ def test_a_fit_carries_on_from_a_better_one_that_its_profile_finds():
     seen = Observed(counts, DAYS[:8], prevalence="A", noise=Poisson())
     arguments = DRAIN, dict(rate=rate, x=Free(1.0)), dict(A=1000), seen
     assert jax.jit(lambda: fit(*arguments, start=0)["x"])() < 1.5  # It makes no profile.
-    assert fit(*arguments, start=0, interval="profile")["x"] == pytest.approx(np.e**3, 0.3)
+    for how in dict(starts=1, interval="profile"), {}:  # Spare starts find it too.
+        assert fit(*arguments, start=0, **how)["x"] == pytest.approx(np.e**3, 0.3)
