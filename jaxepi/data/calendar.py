@@ -125,6 +125,10 @@ def last_days(times: np.ndarray, period: float) -> np.ndarray:
     return period_ends(period_ends(times, period), -1)
 
 
+def end_dates(times: np.ndarray, period: float, dated_by: str) -> np.ndarray:
+    return last_days(times, period) if dated_by == "first" and period > 1 else times
+
+
 def following(times: np.ndarray, spacing: float, count: int) -> np.ndarray:
     """The times that come next."""
     steps = np.arange(1, count + 1)

@@ -1,7 +1,8 @@
 """How near forecasts and nowcasts came to what happened."""
 
+import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pandas as pd
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
-from jaxepi.data.reading.columns import Columns, as_times
+from jaxepi.data.reading.cells import words
+from jaxepi.data.reading.columns import Columns, as_days, as_times
 from jaxepi.errors import InputError, held_warnings, listed, warn
 from jaxepi.forecasting.forecasts import forecast
 from jaxepi.forecasting.reports import is_versions, versions_in
@@ -29,7 +31,8 @@ def score(
         forecasts: A `Forecast` or a `Nowcast`; a file or a DataFrame in the hubverse format; or a
             list of those.
         truth: The counts, in any form that `read` takes, with a group for each `location`. They are
-            matched by `target_end_date`. For a nowcast with a `window`, give the sums.
+            summed over each target's period, up to its `target_end_date`. Forecasts of running
+            totals need running totals, and the file of a nowcast with a `window` needs its sums.
         levels: The quantiles to score. The default is the hubs' 23, or all that a file has.
         target: Which one, if a file has several.
 
@@ -43,14 +46,61 @@ def score(
     levels = None if levels is None else checked_levels(levels)
     if not given:
         raise InputError("There are no forecasts to score. Give at least one.")
-    rows = pd.concat([_hub_rows(one, levels, target) for one in given], ignore_index=True)
-    return _scored(rows, as_cases(truth), levels)
+    counts = _Truth.of(as_cases(truth))
+    rows = [_hub_rows(one, counts, levels, target) for one in given]
+    return _scored(pd.concat(rows, ignore_index=True), counts.given, levels)
+
+
+class _Truth(NamedTuple):
+    given: Cases
+    new: np.ndarray
+
+    @classmethod
+    def of(cls, cases: Cases) -> Self:
+        return cls(cases, np.atleast_2d((cases.incidence() if cases.cumulative else cases).counts))
+
+    def over(self, period: float, rows: pd.DataFrame) -> np.ndarray:
+        """Each row's count over so many days, or NaN. An infinite period gives the total."""
+        cases, places, ends = self.given, rows["location"], rows["target_end_date"].to_numpy()
+        steps = period / cases.spacing if len(cases) > 1 else 1  # One count shows no spacing.
+        if period == np.inf:
+            sums = np.atleast_2d(cases.counts) if cases.cumulative else np.nancumsum(self.new, 1)
+        elif np.isclose(steps, max(round(steps), 1)):
+            sums = pd.DataFrame(self.new.T).rolling(round(steps)).sum().to_numpy().T
+        else:
+            raise InputError(
+                f"The forecasts are of {period:g} day(s) each, which counts of {cases.spacing:g} "
+                "do not add up to. Give the truth by the forecasts' own periods."
+            )
+        times = calendar.end_dates(cases.times, cases.spacing, cases.dated_by)
+        if steps in (1, np.inf) and not pd.Index(times).isin(ends).any():
+            times = cases.times  # Both are dated by their first days.
+        columns = pd.Index(times).get_indexer(ends)
+        groups = pd.Index(cases.groups).get_indexer(places) if cases.groups else 0 * columns
+        return np.where((groups >= 0) & (columns >= 0), sums[groups, columns], np.nan)
+
+    def matched(self, rows: pd.DataFrame, periods: list[float], like: pd.DataFrame) -> pd.DataFrame:
+        """The rows with `observed`, over the first period that best fits the values in `like`."""
+
+        def distance(period: float) -> float:
+            logs = np.log1p(np.maximum([self.over(period, like), like["value"]], 0))
+            return np.nan_to_num(pd.Series(abs(logs[0] - logs[1])).mean(), nan=np.inf)
+
+        period = min(periods, key=distance) if len(set(periods)) > 1 else periods[0]
+        if period == np.inf and not self.given.cumulative:
+            raise InputError(
+                "The forecasts are of running totals, but the truth has new counts. Give its "
+                "running totals, read with cumulative=True."
+            )
+        return rows.assign(observed=self.over(period, rows))
 
 
 def _scored(rows: pd.DataFrame, truth: Cases, levels: Any = None) -> pd.DataFrame:
     table = _by_target(rows, levels)
     scores = table.index.to_frame(index=False)
-    scores["observed"] = observed = _observed(scores, truth)
+    scores = scores.join(rows.groupby(keys := list(scores))["observed"].first(), on=keys)
+    _check_matched(scores, truth)
+    observed = scores["observed"].to_numpy()
     shares, quantiles = table.columns.to_numpy(float), table.to_numpy(float)
     scores = scores.assign(**_parts(observed, quantiles, shares, ""))
     logs = (np.log1p(np.maximum(x, 0)) for x in (observed, quantiles))
@@ -82,16 +132,17 @@ def backtest(
         horizon: As for `forecast`.
         truth: As for `score`. The default is the last version.
         forecaster: In place of `forecast`, any function that is called as it is.
-        **options: Such as `population`.
+        **options: Such as `population`, or `cumulative`. With that, new counts are still scored.
 
     Returns:
         The rows of `score`, with the date `as_of`, `baseline_wis` and `baseline_log_wis`.
     """
+    totals = options.get("cumulative", False)
     if is_versions(cases):
         times, versions = versions_in(cases)
-        whole, usual = as_cases(versions[-1]), times
+        whole, usual = as_cases(versions[-1], totals), times
     else:
-        whole = as_cases(cases)
+        whole = as_cases(cases, totals)
         times, versions = whole.times[:1], [whole]
         usual = whole.times[len(whole) // 2 : -1 : 7 if whole.spacing == 1 else 1]
     dates = usual if dates is None else np.atleast_1d(calendar.read_times("dates", dates))
@@ -100,30 +151,45 @@ def backtest(
         raise InputError(
             f"`dates` must be times like {calendar.label(times[0])}, and none earlier."
         )
-    forecaster = forecaster or forecast
+    truth = whole if truth is None else as_cases(truth)
+    rises = np.diff(truth.counts)
+    truth = as_cases(truth, totals and (rises < 0).sum() <= (rises > 0).sum() / 25)
+    counted, forecaster = _Truth.of(truth), forecaster or forecast
     ours, flat, cautions = [], [], dict[str, list[str]]()
     for date in dates:
         with held_warnings() as said:
-            known = as_cases(versions[np.searchsorted(times, date, "right") - 1]).between(end=date)
+            known = as_cases(versions[np.searchsorted(times, date, "right") - 1], totals)
             try:
-                ahead = forecaster(known, horizon=horizon, **options)
-                ours.append(ahead.to_hub().assign(as_of=date))
-                flat.append(forecast(known, horizon, method="baseline").to_hub().assign(as_of=date))
+                ahead = forecaster(known := known.between(end=date), horizon=horizon, **options)
+                ours.append(_hub_rows(ahead, counted).assign(as_of=date))
+                ahead = forecast(known, horizon, method="baseline")
+                flat.append(_hub_rows(ahead, counted).assign(as_of=date))
             except InputError as error:
                 raise InputError(f"On {calendar.label(date)}: {error}") from None
         for message in dict.fromkeys(said):
             cautions.setdefault(message, []).append(calendar.label(date))
     for message, when in cautions.items():
         warn(f"On {listed(when, 3)}: {message}")
-    truth = whole if truth is None else as_cases(truth)
     scores, baseline = (_scored(pd.concat(x, ignore_index=True), truth) for x in (ours, flat))
     beside = baseline.set_index(keys := ["as_of", *TARGET])[["wis", "log_wis"]]
     return scores.join(beside.add_prefix("baseline_"), on=keys)
 
 
-def _hub_rows(source: Any, levels: Any, target: str | None) -> pd.DataFrame:
+def _hub_rows(
+    source: Any, truth: _Truth, levels: Any = None, target: str | None = None
+) -> pd.DataFrame:
     if isinstance(source, Predicted):
-        return source.to_hub(HUB_LEVELS if levels is None else levels)
+        about, cases, places = source._data.attrs, truth.given, source.groups or ["all"]
+        settings = source.settings
+        if about["spacing"] == cases.spacing and pd.Index(cases.times).isin(source.times).any():
+            truth = truth._replace(given=cases._with(dated_by=about["dated_by"]))
+        own, kind = about["spacing"] * settings.get("window", 1), settings.get("kind", "")
+        own = dict(prevalence=cases.spacing, cumulative=np.inf).get(kind, own)
+        # The counts that it was made from show what the truth holds.
+        cells = [places, source._ends(source._data["past"].values)]
+        past = pd.MultiIndex.from_product(cells, names=["location", "target_end_date"]).to_frame()
+        rows = source.to_hub(HUB_LEVELS if levels is None else levels)
+        return truth.matched(rows, [own, cases.spacing], past.assign(value=source._known().ravel()))
     table = Columns(source)
     if absent := [x for x in ("target_end_date", _LEVEL, "value") if not table.has(x)]:
         raise InputError(
@@ -155,12 +221,32 @@ def _hub_rows(source: Any, levels: Any, target: str | None) -> pd.DataFrame:
         raise InputError(
             f"A value, a level or a date is missing in {table.place(blank)}. Fill it in."
         )
-    return pd.DataFrame(rows).astype(dict(horizon=int))
+    frame = pd.DataFrame(rows).astype(dict(horizon=int))
+    name = words.folded(table.texts("target")[0]) if table.has("target") else ""
+    periods = [_period_of(frame, name) or truth.given.spacing]
+    if not re.search(r"\b(inc|incid\w+|new)\b", name):  # They may be a prevalence, or totals.
+        totals = truth.given.cumulative or words.says(words.CUMULATIVE, name) or "total" in name
+        periods += [truth.given.spacing, *[np.inf] * totals]
+    return truth.matched(frame, periods, frame)
+
+
+def _period_of(rows: pd.DataFrame, name: str) -> float:
+    """The days that a file's targets cover: a step of its horizons, or a week by name, or 0."""
+    days = as_days(rows["target_end_date"].to_numpy()) - as_days(rows["reference_date"].to_numpy())
+    horizons = rows["horizon"].to_numpy()
+    if np.ptp(horizons):
+        days, horizons = days - days[horizons.argmin()], horizons - horizons.min()
+    elif words.says(words.WEEK, name) or (not horizons[0] and np.ptp(days) and not any(days % 7)):
+        return 7
+    step = np.median(days[horizons != 0] / horizons[horizons != 0]) if horizons.any() else 0
+    return calendar.MONTH if 28 <= step <= 31 else float(step)
 
 
 def _by_target(rows: pd.DataFrame, levels: Any) -> pd.DataFrame:
     """A column for each level."""
-    rows[_LEVEL] = checked_levels(rows[_LEVEL]).round(9)
+    if not rows[_LEVEL].between(0, 1).all():
+        raise InputError(f"{_LEVEL} must hold levels from 0 to 1. Give shares, not percentages.")
+    rows[_LEVEL] = rows[_LEVEL].round(9)
     keys = [name for name in ("model_id", "as_of") if name in rows] + TARGET
 
     def named(marked: Any, table: pd.DataFrame) -> str:
@@ -188,34 +274,22 @@ def _by_target(rows: pd.DataFrame, levels: Any) -> pd.DataFrame:
     return table
 
 
-def _observed(targets: pd.DataFrame, truth: Cases) -> np.ndarray:
-    truth = truth.incidence() if truth.cumulative else truth
-    places, ends = targets["location"], targets["target_end_date"].to_numpy()
+def _check_matched(targets: pd.DataFrame, truth: Cases) -> None:
+    places = targets["location"]
     if truth.groups is None and places.nunique() > 1:
         raise InputError(
             "The forecasts have several locations, so the truth needs them too. Read it with "
             "by='location'."
         )
-    rows = (
-        pd.Index(truth.groups).get_indexer(places) if truth.groups else np.zeros(len(places), int)
-    )
-    alike = calendar.is_date(ends) == calendar.is_date(truth.times)
-    columns = pd.Index(truth.times).get_indexer(ends) if alike else np.full(len(ends), -1)
-    matched = (rows >= 0) & (columns >= 0)
-    observed = np.where(matched, np.atleast_2d(truth.counts)[rows, columns], np.nan)
-    if np.isnan(observed).all():
+    if targets["observed"].isna().all():
         raise InputError(
             f"No target has a known count. The first is of {places[0]!r} on "
             f"{plain(targets['target_end_date'][0])}; the truth runs {truth._span()}"
             + (f", for {listed(map(repr, truth.groups))}" if truth.groups else "")
             + ". Give it the same locations, and date its weeks by the same day."
         )
-    if (rows < 0).any():
-        warn(
-            f"The truth has no location {listed(map(repr, places[rows < 0].unique()))}, which is "
-            "not scored."
-        )
-    return observed
+    if truth.groups and len(absent := places[~places.isin(truth.groups)].unique()):
+        warn(f"The truth has no location {listed(map(repr, absent))}, which is not scored.")
 
 
 def _parts(

@@ -221,6 +221,7 @@ class Estimate(Result):
             dated_by="first" if one._from_its_time and spacing > 1 else "last",
         )
         settings = dict(method="model", model=self.settings["model"], horizon=horizon)
+        settings["kind"] = one._kind
         values = draws.values.reshape(-1, problem._rows, horizon)
         return Forecast._of(values, times, known, settings | dict(seed=seed_of(key)), self.warnings)
 

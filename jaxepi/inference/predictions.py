@@ -77,25 +77,34 @@ class Predicted(Result):
     ) -> "pd.DataFrame":
         """The quantiles in the hubverse format, which `.save("name.csv")` also writes.
 
+        A week or a month is dated by its last day, however the data date it.
+
         Args:
             levels: The quantiles' probabilities.
             target: The default is the name of the counts.
-            reference_date: Where `horizon` is 0. The default is the last time of the data, or a
-                nowcast's `as_of`.
+            reference_date: Where `horizon` is 0. It must be the last day of a period, as a hub's
+                Saturday is. The default is the end of the data, or a nowcast's `as_of`.
         """
         import pandas as pd
 
-        levels, origin, rows = checked_levels(levels), self._origin(), self._rows()
+        levels, rows, spacing = checked_levels(levels), self._rows(), self._data.attrs["spacing"]
+        ends = self._ends(np.tile(self.times, len(self.groups or [""])))
+        origin = self._origin()
         if reference_date is not None:
             origin = calendar.read_times("reference_date", reference_date)[()]
             if np.ndim(origin) or calendar.is_date(origin) != calendar.is_date(self.times):
                 raise InputError(f"`reference_date` must be like {calendar.label(self.times[0])}.")
-        ends = np.tile(self.times, len(self.groups or [""]))
         days = calendar.days_since(origin, ends) if calendar.is_date(ends) else ends - origin
+        steps, slack = days / spacing, 0.11 if spacing == calendar.MONTH else 1e-6
+        if reference_date is not None and not abs(steps[0] - np.round(steps[0])) <= slack:
+            raise InputError(
+                f"`reference_date` must be a whole number of steps of {spacing:g} days from the "
+                f"targets, as {calendar.label(ends[-1])} is, but {calendar.label(origin)} is not."
+            )
         columns = dict(
             reference_date=origin,
             target=target or self._data.attrs["name"],
-            horizon=np.round(days / self._data.attrs["spacing"]).astype(int),
+            horizon=np.floor(steps + slack).astype(int),
             target_end_date=ends,
             location=rows.get("group", "all"),
             output_type="quantile",
@@ -103,7 +112,7 @@ class Predicted(Result):
         table = pd.DataFrame(columns).loc[rows.index.repeat(len(levels))]
         table["output_type_id"] = np.tile(levels, len(rows))
         table["value"] = self.quantiles(levels).ravel()
-        table = table[table["target_end_date"] >= self._data["time"].values[0]]
+        table = table[table["target_end_date"] >= self._ends(self._data["time"].values)[0]]
         return table.dropna(subset="value").reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -139,7 +148,10 @@ class Predicted(Result):
         return "date" if calendar.is_date(self.times) else "time"
 
     def _origin(self) -> Any:
-        return self._data["past"].values[-1]
+        return self._ends(self._data["past"].values)[-1]
+
+    def _ends(self, times: np.ndarray) -> np.ndarray:
+        return calendar.end_dates(times, self._data.attrs["spacing"], self._data.attrs["dated_by"])
 
     def _known(self) -> np.ndarray:
         """The counts to draw beside it, on the times `past`."""
@@ -178,7 +190,7 @@ class Nowcast(Predicted):
     """What each date's count will be once its reports are in. `nowcast` makes these.
 
     Arrays have shape `(time,)` or `(group, time)`, over every date, and hold sums over the `window`
-    that ends there. `estimate_rt(nowcast, ..., method="renewal")` takes the dates' own counts.
+    that ends there. `forecast` and `estimate_rt(..., method="renewal")` take the dates' own counts.
     """
 
     @property

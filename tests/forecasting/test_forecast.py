@@ -95,6 +95,28 @@ def test_a_backtest_takes_each_version_as_it_was():
     pd.testing.assert_series_equal(found["wis"], score(forecast(early), CASES)["wis"])
 
 
+def test_a_backtest_of_totals_scores_their_new_counts():
+    counts = CASES.counts[0].copy()
+    counts[0] = 5  # A large first total would be taken to hold earlier cases.
+    totals, dates = Cases(counts.cumsum(), WEEKS), WEEKS[[40, 50]]
+    wanted = backtest(new := Cases(counts, WEEKS), dates)
+    for truth in (None, totals, new):
+        pd.testing.assert_frame_equal(backtest(totals, dates, truth=truth, cumulative=True), wanted)
+
+
+def test_weeks_dated_by_their_sundays_go_to_a_hub_by_their_saturdays():
+    sundays = Cases(CASES.counts[0], WEEKS - pd.Timedelta(days=6), dated_by="first")
+    ahead = forecast(sundays.between(end=WEEKS[59]), 2)
+    table = ahead.to_hub([0.5], reference_date=WEEKS[60])
+    assert table["horizon"].tolist() == [0, 1] and (table["target_end_date"] == WEEKS[60:62]).all()
+    assert (ahead.to_hub()["reference_date"] == WEEKS[59]).all()
+    with pytest.raises(InputError, match="whole number of steps of 7 days"):
+        ahead.to_hub(reference_date=WEEKS[60] - pd.Timedelta(days=3))
+    days = Cases(sundays.counts.repeat(7) / 7, pd.date_range(end=WEEKS[-1], periods=490))
+    for truth in (sundays, Cases(sundays.counts, sundays.times), CASES["0"], days):
+        np.testing.assert_allclose(score(ahead, truth)["observed"], sundays.counts[60:62])
+
+
 def test_the_result_has_its_shapes_and_its_hub_file(tmp_path):
     found = forecast(CASES, horizon=3, population=np.full(8, 1e6))
     assert found.quantiles([0.1, 0.9]).shape == (8, 3, 2) and found["2"].quantiles().shape == (
@@ -184,3 +206,14 @@ def test_models_forecast_into_the_same_result(kind):
         type(found) is jaxepi.Forecast and found.times.tolist() == [5, 6, 7] and found.plot().axes
     )
     np.testing.assert_array_equal(found.draws, estimate.predict(ahead=3)["I"][:, 4:])
+
+
+@pytest.mark.medium
+def test_a_models_forecast_of_totals_is_scored_against_totals():
+    totals = Cases([7, 16, 27, 43, 64, 92], np.arange(1, 7), cumulative=True)
+    seen = jaxepi.Observed(totals.between(end=4), cumulative="infection", noise=jaxepi.Poisson())
+    parameters = dict(beta=jaxepi.Free(1), gamma=0.3)
+    ahead = jaxepi.fit(jaxepi.sir(), parameters, dict(S=990, I=10), seen, start=0).forecast(2)
+    assert score(ahead, totals)["observed"].tolist() == [64, 92]
+    with pytest.raises(InputError, match="running totals"):
+        score(ahead, totals.incidence())

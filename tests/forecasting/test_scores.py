@@ -67,3 +67,40 @@ def test_anyones_file_is_read_with_its_other_rows_and_its_codes(tmp_path):
 def test_bad_input_names_its_cause(rows, message):
     with pytest.raises(InputError, match=message):
         score(rows, truth())
+
+
+def test_the_levels_0_and_1_are_scored():
+    rows = hub()[:5].assign(output_type_id=np.linspace(0, 1, 5), value=[20, 35, 45, 50, 80])
+    rows = rows.assign(horizon=1, reference_date="2023-12-30")
+    assert score(rows, truth(52))["wis"][0] == pytest.approx(2 * (17 / 4 + 7 / 2 + 2 * 3 / 4) / 5)
+
+
+DAYS = pd.date_range("2023-12-01", "2024-01-31")
+DAILY = Cases(np.arange(62) % 5 + 4, DAYS)
+TOTALS = Cases(DAILY.counts.cumsum(), DAYS, cumulative=True)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        hub(target="wk inc flu hosp"),
+        hub(horizon=1, reference_date="2023-12-30"),
+        pd.concat([hub(), hub(horizon=1, target_end_date="2024-01-13")]),
+    ],
+)
+@pytest.mark.parametrize("counts", [DAILY, TOTALS])
+def test_a_week_is_scored_against_its_seven_days(rows, counts):
+    assert score(rows, counts)["observed"][0] == DAILY.counts[30:37].sum()
+
+
+def test_totals_are_scored_against_totals():
+    rows = hub(np.arange(190, 260, 10), target="wk cum death")
+    assert score(rows, TOTALS)["observed"][0] == DAILY.counts[:37].sum()
+    with pytest.raises(InputError, match="of running totals, but the truth has new counts"):
+        score(rows, DAILY)
+
+
+def test_days_are_not_scored_against_weeks():
+    weeks = Cases([40, 41], ["2023-12-30", "2024-01-06"])
+    with pytest.raises(InputError, match="do not add up to"):
+        score(hub(horizon=1, reference_date="2024-01-05"), weeks)
