@@ -147,7 +147,7 @@ def test_the_baseline_is_flat_with_the_past_changes_as_its_spread():
 
 def test_bad_regions_get_honest_answers_and_spoil_no_other():
     counts = np.vstack([CASES.counts, np.tile(CASES.counts[:1], (5, 1))])
-    counts[8], counts[9], counts[10, -1], counts[11, -1], counts[12, 60] = 0, np.nan, np.nan, 0, -5
+    counts[8], counts[9], counts[10, -1], counts[11, -1], counts[12, 60] = 0, np.nan, np.nan, 9, -5
     counts[11, :-1] += 100
     counts[12, 40] = 1e7
     with pytest.warns(JaxepiWarning) as said:
