@@ -8,18 +8,21 @@ daily counts if there are two, and otherwise one count.
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import optimize, signal, stats
 
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn, warn_of
+from jaxepi.forecasting.peers import pauses
 from jaxepi.inference.predictions import DRAWS, Forecast, Nowcast
 from jaxepi.random.streams import seed_of
 from jaxepi.reproduction.arguments import populations
 from jaxepi.runtime.memory import check_room
 
 _FEWEST, _ENOUGH, _STALEST, _FURTHEST = 3, 8, 4, 4  # The last three in weeks, or in longer steps.
+_COMPLETIONS = 10  # Of a nowcast, each of which is forecast.
 
 _OFFSET = 1.0  # Added before the root, which is steep at zero.
 _DRIFT = 0.04  # Of the root, in a block: a sixth of the count. It is only a first guess.
@@ -28,6 +31,8 @@ _RIDGE = 50.0
 _FIRST_WORTH = 5  # The blocks of errors that the first guess at their variance is worth.
 _LONGEST, _YEAR = 260, 365.25  # Blocks that are learnt from, and days.
 _MEMBERS = (("own", "level", "season", "peak"), ("own", "level", "season", "shared"))
+
+_Shape = tuple[int, int]  # Draws and steps.
 
 
 def forecast(
@@ -41,11 +46,13 @@ def forecast(
 ) -> Forecast:
     """Forecast new counts from their own past, for one series or for many that learn together.
 
-    To forecast from a model, use the `.forecast()` of its fit, posterior or filter.
+    A holiday's catch-up is shared with the days that it makes up for, and sudden zeros with none
+    are unknown. To forecast from a model, use the `.forecast()` of its fit, posterior or filter.
 
     Args:
         cases: `Cases`, a file's path, a Series, a DataFrame, or daily counts of shape `(time,)` or
-            `(group, time)`. NaN is unknown. The last counts are taken to be complete.
+            `(group, time)`. NaN is unknown. The last counts are taken to be complete, unless they
+            are a `Nowcast`, whose uncertainty is carried on.
         horizon: How many steps of the data to go past their last time.
         population: One number, one for each group in order, or a mapping from group to number. It
             puts the groups on one scale, which otherwise their mean counts do.
@@ -60,12 +67,12 @@ def forecast(
     """
     check_count("horizon", horizon)
     check_names("method", [method], ("autoregression", "baseline"))
-    if isinstance(cases, Nowcast):
-        raise InputError("`forecast` takes complete counts. Give them up to a date that is.")
     with recorded_warnings() as warnings:
-        cases = as_cases(cases, cumulative).incidence()
+        cases, given = _completions(cases, cumulative)
         counts, people = np.atleast_2d(cases.counts), populations(population, cases)
-        stale, usable = _screened(cases, horizon)
+        if method != "baseline" and cases.spacing in (1, 7):
+            counts = np.array([_without_pauses(x, 7 if cases.spacing == 1 else 1) for x in counts])
+        stale, usable = _screened(cases._with(counts=counts), horizon)
         steps, seed = horizon + int(stale[usable].max()), seed_of(key)
         check_room("horizon", steps, 40 * DRAWS * len(counts))
         random, paths = np.random.default_rng(seed), np.full((DRAWS, len(counts), steps), np.nan)
@@ -73,21 +80,51 @@ def forecast(
         for row in np.flatnonzero(usable & ~active):  # A constant rate, under Jeffreys's prior.
             rates = random.gamma(0.5, 1 / np.isfinite(counts[row]).sum(), (DRAWS, 1))
             paths[:, row] = random.poisson(rates, (DRAWS, steps))
-        if method == "baseline":
-            for row in np.flatnonzero(active):
-                paths[:, row] = _flat(counts[row], steps, random)
-        elif active.any():
-            paths[:, active] = _regressed(
-                counts[active], people[active], cases.spacing, steps, random
-            )
+        for one, part in zip(given, np.split(paths, len(given)), strict=True):
+            one, shape = np.where(counts == cases.counts, one, counts), (len(part), steps)
+            if method == "baseline":
+                for row in np.flatnonzero(active):
+                    part[:, row] = _flat(one[row], shape, random)
+            elif active.any():
+                sizes = people[active]
+                part[:, active] = _regressed(one[active], sizes, cases.spacing, shape, random)
+        paths = random.permutation(paths) if len(given) > 1 else paths
         wanted = np.where(usable, stale, 0)[:, None] + np.arange(horizon)
         paths = np.take_along_axis(paths, wanted[None], 2)
-        whole = ~(counts % 1 > 0).any(1)[:, None]
+        whole = ~(given % 1 > 0).any((0, 2))[:, None]
         paths = np.where(whole, paths.round(), paths)
         paths = np.minimum(paths, np.nan_to_num(people, nan=np.inf)[:, None])
     settings = dict(method=method, horizon=horizon, seed=seed)
     times = calendar.following(cases.times, cases.spacing, horizon)
     return Forecast._of(paths, times, cases, settings, warnings)
+
+
+def _completions(data: Any, cumulative: bool) -> tuple[Cases, np.ndarray]:
+    """The counts, and versions of them on `(version, group, time)`.
+
+    Those of a nowcast are its paths at even quantiles of their latest counts.
+    """
+    if not isinstance(data, Nowcast):
+        cases = as_cases(data, cumulative).incidence()
+        return cases, np.atleast_2d(cases.counts)[None]
+    cases, draws = data._completed()
+    order = np.nansum(draws[:, ::-1] * 0.7 ** np.arange(len(cases))[:, None], 1).argsort(1)
+    step = order.shape[1] // _COMPLETIONS
+    return cases, np.moveaxis(np.take_along_axis(draws, order[:, None, step // 2 :: step], 2), 2, 0)
+
+
+def _without_pauses(counts: np.ndarray, week: int) -> np.ndarray:
+    mended = counts.copy()
+    for run, usual in pauses(counts, week, 0.25, 20):
+        end, last = run.stop, min(len(counts), 2 * run.stop - run.start + 1)
+        while end < last and counts[end] > 1.25 * usual[end]:
+            end += 1
+        both, after = slice(run.start, end), slice(run.stop, end)
+        if (counts - usual)[after].sum() > (usual - counts)[run].sum() / 2:
+            mended[both] = usual[both] * counts[both].sum() / usual[both].sum()
+        elif not counts[run].any():
+            mended[run] = np.where(usual[run] > 0, np.nan, 0)
+    return mended
 
 
 def _screened(cases: Cases, horizon: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,14 +140,14 @@ def _screened(cases: Cases, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     short = (known < _ENOUGH * week) & (known.sum() < 10 * _ENOUGH * week)
     dropped = (least >= 20) & (counts[:, -1] < least / 4)
     cautions = {
-        "The last counts{} are unknown, so the forecast goes on from those before, and is "
-        "wider.": stale > 0,
+        "The last counts{} are unknown, or are sudden zeros, so the forecast goes on from those "
+        "before, and is wider.": stale > 0,
         "There are no cases{}, so the forecast says only how few could have been missed by chance. "
         "It cannot foresee an outbreak.": none,
         f"There are fewer than {_ENOUGH * week} counts{{}}, which is too few to learn the errors "
         "from, so intervals may not cover.": short & ~none,
         "The last count{} is under a quarter of those before. If it is incomplete, make it "
-        "unknown, or the forecast will be far too low.": dropped,
+        "unknown or give a nowcast, or the forecast will be far too low.": dropped,
     }
     warn_of(~usable, groups, f"There is no forecast{{}}, since one {needs}.")
     for message, marked in cautions.items():
@@ -120,23 +157,23 @@ def _screened(cases: Cases, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     return stale, usable
 
 
-def _flat(counts: np.ndarray, steps: int, random: np.random.Generator) -> np.ndarray:
+def _flat(counts: np.ndarray, shape: _Shape, random: Generator) -> np.ndarray:
     known = counts[np.isfinite(counts)]
-    changes = random.choice(np.diff(known), (DRAWS // 2, steps))
+    changes = random.choice(np.diff(known), (shape[0] // 2, shape[1]))
     walks = (changes * random.choice([-1, 1], changes.shape)).cumsum(1)
     return np.maximum(known[-1] + np.concatenate([walks, -walks]), 0)
 
 
 def _regressed(
-    counts: np.ndarray, people: np.ndarray, spacing: float, steps: int, random: np.random.Generator
+    counts: np.ndarray, people: np.ndarray, spacing: float, shape: _Shape, random: Generator
 ) -> np.ndarray:
     """The quantiles, joined into paths as a random walk's are, and as alike as the series were."""
-    sizes = np.nanmean(counts, 1) + 1
+    (draws, steps), sizes = shape, np.nanmean(counts, 1) + 1
     sizes = people * np.median(sizes / people) if np.isfinite(people).all() else sizes
-    shares = (np.arange(DRAWS) + 0.5) / DRAWS
+    shares = (np.arange(draws) + 0.5) / draws
     quantiles = _autoregression_quantiles(counts, sizes, spacing, steps, shares)
     alike, own = _alike(counts, 7 if spacing == 1 else 1), random.normal(size=quantiles.shape)
-    normals = alike**0.5 * random.normal(size=(DRAWS, 1, steps)) + (1 - alike) ** 0.5 * own
+    normals = alike**0.5 * random.normal(size=(draws, 1, steps)) + (1 - alike) ** 0.5 * own
     return np.take_along_axis(quantiles, normals.cumsum(2).argsort(0).argsort(0), 0)
 
 

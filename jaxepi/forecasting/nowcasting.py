@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading.columns import as_times
+from jaxepi.data.revisions import carried
 from jaxepi.errors import InputError, check_count, recorded_warnings, warn, warn_of
+from jaxepi.forecasting.peers import median, pauses, peers
 from jaxepi.forecasting.reports import Reports, reports_as_of, spacing_of
 from jaxepi.inference.predictions import DRAWS, Nowcast
 from jaxepi.random.streams import seed_of
@@ -22,6 +25,7 @@ _SLOW, _QUICK = 4.0, 0.5  # Half-lives: of the weekdays' pattern, and of the dri
 _MEMORY, _REPLAYS, _FORGETTING = 16, 12, 6.0  # The last is the half-life of past errors.
 _FEW = 10  # Reports that a coarser estimate is worth.
 _LEVEL_SD, _SHARE_SD = 0.15, 0.15  # Of a date's count about its neighbours', and of its share in.
+_ODD = 3  # The factor by which a date or a day's reports must differ from their peers.
 _FIRST_SD, _FREEDOM = 0.3, 10  # Of the relative errors before any are seen, and of their tails.
 
 
@@ -38,12 +42,15 @@ def nowcast(
     """Estimate what each date's count will be once its late reports are in.
 
     It is a chain ladder (Mack 1993) by weekday, whose delays drift. Its intervals come from the
-    errors that it would have made over the last twelve weeks.
+    errors that it would have made over the last twelve weeks. It does not learn from a spike, a
+    backlog or a change that was undone, and it expects the reports that a pause holds back.
 
     Args:
         reports: A DataFrame or a file with the columns `reference_date`, `report_date` or `delay`
             (in days), and `count`, the reports that were new. Without `count`, each row is one
-            case. Or a mapping from the date of each version of a series to its counts or its file.
+            case. Or versions of a series: a table with `as_of` and the whole `count` as known then,
+            or a mapping from each version's date to its counts or its file. A count that a version
+            lacks is unknown.
         as_of: Use only what was reported by this date. The default is the last report's.
         window: Give the sums over this many dates, each dated by the last of them.
         max_delay: In days. Later reports are then not counted. The default counts all that came,
@@ -58,37 +65,43 @@ def nowcast(
         spacing = spacing_of(given.events)
         if max_delay is not None:
             check_count("max_delay", max_delay, spacing)
-            given = given.only(given.reported - given.events <= max_delay)
+            latest = np.maximum(given.events + max_delay, given.first_seen)
+            given = given.only(given.reported <= latest)
         first, rows, delays, dates = _steps(given, today, spacing)
         if dates < max(_FEWEST_DATES, window):
             raise InputError(
                 f"The reports cover {dates} date(s), and this needs {max(_FEWEST_DATES, window)}. "
                 "Give a longer history, or a later `as_of`."
             )
-        longest = _longest(given, delays, dates, max_delay and -(-max_delay // spacing), spacing)
+        wanted = max_delay and -(-(max_delay + given.lead) // spacing)
+        longest = _longest(given, delays, dates, wanted, spacing)
         count, seed = len(given.groups or [""]), seed_of(key)
         check_room("by", count, 8 * DRAWS * (longest + window))
-        known = np.zeros((count, dates))
-        draws = np.zeros((DRAWS, count, min(longest + window - 1, dates)))
-        unseen = first + spacing * np.add.outer(np.arange(dates), np.arange(longest + 1))
-        unseen = unseen + (today - first) % spacing < given.first_seen
-        for group in range(count):
+        known, pending = np.zeros((count, dates)), []
+        versions = (today - np.array(given.versions)) // spacing
+        for group, so_far in enumerate(known):
             own = given.members == group
-            cells = rows[own], delays[own], given.counts[own]
-            known[group] = np.bincount(cells[0], cells[2], dates)
-            draws[:, group] = known[group, -draws.shape[2] :]
-            random = np.random.default_rng(seed)
-            draws[:, group, -longest:] += _changes(*cells, unseen, spacing == 1, random)
+            so_far += np.bincount(rows[own], given.counts[own], dates)
+            totals = _triangle(
+                (rows[own], delays[own]), given.counts[own], (dates, longest + 1), versions
+            )
+            changes = _changes(
+                totals, so_far, 7 if spacing == 1 else 1, np.random.default_rng(seed)
+            )
+            pending.append(changes)
+            if given.versions:
+                so_far[np.setdiff1d(np.arange(dates - changes.shape[1]), rows[own])] = np.nan
+        length = min(max(x.shape[1] for x in pending) + window - 1, dates)
+        draws = np.repeat(known[None, :, -length:], DRAWS, 0)
+        for group, changes in enumerate(pending):
+            draws[:, group, -changes.shape[1] :] += changes
         few = np.bincount(given.members, np.maximum(given.counts, 0), count) < _FEWEST_REPORTS
-        cautions = {
-            f"There are fewer than {_FEWEST_REPORTS} reports{{}}, which say little of the delays, "
-            "so intervals may not cover.": few,
-            "Corrections take a date's count below zero{}. It is taken as zero.": (known < 0).any(
-                1
-            ),
-        }
-        for message, marked in cautions.items():
-            warn_of(marked, given.groups, message)
+        message = (
+            f"There are fewer than {_FEWEST_REPORTS} reports{{}}, which say little of the delays"
+        )
+        warn_of(few, given.groups, f"{message}, so intervals may not cover.")
+        message = "Corrections take a date's count below zero{}. It is taken as zero."
+        warn_of((known < 0).any(1), given.groups, message)
     times = as_times(first + spacing * np.arange(dates), given.dated)
     about: Any = dict(groups=given.groups, name=given.name, dated_by=given.dated_by)
     reported = np.maximum(known if given.groups else known[0], 0)
@@ -101,7 +114,8 @@ def nowcast(
 def _steps(given: Reports, today: float, spacing: int) -> tuple[float, np.ndarray, np.ndarray, int]:
     """The first date, each report's row and delay, and the number of dates. Steps end today."""
     first = given.events.min(initial=today)
-    dates, rows = int((today - first) // spacing) + 1, (given.events - first) // spacing
+    dates = int((today + given.lead - first) // spacing) + 1
+    rows = (given.events - first) // spacing
     check_room("reports", dates, 100_000)
     delays = dates - 1 - (today - given.reported) // spacing - rows
     return first, rows.astype(int), delays.astype(int), dates
@@ -114,7 +128,11 @@ def _longest(
     timed = given.reported > given.first_seen
     sizes = np.bincount(delays[timed], abs(given.counts[timed]), 2)
     later = sizes[::-1].cumsum()[::-1]
-    seen = max(int((later > _STRAGGLERS * sizes.sum() / 10).sum()) - 1, 1)
+    # A delay that only one or two days' reports have reached is a stray's, or a backlog's.
+    days, day = np.unique(given.reported[moved := timed & (given.counts != 0)], return_inverse=True)
+    np.maximum.at(reach := np.zeros(len(days) + 1, int), day, delays[moved])
+    usual = np.sort(reach)[-1 - min(2, len(days) // 3)]
+    seen = max(min(int((later > _STRAGGLERS * sizes.sum() / 10).sum()) - 1, 2 * int(usual)), 1)
     longest = min(wanted or seen, 2 * dates // 3, _LONGEST)
     if (
         longest < (wanted or np.inf)
@@ -129,71 +147,150 @@ def _longest(
     return longest
 
 
+def _triangle(
+    at: tuple[np.ndarray, ...], counts: np.ndarray, shape: tuple[int, int], versions: np.ndarray
+) -> np.ndarray:
+    """Each date's count after each delay, with NaN where unknown. `versions` has their ages."""
+    ages, within = _ages(*shape), at[1] < shape[1]
+    cells, stated = np.zeros(shape), np.zeros(shape, bool)
+    np.add.at(cells, at := (at[0][within], at[1][within]), counts[within])
+    stated[at] = True
+    due = np.isin(ages, versions)
+    given = due & np.isin(ages, ages[stated])
+    # What most versions lack is just not in yet.
+    absent = due & ~stated & (~given | (2 * stated.sum(0) >= given.sum(0)))
+    # The last version's word, or its silence, holds until the next.
+    last = np.maximum.accumulate(due * np.arange(shape[1]), 1)
+    unseen = (ages < 0) | (ages > versions.max(initial=0 if len(versions) else np.inf))
+    return np.where(unseen | np.take_along_axis(absent, last, 1), np.nan, cells.cumsum(1))
+
+
 def _changes(
-    rows: np.ndarray,
-    delays: np.ndarray,
-    counts: np.ndarray,
-    unseen: np.ndarray,
-    daily: bool,
-    random: np.random.Generator,
+    given: np.ndarray, known: np.ndarray, period: int, random: np.random.Generator
 ) -> np.ndarray:
     """What is still to be added to the open dates, less what is still to be taken back."""
-    (dates, width), within = unseen.shape, delays < unseen.shape[1]
-    cells = np.zeros(unseen.shape)
-    np.add.at(cells, (rows[within], delays[within]), counts[within])
-    added, taken = np.maximum(cells, 0).cumsum(1), np.maximum(-cells, 0).cumsum(1)
-    pending = _pending_draws(np.where(unseen, np.nan, added), daily, random)
-    past = np.flatnonzero((added[:, -1] > 0) & ~unseen[:, 0])
-    if not taken.any() or not len(past := past[past <= dates - width][-60:]):
+    longest = given.shape[1] - 1
+    given = given[-((_MEMORY + _REPLAYS) * _cycle(period) + 2 * longest) :]
+    totals = _trusted(given, period)
+    taken = np.nan_to_num(np.maximum(-np.diff(carried(totals), prepend=0), 0)).cumsum(1)
+    added = totals + taken
+    ordinary = _ordinary(added, period)
+    # A pause keeps its dates open for longer.
+    count = longest + int(np.argmax(_by_day(np.isfinite(totals))[::-1] > 0))
+    cells, to_come, sizes = (x[-count:] for x in _expected(added, ordinary, period))
+    means, count = (cells * to_come).sum(1), len(sizes)
+    variances, axes = np.linalg.eigh(_errors(added, ordinary, period, means[-longest:]))
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    tails = np.sqrt((_FREEDOM - 2) / random.chisquare(_FREEDOM, (DRAWS, 1)))
+    errors = np.clip(tails * random.normal(size=(DRAWS, longest)) @ root.T, -3, 3)
+    errors = np.pad(errors, ((0, 0), (count - longest, 0)), "edge")
+    pending = random.poisson(means * np.exp(errors) * random.gamma(sizes, 1 / sizes, errors.shape))
+    come = known[-count:] - carried(totals)[-count:, -1]  # Since the last trusted count.
+    pending = np.maximum(pending - come, 0)
+    past = np.flatnonzero((added[:, -1] > 0) & ~np.isnan(added[:, 0]))[-60:]
+    if not taken.any() or not len(past):
         return pending
     # Each draw of each date loses the share that some finished date lost after the same delay.
-    like, ages = random.choice(past, pending.shape), np.arange(width - 1)[::-1]
+    like, ages = random.choice(past, pending.shape), np.arange(count)[::-1].clip(max=longest)
     shares = np.minimum((taken[like, -1] - taken[like, ages]) / added[like, -1], 1)
-    return pending - np.round(shares * (pending + added[1 - width :, -1]))
+    return pending - np.round(shares * (pending + carried(added)[-count:, -1]))
+
+
+def _cycle(period: int) -> int:
+    return max(period, 2)
+
+
+def _by_day(cells: np.ndarray) -> np.ndarray:
+    """The sum of what each day reported, the last being today."""
+    days = len(cells) - 1 - _ages(*cells.shape)
+    return np.bincount(days.ravel(), np.nan_to_num(cells).ravel())[: len(cells)]
+
+
+def _to_cells(days: np.ndarray, delays: int) -> np.ndarray:
+    """Whether each cell was reported on a marked day."""
+    return peers(days, np.arange(delays)) == 1
+
+
+def _trusted(given: np.ndarray, period: int) -> np.ndarray:
+    """Without the counts in a dip that was restored, before a rare large cut, or in a pause."""
+    later = np.fmax.accumulate(given[:, ::-1], 1)[:, ::-1]
+    totals = np.where(given < np.minimum(np.fmax.accumulate(given, 1), later), np.nan, given)
+    falls, weeks = np.maximum(-np.diff(carried(totals), prepend=0), 0), period * np.arange(-4, 5)
+    cuts, rises = _by_day(falls), _by_day(np.maximum(np.diff(totals, prepend=0), 0))
+    rare = cuts > _ODD * median(peers(cuts, weeks)) + median(peers(rises, weeks)) / _ODD + _FEW
+    floors = np.where(_to_cells(rare, totals.shape[1]) & (falls > 0), totals, np.inf)
+    totals = np.where(totals > np.minimum.accumulate(floors[:, ::-1], 1)[:, ::-1], np.nan, totals)
+    paused, sizes = np.zeros(len(totals)), _by_day(abs(np.diff(carried(totals), prepend=0)))
+    for run, _ in pauses(sizes, period, 0.25 if period > 1 else 0.1, _FEW):
+        paused[run] = 1
+    totals = np.where(_to_cells(paused, totals.shape[1]), np.nan, totals)
+    if 2 * paused.sum() < np.count_nonzero(sizes):
+        return totals
+    # Pauses are the rule, so delays show only across them.
+    return pd.DataFrame(totals.T).interpolate(limit_area="inside").to_numpy().T
+
+
+def _ordinary(totals: np.ndarray, period: int) -> np.ndarray:
+    """The cells to learn from: those of no date and no day that stands out from its peers."""
+    span = np.arange(1, 2 * _cycle(period) + 1)
+    rows, last = np.arange(len(totals)), _last_known(totals)
+    others = np.nan_to_num(peers(totals, np.r_[-span, span])[rows, last], nan=-np.inf)
+    second = np.sort(others)[:, -2]  # The largest may be odd too, or the same weekday.
+    spikes = (second >= 0) & (totals[rows, last] > _ODD * (1 if period > 1 else 2) * second + _FEW)
+    kept = np.broadcast_to(~spikes[:, None], totals.shape)
+    for _ in range(2):
+        new, so_far = _terms(totals, ~spikes[:, None])
+        fresh = (new * kept[:, 1:]).sum(0) / ((so_far * kept[:, 1:]).sum(0) + 1e-9)
+        above, below = (_by_day(np.pad(x, ((0, 0), (1, 0)))) for x in _odds(new, so_far, fresh))
+        logs = np.where(above + below > 0, np.log((above + _FEW) / (below + _FEW)), np.nan)
+        misses = logs - median(peers(logs, period * np.arange(-4, 5)))
+        odd = abs(misses) > max(np.log(_ODD), 6 * median(abs(misses)))
+        kept = ~_to_cells(odd, totals.shape[1])
+        kept[:, 0], kept[spikes] = True, False
+    return kept
+
+
+def _last_known(totals: np.ndarray) -> np.ndarray:
+    """Each date's last delay with a known count, or -1."""
+    return np.where(np.isnan(totals), -1, np.arange(totals.shape[1])).max(1)
+
+
+def _terms(totals: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each delay but 0, its reports and the total so far. Both are 0 if unknown or not kept."""
+    known = (
+        ~np.isnan(new := np.diff(np.where(kept[:, :1], totals, np.nan))) & kept[:, -new.shape[1] :]
+    )
+    return np.where(known, new, 0), np.where(known, totals[:, 1:], 0)
 
 
 class Expected(NamedTuple):
-    """For the dates that are still open, the latest last.
+    """For the last dates, the latest last.
 
     Attributes:
         cells: The mean reports after each delay, shape `(date, delay)`.
+        pending: Which of those come after the last known count.
         sizes: The negative binomial size that doubt about each date's own count gives them.
     """
 
     cells: np.ndarray
+    pending: np.ndarray
     sizes: np.ndarray
 
 
-def _pending_draws(totals: np.ndarray, daily: bool, random: np.random.Generator) -> np.ndarray:
-    """The reports still to come for the last `delays - 1` dates, shape `(draw, date)`.
-
-    `totals` has the reports so far of each date after each delay, shape `(date, delay)`, with NaN
-    where that is not known. The last date is today.
-    """
-    cycle, longest = 7 if daily else 2, totals.shape[1] - 1
-    forecast = _expected(totals, daily, cycle)
-    means = np.where(_ages(longest, longest + 1) < 0, forecast.cells, 0).sum(1)
-    sizes, axes = np.linalg.eigh(_errors(totals, daily, cycle, means))
-    root = axes * np.sqrt(np.maximum(sizes, 0))
-    tails = np.sqrt((_FREEDOM - 2) / random.chisquare(_FREEDOM, (DRAWS, 1)))
-    errors = np.clip(tails * random.normal(size=(DRAWS, longest)) @ root.T, -3, 3)
-    rates = means * np.exp(errors) * random.gamma(forecast.sizes, 1 / forecast.sizes, errors.shape)
-    return random.poisson(rates).astype(float)
-
-
-def _expected(totals: np.ndarray, daily: bool, cycle: int) -> Expected:
-    longest = totals.shape[1] - 1
-    totals = totals[-(_MEMORY * cycle + longest) :]
-    ages, period = _ages(*totals.shape), 7 if daily else 1
-    shares = _shares_in(np.where(ages < 0, np.nan, totals), ages, period, cycle)
-    today = np.arange(len(totals)), np.minimum(ages[:, 0], longest)
-    counts, known = totals[today], ~np.isnan(totals[today])
-    counts, seen = np.where(known, counts, 0), shares[today] * known
-    usual, worth = _from_neighbours(counts, seen, period, cycle)
+def _expected(totals: np.ndarray, ordinary: np.ndarray, period: int) -> Expected:
+    """`totals` never fall, and have shape `(date, delay)`. The last date is today."""
+    cycle, delays = _cycle(period), np.arange(totals.shape[1])
+    totals, ordinary = (x[-(_MEMORY * cycle + delays[-1]) :] for x in (totals, ordinary))
+    ages = _ages(*totals.shape)
+    totals = np.where(ages < 0, np.nan, totals)
+    shares = _shares_in(*_terms(totals, ordinary), ages[:, 1:], period, cycle)
+    today = np.arange(len(totals)), (last := _last_known(totals))
+    counts, seen = np.nan_to_num(totals[today]), shares[today] * (last >= 0)
+    usual, worth = _from_neighbours(counts * ordinary[:, 0], seen * ordinary[:, 0], period, cycle)
     trust = 1 / (1 + (_SHARE_SD * (1 - seen)) ** 2 * usual * seen)
     sizes = worth + trust * counts
     cells = (sizes / (worth / usual + trust * seen))[:, None] * np.diff(shares, prepend=0)
-    return Expected(cells[-longest:], (worth + counts)[-longest:])
+    return Expected(cells, delays > last[:, None], worth + counts)
 
 
 def _ages(dates: int, delays: int) -> np.ndarray:
@@ -201,17 +298,23 @@ def _ages(dates: int, delays: int) -> np.ndarray:
     return np.arange(dates)[::-1, None] - np.arange(delays)
 
 
-def _shares_in(totals: np.ndarray, ages: np.ndarray, period: int, cycle: int) -> np.ndarray:
+def _shares_in(
+    new: np.ndarray, so_far: np.ndarray, ages: np.ndarray, period: int, cycle: int
+) -> np.ndarray:
     """The share of each date's reports that is in after each delay.
 
     It is built from the share of the total so far that each delay brings, which holds even where
     nothing came before.
     """
-    new, ages = np.diff(totals), ages[:, 1:]
-    known, delays = ~np.isnan(new), np.arange(new.shape[1])
-    new, so_far = np.where(known, new, 0), np.where(known, totals[:, 1:], 0)
-    slow, quick = (known * 0.5 ** (abs(ages) / (cycle * x)) for x in (_SLOW, _QUICK))
-    fresh = (slow * new).sum(0) / ((slow * so_far).sum(0) + 1e-9) + 0 * new
+    delays = np.arange(new.shape[1])
+    slow, quick = (0.5 ** (abs(ages) / (cycle * x)) for x in (_SLOW, _QUICK))
+    came, out_of = (slow * new).sum(0), (slow * so_far).sum(0)
+    # Where few dates are old enough to show a delay, it gets its plain share of all reports.
+    plain = came / (out_of[0] + came[1:].sum() + 1e-9)
+    worth = _FEW + out_of.max() / (_SLOW * cycle * _FEW)
+    fresh = (came + worth * plain) / (
+        out_of + worth * (1 - plain.sum() + plain.cumsum()) + 1e-9
+    ) + 0 * new
     if period > 1:
         weekday = ages % period
         for cell in (weekday, weekday + period * delays):
@@ -241,6 +344,8 @@ def _from_neighbours(
 
     def level(exposure: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cases, share = (np.convolve(x, weights)[: len(x)] for x in (counts, exposure))
+        # Where none of those dates is known, the last that were stand in.
+        cases, share = carried(np.where(share > 1e-9, [cases, share], np.nan))
         return (cases + 0.5) / (share + 0.01), cases + 0.5
 
     if period > 1:
@@ -257,27 +362,28 @@ def _from_neighbours(
     sure = (np.arange(len(counts)) >= 2 * cycle) / (1 + 25 * (1 / cases + 1 / before))
     growth = (recent / earlier) ** (0.5 * sure)
     doubt = (_LEVEL_SD * (1 if period > 1 else 2)) ** 2 + 1 / cases
-    return recent * growth * effects, 1 / doubt
+    silent = (dates := np.arange(len(seen))) - np.maximum.accumulate(dates * (seen > 0))
+    return recent * growth * effects, 1 / (doubt * (1 + silent / cycle))
 
 
-def _errors(totals: np.ndarray, daily: bool, cycle: int, means: np.ndarray) -> np.ndarray:
+def _errors(totals: np.ndarray, ordinary: np.ndarray, period: int, means: np.ndarray) -> np.ndarray:
     """The covariance of the relative errors in the reports to come, beyond what chance explains.
 
     Each past day's nowcast is made again, and compared with what has come since. That counts for
     more the more of it has come.
     """
-    longest = totals.shape[1] - 1
-    ages, rows = _ages(longest, longest + 1), np.arange(longest)
+    longest, cycle = totals.shape[1] - 1, _cycle(period)
+    ages, new = _ages(longest, longest + 1), np.where(ordinary, np.diff(totals, prepend=0), np.nan)
     first = (means + 1e-3 * means.sum() + 1e-9) / (means.sum() + 1)
     weights, history = np.outer(first, first), np.isfinite(totals[:, 0]).sum()
     products = weights * _FIRST_SD**2 * (1 + np.eye(longest)) / 2
     for back in range(1, min(_REPLAYS * cycle, history - longest - cycle) + 1):
-        then, latest = _expected(totals[:-back], daily, cycle), totals[:-back][-longest:]
-        came = latest[rows, np.minimum(ages[:, 0] + back, longest)] - latest[rows, ages[:, 0]]
-        due = np.where((ages < 0) & (ages >= -back), then.cells, 0).sum(1) * ~np.isnan(came)
-        misses, scale = np.nan_to_num(came) - due, np.where(ages < 0, then.cells, 0).sum() + 1
+        then = _expected(totals[:-back], ordinary[:-back], period)
+        cells, sizes, since = then.cells[-longest:], then.sizes[-longest:], new[:-back][-longest:]
+        came, due = (np.where((ages < 0) & ~np.isnan(since), x, 0).sum(1) for x in (since, cells))
+        misses, scale = came - due, np.where(ages < 0, cells, 0).sum() + 1
         # Few reports say little beside the first guess.
-        weight = 0.5 ** (back / (_FORGETTING * cycle)) / (max(scale, np.nansum(came)) + _FEW) ** 2
-        products += weight * (np.outer(misses, misses) - np.diag(due + due**2 / then.sizes))
+        weight = 0.5 ** (back / (_FORGETTING * cycle)) / (max(scale, came.sum()) + _FEW) ** 2
+        products += weight * (np.outer(misses, misses) - np.diag(due + due**2 / sizes))
         weights += weight * np.outer(due, due)
     return np.clip(products / weights, -1, 1)

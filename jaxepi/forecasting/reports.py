@@ -1,6 +1,6 @@
 """Reports in each of their forms, as a count for each pair of an event's day and a report's."""
 
-import itertools
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,12 +11,17 @@ from jaxepi.data.accepting import as_cases
 from jaxepi.data.reading.columns import Columns, as_days, as_times
 from jaxepi.errors import InputError, warn
 
+_ROLES = ("reference_date", "report_date", "delay", "as_of", "count")
+_HUB_NAMES = dict(date="reference_date", target_end_date="reference_date", observation="count")
+_ONE_VERSION = "Delays show only from one version to the next. Give at least two."
+
 
 class Reports(NamedTuple):
     """The first four have an entry for each row. Days count from 1970 if they are `dated`.
 
     Attributes:
-        first_seen: The first version's day. When its counts had come is not known.
+        versions: Their days. Each has a row for every count that it states, even if unchanged.
+        lead: The days from the start of a date's period to that date, if it may be reported early.
     """
 
     events: np.ndarray
@@ -27,7 +32,13 @@ class Reports(NamedTuple):
     dated: bool
     name: str = "cases"
     dated_by: str = "last"
-    first_seen: float = -np.inf
+    versions: tuple[float, ...] = ()
+    lead: int = 0
+
+    @property
+    def first_seen(self) -> float:
+        """When the counts of the first version had come is not known."""
+        return min(self.versions, default=-np.inf)
 
     def only(self, kept: np.ndarray) -> "Reports":
         return Reports._make([*(x[kept] for x in self[:4]), *self[4:]])
@@ -61,7 +72,9 @@ def reports_as_of(
     today = last if today is None else today
     if not len((given := given.only(given.reported <= today)).events):
         raise InputError(f"Nothing was reported by {label(today)}. Give a later `as_of`.")
-    if (due := unknown.reported <= today).any():
+    if given.versions:
+        given = _changes_between(given)
+    elif (due := unknown.reported <= today).any():
         warn(
             f"{due.sum():,} count(s) are unknown, the first for {label(unknown.events[due][0])}. "
             "They are taken as zero, so those dates are too low. Fill them in."
@@ -71,7 +84,11 @@ def reports_as_of(
             f"The last report is of {label(last)}, and none is taken to have come since. If the "
             "file ends there, leave out `as_of`."
         )
-    if (early := given.reported < given.events).any():
+    ahead = given.events - given.reported
+    begun = np.unique(given.events[(ahead > 0) & (ahead < 7) & (given.counts != 0)])
+    if spacing_of(given.events) == 7 and len(begun) > len(np.unique(given.events[ahead > -7])) / 4:
+        given = given._replace(lead=6)  # Weeks are dated by their ends, and reported as they go.
+    if (early := ahead > given.lead).any():
         if (wrong := early & (given.counts != 0)).any():
             row = wrong.argmax()
             message = (
@@ -108,7 +125,7 @@ def _from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
     times, versions = versions_in(data)
     count = len(times) if as_of is None else int(np.searchsorted(as_days(times), as_of, "right"))
     if count < 2:
-        raise InputError("Delays show only from one version to the next. Give at least two.")
+        raise InputError(_ONE_VERSION)
     series = [as_cases(version) for version in versions[:count]]
     last, dated = series[-1], calendar.is_date(times)
     if any(
@@ -119,39 +136,69 @@ def _from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
             "The versions must be alike: all by day or all by week, all with groups or all "
             "without, and dated as their rows are."
         )
-    events = np.unique(np.concatenate([as_days(x.times) for x in series]))
-    groups = tuple(dict.fromkeys(itertools.chain(*(x.groups or () for x in series))))
-    held, rows = np.zeros((len(groups) or 1, len(events))), []
+    groups = tuple(dict.fromkeys(name for x in series for name in x.groups or ()))
+    rows = []
     for day, cases in zip(as_days(times), series, strict=False):
         members = [groups.index(name) for name in cases.groups or ()] or [0]
-        cells = np.ix_(np.array(members), np.searchsorted(events, as_days(cases.times)))
-        counts = np.atleast_2d((cases.incidence() if cases.cumulative else cases).counts)
-        new = held.copy()
-        new[cells] = np.where(np.isnan(counts), held[cells], counts)
-        changed = new != held
-        changed[0, cells[1][0, [0, -1]]] |= events[cells[1][0, [0, -1]]] <= day  # The span.
-        member, event = np.nonzero(changed)
-        rows.append((events[event], np.full(len(event), day), (new - held)[changed], member))
-        held = new
-    about = groups or None, dated, last.name, last.dated_by, as_days(times)[0]
-    return Reports._make([*map(np.concatenate, zip(*rows, strict=True)), *about])
+        counts = (cases.incidence() if cases.cumulative else cases).counts
+        cells = np.broadcast_arrays(as_days(cases.times), day, counts, np.c_[members])
+        rows.append([x.ravel() for x in cells])
+    about = groups or None, dated, last.name, last.dated_by, tuple(as_days(times)[:count])
+    return Reports._make([*map(np.concatenate, zip(*rows, strict=True)), *about, 0])
+
+
+def _in_order(reports: Reports) -> tuple[Reports, np.ndarray]:
+    """By group, date and report; and which rows have the group and date of the row before."""
+    rows = reports.only(np.lexsort((reports.reported, reports.events, reports.members)))
+    return rows, np.append(False, (np.diff(rows.events) == 0) & (np.diff(rows.members) == 0))
+
+
+def _changes_between(versions: Reports) -> Reports:
+    """From whole counts to what each adds to the last that was stated."""
+    rows, again = _in_order(versions)
+    if np.ptp(rows.reported) == 0:
+        raise InputError(_ONE_VERSION)
+    if (twice := again[1:] & (np.diff(rows.reported) == 0)).any():
+        date = calendar.label(as_times(rows.events[1:][twice][0], rows.dated))
+        raise InputError(
+            f"A version has two counts for {date}. Name the column of groups with `by`, and keep "
+            "only the rows of one target."
+        )
+    return rows._replace(counts=rows.counts - again * np.roll(rows.counts, 1))
+
+
+def _are_whole_counts(reports: Reports, column: str) -> bool:
+    """Whether old dates are restated at full size, where new reports would have died away."""
+    rows, again = _in_order(reports.only(reports.events <= np.median(reports.events)))
+    starts, counts = np.flatnonzero(~again), np.nan_to_num(rows.counts)
+    ends = np.append(starts[1:], len(counts)) - 1
+    kept_up = counts[ends].sum() > 0.8 * np.maximum.reduceat(counts, starts).sum()
+    restated = np.mean(rows.reported[ends] == reports.reported.max()) > 0.5
+    named_so = re.search(r"as.?of|version|issue|vintage", column, re.IGNORECASE)
+    return bool(kept_up and again.any() and (named_so or restated))
 
 
 def _from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> Reports:
     """`columns` has the table's own names for any of the usual ones."""
-    usual = ("reference_date", "report_date", "delay", "count")
-    if stray := set(columns) - set(usual):
-        raise InputError(f"`columns` renames {', '.join(usual)}, not {stray.pop()!r}.")
-    names = {x: columns.get(x, x) for x in usual if x in columns or table.has(x)}
-    if "reference_date" not in names or not {"report_date", "delay"} & set(names):
+    if stray := set(columns) - set(_ROLES):
+        raise InputError(f"`columns` renames {', '.join(_ROLES)}, not {stray.pop()!r}.")
+    usual = _HUB_NAMES if "as_of" in columns or table.has("as_of") else {}
+    usual = usual | {role: role for role in _ROLES}
+    names = {role: name for name, role in usual.items() if table.has(name)} | dict(columns)
+    when = next((x for given in (columns, names) for x in _ROLES[1:4] if x in given), None)
+    if "reference_date" not in names or when is None:
         raise InputError(
-            "Reports need the columns reference_date, and report_date or delay. These are "
-            f"{table.names()}. Name them, as in columns=dict(reference_date='onset', "
-            "report_date='notified'), or with --reference-date and --report-date."
+            "Reports need the columns reference_date, and report_date or delay, or as_of for "
+            f"versions. These are {table.names()}. Name them, as in columns=dict(reference_date="
+            "'onset', report_date='notified'), or with --reference-date and --report-date."
+        )
+    if when == "as_of" and "count" not in names:
+        raise InputError(
+            f"Versions need a column of counts. Name one of {table.names()} as `count`."
         )
     events, dated = table.days(names["reference_date"])
-    if "report_date" in names and ("report_date" in columns or "delay" not in columns):
-        reported, also_dated = table.days(names["report_date"])
+    if when != "delay":
+        reported, also_dated = table.days(names[when])
         if dated != also_dated:
             raise InputError("The reference and report dates must both be dates, or both be days.")
     else:
@@ -174,7 +221,10 @@ def _from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> R
             f"{np.nansum(counts[undated]):,g} of the cases lack one of their two dates, the first "
             f"in {table.place(undated)}. They are left out, so every count is that much too low."
         )
-    return reports.only(~np.isnan(events + reported))
+    reports = reports.only(~np.isnan(events + reported))
+    whole = "count" in names and len(reports.events) > 0
+    whole = whole and (when == "as_of" or _are_whole_counts(reports, names[when]))
+    return reports._replace(versions=tuple(np.unique(reports.reported)) if whole else ())
 
 
 def _check_line_list(reports: Reports, table: Columns) -> None:

@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 _ASSUMPTIONS = dict(
     nowcast=(
         "Reports keep coming with the delays of the last few weeks, on the same weekdays.",
-        "The intervals rest on past errors, so they miss a holiday or a backlog unlike any of "
-        "those.",
+        "If reports have suddenly stopped, they have only paused. Past spikes and backlogs do not "
+        "recur.",
     ),
     autoregression=(
-        "The last counts are complete, and the share of cases reported stays the same.",
+        "The last counts are complete or nowcast, and the share of cases reported stays the same.",
         "Trends fade as they have in these data. No new variant or measure is foreseen.",
     ),
     baseline=("The counts stay where they are, and change as much as they have before.",),

@@ -39,6 +39,7 @@ def nowcast(
     """Estimate what the latest counts will be once their late reports are in.
 
     FILE has the columns reference_date, report_date or delay, and count unless each row is a case.
+    With the column as_of, its rows are versions: the whole counts as known then.
     """
     from jaxepi.data.reading.columns import Columns
     from jaxepi.forecasting import nowcasting
