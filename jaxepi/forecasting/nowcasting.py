@@ -26,6 +26,7 @@ _MEMORY, _REPLAYS, _FORGETTING = 16, 12, 6.0  # The last is the half-life of pas
 _FEW = 10  # Reports that a coarser estimate is worth.
 _LEVEL_SD, _SHARE_SD = 0.15, 0.15  # Of a date's count about its neighbours', and of its share in.
 _ODD = 3  # The factor by which a date or a day's reports must differ from their peers.
+_RESTATED = 0.05  # The relative scale of a change to the last count, before any version is seen.
 _FIRST_SD, _FREEDOM = 0.3, 10  # Of the relative errors before any are seen, and of their tails.
 
 
@@ -85,11 +86,10 @@ def nowcast(
             totals = _triangle(
                 (rows[own], delays[own]), given.counts[own], (dates, longest + 1), versions
             )
-            changes = _changes(
-                totals, so_far, 7 if spacing == 1 else 1, np.random.default_rng(seed)
-            )
-            pending.append(changes)
+            random, period = np.random.default_rng(seed), 7 if spacing == 1 else 1
+            pending.append(changes := _changes(totals, so_far, period, random))
             if given.versions:
+                changes += _restatements(so_far[-changes.shape[1] :], len(versions), random)
                 so_far[np.setdiff1d(np.arange(dates - changes.shape[1]), rows[own])] = np.nan
         length = min(max(x.shape[1] for x in pending) + window - 1, dates)
         draws = np.repeat(known[None, :, -length:], DRAWS, 0)
@@ -186,14 +186,22 @@ def _changes(
     errors = np.pad(errors, ((0, 0), (count - longest, 0)), "edge")
     pending = random.poisson(means * np.exp(errors) * random.gamma(sizes, 1 / sizes, errors.shape))
     come = known[-count:] - carried(totals)[-count:, -1]  # Since the last trusted count.
-    pending = np.maximum(pending - come, 0)
-    past = np.flatnonzero((added[:, -1] > 0) & ~np.isnan(added[:, 0]))[-60:]
+    pending = np.maximum(pending - come, 0.0)
+    # The finished dates, or the older half if delays are longer than that.
+    past = np.flatnonzero(~np.isnan(added[:, 0]) & ((added := carried(added))[:, -1] > 0))
+    past = past[: max((past < len(added) - longest).sum(), len(past) // 2)][-60:]
     if not taken.any() or not len(past):
         return pending
     # Each draw of each date loses the share that some finished date lost after the same delay.
     like, ages = random.choice(past, pending.shape), np.arange(count)[::-1].clip(max=longest)
     shares = np.minimum((taken[like, -1] - taken[like, ages]) / added[like, -1], 1)
-    return pending - np.round(shares * (pending + carried(added)[-count:, -1]))
+    return pending - np.round(shares * (pending + added[-count:, -1]))
+
+
+def _restatements(counts: np.ndarray, versions: int, random: np.random.Generator) -> np.ndarray:
+    """A version may move any recent count either way, which a few versions cannot rule out."""
+    scales = _RESTATED / (1 + versions / 20) * 0.7 ** np.arange(len(counts))[::-1]
+    return np.round(counts * scales * random.standard_t(3, (DRAWS, 1)).clip(-10, 10))
 
 
 def _cycle(period: int) -> int:
@@ -218,34 +226,43 @@ def _trusted(given: np.ndarray, period: int) -> np.ndarray:
     falls, weeks = np.maximum(-np.diff(carried(totals), prepend=0), 0), period * np.arange(-4, 5)
     cuts, rises = _by_day(falls), _by_day(np.maximum(np.diff(totals, prepend=0), 0))
     rare = cuts > _ODD * median(peers(cuts, weeks)) + median(peers(rises, weeks)) / _ODD + _FEW
-    floors = np.where(_to_cells(rare, totals.shape[1]) & (falls > 0), totals, np.inf)
-    totals = np.where(totals > np.minimum.accumulate(floors[:, ::-1], 1)[:, ::-1], np.nan, totals)
+    cut = _to_cells(rare, totals.shape[1]) & (falls > 0)
+    floors = np.minimum.accumulate(np.where(cut, totals, np.inf)[:, ::-1], 1)[:, ::-1]
+    # A cut to below a date's first count undoes no rise. It is a change of scale.
+    kept = np.where(cut, totals / (totals + falls + 1e-9), 1)
+    scaled = totals * np.cumprod(np.c_[np.ones(len(kept)), kept[:, :0:-1]], 1)[:, ::-1]
+    rescaled = (totals > floors)[:, :1]
+    totals = np.where(rescaled, scaled, np.where(totals > floors, np.nan, totals))
     paused, sizes = np.zeros(len(totals)), _by_day(abs(np.diff(carried(totals), prepend=0)))
     for run, _ in pauses(sizes, period, 0.25 if period > 1 else 0.1, _FEW):
         paused[run] = 1
+    often = 2 * paused.sum() > np.count_nonzero(sizes)
+    paused[: np.argmax(sizes > 0)] = 1  # Before any report, dates were not yet being counted.
     totals = np.where(_to_cells(paused, totals.shape[1]), np.nan, totals)
-    if 2 * paused.sum() < np.count_nonzero(sizes):
+    if not often:
         return totals
     # Pauses are the rule, so delays show only across them.
     return pd.DataFrame(totals.T).interpolate(limit_area="inside").to_numpy().T
 
 
 def _ordinary(totals: np.ndarray, period: int) -> np.ndarray:
-    """The cells to learn from: those of no date and no day that stands out from its peers."""
-    span = np.arange(1, 2 * _cycle(period) + 1)
-    rows, last = np.arange(len(totals)), _last_known(totals)
-    others = np.nan_to_num(peers(totals, np.r_[-span, span])[rows, last], nan=-np.inf)
-    second = np.sort(others)[:, -2]  # The largest may be odd too, or the same weekday.
-    spikes = (second >= 0) & (totals[rows, last] > _ODD * (1 if period > 1 else 2) * second + _FEW)
-    kept = np.broadcast_to(~spikes[:, None], totals.shape)
+    """The cells to learn from: those that do not stand out, nor lie in a date or day that does."""
+    span, last = np.arange(1, 2 * _cycle(period) + 1), _last_known(totals)
+
+    def stand_out(cells: np.ndarray) -> np.ndarray:
+        others = np.nan_to_num(peers(cells, np.r_[-span, span]), nan=-np.inf)
+        second = np.sort(others)[..., -2]  # The largest may be odd too, or the same weekday.
+        return (second >= 0) & (cells > _ODD * (1 if period > 1 else 2) * second + _FEW)
+
+    spikes = stand_out(totals)[np.arange(len(totals)), last]
+    new, so_far = _terms(totals, kept := np.broadcast_to(~spikes[:, None], totals.shape))
     for _ in range(2):
-        new, so_far = _terms(totals, ~spikes[:, None])
         fresh = (new * kept[:, 1:]).sum(0) / ((so_far * kept[:, 1:]).sum(0) + 1e-9)
         above, below = (_by_day(np.pad(x, ((0, 0), (1, 0)))) for x in _odds(new, so_far, fresh))
         logs = np.where(above + below > 0, np.log((above + _FEW) / (below + _FEW)), np.nan)
         misses = logs - median(peers(logs, period * np.arange(-4, 5)))
         odd = abs(misses) > max(np.log(_ODD), 6 * median(abs(misses)))
-        kept = ~_to_cells(odd, totals.shape[1])
+        kept = ~(_to_cells(odd, totals.shape[1]) | stand_out(np.diff(totals, prepend=0)))
         kept[:, 0], kept[spikes] = True, False
     return kept
 
@@ -287,7 +304,8 @@ def _expected(totals: np.ndarray, ordinary: np.ndarray, period: int) -> Expected
     today = np.arange(len(totals)), (last := _last_known(totals))
     counts, seen = np.nan_to_num(totals[today]), shares[today] * (last >= 0)
     usual, worth = _from_neighbours(counts * ordinary[:, 0], seen * ordinary[:, 0], period, cycle)
-    trust = 1 / (1 + (_SHARE_SD * (1 - seen)) ** 2 * usual * seen)
+    # The less of a count is in, the less a surplus over its neighbours is scaled up.
+    trust = 1 / (1 + (_SHARE_SD * (1 - seen)) ** 2 * np.maximum(usual * seen, counts))
     sizes = worth + trust * counts
     cells = (sizes / (worth / usual + trust * seen))[:, None] * np.diff(shares, prepend=0)
     return Expected(cells, delays > last[:, None], worth + counts)
@@ -377,7 +395,7 @@ def _errors(totals: np.ndarray, ordinary: np.ndarray, period: int, means: np.nda
     first = (means + 1e-3 * means.sum() + 1e-9) / (means.sum() + 1)
     weights, history = np.outer(first, first), np.isfinite(totals[:, 0]).sum()
     products = weights * _FIRST_SD**2 * (1 + np.eye(longest)) / 2
-    for back in range(1, min(_REPLAYS * cycle, history - longest - cycle) + 1):
+    for back in range(1, min(_REPLAYS * cycle, min(history, len(totals) - longest) - cycle) + 1):
         then = _expected(totals[:-back], ordinary[:-back], period)
         cells, sizes, since = then.cells[-longest:], then.sizes[-longest:], new[:-back][-longest:]
         came, due = (np.where((ages < 0) & ~np.isnan(since), x, 0).sum(1) for x in (since, cells))

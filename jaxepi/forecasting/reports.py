@@ -1,18 +1,23 @@
 """Reports in each of their forms, as a count for each pair of an event's day and a report's."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
+from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.columns import Columns, as_days, as_times
 from jaxepi.errors import InputError, warn
 
 _ROLES = ("reference_date", "report_date", "delay", "as_of", "count")
-_HUB_NAMES = dict(date="reference_date", target_end_date="reference_date", observation="count")
+_SNAPSHOT_NAMES = {
+    **dict.fromkeys(("date", "target_end_date"), "reference_date"),
+    **dict.fromkeys(("cases", "value", "observation"), "count"),
+    "version": "as_of",
+}
 _ONE_VERSION = "Delays show only from one version to the next. Give at least two."
 
 
@@ -118,7 +123,15 @@ def versions_in(data: Mapping[Any, Any]) -> tuple[np.ndarray, list[Any]]:
     times = calendar.read_times("the versions' dates", list(data))
     order, versions = np.argsort(times), list(data.values())
     calendar.check_increasing("the versions' dates", times[order])
-    return times[order], [versions[index] for index in order]
+    return times[order], [_without_its_date(versions[index]) for index in order]
+
+
+def _without_its_date(version: Any) -> Any:
+    """Rows that were split from a table of snapshots still have the column that they share."""
+    if not isinstance(version, pd.DataFrame):
+        return version
+    named = [x for x in version if words.says(words.VERSION, str(x))]
+    return version.drop(columns=[x for x in named if version[x].nunique() == 1])
 
 
 def _from_versions(data: Mapping[Any, Any], as_of: Any) -> Reports:
@@ -174,7 +187,7 @@ def _are_whole_counts(reports: Reports, column: str) -> bool:
     ends = np.append(starts[1:], len(counts)) - 1
     kept_up = counts[ends].sum() > 0.8 * np.maximum.reduceat(counts, starts).sum()
     restated = np.mean(rows.reported[ends] == reports.reported.max()) > 0.5
-    named_so = re.search(r"as.?of|version|issue|vintage", column, re.IGNORECASE)
+    named_so = words.says(words.VERSION, column)
     return bool(kept_up and again.any() and (named_so or restated))
 
 
@@ -182,8 +195,8 @@ def _from_table(table: Columns, columns: Mapping[str, str], by: str | None) -> R
     """`columns` has the table's own names for any of the usual ones."""
     if stray := set(columns) - set(_ROLES):
         raise InputError(f"`columns` renames {', '.join(_ROLES)}, not {stray.pop()!r}.")
-    usual = _HUB_NAMES if "as_of" in columns or table.has("as_of") else {}
-    usual = usual | {role: role for role in _ROLES}
+    snapshots = "as_of" in columns or table.has("as_of") or table.has("version")
+    usual = (_SNAPSHOT_NAMES if snapshots else {}) | {role: role for role in _ROLES}
     names = {role: name for name, role in usual.items() if table.has(name)} | dict(columns)
     when = next((x for given in (columns, names) for x in _ROLES[1:4] if x in given), None)
     if "reference_date" not in names or when is None:

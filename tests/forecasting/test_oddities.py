@@ -32,7 +32,7 @@ def with_event(table, event, random, today):
     day, length = today - random.integers(4, 12), random.integers(2, 6)
     end = today + 1 if event == "silence" else day + 4 - random.integers(4)
     held, moved = (days >= end - length) & (days < end), np.arange(day - 3 * length, day + 1)
-    so_far = np.bincount(dates, counts * (days <= day))[moved].astype(int)
+    so_far = np.bincount(dates.clip(0), counts * (days <= day))[moved].astype(int)
     change, late = so_far if event == "doubling" else -so_far // 2, counts * held * 9 // 10
     undone = [rows(moved, day, change), rows(moved, day + 1 + length % 2, -change)]
     return pd.concat(
@@ -50,41 +50,53 @@ def with_event(table, event, random, today):
     )
 
 
-def misses(event, seeds=range(5)):
-    """For the last three dates: the log of their median over the truth, its width, and cover."""
-    results = []
-    for seed in seeds:
-        cells, today = reported(seed, 300)[:84], 83 - seed % 7
-        dates, delays = np.indices(cells.shape).reshape(2, -1)
-        table = rows(dates, dates + delays, cells.ravel())
-        table = with_event(table, event, np.random.default_rng(seed), today)
-        sums = nowcast(dated(table), as_of=FIRST + today * DAY, window=3)
-        lower, median, upper = sums.quantiles([0.025, 0.5, 0.975])[-1]
-        truth = table.groupby("reference_date")["count"].sum().loc[today - 2 : today].sum()
-        width = np.log((upper + 1) / (lower + 1))
-        results.append([abs(np.log((median + 1) / truth)), width, lower <= truth <= upper])
-    return np.mean(results, 0)
+def beside_clean(events, seed, level=300):
+    """For the sum of the last three dates, with the events and without them.
+
+    It gives the log of the medians' ratio, the ratio of the widths, and the first one's cover.
+    """
+    cells, today = reported(seed, level)[:84], 83 - seed % 7
+    dates, delays = np.indices(cells.shape).reshape(2, -1)
+    table = clean = rows(dates, dates + delays, cells.ravel())
+    random, truth = np.random.default_rng(seed), cells[today - 2 : today + 1].sum()
+    for event in events:
+        table = with_event(table, event, random, today)
+    (lower, median, upper), (low, middle, high) = (
+        last(nowcast(dated(x), as_of=FIRST + today * DAY, window=3)) + 1 for x in (table, clean)
+    )
+    widths = np.log(upper / lower) / np.log(high / low)
+    return abs(np.log(median / middle)), widths, lower <= truth + 1 <= upper
+
+
+def is_thrown(event, seeds=range(5)):
+    shift, widths, _ = np.max([beside_clean([event], seed) for seed in seeds], 0)
+    # Silence truly withholds the last dates' reports.
+    return shift > 0.5 or widths > 3 if event == "silence" else shift > 0.25 or widths > 2
 
 
 @pytest.mark.parametrize("event", EVENTS)
 def test_an_event_at_random_does_not_throw_the_nowcast(event):
-    error, width, cover = misses(event)
-    assert error < (0.25 if event == "silence" else 0.12) and width < 1 and cover >= 0.8
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("event", EVENTS)
-def test_intervals_cover_after_an_event(event):
-    print(event, means := misses(event, range(100)))
-    assert means[2] >= 0.9
+    assert not is_thrown(event)
 
 
 @pytest.mark.parametrize("event", ["cell", "backlog", "pause", "silence", "doubling"])
 def test_a_ladder_that_trusts_every_cell_fails_that_test(event, monkeypatch):
     monkeypatch.setattr(nowcasting, "_trusted", lambda totals, _: totals)
     monkeypatch.setattr(nowcasting, "_ordinary", lambda totals, _: np.ones(totals.shape, bool))
-    error, width, _ = misses(event)
-    assert error > 0.25 or width > 1
+    assert is_thrown(event)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 3])
+def test_intervals_cover_after_events_at_random(count):
+    random = np.random.default_rng(count)
+    results = [
+        beside_clean(random.choice(EVENTS, count, False), seed, 10 ** random.uniform(1, 3.5))
+        for seed in range(300)
+    ]
+    shifts, widths, covered = np.transpose(results)
+    print(np.quantile(np.exp(shifts), [0.5, 0.95, 1]), np.median(widths), covered.mean())
+    assert covered.mean() >= 0.9 and np.quantile(shifts, 0.95) < np.log(2)
 
 
 def last(result, back=1):
@@ -139,9 +151,16 @@ def test_a_dip_that_is_restored():
     table = snapshots()
     dip = table["as_of"].isin(WEEKS[17:19] + 4 * DAY) & (table["target_end_date"] >= WEEKS[11])
     table.loc[dip, "observation"] //= 2
-    versions = {day: x.drop(columns="as_of") for day, x in table.groupby("as_of")}
+    versions = dict(list(table.groupby("as_of")))
     lower, median, upper = last(nowcast(versions))
-    assert 450 < lower and upper < 560 and median == pytest.approx(500, abs=5)
+    assert 400 < lower and upper < 600 and median == pytest.approx(500, abs=5)
+
+
+@pytest.mark.parametrize("lacking", [[], [18]])
+def test_a_last_version_that_halves_every_count(lacking):
+    table = snapshots().loc[lambda x: ~x["as_of"].isin(WEEKS[lacking] + 4 * DAY)]
+    table.loc[table["as_of"] > WEEKS[19], "observation"] //= 2
+    assert last(nowcast(table))[1] == pytest.approx(250, rel=0.04)
 
 
 @pytest.mark.parametrize("column", ["as_of", "published"])
@@ -160,11 +179,12 @@ def test_a_group_that_a_version_lacks_is_unknown(versions):
     table = snapshots()
     kept = ~table["as_of"].isin(WEEKS[list(versions)] + 4 * DAY)
     both = pd.concat([table.assign(place="a"), table[kept].assign(place="b")])
-    np.testing.assert_allclose(last(nowcast(both, by="place"))[1], 500, rtol=0.06)
+    result = nowcast(both, by="place")
+    np.testing.assert_allclose(result.draws[..., -1].mean(0), 500, rtol=0.06)
 
 
 def test_a_row_that_a_version_lacks_is_unknown():
-    table = snapshots()[:-1].query("target_end_date != '2024-01-20'")
+    table = snapshots()[:-1].loc[lambda x: x["target_end_date"] != WEEKS[2]]
     result = nowcast(table)
     lower, median, upper = last(result)
     assert lower < 450 and upper > 550 and median == pytest.approx(500, rel=0.06)
