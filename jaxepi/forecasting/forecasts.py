@@ -15,6 +15,7 @@ from jaxepi.data import calendar
 from jaxepi.data.accepting import as_cases
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn, warn_of
+from jaxepi.forecasting.curves import bridged, curve_quantiles
 from jaxepi.forecasting.peers import pauses
 from jaxepi.inference.predictions import DRAWS, Forecast, Nowcast
 from jaxepi.random.streams import seed_of
@@ -28,9 +29,11 @@ _OFFSET = 1.0  # Added before the root, which is steep at zero.
 _DRIFT = 0.04  # Of the root, in a block: a sixth of the count. It is only a first guess.
 _DAMPING, _FIRST_TREND = 0.6, (0.4, 0.2)  # Toward which the regressions are shrunk.
 _RIDGE = 50.0
+_REPEATED = 0.4  # The share of earlier years' change in the same weeks that is expected again.
+_LEARNT = 30  # The weeks of history at which the regressions count as much as the smooth curve.
 _FIRST_WORTH = 5  # The blocks of errors that the first guess at their variance is worth.
 _LONGEST, _YEAR = 260, 365.25  # Blocks that are learnt from, and days.
-_MEMBERS = (("own", "level", "season", "peak"), ("own", "level", "season", "shared"))
+_MEMBERS = (("own", "level", "peak"), ("own", "level", "shared"))
 
 _Shape = tuple[int, int]  # Draws and steps.
 
@@ -219,7 +222,11 @@ def _autoregression_quantiles(
     for step in range(steps):
         for kinds in _MEMBERS:
             roots[..., step] += _member(past, kinds, spacing, block, step + 1, now, shares)
-    return np.maximum((np.maximum(roots / len(_MEMBERS), 0) * unit) ** 4 - _OFFSET, 0)
+    period = 7 if spacing == 1 else 1
+    curves = curve_quantiles(past.roots * unit, period, steps, shares)
+    share = 1 / (1 + (np.isfinite(counts).any(0).sum() / (period * _LEARNT)) ** 2)
+    roots = share * curves + (1 - share) * unit * roots / len(_MEMBERS)
+    return np.maximum(np.maximum(roots, 0) ** 4 - _OFFSET, 0)
 
 
 def _lagged(rows: np.ndarray, lag: int) -> np.ndarray:
@@ -227,8 +234,7 @@ def _lagged(rows: np.ndarray, lag: int) -> np.ndarray:
 
 
 def _past(roots: np.ndarray, unit: np.ndarray, block: int) -> _Past:
-    times, known = np.arange(roots.shape[1]), np.isfinite(roots)
-    filled = np.array([np.interp(times, times[k], x[k]) for x, k in zip(roots, known, strict=True)])
+    known, filled = np.isfinite(roots), bridged(roots)
     level = np.mean([_lagged(filled, lag) for lag in range(block)], 0)
     changes = [_lagged(level, k * block) - _lagged(level, (k + 1) * block) for k in range(4)]
     poisson, weekdays, rate = 1 / (4 * level * unit**2) ** 2, filled - level, 0.15 / block
@@ -258,9 +264,13 @@ def _design(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The terms for a change over `step` times, and the first guess at that change."""
     blocks, times = (step + block // 2) / block, np.arange(past.level.shape[1])
-    terms = [past.terms[kind] for kind in kinds if kind in past.terms]
+    terms = [past.terms[kind] for kind in kinds]
     guess = past.terms["own"][..., :2] @ _FIRST_TREND * (1 - _DAMPING**blocks) / (1 - _DAMPING)
-    if "season" in kinds and len(times) * spacing > _YEAR:
+    if years := int(len(times) * spacing / _YEAR):
+        lags = np.round(np.arange(1, years + 1) * _YEAR / spacing).astype(int)
+        level, at = past.level.mean(0), times - lags[:, None]
+        changes = level[np.clip(at + step, 0, times[-1])] - level[at.clip(0)]
+        guess += _REPEATED * np.sum(changes * (at >= 0), 0) / (np.sum(at >= 0, 0) + 1)
         now, then = (np.exp(2j * np.pi * (times + x) * spacing / _YEAR) for x in (0, step))
         change = (then - now) / blocks / 2
         terms.append(past.level[..., None] * np.column_stack([change.real, change.imag]))
