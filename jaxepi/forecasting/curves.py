@@ -12,11 +12,12 @@ from scipy import ndimage, special, stats
 
 _DAYS, _STEPS = 35, 12  # How many daily counts are used, and how many of any others.
 # Each combination of these is weighted by its marginal likelihood.
-_LENGTHS = (2, 4, 8)  # In periods.
-_AMPLITUDES = (0.02, 0.07, 0.15, 0.3, 0.6, 1.2)  # Over the highest root, as are the next two.
+_LENGTHS = (1.5, 3, 6)  # In periods.
+_AMPLITUDES = (0.02, 0.07, 0.15, 0.3, 0.6, 1.2)  # As shares of the highest root.
 _DEVIATIONS = (0.02, 0.05, 0.12, 0.3)  # Of one series from the curve that all share.
 _DISPERSIONS = (0.02, 0.1, 0.25, 0.6)  # A count's coefficient of variation, beyond Poisson's.
-_WALK, _TEMPERING, _SCALE, _FREEDOM = 0.02, 0.7, 0.85, 5
+_WALK, _TEMPERING = 0.02, 0.7  # The walk's step in a period, and the power of the likelihoods.
+_SCALE, _FREEDOM = 0.85, 5  # Of Student's t, in standard deviations.
 
 
 def curve_quantiles(roots: np.ndarray, period: int, steps: int, shares: np.ndarray) -> np.ndarray:
@@ -30,6 +31,7 @@ def curve_quantiles(roots: np.ndarray, period: int, steps: int, shares: np.ndarr
     # An erratic series has little say in the shared curve.
     weights = known.mean(1) / (poisson.mean(1) + np.mean(np.diff(values, 2) ** 2, 1) / 6 + 1e-3)
     weights = weights[None] / weights.sum()
+    # Its value is unknown only where most series' are.
     shared, noise = weights @ values, weights**2 @ poisson + 1e3 * (weights @ ~known) ** 8
     mean, variance = _posterior(shared, noise, weights @ level, period, ahead)
     if len(roots) > 1:
@@ -57,10 +59,11 @@ def _posterior(
     ahead: np.ndarray,
     shared: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance at the times `ahead`. With `shared`, values are deviations from it."""
+    """The mean and the variance at the times `ahead`, of a curve or of deviations from `shared`."""
     count = values.shape[1]
     times = np.append(np.arange(count), ahead)
     lags = times[:count, None] - times
+    # The kernel adds a constant, a random walk and the weekdays to a rational quadratic.
     swings = values - ndimage.uniform_filter1d(values, period, mode="nearest")
     weekly = np.sum(swings[:, period:] * swings[:, :-period], 1) / max(count - period, 1)
     weekly = (np.maximum(weekly, 0) + 1e-4 * (period > 1))[:, None, None]

@@ -1,8 +1,8 @@
 """The next counts of one series, or of many.
 
 The default is an ensemble of pooled autoregressions on fourth roots, with their errors as their
-uncertainty. Counts have shape `(series, time)`, with NaN for unknown ones. A block is a week of
-daily counts if there are two, and otherwise one count.
+uncertainty, and of a smooth curve while the history is short. Counts have shape `(series, time)`,
+with NaN for unknown ones. A block is a week of daily counts if there are two, or else one count.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -60,8 +60,9 @@ def forecast(
         population: One number, one for each group in order, or a mapping from group to number. It
             puts the groups on one scale, which otherwise their mean counts do.
         method: `"autoregression"` regresses the change in each count's fourth root on the recent
-            trends, the level and the season. `"baseline"` is flat, with the past changes as its
-            spread, as in the forecast hubs.
+            trends, the level and the season. Until there is half a year to learn from, a Gaussian
+            process on the last weeks has most of the say. `"baseline"` is flat, with the past
+            changes as its spread, as in the forecast hubs.
         cumulative: Whether the counts are running totals. The forecast is of new counts.
         key: A JAX key or a seed, for the order of the draws.
 
@@ -117,6 +118,7 @@ def _completions(data: Any, cumulative: bool) -> tuple[Cases, np.ndarray]:
 
 
 def _without_pauses(counts: np.ndarray, week: int) -> np.ndarray:
+    """With each pause and its catch-up shared out as usual. Zeros with no catch-up are unknown."""
     mended = counts.copy()
     for run, usual in pauses(counts, week, 0.25, 20):
         end, last = run.stop, min(len(counts), 2 * run.stop - run.start + 1)
@@ -138,10 +140,11 @@ def _screened(cases: Cases, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     needs = f"needs {_FEWEST} known counts, one of them among the last {_STALEST * week + 1}"
     if not usable.any():
         raise InputError(f"A forecast {needs}. Give more data, or leave out the unknown end.")
-    none, before = np.nansum(counts, 1) == 0, np.nan_to_num(counts[:, -1 - 3 * week : -1 : week])
-    least = before.min(1) if len(cases) > 3 * week else 0
+    none = np.nansum(counts, 1) == 0
     short = (known < _ENOUGH * week) & (known.sum() < 10 * _ENOUGH * week)
-    dropped = (least >= 20) & (counts[:, -1] < least / 4)
+    dropped = np.array(
+        [any(x.stop == len(y) for x, _ in pauses(y, week, 0.25, 20)) for y in counts]
+    )
     cautions = {
         "The last counts{} are unknown, or are sudden zeros, so the forecast goes on from those "
         "before, and is wider.": stale > 0,
@@ -224,7 +227,9 @@ def _autoregression_quantiles(
             roots[..., step] += _member(past, kinds, spacing, block, step + 1, now, shares)
     period = 7 if spacing == 1 else 1
     curves = curve_quantiles(past.roots * unit, period, steps, shares)
-    share = 1 / (1 + (np.isfinite(counts).any(0).sum() / (period * _LEARNT)) ** 2)
+    seen = np.isfinite(counts).any(0).sum()
+    share = min(seen / max(_ENOUGH, 2 * period), 1) ** 2  # A few counts show no curve.
+    share /= 1 + (seen / (period * _LEARNT)) ** 2
     roots = share * curves + (1 - share) * unit * roots / len(_MEMBERS)
     return np.maximum(np.maximum(roots, 0) ** 4 - _OFFSET, 0)
 

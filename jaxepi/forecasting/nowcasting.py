@@ -74,7 +74,7 @@ def nowcast(
                 f"The reports cover {dates} date(s), and this needs {max(_FEWEST_DATES, window)}. "
                 "Give a longer history, or a later `as_of`."
             )
-        wanted = max_delay and -(-(max_delay + given.lead) // spacing)
+        wanted = max_delay and max(-(-(max_delay + given.lead) // spacing), 1)
         longest = _longest(given, delays, dates, wanted, spacing)
         count, seed = len(given.groups or [""]), seed_of(key)
         check_room("by", count, 8 * DRAWS * (longest + window))

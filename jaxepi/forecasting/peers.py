@@ -32,12 +32,11 @@ def pauses(
     usual = np.where(usual > 0, usual, often / 2)
     days, known = np.ones(min(period, 3)), ~np.isnan(counts)
     seen, due = (np.convolve(np.where(known, x, 0), days) + 1 for x in (counts, usual))
-    start = period
-    while start < len(counts):
-        end, now = start, usual * min(seen[start - 1] / due[start - 1], 1)
-        while end < len(counts) and counts[end] <= share * now[end]:
-            end += 1
-        run = slice(start, end)
-        if end - start <= max(3 * period - 1, 3) and (now[run] - counts[run]).sum() >= fewest:
-            yield run, now
-        start = end + 1
+    decline, end = np.append(1, np.minimum(seen / due, 1))[: len(counts)], period - 1
+    for start in np.flatnonzero(counts <= share * usual * decline):
+        if start > end:
+            now = usual * decline[start]
+            end = start + np.argmin(np.append(counts <= share * now, False)[start:])
+            run = slice(start, end)
+            if end - start <= max(3 * period - 1, 3) and (now - counts)[run].sum() >= fewest:
+                yield run, now

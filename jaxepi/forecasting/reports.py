@@ -26,7 +26,7 @@ class Reports(NamedTuple):
 
     Attributes:
         versions: Their days. Each has a row for every count that it states, even if unchanged.
-        lead: The days from the start of a date's period to that date, if it may be reported early.
+        lead: How many days before its date a week's count can appear. It is negative if later.
     """
 
     events: np.ndarray
@@ -93,6 +93,8 @@ def reports_as_of(
     begun = np.unique(given.events[(ahead > 0) & (ahead < 7) & (given.counts != 0)])
     if spacing_of(given.events) == 7 and len(begun) > len(np.unique(given.events[ahead > -7])) / 4:
         given = given._replace(lead=6)  # Weeks are dated by their ends, and reported as they go.
+    elif given.versions and spacing_of(given.events) == 7:
+        given = given._replace(lead=min(int(ahead.max()), 0))
     if (early := ahead > given.lead).any():
         if (wrong := early & (given.counts != 0)).any():
             row = wrong.argmax()

@@ -14,8 +14,9 @@ from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.columns import Columns, as_days, as_times
 from jaxepi.errors import InputError, held_warnings, listed, warn
 from jaxepi.forecasting.forecasts import forecast
+from jaxepi.forecasting.nowcasting import nowcast
 from jaxepi.forecasting.reports import is_versions, versions_in
-from jaxepi.inference.predictions import HUB_LEVELS, Predicted, checked_levels
+from jaxepi.inference.predictions import HUB_LEVELS, Nowcast, Predicted, checked_levels
 from jaxepi.results.base import plain
 
 TARGET = ["reference_date", "horizon", "target_end_date", "location"]
@@ -126,12 +127,14 @@ def backtest(
 
     Args:
         cases: A mapping from the date of each version of the counts to those counts or their file.
-            Or one series, which is cut at each date; that flatters, if counts are ever revised.
+            The forecast then starts from the `nowcast` of the versions so far. Or one series, which
+            is cut at each date; that flatters, if counts are ever revised.
         dates: On which to forecast. The default is each version's, or each time in the second half
             of one series, but at most weekly.
         horizon: As for `forecast`.
         truth: As for `score`. The default is the last version.
-        forecaster: In place of `forecast`, any function that is called as it is.
+        forecaster: Any function that is called as `forecast` is. It gets each version as it was,
+            with no nowcast.
         **options: Such as `population`, or `cumulative`. With that, new counts are still scored.
 
     Returns:
@@ -140,7 +143,7 @@ def backtest(
     totals = options.get("cumulative", False)
     if is_versions(cases):
         times, versions = versions_in(cases)
-        whole, usual = as_cases(versions[-1], totals), times
+        whole, usual = (versions := [as_cases(x, totals) for x in versions])[-1], times
     else:
         whole = as_cases(cases, totals)
         times, versions = whole.times[:1], [whole]
@@ -154,13 +157,17 @@ def backtest(
     truth = whole if truth is None else as_cases(truth)
     rises = np.diff(truth.counts)
     truth = as_cases(truth, totals and (rises < 0).sum() <= (rises > 0).sum() / 25)
-    counted, forecaster = _Truth.of(truth), forecaster or forecast
+    counted = _Truth.of(truth)
     ours, flat, cautions = [], [], dict[str, list[str]]()
     for date in dates:
         with held_warnings() as said:
-            known = as_cases(versions[np.searchsorted(times, date, "right") - 1], totals)
+            count = np.searchsorted(times, date, "right")
+            given: Cases | Nowcast
             try:
-                ahead = forecaster(known := known.between(end=date), horizon=horizon, **options)
+                given = known = versions[count - 1].between(end=date)
+                if forecaster is None and options.get("method") != "baseline":
+                    given = _nowcast_of(known, dict(zip(times[:count], versions, strict=False)))
+                ahead = (forecaster or forecast)(given, horizon=horizon, **options)
                 ours.append(_hub_rows(ahead, counted).assign(as_of=date))
                 ahead = forecast(known, horizon, method="baseline")
                 flat.append(_hub_rows(ahead, counted).assign(as_of=date))
@@ -173,6 +180,17 @@ def backtest(
     scores, baseline = (_scored(pd.concat(x, ignore_index=True), truth) for x in (ours, flat))
     beside = baseline.set_index(keys := ["as_of", *TARGET])[["wis", "log_wis"]]
     return scores.join(beside.add_prefix("baseline_"), on=keys)
+
+
+def _nowcast_of(known: Cases, versions: Mapping[Any, Cases]) -> Cases | Nowcast:
+    """Over the dates and groups of `known`, which stands if the versions can give none."""
+    try:
+        now = nowcast(versions)
+    except InputError:
+        return known
+    dates = slice(known.times[-1])
+    cells = dict(time=dates, past=dates) | (dict(group=list(known.groups)) if known.groups else {})
+    return now._from_xarray(data) if (data := now._data.sel(cells)).sizes["time"] else known
 
 
 def _hub_rows(

@@ -5,6 +5,7 @@ import pytest
 import jaxepi
 from tests.forecasting.test_forecast import CASES
 from tests.forecasting.test_nowcast import CELLS, DATES, TABLE
+from tests.forecasting.test_oddities import snapshots
 from tests.reproduction.rt.test_renewal import COUNTS
 
 
@@ -46,6 +47,14 @@ def test_a_nowcast_from_a_table_or_from_versions(cli, tmp_path):
     assert again["reported"] == row["reported"] and again["value"] == pytest.approx(
         row["value"], rel=0.05
     )
+
+
+def test_a_saved_nowcast_of_snapshots_is_forecast(cli, tmp_path):
+    snapshots().to_csv(path := tmp_path / "time-series.csv", index=False)
+    cli("nowcast", path, "--out", saved := tmp_path / "now.nc")
+    row = cli("forecast", saved, "--horizon 1 --json").json()["table"][0]
+    assert row["value"] == jaxepi.forecast(jaxepi.nowcast(path), 1).quantiles([0.5])[0, 0]
+    assert "is a saved Nowcast" in " ".join(cli("forecast", saved, "--backtest").err.split())
 
 
 def test_rt_by_the_date_of_infection(cli, tmp_path):

@@ -7,6 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro.distributions import LogNormal
+from scipy.integrate import solve_ivp
 
 import jaxepi
 from jaxepi import Cases, InputError, JaxepiWarning, backtest, forecast, score
@@ -36,6 +37,50 @@ def test_it_covers_and_beats_the_baseline(groups, week, runs):
     means = pd.concat(scores).mean(numeric_only=True)
     assert 0.42 < means["coverage_50"] < 0.62 and 0.9 < means["coverage_95"] < 0.995
     assert means["log_wis"] < 0.8 * means["baseline_log_wis"]
+
+
+def single_wave(seed):
+    """Daily onsets in an SEIR epidemic, with or without weekdays and extra noise; and the peak."""
+    random = np.random.default_rng(seed)
+    r0, latent, infectious = random.uniform([1.4, 1, 1.5], [3, 4, 5])
+
+    def slopes(_, state):
+        flows = r0 * state[0] * state[2] / infectious, state[1] / latent, state[2] / infectious
+        return -flows[0], flows[0] - flows[1], flows[1] - flows[2]
+
+    states = solve_ivp(
+        slopes, (0, 300), [1, 1e-4, 1e-4], t_eval=range(300), rtol=1e-6, atol=1e-12
+    ).y
+    means = 10 ** random.uniform(3.5, 5.5) * states[1].clip(0) / latent
+    weekdays = np.resize([1.3, 1.2, 1.1, 1, 1, 0.8, 0.6], 300) ** (seed % 2)
+    size = random.choice([10, 50, 1e6])
+    return Cases(
+        random.poisson(means * weekdays * random.gamma(size, 1 / size, 300))
+    ), means.argmax()
+
+
+@pytest.mark.filterwarnings("ignore:.*too few to learn:jaxepi.JaxepiWarning")
+@pytest.mark.parametrize(
+    ("after", "runs"),
+    [(6, 20), *(pytest.param(x, 200, marks=pytest.mark.slow) for x in (-14, -7, 0, 6, 14))],
+)
+def test_it_sees_a_single_wave_turn(after, runs):
+    waves = map(single_wave, range(runs))
+    scores = pd.concat(backtest(x, x.times[max(peak + after, 9)], horizon=14) for x, peak in waves)
+    means = scores.mean(numeric_only=True)
+    print(after, means["coverage_95"], skill := means["log_wis"] / means["baseline_log_wis"])
+    assert means["coverage_95"] > 0.9 and (after < 6 or skill < 0.7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too few to learn:jaxepi.JaxepiWarning")
+@pytest.mark.parametrize("city", ["baltimore", "san_francisco"])
+@pytest.mark.parametrize("horizon", [4, 14])
+def test_it_beats_the_baseline_over_the_days_of_1918(shared_data, city, horizon):
+    cases = jaxepi.read(shared_data / "series" / f"flu_{city}_1918.csv")
+    means = backtest(cases, cases.times[14:-1], horizon=horizon).mean(numeric_only=True)
+    print(city, horizon, skill := means["wis"] / means["baseline_wis"], means["coverage_95"])
+    assert skill < 0.9
 
 
 def test_a_short_series_borrows_from_the_others():

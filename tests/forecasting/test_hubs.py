@@ -1,5 +1,6 @@
-"""Against the published scores of two hubs, with default settings."""
+"""Against the published scores of three hubs, with default settings."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -7,29 +8,56 @@ import jaxepi
 
 pytestmark = pytest.mark.slow
 
+SEASONS = dict(flusight=5720, flu_2024_25=5616, covid_2024_25=7904)
 
-@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
-def test_flusight_from_its_vintages(shared_data):
-    vintages, truth, people, theirs = (
-        pd.read_csv(
-            next((shared_data / "forecast").glob(f"flusight_{name}.*")), dtype=dict(location=str)
-        )
-        for name in ("vintages", "truth", "locations", "scores")
-    )
+
+def season(folder, name, forecaster=None):
+    """The mean scores of a backtest and of the hub's models, over the hub's targets."""
+
+    def table(part):
+        return pd.read_csv(next(folder.glob(f"{part}.*")), dtype=dict(location=str))
 
     def cases(rows):
         return jaxepi.read(rows[["location", "date", "value"]], by="location")
 
-    versions = {date: cases(rows) for date, rows in vintages.groupby("reference_date")}
-    people = people.set_index("location")["population"]
-    ours = jaxepi.backtest(versions, truth=cases(truth), population=people)
-    ours["reference_date"], ours["horizon"] = ours["as_of"].astype(str), ours["horizon"] - 1
+    theirs = table(f"{name}_scores")
+    if name == "flusight":
+        versions = dict(list(table("flusight_vintages").groupby("reference_date")))
+    else:
+        changes = table(f"{name}_changes")
+        versions = {
+            date: changes[changes["reference_date"] <= date].drop_duplicates(
+                ["location", "date"], keep="last"
+            )
+            for date in {*changes["reference_date"], *theirs["reference_date"]}
+        }
+    ours = jaxepi.backtest(
+        {date: cases(rows) for date, rows in versions.items()},
+        sorted(set(theirs["reference_date"])),
+        truth=cases(table(f"{name}_truth")),
+        population=table("flusight_locations").set_index("location")["population"],
+        forecaster=forecaster,
+    )
+    ours["reference_date"] = ours["as_of"].astype(str)
+    ours["horizon"] = (ours["target_end_date"] - ours["as_of"]).dt.days // 7
     both = ours.merge(theirs, on=["reference_date", "location", "horizon"])
-    means = both.mean(numeric_only=True)
-    ratios = means["wis"] / means["wis_baseline"], means["log_wis"] / means["log_wis_baseline"]
-    print(ratios, means)
-    assert len(both) == 5720 and ratios[0] < 0.8 and ratios[1] < 0.72
-    assert abs(means["coverage_50"] - 0.5) < 0.06 and abs(means["coverage_95"] - 0.95) < 0.06
+    assert len(both) == len(theirs) == SEASONS[name]
+    return both.mean(numeric_only=True)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+@pytest.mark.parametrize(("forecaster", "most"), [(None, 0.97), (jaxepi.forecast, 1)])
+def test_three_hub_seasons_from_their_versions(shared_data, forecaster, most):
+    means = pd.DataFrame({x: season(shared_data / "forecast", x, forecaster) for x in SEASONS}).T
+    for score in ("wis", "log_wis"):
+        for model in ("ensemble", "baseline"):
+            means[f"{score}/{model}"] = means[score] / means[f"{score}_{model}"]
+    overall = np.exp(np.log(means["wis/ensemble"]).mean())
+    print(means.filter(regex="/|coverage").round(3).to_string(), overall)
+    assert overall <= most and (means["wis/baseline"][:2] < 0.8).all()
+    assert means["log_wis/baseline"]["flusight"] < 0.72
+    assert (abs(means["coverage_50"] - 0.5) < 0.06).all()
+    assert (abs(means["coverage_95"] - 0.95) < 0.06).all()
 
 
 def test_german_hospitalisations(shared_data):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxepi import Cases, InputError, JaxepiWarning, forecast, nowcast, score
+from jaxepi import Cases, InputError, JaxepiWarning, backtest, forecast, nowcast, score
 from jaxepi.forecasting import nowcasting
 from tests.forecasting.test_nowcast import DATES, TODAY, reported, table_of
 
@@ -153,7 +153,7 @@ def test_a_dip_that_is_restored():
     table.loc[dip, "observation"] //= 2
     versions = dict(list(table.groupby("as_of")))
     lower, median, upper = last(nowcast(versions))
-    assert 400 < lower and upper < 600 and median == pytest.approx(500, abs=5)
+    assert lower > 400 and upper < 600 and median == pytest.approx(500, abs=5)
 
 
 @pytest.mark.parametrize("lacking", [[], [18]])
@@ -215,6 +215,16 @@ def test_a_forecast_from_a_nowcast_carries_its_uncertainty():
     ours, sure, whole = (forecast(x, 3).draws.sum(1) for x in (now, means, cells.sum(1)))
     assert ours.std() > 1.1 * sure.std() and np.median(ours) == pytest.approx(np.median(sure), 0.05)
     assert np.quantile(ours, 0.025) < np.median(whole) < np.quantile(ours, 0.975)
+
+
+@pytest.mark.parametrize("lag", [0, 3])
+def test_a_backtest_of_versions_starts_from_their_nowcast(lag):
+    versions = {day + lag * DAY: rows for day, rows in snapshots().groupby("as_of")}
+    assert nowcast(versions).times[-1] == WEEKS[-1]
+    dates = list(versions)[4:7]
+    ours, plain = (backtest(versions, dates, horizon=1, forecaster=x) for x in (None, forecast))
+    assert (ours["target_end_date"] == WEEKS[15:18]).all() and (ours["observed"] == 500).all()
+    assert ours["underprediction"].sum() < plain["underprediction"].sum() / 2
 
 
 def test_a_nowcast_of_sums_is_scored_against_sums_or_days():
