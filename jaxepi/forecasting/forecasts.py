@@ -274,7 +274,7 @@ def _design(
     if years := int(len(times) * spacing / _YEAR):
         lags = np.round(np.arange(1, years + 1) * _YEAR / spacing).astype(int)
         level, at = past.level.mean(0), times - lags[:, None]
-        changes = level[np.clip(at + step, 0, times[-1])] - level[at.clip(0)]
+        changes = level[np.clip(at + step, 0, times)] - level[at.clip(0)]
         guess += _REPEATED * np.sum(changes * (at >= 0), 0) / (np.sum(at >= 0, 0) + 1)
         now, then = (np.exp(2j * np.pi * (times + x) * spacing / _YEAR) for x in (0, step))
         change = (then - now) / blocks / 2

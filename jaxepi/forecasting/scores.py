@@ -81,11 +81,12 @@ class _Truth(NamedTuple):
         return np.where((groups >= 0) & (columns >= 0), sums[groups, columns], np.nan)
 
     def matched(self, rows: pd.DataFrame, periods: list[float], like: pd.DataFrame) -> pd.DataFrame:
-        """The rows with `observed`, over the first period that best fits the values in `like`."""
+        """The rows with `observed`, over the first period unless another fits `like` far better."""
 
         def distance(period: float) -> float:
             logs = np.log1p(np.maximum([self.over(period, like), like["value"]], 0))
-            return np.nan_to_num(pd.Series(abs(logs[0] - logs[1])).mean(), nan=np.inf)
+            mean = float(np.nan_to_num(pd.Series(abs(logs[0] - logs[1])).mean(), nan=np.inf))
+            return mean if period == periods[0] else 4 * mean
 
         period = min(periods, key=distance) if len(set(periods)) > 1 else periods[0]
         if period == np.inf and not self.given.cumulative:
@@ -242,7 +243,9 @@ def _hub_rows(
     frame = pd.DataFrame(rows).astype(dict(horizon=int))
     name = words.folded(table.texts("target")[0]) if table.has("target") else ""
     periods = [_period_of(frame, name) or truth.given.spacing]
-    if not re.search(r"\b(inc|incid\w+|new)\b", name):  # They may be a prevalence, or totals.
+    if re.search(r"\b(cum|cumul\w+)\b", name):
+        periods = [np.inf]
+    elif not re.search(r"\b(inc|incid\w+|new)\b", name):  # They may be a prevalence, or totals.
         totals = truth.given.cumulative or words.says(words.CUMULATIVE, name) or "total" in name
         periods += [truth.given.spacing, *[np.inf] * totals]
     return truth.matched(frame, periods, frame)

@@ -100,6 +100,12 @@ def test_totals_are_scored_against_totals():
         score(rows, DAILY)
 
 
+def test_a_poor_forecast_is_not_scored_against_what_suits_it():
+    week = hub(np.arange(9, 16), horizon=1, reference_date="2023-12-30")
+    assert score(week, DAILY)["observed"][0] == DAILY.counts[30:37].sum()
+    assert score(hub(target="wk cum death"), TOTALS)["observed"][0] == DAILY.counts[:37].sum()
+
+
 def test_days_are_not_scored_against_weeks():
     weeks = Cases([40, 41], ["2023-12-30", "2024-01-06"])
     with pytest.raises(InputError, match="do not add up to"):
