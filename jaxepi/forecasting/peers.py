@@ -36,7 +36,7 @@ def pauses(
     for start in np.flatnonzero(counts <= share * usual * decline):
         if start > end:
             now = usual * decline[start]
-            end = start + np.argmin(np.append(counts <= share * now, False)[start:])
+            end = int(start + np.argmin(np.append(counts <= share * now, False)[start:]))
             run = slice(start, end)
             if end - start <= max(3 * period - 1, 3) and (now - counts)[run].sum() >= fewest:
                 yield run, now

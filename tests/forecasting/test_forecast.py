@@ -59,7 +59,8 @@ def single_wave(seed):
     ), means.argmax()
 
 
-@pytest.mark.filterwarnings("ignore:.*too few to learn:jaxepi.JaxepiWarning")
+# These histories are short, and 5 of the 1,000 end in a fall that is steep enough for a warning.
+@pytest.mark.filterwarnings("ignore:.*(too few to learn|under a quarter):jaxepi.JaxepiWarning")
 @pytest.mark.parametrize(
     ("after", "runs"),
     [(6, 20), *(pytest.param(x, 200, marks=pytest.mark.slow) for x in (-14, -7, 0, 6, 14))],
@@ -69,7 +70,7 @@ def test_it_sees_a_single_wave_turn(after, runs):
     scores = pd.concat(backtest(x, x.times[max(peak + after, 9)], horizon=14) for x, peak in waves)
     means = scores.mean(numeric_only=True)
     print(after, means["coverage_95"], skill := means["log_wis"] / means["baseline_log_wis"])
-    assert means["coverage_95"] > 0.9 and (after < 6 or skill < 0.7)
+    assert means["coverage_95"] > 0.9 and skill < (0.7 if after > 0 else 1)
 
 
 @pytest.mark.slow
