@@ -7,6 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro.distributions import LogNormal
+from scipy.integrate import solve_ivp
 
 import jaxepi
 from jaxepi import Cases, InputError, JaxepiWarning, backtest, forecast, score
@@ -36,6 +37,51 @@ def test_it_covers_and_beats_the_baseline(groups, week, runs):
     means = pd.concat(scores).mean(numeric_only=True)
     assert 0.42 < means["coverage_50"] < 0.62 and 0.9 < means["coverage_95"] < 0.995
     assert means["log_wis"] < 0.8 * means["baseline_log_wis"]
+
+
+def single_wave(seed):
+    """Daily onsets in an SEIR epidemic, with or without weekdays and extra noise; and the peak."""
+    random = np.random.default_rng(seed)
+    r0, latent, infectious = random.uniform([1.4, 1, 1.5], [3, 4, 5])
+
+    def slopes(_, state):
+        flows = r0 * state[0] * state[2] / infectious, state[1] / latent, state[2] / infectious
+        return -flows[0], flows[0] - flows[1], flows[1] - flows[2]
+
+    states = solve_ivp(
+        slopes, (0, 300), [1, 1e-4, 1e-4], t_eval=range(300), rtol=1e-6, atol=1e-12
+    ).y
+    means = 10 ** random.uniform(3.5, 5.5) * states[1].clip(0) / latent
+    weekdays = np.resize([1.3, 1.2, 1.1, 1, 1, 0.8, 0.6], 300) ** (seed % 2)
+    size = random.choice([10, 50, 1e6])
+    return Cases(
+        random.poisson(means * weekdays * random.gamma(size, 1 / size, 300))
+    ), means.argmax()
+
+
+# These histories are short, and 5 of the 1,000 end in a fall that is steep enough for a warning.
+@pytest.mark.filterwarnings("ignore:.*(too few to learn|under a quarter):jaxepi.JaxepiWarning")
+@pytest.mark.parametrize(
+    ("after", "runs"),
+    [(6, 20), *(pytest.param(x, 200, marks=pytest.mark.slow) for x in (-14, -7, 0, 6, 14))],
+)
+def test_it_sees_a_single_wave_turn(after, runs):
+    waves = map(single_wave, range(runs))
+    scores = pd.concat(backtest(x, x.times[max(peak + after, 9)], horizon=14) for x, peak in waves)
+    means = scores.mean(numeric_only=True)
+    print(after, means["coverage_95"], skill := means["log_wis"] / means["baseline_log_wis"])
+    assert means["coverage_95"] > 0.9 and skill < (0.7 if after > 0 else 1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too few to learn:jaxepi.JaxepiWarning")
+@pytest.mark.parametrize("city", ["baltimore", "san_francisco"])
+@pytest.mark.parametrize("horizon", [4, 14])
+def test_it_beats_the_baseline_over_the_days_of_1918(shared_data, city, horizon):
+    cases = jaxepi.read(shared_data / "series" / f"flu_{city}_1918.csv")
+    means = backtest(cases, cases.times[14:-1], horizon=horizon).mean(numeric_only=True)
+    print(city, horizon, skill := means["wis"] / means["baseline_wis"], means["coverage_95"])
+    assert skill < 0.9
 
 
 def test_a_short_series_borrows_from_the_others():
@@ -95,6 +141,28 @@ def test_a_backtest_takes_each_version_as_it_was():
     pd.testing.assert_series_equal(found["wis"], score(forecast(early), CASES)["wis"])
 
 
+def test_a_backtest_of_totals_scores_their_new_counts():
+    counts = CASES.counts[0].copy()
+    counts[0] = 5  # A large first total would be taken to hold earlier cases.
+    totals, dates = Cases(counts.cumsum(), WEEKS), WEEKS[[40, 50]]
+    wanted = backtest(new := Cases(counts, WEEKS), dates)
+    for truth in (None, totals, new):
+        pd.testing.assert_frame_equal(backtest(totals, dates, truth=truth, cumulative=True), wanted)
+
+
+def test_weeks_dated_by_their_sundays_go_to_a_hub_by_their_saturdays():
+    sundays = Cases(CASES.counts[0], WEEKS - pd.Timedelta(days=6), dated_by="first")
+    ahead = forecast(sundays.between(end=WEEKS[59]), 2)
+    table = ahead.to_hub([0.5], reference_date=WEEKS[60])
+    assert table["horizon"].tolist() == [0, 1] and (table["target_end_date"] == WEEKS[60:62]).all()
+    assert (ahead.to_hub()["reference_date"] == WEEKS[59]).all()
+    with pytest.raises(InputError, match="whole number of steps of 7 days"):
+        ahead.to_hub(reference_date=WEEKS[60] - pd.Timedelta(days=3))
+    days = Cases(sundays.counts.repeat(7) / 7, pd.date_range(end=WEEKS[-1], periods=490))
+    for truth in (sundays, Cases(sundays.counts, sundays.times), CASES["0"], days):
+        np.testing.assert_allclose(score(ahead, truth)["observed"], sundays.counts[60:62])
+
+
 def test_the_result_has_its_shapes_and_its_hub_file(tmp_path):
     found = forecast(CASES, horizon=3, population=np.full(8, 1e6))
     assert found.quantiles([0.1, 0.9]).shape == (8, 3, 2) and found["2"].quantiles().shape == (
@@ -125,7 +193,7 @@ def test_the_baseline_is_flat_with_the_past_changes_as_its_spread():
 
 def test_bad_regions_get_honest_answers_and_spoil_no_other():
     counts = np.vstack([CASES.counts, np.tile(CASES.counts[:1], (5, 1))])
-    counts[8], counts[9], counts[10, -1], counts[11, -1], counts[12, 60] = 0, np.nan, np.nan, 0, -5
+    counts[8], counts[9], counts[10, -1], counts[11, -1], counts[12, 60] = 0, np.nan, np.nan, 9, -5
     counts[11, :-1] += 100
     counts[12, 40] = 1e7
     with pytest.warns(JaxepiWarning) as said:
@@ -184,3 +252,14 @@ def test_models_forecast_into_the_same_result(kind):
         type(found) is jaxepi.Forecast and found.times.tolist() == [5, 6, 7] and found.plot().axes
     )
     np.testing.assert_array_equal(found.draws, estimate.predict(ahead=3)["I"][:, 4:])
+
+
+@pytest.mark.medium
+def test_a_models_forecast_of_totals_is_scored_against_totals():
+    totals = Cases([7, 16, 27, 43, 64, 92], np.arange(1, 7), cumulative=True)
+    seen = jaxepi.Observed(totals.between(end=4), cumulative="infection", noise=jaxepi.Poisson())
+    parameters = dict(beta=jaxepi.Free(1), gamma=0.3)
+    ahead = jaxepi.fit(jaxepi.sir(), parameters, dict(S=990, I=10), seen, start=0).forecast(2)
+    assert score(ahead, totals)["observed"].tolist() == [64, 92]
+    with pytest.raises(InputError, match="running totals"):
+        score(ahead, totals.incidence())
