@@ -34,7 +34,7 @@ docs: .venv/.docs
 bench: $(NEWEST)/.dev .venv-pypomp/bin/python
 	$(NEWEST)/bin/python -m pip install --quiet -e '.[bench]'
 	for script in core gradients compiling patches surveillance ages filters stochastic kikwit r0 rt reading; do $(NEWEST)/bin/python examples/benchmarks/$$script.py || exit; done
-	$(NEWEST)/bin/python examples/benchmarks/particles.py --data=../shared/data/measles --pypomp=.venv-pypomp/bin/python
+	$(NEWEST)/bin/python examples/benchmarks/particles.py --data=$(JAXEPI_TEST_DATA)/measles --pypomp=.venv-pypomp/bin/python
 
 # Any Python with jaxepi and JAX's build for the GPU will do: make bench-gpu GPU_PYTHON=python
 bench-gpu: $(if $(GPU_PYTHON),,.venv/.core)

@@ -26,11 +26,10 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared_data():
     """Real data and reference answers, which are not part of the repository."""
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.is_dir():
+    if not (folder := os.environ.get("JAXEPI_TEST_DATA")) or not Path(folder).is_dir():
         stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        stop("The reference data folder ../shared/data is absent.")
-    return folder
+        stop("JAXEPI_TEST_DATA names no folder of reference data. See CONTRIBUTING.md.")
+    return Path(folder).resolve()
 
 
 @pytest.fixture

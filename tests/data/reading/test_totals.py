@@ -126,6 +126,12 @@ def test_each_count_is_from_its_last_version():
     np.testing.assert_array_equal(summed(frame, by="code", sum_rows=False).counts, 10 * PARTS[:2])
 
 
+def test_the_date_of_a_version_is_not_taken_for_the_time():
+    rows = "2024-03-20,2024-03-16,450\n2024-03-27,2024-03-16,500\n2024-03-27,2024-03-23,410\n"
+    cases = jaxepi.read(io.StringIO("as_of,target_end_date,observation\n" + rows))
+    assert cases.counts.tolist() == [500, 410]
+
+
 def test_versions_under_another_name_are_refused_and_late_reports_are_added():
     with pytest.raises(InputError, match="'reported' seem to be versions"):
         summed(versions("reported", [80, 100, 100]))

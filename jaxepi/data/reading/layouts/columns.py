@@ -89,6 +89,7 @@ def _time_column(table: Table, free: list[int], options: ReadOptions) -> int | N
         found = [column for column in uncounted if test(column)]
         if len(table.columns) == 1 and found and kinds[found[0]] == Kind.NUMBER and not dates:
             return None
+        found = [c for c in found if not says(words.VERSION, table.names[c])] or found
         if len(found) > 1:
             return _one_of(table, found, options)
         if found:
