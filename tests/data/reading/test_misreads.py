@@ -268,7 +268,7 @@ def test_months_may_have_more_footnotes_than_rows():
     assert (cases.counts.tolist(), cases.times[2]) == ([5, 12, 31], np.datetime64("2024-03-01"))
 
 
-@pytest.mark.parametrize("twin", ["North.", "Ｎｏｒｔｈ"])
+@pytest.mark.parametrize("twin", ["North.", "Nor th", "Ｎｏｒｔｈ"])
 def test_names_that_hardly_differ_are_pointed_out(twin):
     with pytest.warns(JaxepiWarning, match="are two groups"):
         cases = read(long({"North": REGIONS[0], twin: REGIONS[1]}), by="region")

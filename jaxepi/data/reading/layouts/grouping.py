@@ -173,7 +173,8 @@ def _groups(table: Table, rows: np.ndarray, by: int | None) -> tuple[np.ndarray,
 def check_names_differ(names: list[str], options: ReadOptions) -> None:
     spelt: dict[str, str] = {}
     for name in names:
-        twin = spelt.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip(".。"), name)
+        plain = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+        twin = spelt.setdefault(plain.rstrip(".。"), name)
         if twin != name:
             options.caution(
                 f"{quoted(twin)} and {quoted(name)} are two groups, though their names hardly "
