@@ -161,7 +161,7 @@ def test_an_unknown_is_shared_only_if_a_flag_says_so_with_or_without_bayes(cli, 
     )
     pd.concat(rows).to_csv(path := tmp_path / "regions.csv", index=False)
     options = "--observe infection --set gamma=0.25 --initial S=999950 --initial I=50 --start 0"
-    options += " --by region --noise poisson --free beta --share reporting --json"
+    options += " --no-cumulative --by region --noise poisson --free beta --share reporting --json"
     groups = cli("fit sir", path, options).json()["groups"]
     fitted = {f"{n}[{g}]": x for g in "ab" for n, x in values(groups[g]).items()}
     drawn = values(cli("fit sir", path, options, "--bayes --sampler laplace").json())
