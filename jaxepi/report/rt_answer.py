@@ -1,5 +1,6 @@
 """An estimate of Rt in plain words, for the terminal, JSON and the report."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -55,9 +56,15 @@ def _estimates(row: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 def _sentence(estimate: "RtEstimate", row: Mapping[str, Any]) -> str:
     from jaxepi.data.calendar import label
 
-    if not estimate._usable.any():
+    if not estimate.reliable.any():
         return "These counts give no reliable estimate of Rt."
-    time = estimate.times[estimate._usable][-1]
+    time = estimate.times[estimate.reliable][-1]
+    when = f"{'day ' * ('time' in row)}{label(time)}"
+    if math.isnan(row["value"]):
+        return (
+            f"There is no current estimate of Rt. The last reliable one is for {when}, and the "
+            f"last time is marked '{row['note']}'."
+        )
     if row["lower"] > 1:
         verdict = "above 1: the outbreak was growing"
     elif row["upper"] < 1:
@@ -66,8 +73,7 @@ def _sentence(estimate: "RtEstimate", row: Mapping[str, Any]) -> str:
         verdict = "and the counts do not settle whether the outbreak was growing"
     remarks = [
         f"Rt was {row['value']:.2f} ({100 * estimate.settings['level']:g}% interval "
-        f"{row['lower']:.2f} to {row['upper']:.2f}) on {'day ' * ('time' in row)}{label(time)}, "
-        f"{verdict}."
+        f"{row['lower']:.2f} to {row['upper']:.2f}) on {when}, {verdict}."
     ]
     if "doubling_time" in row and not row["lower"] <= 1 <= row["upper"]:
         verb = "doubled" if row["doubling_time"] > 0 else "halved"
@@ -86,7 +92,7 @@ def _batch_sentence(latest: "pd.DataFrame", settings: Mapping[str, Any]) -> str:
         f"At each group's latest reliable estimate, the {100 * settings['level']:g}% interval of "
         f"Rt lies above 1 in {above:,} of {len(latest):,}, below 1 in {below:,}, and on both "
         f"sides in {len(latest) - above - below - none:,}."
-    ) + (f" There is no such estimate for {none:,}." if none else "")
+    ) + (f" There is no current estimate for {none:,}." if none else "")
 
 
 def _assumptions(settings: Mapping[str, Any], spacing: float) -> list[str]:
@@ -111,8 +117,11 @@ def _assumptions(settings: Mapping[str, Any], spacing: float) -> list[str]:
     if settings["method"] == "cori":
         own = (
             f"The prior on Rt is a gamma with mean {settings['prior_mean']:g} and sd "
-            f"{settings['prior_sd']:g}. The interval assumes Poisson counts, so it is too narrow "
-            "where reporting is erratic."
+            f"{settings['prior_sd']:g}. The interval "
+        ) + (
+            "allows for the scatter that the counts show."
+            if settings.get("overdispersion")
+            else "assumes Poisson counts, so it is too narrow where reporting is erratic."
         )
     else:
         own = (
@@ -157,7 +166,9 @@ def _kernel_assumptions(settings: Mapping[str, Any]) -> list[str]:
         if settings["one_sided"]
         else "Each estimate uses later days too, so new data will revise those marked "
         "'provisional'.",
-        "The interval covers the noise in the daily counts, but not the blur from smoothing.",
+        "The bandwidth is chosen from the data, and the interval allows for its blur."
+        if settings["bandwidth"] == "auto"
+        else "The interval covers the noise in the daily counts, but not the blur from smoothing.",
     ]
 
 

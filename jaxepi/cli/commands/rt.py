@@ -43,7 +43,7 @@ class RenewalOptions:
     window: Annotated[
         list[str] | None,
         described(
-            "The rows over which Rt is constant; a week's worth by default. Or, repeated, a "
+            "Cori: the rows over which Rt is constant; a week's worth by default. Or, repeated, a "
             "window's first and last date.",
             "ROWS|FIRST:LAST",
         ),
@@ -58,10 +58,14 @@ class RenewalOptions:
     weekday: Annotated[
         bool | None, described("Renewal: weekday effects. By default, given three weeks of days.")
     ] = None
-    prior_mean: Annotated[float, described("The mean of the prior on Rt (cori).")] = 5.0
-    prior_sd: Annotated[float, described("Its standard deviation.")] = 5.0
+    prior_mean: Annotated[float | None, described("Cori: the prior's mean; 5 by default.")] = None
+    prior_sd: Annotated[float | None, described("Cori: the prior's sd; 5 by default.")] = None
+    overdispersion: Annotated[
+        bool | None,
+        described("Cori: allow for the counts' scatter, the default, or give EpiEstim's numbers."),
+    ] = None
 
-    def arguments(self, cases: "Cases", method: str) -> dict[str, Any]:
+    def arguments(self, cases: "Cases", method: str | None) -> dict[str, Any]:
         interval = self._serial_interval()
         if interval is None and cases.serial_interval is None and method != "kernel":
             raise InputError(
@@ -69,6 +73,7 @@ class RenewalOptions:
                 "probabilities with --si."
             )
         as_typed = dict(weekday=self.weekday, prior_mean=self.prior_mean, prior_sd=self.prior_sd)
+        as_typed |= dict(overdispersion=self.overdispersion)
         return dict(serial_interval=interval, window=self._window(), delay=self._delay()) | as_typed
 
     def _serial_interval(self) -> dict[str, Any] | None:
@@ -125,7 +130,12 @@ class KernelOptions:
     recovery_delay: Annotated[int, described("Kernel: days until a case recovers or dies.")] = 14
     min_cases: Annotated[float, described("Kernel: use the days from this total on.")] = 50
     bandwidth: Annotated[
-        float | None, described("Kernel: its sd in days. By default, days ** 0.4.")
+        str | None,
+        described(
+            "Kernel: its sd in days. By default it is chosen from the data; published is "
+            "days ** 0.4.",
+            "DAYS|auto|published",
+        ),
     ] = None
     one_sided: Annotated[
         bool, typer.Option("--one-sided", help="Kernel: use no later day for any estimate.")
@@ -150,8 +160,12 @@ class KernelOptions:
 def rt(
     source: FileOptions,
     method: Annotated[
-        str, described("The estimator.", "cori|renewal|wallinga-teunis|kernel")
-    ] = "cori",
+        str | None,
+        described(
+            "The estimator. By default renewal, or cori given one of its options.",
+            "renewal|cori|wallinga-teunis|kernel",
+        ),
+    ] = None,
     *,
     renewal: RenewalOptions,
     kernel: KernelOptions,
@@ -169,7 +183,7 @@ def rt(
     """Estimate Rt over time, for one series or for every group at once."""
     from jaxepi.reproduction.rt.estimate import METHODS, estimate_rt
 
-    check_names("method", [method], METHODS)
+    check_names("method", [method or "renewal"], METHODS)
     columns = dict(imported=renewal.imported, deaths=kernel.deaths, recovered=kernel.recovered)
     named = {name: column for name, column in columns.items() if column}
     with recorded_warnings() as cautions:
@@ -179,6 +193,12 @@ def rt(
         raise InputError(f"--column and --{same[0]} are the same column. Give each its own.")
     options: dict[str, Any] = renewal.arguments(cases, method) | vars(kernel) | companions
     options["population"] = population_from(kernel.population, source, cases)
+    if (days := as_number(kernel.bandwidth or "")) is not None:
+        options["bandwidth"] = days
+    if method in (None, "renewal"):  # It keeps the compiled program for the next run.
+        from jaxepi.runtime.configure import configure
+
+        configure()
     estimate = estimate_rt(cases, method=method, revisions=revisions, level=level, **options)
     answer = rt_answer(estimate, every_row=output.json)
     return replace(

@@ -1,121 +1,139 @@
 """Laplace's approximation for a hidden series, at a cost linear in its length.
 
-Each term touches only nearby times, and a few unknowns that all times share. So the curvature is a
-band with a border, where `mode.py` would hold it whole.
+Each term touches only nearby times, and a few unknowns that all times share. So the Fisher
+information is a band with a border, where `mode.py` would hold it whole.
 """
 
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import lapack
 
-_CLOSE = 0.01  # A gain in log density that is not worth a step.
-_MOST_STEPS, _MOST_HALVINGS, _MOST_ROUNDS = 60, 12, 15
+from jaxepi.inference.problem.base import Local
+
+_CLOSE = 0.1  # A gain in log density so small that the quadratic model can be trusted with it.
+_MOST_STEPS, _MOST_HALVINGS, _MOST_ROUNDS = 100, 12, 15
+_REACH, _FURTHEST = 1.6, 1.2  # Of the outer points, in sds and in the log of a scale.
 
 
 class Banded:
-    """The normal law whose precision is JᵀJ. The last `border` unknowns may meet any other."""
+    """A normal distribution about zero, by its precision.
 
-    def __init__(self, slopes: Any, border: int) -> None:
-        whole, self.size = (slopes.T @ slopes).tocoo(), slopes.shape[1] - border
-        rows, columns, values = whole.row, whole.col, whole.data
-        inner, outer = (rows <= columns) & (columns < self.size), columns >= self.size
-        lags = columns[inner] - rows[inner]
-        band, edge = np.zeros((lags.max() + 1, self.size)), np.zeros((slopes.shape[1], border))
-        band[-1 - lags, columns[inner]] = values[inner]
-        edge[rows[outer], columns[outer] - self.size] = values[outer]
-        band[-1] *= 1 + 1e-13
-        self.root = linalg.cholesky_banded(band)
-        self.carry = self._within(edge[: self.size]) if border else edge
-        self.corner = np.linalg.cholesky(edge[self.size :] - edge[: self.size].T @ self.carry)
-
-    def log_determinant(self) -> float:
-        return 2 * (np.log(self.root[-1]).sum() + np.log(np.diag(self.corner)).sum())
-
-    def solve(self, pulls: np.ndarray) -> np.ndarray:
-        own, common = np.split(pulls, [self.size])
-        common = np.linalg.solve(self.corner @ self.corner.T, common - self.carry.T @ own)
-        return np.concatenate([self._within(own) - self.carry @ common, common])
-
-    def draws(self, normals: np.ndarray) -> np.ndarray:
-        """About zero, from independent normals of shape `(unknown, draw)`."""
-        own, common = np.split(normals, [self.size])
-        common = np.linalg.solve(self.corner.T, common)
-        own = linalg.lapack.dtbtrs(self.root, own)[0]
-        return np.concatenate([own - self.carry @ common, common])
-
-    def _within(self, pulls: np.ndarray) -> np.ndarray:
-        return linalg.cho_solve_banded((self.root, False), pulls)
-
-
-class Squares(NamedTuple):
-    """Minus a log density near one position.
-
-    `linear()` gives its terms' standardised misses m and sparse slopes J, so that its gradient is
-    Jᵀm and its information JᵀJ.
+    Args:
+        band: Entry `[i, d]` joins unknown i to unknown i + d.
+        border: The columns of the last few unknowns, which may meet any other.
     """
 
-    loss: float
-    linear: Callable[[], tuple[np.ndarray, sparse.csr_array]]
+    def __init__(self, band: np.ndarray, border: np.ndarray) -> None:
+        self.size = len(band)
+        self.root, failed = lapack.dpbtrf(band.T, lower=True)
+        self.edge = self._divided(border[: self.size])
+        corner, also = lapack.dpotrf(border[self.size :] - self.edge.T @ self.edge, lower=True)
+        if failed or also:
+            raise np.linalg.LinAlgError("The precision is not positive definite.")
+        self.inverse_corner = lapack.dtrtri(corner, lower=True)[0]
+
+    def log_determinant(self) -> float:
+        return 2 * (np.log(self.root[0]).sum() - np.log(self.inverse_corner.diagonal()).sum())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        own = self._divided(right[: self.size])
+        common = self.inverse_corner @ (right[self.size :] - self.edge.T @ own)
+        common = self.inverse_corner.T @ common
+        return np.concatenate([self._divided(own - self.edge @ common, "T"), common])
+
+    def variances(self) -> np.ndarray:
+        """Of the unknowns in the band, by Takahashi's recursion over blocks."""
+        width = len(self.root)
+        count = -(-self.size // width)
+        columns = np.zeros((count * width, 2 * width))
+        columns[: self.size, :width], columns[self.size :, 0] = self.root.T, 1
+        rows = np.arange(self.size - width, self.size)[:, None]
+        columns[rows[:, 0], :width] *= rows + np.arange(width) < self.size
+        # Shifting each column down to its place gives the root's blocks, transposed.
+        block, step = columns.strides[0] * width, columns.itemsize
+        shape, strides = (count, width, 2 * width), (block, columns.strides[0] - step, step)
+        covariance, parts = np.zeros((width, width)), []
+        for pair in as_strided(columns, shape, strides)[::-1]:
+            inverse = lapack.dtrtri(pair[:, :width])[0]
+            carried = inverse @ pair[:, width:]
+            covariance = inverse @ inverse.T + carried @ covariance @ carried.T
+            parts.append(covariance.diagonal())
+        shared = self._divided(self.edge @ self.inverse_corner.T, "T")
+        return np.concatenate(parts[::-1])[: self.size] + (shared**2).sum(1)
+
+    def _divided(self, right: np.ndarray, transposed: str = "N") -> np.ndarray:
+        return lapack.dtbtrs(self.root, right, "L", transposed)[0]
 
 
-class Top(NamedTuple):
-    """The mode under some spreads, and the log of their marginal density."""
+class Conditional(NamedTuple):
+    """The mode under some log scales, and their log marginal density."""
 
-    spreads: np.ndarray
+    log_scales: np.ndarray
     position: np.ndarray
     normal: Banded
     evidence: float
     converged: bool
 
 
-Terms = Callable[[np.ndarray, np.ndarray], Squares]
-"""Of a position, and of the logarithms of the spreads."""
+Terms = Callable[[np.ndarray, np.ndarray], Local]
+"""Of a position and the log scales. The curvature is the arguments of `Banded`."""
 
 
-def top_of(terms: Terms, position: np.ndarray, spreads: np.ndarray, border: int) -> Top:
+def conditional_mode(
+    terms: Terms, position: np.ndarray, log_scales: np.ndarray, tolerance: float = _CLOSE
+) -> Conditional:
     """By Fisher's scoring."""
-    here = terms(position, spreads)
+    here = terms(position, log_scales)
     for _ in range(_MOST_STEPS):
-        misses, slopes = here.linear()
-        normal, gradient = Banded(slopes, border), slopes.T @ misses
-        move = -normal.solve(gradient)
-        if (gain := -(move @ gradient) / 2) < _CLOSE:
-            break
+        normal = Banded(*here.curvature)
+        move = -normal.solve(here.gradient)
+        gain = -(move @ here.gradient) / 2
         move /= max(abs(move).max() / 3, 1)
+        if gain < tolerance:
+            position = position + move
+            break
         for _ in range(_MOST_HALVINGS):
-            if (there := terms(position + move, spreads)).loss < here.loss - gain / 1e4:
+            if (there := terms(position + move, log_scales)).loss < here.loss - gain / 1e4:
                 break
             move /= 2
         else:
             break
         position, here = position + move, there
-    evidence = min(gain, _CLOSE) - here.loss - normal.log_determinant() / 2
-    return Top(spreads, position, normal, evidence, gain < 1)
+    evidence = min(gain, tolerance) - here.loss - normal.log_determinant() / 2
+    return Conditional(log_scales, position, normal, evidence, gain < 1)
 
 
-def mixture_of(terms: Terms, first: Top, border: int) -> tuple[list[Top], np.ndarray]:
-    """Modes on a grid of spreads about the likeliest, and their weights (Rue et al. 2009)."""
-    centre, size = first, len(first.spreads)
-    steps = np.full(size, 0.4)
+def mixture_of(
+    terms: Terms, position: np.ndarray, log_scales: np.ndarray
+) -> tuple[list[Conditional], np.ndarray]:
+    """Modes at the likeliest scales and on either side of each, and their weights.
 
-    def beside(offset: Any) -> Top:
-        return top_of(terms, centre.position, centre.spreads + offset, border)
-
+    That is the star of a central composite design (Rue, Martino & Chopin 2009).
+    """
+    centre, steps = conditional_mode(terms, position, log_scales), np.full(len(log_scales), 0.4)
     for _ in range(_MOST_ROUNDS):
-        sides = [[beside(sign * step) for step in np.diag(steps)] for sign in (-1, 1)]
-        low, high = np.array([[top.evidence - centre.evidence for top in x] for x in sides])
-        bend = np.maximum(-(low + high) / steps**2, 0.5)
-        move, wanted = np.clip((high - low) / (2 * steps * bend), -1.5, 1.5), 1.5 / bend**0.5
-        if (abs(move) < wanted / 3).all() and (steps < 1.6 * wanted).all():
+        sides = []
+        for step in np.diag(steps):
+            sides.append(low := conditional_mode(terms, centre.position, centre.log_scales - step))
+            mirrored = 2 * centre.position - low.position
+            sides.append(conditional_mode(terms, mirrored, centre.log_scales + step))
+        lows, highs = np.reshape([x.evidence - centre.evidence for x in sides], (-1, 2)).T
+        bend = np.maximum(-(lows + highs) / steps**2, 0.5)
+        move = np.clip((highs - lows) / (2 * steps * bend), -1.5, 1.5)
+        wanted = np.minimum(_REACH / bend**0.5, _FURTHEST)
+        spaced = (abs(np.log(steps / wanted)) < 0.4).all()
+        if spaced and (abs(move) < wanted / 3).all():
             break
-        best = max([centre, beside(move), *sides[0], *sides[1]], key=lambda top: top.evidence)
-        if best is centre and (steps < 1.6 * wanted).all():
+        moved = conditional_mode(terms, centre.position, centre.log_scales + move)
+        best = max([centre, moved, *sides], key=lambda x: x.evidence)
+        if best is centre and spaced:
             break
-        centre, steps = best, np.minimum(wanted, 1.2)
-    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=size))) * np.minimum(wanted, 1.2)
-    tops = [beside(offset) if offset.any() else centre for offset in offsets]
-    weights = np.exp((logs := np.array([top.evidence for top in tops])) - logs.max())
-    return tops, weights / weights.sum()
+        centre, steps = best, wanted
+    logs = np.column_stack([lows, highs, 0 * lows])
+    along = np.exp(logs - logs.max(1, keepdims=True))
+    outer = (along / along.sum(1, keepdims=True))[:, :2].ravel()
+    weights = np.append(max(1 - outer.sum(), 0.1), outer)
+    return [centre, *sides], weights / weights.sum()

@@ -11,6 +11,7 @@ from jaxepi.errors import listed
 
 MANY_AT_THE_START = 10  # A first count this large suggests that earlier cases were cut off.
 _WIDE = 0.3  # The coefficient of variation that Cori et al. (2013) ask of an estimate.
+_STALE_DAYS = 14
 
 
 class Note(IntEnum):
@@ -83,8 +84,23 @@ def is_estimated(notes: np.ndarray) -> np.ndarray:
 
 
 def is_usable(notes: np.ndarray) -> np.ndarray:
-    """Where the estimate speaks of transmission, not of the prior or of the series' end."""
-    return notes < int(Note.CENSORED)
+    """Where the estimate speaks of transmission, not of the prior or of the series' ends."""
+    return (notes < int(Note.CENSORED)) & (notes != int(Note.UNSEEN_PAST))
+
+
+def last_usable(notes: np.ndarray) -> np.ndarray:
+    """For each series; its last row if none is."""
+    return notes.shape[1] - 1 - is_usable(notes)[:, ::-1].argmax(-1)
+
+
+def is_stale(notes: np.ndarray, spacing: float) -> np.ndarray:
+    """For each series, whether it has no usable estimate, or none for its last two weeks.
+
+    The rows at the end that a method can never estimate are not counted.
+    """
+    later = np.arange(notes.shape[1]) > last_usable(notes)[:, None]
+    later &= ~np.isin(notes, [Note.LITTLE_DATA, Note.CENSORED, Note.FORECAST, Note.NO_WINDOW])
+    return ~is_usable(notes).any(-1) | (later.sum(-1) > max(_STALE_DAYS / spacing, 1))
 
 
 def is_wide(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -136,13 +152,14 @@ def cautions(
             marked &= spans(arrays["cases"])
         if note is Note.PRIOR and settings["method"] == "renewal":
             caution = caution.removesuffix(" A longer `window` may help.")
+            marked &= is_stale(notes, 1)[:, None]  # Elsewhere its wide interval says as much.
         if marked.any():
             messages.append(caution.format(where=where(marked, times, groups)))
     if "overdispersed" in arrays and (rows := np.flatnonzero(arrays["overdispersed"]).tolist()):
         place = f" in {listed([groups[row] for row in rows])}" if groups else ""
         messages.append(
             f"Intervals may not cover, since the counts{place} scatter more than the Poisson "
-            "counts that Cori's method assumes. Use the method 'renewal'."
+            "counts that `overdispersion=False` assumes. Leave that out."
         )
     if "nu" in arrays and (negative := arrays["nu"] < 0).any():
         messages.append(

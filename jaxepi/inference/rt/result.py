@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.data.calendar import is_date, label
 from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, check_names
-from jaxepi.inference.rt.notes import Note, cautions, is_usable, texts
+from jaxepi.inference.rt.notes import Note, cautions, is_stale, is_usable, last_usable, texts
 from jaxepi.models.dated import Dated
 from jaxepi.plotting import plots
 from jaxepi.results.base import Result, tails
@@ -31,6 +31,7 @@ _ALONGSIDE = (
     "I",
     "R",
     "D",
+    "bandwidth",
     *_BANDS,
     "doubling_time",
 )
@@ -46,9 +47,9 @@ class RtEstimate(Result, Dated):
 
     Arrays have shape `(time,)` or `(group, time)`, with NaN where there is no estimate.
     `estimate["Bahia"]` is one group. `table()` and `to_xarray()` also hold the quantiles, the
-    new cases and, for the kernel method, `beta`, `nu`, `mu` (per day) and `S`, `I`, `R`, `D`.
-    For the renewal method they hold `infections` and `growth_rate` (per day) with their intervals,
-    and `doubling_time` (days, negative for halving).
+    new cases and, for the kernel method, `beta`, `nu`, `mu` (per day) and `S`, `I`, `R`, `D`,
+    with the `bandwidth` (days). For the renewal method they hold `infections` and `growth_rate`
+    (per day) with their intervals, and `doubling_time` (days, negative for halving).
     """
 
     @classmethod
@@ -93,7 +94,7 @@ class RtEstimate(Result, Dated):
 
     @property
     def value(self) -> np.ndarray:
-        """Rt. For Cori's method, its posterior mean."""
+        """Rt. For Cori's and the renewal method, its posterior mean."""
         return self._array("value")
 
     @property
@@ -108,16 +109,7 @@ class RtEstimate(Result, Dated):
 
     @property
     def reliable(self) -> np.ndarray:
-        """False where there is no estimate, or where its note says that it should not be used.
-
-        Under Cori's method it is false throughout a series that is not like Poisson counts.
-        """
-        too_sure = self._data["overdispersed"].values if "overdispersed" in self._data else False
-        return self._usable & ~np.asarray(too_sure, bool)[..., None]
-
-    @property
-    def _usable(self) -> np.ndarray:
-        """Where the value holds, though its interval may be too narrow."""
+        """False where there is no estimate, or where its note says that it should not be used."""
         return is_usable(self._data["note"].values)
 
     def table(self) -> "pd.DataFrame":
@@ -129,16 +121,16 @@ class RtEstimate(Result, Dated):
         return self._rows(np.arange(self._data["value"].size))
 
     def latest(self) -> "pd.DataFrame":
-        """Each series' last reliable estimate as a row of `table`, or a blank if it has none.
+        """Each series' last reliable estimate as a row of `table`.
 
-        Here and in `schedule`, a value still counts if only its interval is too narrow.
+        It is blank if there is none, or if it is stale: if over two weeks that should have had one
+        have passed since, as after an outbreak's end.
         """
-        reliable = np.atleast_2d(self._usable)
-        count = reliable.shape[1]
-        last = count - 1 - reliable[:, ::-1].argmax(-1)
-        rows = self._rows(np.arange(len(reliable)) * count + last)
-        estimates = ["value", "lower", "upper", "sd", *QUANTILES]
-        rows.loc[~reliable.any(-1), estimates] = np.nan
+        notes = np.atleast_2d(self._data["note"].values)
+        stale, count = is_stale(notes, self._data.attrs["spacing"]), notes.shape[1]
+        last = np.where(stale, count - 1, last_usable(notes))
+        rows = self._rows(np.arange(len(notes)) * count + last)
+        rows.loc[stale, ["value", "lower", "upper", "sd", *QUANTILES]] = np.nan
         return rows
 
     def plot(self, *, groups: Iterable[str] | None = None) -> "Figure":
@@ -172,7 +164,7 @@ class RtEstimate(Result, Dated):
             raise InputError(f"A schedule is one series. Choose one, as in rt[{self.groups[0]!r}].")
         check_names("quantity", [quantity], ["Rt", *(name for name in RATES if name in self._data)])
         values = self._data["value" if quantity == "Rt" else quantity].values
-        kept = self._usable if quantity == "Rt" else ~np.isnan(values)
+        kept = self.reliable if quantity == "Rt" else ~np.isnan(values)
         windows = self._data["note"].values != Note.NO_WINDOW
         return schedule_of(
             self.times[windows], values[windows], kept[windows], scale, start, self.times[0]
@@ -194,14 +186,14 @@ class RtEstimate(Result, Dated):
         parts = [f"{len(times):,} times from {day}{label(times[0])} to {label(times[-1])}"]
         if self.groups is not None:
             parts.append(f"{len(self.groups):,} group{'s' * (len(self.groups) != 1)}")
-        elif len(reliable := np.flatnonzero(self._usable)):
-            at = reliable[-1]
+        elif not is_stale(notes := self._data["note"].values[None], self._data.attrs["spacing"]):
+            at = last_usable(notes)[0]
             parts.append(
                 f"latest {self.value[at]:.2f} ({100 * settings['level']:g}% interval "
                 f"{self.lower[at]:.2f} to {self.upper[at]:.2f}) on {day}{label(times[at])}"
             )
         else:
-            parts.append("no reliable estimate")
+            parts.append(f"no {'current' if self.reliable.any() else 'reliable'} estimate")
         if count := len(self.warnings):
             parts.append(f"{count} warning{'s' * (count != 1)}")
         return f"<RtEstimate by {settings['method']}: {', '.join(parts)}>"

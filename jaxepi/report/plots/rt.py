@@ -25,9 +25,9 @@ from jaxepi.report.plots.style import (
 _MOST_GROUPS = 36
 _BARS = "#B5B5B5"
 _DOUBTS = {
-    "cori": "unreliable: almost nobody was infectious",
-    "wallinga-teunis": "too low: more secondary cases are to come",
-    "kernel": "unreliable: almost nobody was removed",
+    "cori": "unreliable: too few earlier cases are known",
+    "wallinga-teunis": "unreliable: earlier or later cases are unseen",
+    "kernel": "unreliable: too few removals are known",
     "model": "past the data",
     "renewal": "rests on little data",
 }

@@ -1,6 +1,8 @@
 """SIRD rates that vary in time, by the kernel estimator of Giraitis, Kapetanios & Yates (2014)."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,9 @@ from jaxepi.reproduction.rt.running_sums import Filled, banded_sums, delayed, fi
 
 _RECOVERY_DELAY, _RECOVERY_PROBABILITY, _SHRINKAGE = 14, 0.98, 0.5
 _EXPONENT = 0.4
+# Limits on the squared change from doubling a bandwidth, in standard errors: on its mean, which is
+# 0.24 for noise alone, and on one day's.
+_TOLERATED, _LARGEST_SQUARE = 1.2, 25
 _REACH = 8.5  # Bandwidths beyond which a weight is lost in rounding.
 _LEAST_WEIGHT = 0.01  # With less, no usable day lies within three bandwidths.
 _UNSETTLED = 2.0  # Bandwidths within which a day noticeably moves an estimate.
@@ -47,7 +52,7 @@ class Smoothing:
 
     recovery_delay: int
     min_cases: float
-    bandwidth: float | None
+    bandwidth: float | str
     one_sided: bool
     shrinkage: float
     recovery_rate: float
@@ -60,8 +65,8 @@ class Smoothing:
         return np.where(reached.any(-1), reached.argmax(-1), cases.shape[-1])
 
     def bandwidths(self, days: int) -> np.ndarray:
-        """One for each day. The one-sided form knows only how many days have passed."""
-        if self.bandwidth is not None:
+        """One for each day, or the widest to choose. One-sided, only the days so far count."""
+        if not isinstance(self.bandwidth, str):
             return np.full(days, self.bandwidth)
         return (np.arange(1.0, days + 1) if self.one_sided else np.full(days, days)) ** _EXPONENT
 
@@ -74,7 +79,7 @@ def kernel(
     population: Any = None,
     recovery_delay: int = _RECOVERY_DELAY,
     min_cases: float = 50,
-    bandwidth: float | None = None,
+    bandwidth: float | str = "auto",
     one_sided: bool = False,
     shrinkage: float | None = None,
     recovery_rate: float | None = None,
@@ -95,10 +100,13 @@ def kernel(
                 f"With `recovered`, `{changed[0]}` has no effect unless you set `shrinkage`."
             )
         shrinkage = _SHRINKAGE if recovered is None else 0.0
+    if not (isinstance(bandwidth, str) and bandwidth in ("auto", "published")):
+        rule = "0.5 days or more, 'auto' or 'published'"
+        bandwidth = checked_number("bandwidth", bandwidth, rule, least=0.5)
     smoothing = Smoothing(
         recovery_delay=int(recovery_delay),
         min_cases=checked_number("min_cases", min_cases),
-        bandwidth=None if bandwidth is None else checked_number("bandwidth", bandwidth, least=0.5),
+        bandwidth=bandwidth,
         one_sided=bool(one_sided),
         shrinkage=checked_number("shrinkage", shrinkage, least=0, most=1),
         recovery_probability=survival,
@@ -222,8 +230,8 @@ def _sird(
     ratios = rises * [per_contact, per_active, per_active]
 
     shape = active.shape
-    arrays = {name: np.full(shape, np.nan) for name in ("value", "sd", "beta", "nu", "mu")}
-    root_sd, weight, reach = np.full(shape, np.nan), np.zeros(shape), np.zeros(shape)
+    names = ("value", "beta", "nu", "mu", "bandwidth", "weight", "root_sd")
+    arrays = {name: np.full(shape, np.nan) for name in names}
     first = smoothing.first_days(cases.values)
     stop = shape[1] - inside[:, ::-1].argmax(-1)
     for begin, end in {span for span in zip(first, stop, strict=True) if span[0] < span[1]}:
@@ -231,14 +239,15 @@ def _sird(
         widths = smoothing.bandwidths(end - begin)
         days = np.stack([usable[part], *ratios[:, *part], per_contact[part], per_active[part]])
         days[..., 0] = 0  # These are the ratios of the day before the first.
+        smoothed = partial(_smoothed, days, share[part], smoothing, recovered is None)
         with np.errstate(divide="ignore", invalid="ignore"):
-            rates, weight[part], root_sd[part] = _smoothed(
-                days, share[part], widths, smoothing, proxy=recovered is None
-            )
+            chosen = smoothing.bandwidth == "auto"
+            rates = _chosen(smoothed, widths, smoothing.one_sided) if chosen else smoothed(widths)
         for name, values in rates.items():
             arrays[name][part] = values
-        reach[part] = _UNSETTLED * widths
 
+    root_sd, weight = arrays.pop("root_sd"), np.nan_to_num(arrays.pop("weight"))
+    reach = _UNSETTLED * np.nan_to_num(arrays["bandwidth"])
     root = np.sqrt(arrays["value"])
     arrays["sd"] = np.hypot(2 * root * root_sd, np.sqrt(2) * root_sd**2)
     quantiles = np.maximum(root[..., None] + root_sd[..., None] * special.ndtri(probabilities), 0)
@@ -267,9 +276,35 @@ def _sird(
     return arrays | dict(quantiles=quantiles**2, note=notes)
 
 
+def _chosen(
+    smoothed: Callable[[np.ndarray], Arrays], widest: np.ndarray, one_sided: bool
+) -> Arrays:
+    """At the widest bandwidth whose bias is small beside its noise, in the manner of Lepski (1990).
+
+    The bias shows in how far an estimate moves when its bandwidth is doubled, and what is left of
+    it joins the standard error. One-sided, each day chooses from the days up to it.
+    """
+    # One-sided, the bias is a lag, and so goes with the bandwidth and not with its square. Under
+    # three days that form would follow the weekdays.
+    narrowest, growth = (3.0, 2) if one_sided else (1.5, 4)
+    count = max(int(2 * np.log2(widest.max() / narrowest)) + 1, 1)
+    tried = [smoothed(np.full(len(widest), narrowest * 2 ** (i / 2))) for i in range(count + 2)]
+    chosen, going = tried[0], np.ones((), bool)
+    for own, doubled in zip(tried, tried[2:], strict=False):
+        change = np.nan_to_num(doubled["value"] ** 0.5 - own["value"] ** 0.5)
+        excess = np.nan_to_num(
+            np.minimum((change / own["root_sd"]) ** 2, _LARGEST_SQUARE) - _TOLERATED
+        )
+        excess = excess.cumsum(1) if one_sided else excess.sum(1, keepdims=True)
+        own["root_sd"] = np.hypot(own["root_sd"], change / (growth - 1))
+        going = going & (excess <= 0) & (own["bandwidth"] <= widest)
+        chosen = {name: np.where(going, x, chosen[name]) for name, x in own.items()}
+    return chosen
+
+
 def _smoothed(
-    days: np.ndarray, share: np.ndarray, widths: np.ndarray, smoothing: Smoothing, proxy: bool
-) -> tuple[Arrays, np.ndarray, np.ndarray]:
+    days: np.ndarray, share: np.ndarray, smoothing: Smoothing, proxy: bool, widths: np.ndarray
+) -> Arrays:
     """The rates and Rt, the total weight behind them, and the standard error of √Rt."""
     usable, daily_beta, daily_removal, _, per_contact, per_active = days
     weight, *sums = _kernel_sums(days[:4], widths, smoothing.one_sided)
@@ -299,7 +334,8 @@ def _smoothed(
         variance *= 1 + 2 * np.sqrt(by_contact * by_removal) / (by_contact + by_removal)
     root_sd = np.sqrt(gain * variance) / 2
     nu, mu = kept * (removal - death) + clinical_nu, kept * death + clinical_mu
-    return dict(value=beta * gain, beta=beta, nu=nu, mu=mu), weight, root_sd
+    rates = dict(value=beta * gain, beta=beta, nu=nu, mu=mu, weight=weight, root_sd=root_sd)
+    return rates | dict(bandwidth=np.broadcast_to(widths, beta.shape))
 
 
 def _kernel_sums(

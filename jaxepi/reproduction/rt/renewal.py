@@ -1,6 +1,7 @@
 """The renewal method for each series in turn, laid out by the date of infection."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,59 +13,79 @@ from jaxepi.data.cases import Cases
 from jaxepi.errors import InputError, warn, warn_of
 from jaxepi.inference.rt.notes import Note, first_note, is_estimated, is_wide, spans, where
 from jaxepi.observation.delays import lags_of, trimmed
-from jaxepi.random.streams import seed_of
-from jaxepi.reproduction.rt.counts import Arrays, Estimated, Incidence, RtInputs, weekly_totals
-from jaxepi.reproduction.rt.hidden import Hidden, Renewing, Reported, hidden_draws
+from jaxepi.reproduction.rt.counts import (
+    WEEK,
+    Arrays,
+    Estimated,
+    Incidence,
+    RtInputs,
+    weekly_totals,
+)
+from jaxepi.reproduction.rt.hidden import (
+    NO_WEEKDAY,
+    Hidden,
+    Renewal,
+    hidden_series,
+    renewal_problem,
+)
+from jaxepi.reproduction.rt.running_sums import Filled, future_sums
 from jaxepi.results.base import tails
-from jaxepi.runtime.blocks import progress_bar
+from jaxepi.runtime.blocks import Gathered, progress_bar
 
-_DRAWS = 2000
 _TAIL = 1e-3  # Cut from the delay and the interval, since the work grows with their length.
 _LONGEST = 250  # Days in those two together.
 _FEWEST_COUNTS, _FEWEST_FOR_WEEKDAYS = 4, 21
 _FEW_INFECTIONS = 0.2  # A day.
+_TO_SHOW = 2.5  # The days after which a change in Rt shows in the infections, at most.
+_GROWTH_RATES = np.sinh(np.linspace(-6, 6, 1201)) / 100
 
 
 def by_infection(
-    inputs: RtInputs, serial_interval: Any, delay: Any, weekday: bool | None, key: Any
+    inputs: RtInputs, serial_interval: Any, delay: Any, weekday: bool | None, imported: Any
 ) -> Estimated:
     """On every day that the counts cover, with each count shared among its days."""
     cases, interval = inputs.cases, inputs.serial_interval(serial_interval)
-    members, lags = interval._mixture(1.0), np.ones(1) if delay is None else lags_of("delay", delay)
-    model = Renewing(None, trimmed(members.mean(0), _TAIL), trimmed(lags, _TAIL))  # type: ignore[arg-type]
+    lags = np.ones(1) if delay is None else trimmed(lags_of("delay", delay), _TAIL)
+    if weekday not in (None, True, False) or (weekday and cases.spacing != 1):
+        raise InputError("`weekday` is True or False, and can be True only for daily counts.")
+    days, first, last = _periods(cases)
+    places = np.floor(calendar.days_since(np.datetime64("2001-01-01"), days)).astype(int) % WEEK
+    model = Layout(interval._mixture(1.0), lags, first, last, places, weekday)
     if model.before > _LONGEST:
         raise InputError(
             f"The serial interval and the delay together reach {model.before:,} days, and the "
             f"renewal method takes {_LONGEST}. Check that they are in days, or use 'cori'."
         )
-    if weekday not in (None, True, False) or (weekday and cases.spacing != 1):
-        raise InputError("`weekday` is True or False, and can be True only for daily counts.")
-    incidence, (days, first, last) = Incidence.of(cases, inputs.revisions), _periods(cases)
+    counts = Incidence.of(cases, inputs.revisions).new
+    weekly = weekly_totals(counts) if cases.spacing == 1 else np.zeros(counts.shape, bool)
+    arrays, local = Gathered(len(counts)), counts
+    arrays["cases"] = model.by_day(counts)
+    if imported is None:
+        seeds = _seeds(counts) * (cases.spacing == 1 and inputs.others is None) * ~weekly
+        local, brought = counts - seeds, model.by_day(seeds)
+    else:
+        other = Incidence.of(inputs.aligned("imported", imported), inputs.revisions)
+        brought = arrays["imported"] = model.by_day(other.new)
     inputs.warn_if_not_whole()
-    places = np.floor(calendar.days_since(np.datetime64("2001-01-01"), days)).astype(int) % 7
-    seed, parts = seed_of(key), []
-    show = inputs.progress if len(incidence.new) > 1 else False
+    show = inputs.progress if len(counts) > 1 else False
     # On bands this narrow, the threads of BLAS only wait for each other.
-    with threadpool_limits(1), progress_bar("Estimating Rt", len(incidence.new), show) as advance:
-        for row, counts in enumerate(incidence.new):
+    with threadpool_limits(1), progress_bar("Estimating Rt", len(counts), show) as advance:
+        for row in range(len(counts)):
             others = None if inputs.others is None else inputs.others[row]
-            seen = _known(Reported(counts, first, last, places[first], others), cases, weekday)
-            own = replace(model, seen=seen)
-            parts.append(_estimated(own, len(days), members, inputs, np.random.default_rng(seed)))
+            part = model.estimated(local[row], weekly[row], brought[row], others, inputs)
+            arrays.put(range(row, row + 1), {name: np.asarray(x)[None] for name, x in part.items()})
             advance(1)
-    arrays = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
-    arrays["cases"] = np.repeat(incidence.new / (last - first + 1), last - first + 1, axis=1)
-    unknown = np.isnan(arrays["cases"]) & spans(arrays["cases"])
+    unknown = np.isnan(arrays["cases"] + brought) & spans(arrays["cases"])
     arrays["note"][unknown & (arrays["note"] <= Note.IMPRECISE)] = Note.GAP
     _warn(arrays, arrays.pop("converged"), cases.groups)
-    if (backlogs := _backlogs(incidence.new)).any():
+    if (backlogs := _backlogs(counts)).any():
         warn(
             f"A count is over ten times any near it {where(backlogs, cases.times, cases.groups)}. "
             "If it is a backlog, make it unknown, since Rt takes it for a burst of infections."
         )
-    settings = dict(serial_interval=interval._settings(), delay=model.delay, weekday=weekday)
-    settings |= dict(seed=seed, nowcast=inputs.others is not None)
-    return Estimated(arrays, settings, cases._with(times=days, spacing=1.0))
+    settings = dict(serial_interval=interval._settings(), delay=lags, weekday=weekday)
+    settings["nowcast"] = inputs.others is not None
+    return Estimated(dict(arrays), settings, cases._with(times=days, spacing=1.0))
 
 
 def _periods(cases: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,96 +105,201 @@ def _periods(cases: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return calendar.as_given(edges[0] + np.arange(places[-1]), origin), places[:-1], places[1:] - 1
 
 
-def _known(seen: Reported, cases: Cases, weekday: bool | None) -> Reported:
-    """Without what is unknown, or long before the first case."""
-    kept, first, daily = ~np.isnan(seen.values), seen.first, cases.spacing == 1
-    weekly = weekly_totals(seen.values[None])[0] if daily else np.zeros_like(kept)
-    kept &= ~weekly | (seen.values > 0)
-    kept &= seen.last >= seen.first[np.argmax(seen.values > 0)] - 7
-    weekday = (
-        daily and (kept & ~weekly).sum() >= _FEWEST_FOR_WEEKDAYS if weekday is None else weekday
-    )
-    seen = seen._replace(
-        first=np.where(weekly, np.maximum(first - 6, 0), first),
-        weekdays=np.where(bool(weekday) & ~weekly, seen.weekdays, -1),
-    )
-    return Reported._make(None if x is None else x[kept] for x in seen)
+@dataclass(frozen=True)
+class Layout:
+    """What all series share.
+
+    Attributes:
+        members: Equally likely serial intervals, shape `(member, lag)`.
+        first: The first day of each count.
+        last: Its last day.
+        weekdays: Of each day, from Monday.
+    """
+
+    members: np.ndarray
+    delay: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    weekdays: np.ndarray
+    by_weekday: bool | None
+
+    @cached_property
+    def interval(self) -> np.ndarray:
+        return trimmed(self.members.mean(0), _TAIL)
+
+    @property
+    def before(self) -> int:
+        """The days of infection that are needed before the first count."""
+        return len(self.interval) + len(self.delay) - 1
+
+    def by_day(self, counts: np.ndarray) -> np.ndarray:
+        lengths = self.last - self.first + 1
+        return np.repeat(counts / lengths, lengths, axis=-1)
+
+    def problem(
+        self, counts: np.ndarray, weekly: np.ndarray, imported: np.ndarray
+    ) -> tuple[Renewal, np.ndarray, np.ndarray] | None:
+        """The problem, the counts that it has, and their days in it. `None` if they are too few.
+
+        `weekly` marks daily rows that hold a week's total, and `imported` is by day.
+        """
+        kept = ~np.isnan(counts) & (~weekly | (counts > 0))
+        if not (cases := np.append(self.first[counts > 0], np.flatnonzero(imported > 0))).size:
+            return None
+        kept &= self.last >= cases.min() - WEEK  # Earlier zeros say nothing of Rt.
+        if kept.sum() < _FEWEST_COUNTS or not (counts > 0).any():
+            return None
+        last, lengths = self.last[kept], np.where(weekly, WEEK, self.last - self.first + 1)[kept]
+        lengths[0] = min(lengths[0], last[0] + 1)
+        start = last[0] - lengths[0] + 1 - self.before
+        places, days = last - start, last[-1] - start + 1
+        values, periods = np.full(days, np.nan), np.zeros(days, int)
+        values[places], periods[places] = counts[kept], lengths
+        weekdays, daily = np.full(days, NO_WEEKDAY), lengths == 1
+        if daily.sum() >= _FEWEST_FOR_WEEKDAYS if self.by_weekday is None else self.by_weekday:
+            weekdays[places[daily]] = self.weekdays[last[daily]]
+        brought = self._infected_elsewhere(imported, start + np.arange(days))
+        problem = renewal_problem(values, periods, weekdays, brought, self.interval, self.delay)
+        return problem, kept, places
+
+    def _infected_elsewhere(self, imported: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Moved back by the delay. Beyond their known days, they go on as they typically were."""
+        if not (imported > 0).any():
+            return np.zeros(len(days))
+        filled, known = Filled.of(imported[None]).values[0], np.flatnonzero(~np.isnan(imported))
+        ends = np.median(imported[known[:WEEK]]), imported[known[-WEEK:]].mean()
+        span = np.arange(known[0], known[-1] + 1)
+        longer = np.interp(
+            days[0] + np.arange(len(days) + len(self.delay)), span, filled[span], *ends
+        )
+        return future_sums(longer, self.delay)[: len(days)]
+
+    def guess(self, problem: Renewal, places: np.ndarray) -> np.ndarray:
+        """Of each day's infections: the counts, moved back by the mean delay."""
+        rows = problem.series.rows
+        lengths = 1 if rows is None else (rows[places] >= 0).sum(1)
+        middles = places - (lengths - 1) / 2 - self.delay @ np.arange(len(self.delay))
+        return np.interp(np.arange(problem.days), middles, problem.series.values[places] / lengths)
+
+    def estimated(
+        self,
+        counts: np.ndarray,
+        weekly: np.ndarray,
+        imported: np.ndarray,
+        others: np.ndarray | None,
+        inputs: RtInputs,
+    ) -> dict[str, Any]:
+        """One series' arrays. They are blank if it fails, so that it spoils no other."""
+        day, none = np.arange(len(self.weekdays)), np.zeros((2, self.before, 1))
+        hidden = Hidden(none, none, np.ones(1), np.full(WEEK, np.nan), np.nan, True)
+        known, stated = ~np.isnan(counts), self.problem(counts, weekly, imported)
+        last = self.last[known if stated is None else stated[1]].max(initial=-1)
+        if stated is not None:
+            problem, kept, places = stated
+            if others is not None:
+                others, drawn = np.full((others.shape[1], problem.days), np.nan), others
+                others[:, places] = drawn[kept].T
+            try:
+                with np.errstate(all="ignore"):
+                    hidden = hidden_series(problem, self.guess(problem, places), others)
+            except np.linalg.LinAlgError:
+                hidden = hidden._replace(converged=False)
+        first, arrays = last + 1 - (hidden.means.shape[1] - self.before), {}
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            for name, values in self._summaries(hidden, inputs).items():
+                arrays[name] = np.full((len(day), *values.shape[1:]), np.nan)
+                arrays[name][first : last + 1] = values
+        left = last - day - min(self.interval @ np.arange(len(self.interval)) / 2, _TO_SHOW)
+        reported = np.interp(
+            left, np.arange(-1, len(self.delay)), np.append(0, self.delay.cumsum())
+        )
+        sources = np.convolve(np.nan_to_num(imported), self.interval)[: len(day)]
+        sources += arrays["infections"]
+        arrays["note"] = first_note(
+            day.shape,
+            (Note.MISSING, day > last),
+            (Note.NO_CASES, not (counts > 0).any()),
+            (Note.TOO_EARLY, stated is None),
+            (Note.MISSING, not hidden.converged and first > last),
+            (Note.NO_CASES, day < first),
+            (Note.PRIOR, sources < _FEW_INFECTIONS),
+            (Note.LITTLE_DATA, reported < 0.5),
+            (Note.PROVISIONAL, (reported < 0.9) | (day > last - WEEK)),
+            (Note.IMPRECISE, is_wide(arrays["value"], arrays["sd"])),
+        )
+        own = dict(weekday=hidden.weekday, dispersion=hidden.dispersion, converged=hidden.converged)
+        return arrays | own
+
+    @cached_property
+    def _euler_lotka(self) -> np.ndarray:
+        """Log Rt at each of the growth rates: under the mean interval, and then each member."""
+        own = [trimmed(x, _TAIL) for x in self.members if len(self.members) > 1]
+        exponents = -np.outer(_GROWTH_RATES, np.arange(self.members.shape[1]))
+        logs = [special.logsumexp(exponents[:, : len(x)], 1, x) for x in (self.interval, *own)]
+        return -np.array(logs)
+
+    def _summaries(self, hidden: Hidden, inputs: RtInputs) -> Arrays:
+        (means, infections), (sds, spread) = (x[:, self.before :] for x in hidden[:2])
+        weights, shares, (central, *members) = (
+            hidden.weights,
+            inputs.probabilities,
+            self._euler_lotka,
+        )
+        ends = (0.5, *tails(inputs.level))
+        logs = _quantiles(means, sds, weights, shares)
+        middle = logs[:, [np.abs(np.subtract(shares, x)).argmin() for x in ends]]
+        bands = dict(
+            infections=np.exp(_quantiles(infections, spread, weights, ends)),
+            growth_rate=np.interp(middle, central, _GROWTH_RATES),
+        )
+        if members:  # The counts fix the growth, so an uncertain interval widens Rt.
+            low, high = (
+                np.hstack([np.interp(x, central, member) for member in members])
+                for x in (means - sds, means + sds)
+            )
+            means, sds = (low + high) / 2, np.maximum(high - low, 1e-9) / 2
+            weights = np.tile(weights, len(members)) / len(members)
+            logs = _quantiles(means, sds, weights, shares)
+        each = np.exp(means + sds**2 / 2)
+        value = each @ weights
+        variance = (each**2 * np.expm1(sds**2) + (each - value[:, None]) ** 2) @ weights
+        arrays = dict(value=value, sd=np.sqrt(variance), quantiles=np.exp(logs))
+        for name, band in bands.items():
+            arrays |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band.T, strict=True))
+        return arrays | dict(doubling_time=np.log(2) / arrays["growth_rate"])
 
 
-def _estimated(
-    model: Renewing, days: int, members: np.ndarray, inputs: RtInputs, random: np.random.Generator
-) -> dict[str, Any]:
-    seen, day = model.seen, np.arange(days)
-    hidden = _hidden(model, random)
-    first, last = (seen.first[0], seen.last[-1]) if len(seen.values) else (0, -1)
-    inside = (day >= first) & (day <= last)
-
-    def laid_out(values: np.ndarray) -> np.ndarray:
-        daily = np.full((days, *values.shape[1:]), np.nan)
-        daily[inside] = values[hidden.before :] if len(values) else np.nan
-        return daily
-
-    log_rt, growth = _under_each_interval(hidden, model.interval, members)
-    rt, ends = np.exp(log_rt), (0.5, *tails(inputs.level))
-    arrays = dict(value=rt.mean(1), sd=rt.std(1), quantiles=_quantiles(rt, inputs.probabilities))
-    bands = dict(infections=np.exp(_quantiles(hidden.log_infections, ends)))
-    for name, band in (bands | dict(growth_rate=_quantiles(growth, ends))).items():
-        arrays |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band.T, strict=True))
-    arrays = {name: laid_out(x) for name, x in arrays.items()}
-    with np.errstate(divide="ignore"):
-        arrays["doubling_time"] = np.log(2) / arrays["growth_rate"]
-    left = (last - day - model.interval @ np.arange(len(model.interval)) / 2).astype(float)
-    reported = np.interp(left, np.arange(-1, len(model.delay)), np.append(0, model.delay.cumsum()))
-    arrays["note"] = note = first_note(
-        day.shape,
-        (Note.MISSING, day > last),
-        (Note.NO_CASES, (day < first) | ~(seen.values > 0).any()),
-        (Note.TOO_EARLY, len(seen.values) < _FEWEST_COUNTS),
-        (Note.MISSING, np.isnan(arrays["value"])),
-        (Note.PRIOR, arrays["infections"] < _FEW_INFECTIONS),
-        (Note.LITTLE_DATA, reported < 0.5),
-        (Note.PROVISIONAL, (reported < 0.9) | (day > last - 7)),
-        (Note.IMPRECISE, is_wide(arrays["value"], arrays["sd"])),
-    )
-    converged = hidden.converged or (not is_estimated(note).any() and not _is_enough(seen))
-    return arrays | dict(weekday=hidden.weekday, dispersion=hidden.dispersion, converged=converged)
+def _quantiles(
+    means: np.ndarray, sds: np.ndarray, weights: np.ndarray, shares: tuple[float, ...]
+) -> np.ndarray:
+    """Of mixtures of normals on `(day, component)`, by Newton's method on the probit scale."""
+    wanted, centre = special.ndtri(shares), (means @ weights)[:, None]
+    sd = np.sqrt((sds**2 + (means - centre) ** 2) @ weights)[:, None]
+    points, means, inverse = centre + sd * wanted, means[:, None], 1 / sds[:, None]
+    for turn in range(40):
+        z = (points[..., None] - means) * inverse
+        probit = special.ndtri(special.ndtr(z) @ weights)
+        slope = (np.exp(-(z**2) / 2) * inverse) @ weights * np.exp(probit**2 / 2)
+        move = np.clip((wanted - probit) / (slope * sd), -(0.8**turn), 0.8**turn)
+        points += sd * move
+        if not (abs(move) > 0.01).any():
+            break
+    return points
 
 
-def _is_enough(seen: Reported) -> bool:
-    return len(seen.values) >= _FEWEST_COUNTS and bool((seen.values > 0).any())
+def _seeds(counts: np.ndarray) -> np.ndarray:
+    """First cases that came at once, as from one exposure, and so have no source in the series.
 
-
-def _hidden(model: Renewing, random: np.random.Generator) -> Hidden:
-    """With no days if there is no estimate, so that one bad series spoils no other."""
-    seen, none = model.seen, np.zeros((0, _DRAWS))
-    if _is_enough(seen):
-        moved = seen._replace(first=seen.first - seen.first[0], last=seen.last - seen.first[0])
-        try:
-            with np.errstate(all="ignore"):
-                return hidden_draws(replace(model, seen=moved), _DRAWS, random)
-        except (np.linalg.LinAlgError, ValueError):
-            pass
-    return Hidden(none, none, 0, np.full(7, np.nan), np.nan, False)
-
-
-def _under_each_interval(
-    hidden: Hidden, interval: np.ndarray, members: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Log Rt and the growth rate. The counts fix the growth, so an uncertain interval widens Rt."""
-    rates = np.sinh(np.linspace(-6, 6, 1201)) / 100
-
-    def log_rt(lags: np.ndarray) -> np.ndarray:
-        return -special.logsumexp(-np.outer(rates, np.arange(len(lags))), 1, lags)
-
-    growth, widened = np.interp(hidden.log_rt, log_rt(interval), rates), hidden.log_rt.copy()
-    for index, member in enumerate(members if len(members) > 1 else ()):
-        draws = np.s_[:, index :: len(members)]
-        widened[draws] = np.interp(growth[draws], rates, log_rt(trimmed(member, _TAIL)))
-    return widened, growth
-
-
-def _quantiles(draws: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
-    return np.quantile(draws, shares, 1).T if len(draws) else np.zeros((0, len(shares)))
+    They are a count far above the next two, unless it is so a week later too, as batches are.
+    """
+    rows, first = np.arange(len(counts))[:, None], np.argmax(counts > 0, 1)[:, None]
+    padded = np.pad(counts, ((0, 0), (0, WEEK + 2)), constant_values=np.nan)
+    own, after = padded[rows, first + [0, WEEK]], padded[rows, first + [1, WEEK + 1]]
+    after = (after + padded[rows, first + [2, WEEK + 2]]) / 2
+    burst = (own[:, 0] > 4 * after[:, 0] + 1) & ~(own[:, 1] > 2 * after[:, 1] + 2)
+    seeds = np.zeros(counts.shape)
+    seeds[rows[burst, 0], first[burst, 0]] = (own - after)[burst, 0]
+    return seeds
 
 
 def _backlogs(counts: np.ndarray) -> np.ndarray:

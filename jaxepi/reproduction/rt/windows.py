@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxepi.data.calendar import is_date, label, read_times
 from jaxepi.data.cases import Cases, warn_if_monthly
@@ -30,6 +29,7 @@ from jaxepi.reproduction.rt.counts import (
     mark_revised,
     weekly_totals,
 )
+from jaxepi.reproduction.rt.dispersion import Scatter, weekday_effects
 from jaxepi.reproduction.rt.gamma_quantiles import gamma_quantiles, mixture_quantiles
 from jaxepi.reproduction.rt.running_sums import Filled, Windows, delayed, future_sums, past_sums
 
@@ -39,8 +39,8 @@ _NOTICEABLE = 0.05
 Window = int | Sequence[tuple[Any, Any]] | None
 
 _IMPLAUSIBLE = 100  # Cases for each unit of infectiousness; no known disease comes near.
-_FEWEST_IN_THREE, _LARGEST_SQUARE, _LONG = 6, 16, 200
-_HARMLESS = 1.5  # Times the Poisson variance, which noise in the pressure alone can give.
+_SILENT = 3.0  # With less infectiousness, a window with no case cannot show that Rt is below 1.
+_LONG = 200  # Rows, beyond which a third of them is enough for a test against Poisson.
 
 _LEAST_PRESSURE = 1e-150  # Its square is still a float.
 _SHARPEST = 1e24  # The shape of a gamma that stands for a certain value.
@@ -110,9 +110,17 @@ class Counts:
         """Windows that begin too soon. A sliding one begins in the second row at the earliest."""
         return windows.starts < self.first + (windows.length is not None)
 
+    def known(self, skipped: int) -> np.ndarray:
+        """The rows that have a count, but for so many at the start."""
+        times = np.arange(self.gaps.shape[1])
+        return (times >= self.first + skipped) & (times <= self.last) & ~self.gaps
+
     def unseen_past(self, renewal: Renewal) -> np.ndarray:
         """Windows whose sources may well have come before the series."""
-        opening = np.take_along_axis(self.infectors, np.minimum(self.first, self.last), -1)
+        # Cases so soon after the first can hardly be its own.
+        rows = self.first + np.arange(max(round(renewal.mean_lag / 2), 1))
+        opening = np.take_along_axis(self.infectors, np.minimum(rows, self.last), -1)
+        opening = opening.sum(-1, keepdims=True, where=rows <= self.last)
         return (opening >= MANY_AT_THE_START) & (
             renewal.windows.starts < self.first + renewal.reach
         )
@@ -126,12 +134,21 @@ def cori(
     imported: Any = None,
     prior_mean: float = 5.0,
     prior_sd: float = 5.0,
+    overdispersion: bool = True,
 ) -> Estimated:
     """The instantaneous reproduction number of Cori et al. (2013) and Thompson et al. (2019)."""
     mean, sd = checked_number("prior_mean", prior_mean), checked_number("prior_sd", prior_sd)
-    posterior = partial(_cori_posterior, prior_shape=(mean / sd) ** 2, prior_rate=mean / sd**2)
+    if not isinstance(overdispersion, bool | np.bool_):
+        raise InputError(f"`overdispersion` must be True or False, not {overdispersion!r}.")
+    posterior = partial(
+        _cori_posterior,
+        prior_shape=(mean / sd) ** 2,
+        prior_rate=mean / sd**2,
+        overdispersion=overdispersion,
+        daily=inputs.cases.spacing == 1,
+    )
     estimated = _in_windows(posterior, inputs, serial_interval, window, imported)
-    estimated.settings.update(prior_mean=mean, prior_sd=sd)
+    estimated.settings.update(prior_mean=mean, prior_sd=sd, overdispersion=bool(overdispersion))
     return estimated
 
 
@@ -253,9 +270,17 @@ def _at_ends(part: Arrays, windows: Windows, length: int) -> Arrays:
 
 
 def _cori_posterior(
-    counts: Counts, renewal: Renewal, *, prior_shape: float, prior_rate: float
+    counts: Counts,
+    renewal: Renewal,
+    *,
+    prior_shape: float,
+    prior_rate: float,
+    overdispersion: bool,
+    daily: bool,
 ) -> Arrays:
     """The posterior of Rt in each window, under a gamma prior.
+
+    With `overdispersion` it is quasi-Poisson: the mean is the same, and the variance is larger.
 
     Returns:
         `value`, `sd` and `note`, shape `(series, window)`, and `quantiles` with one more axis.
@@ -264,10 +289,16 @@ def _cori_posterior(
     # A row with no count leaves the likelihood altogether: its cases and their expectation.
     seen = ~counts.gaps
     local = windows.sums(counts.local * seen)
-    daily = [past_sums(counts.infectors, w) * seen for w in renewal.intervals]
-    pressures = np.stack([windows.sums(x) for x in daily], axis=-1)
-    overdispersed = _overdispersed(counts, sum(daily[1:], daily[0]), renewal.reach)
+    by_row = [past_sums(counts.infectors, w) * seen for w in renewal.intervals]
+    pressures = np.stack([windows.sums(x) for x in by_row], axis=-1)
     shape, rates = prior_shape + local, prior_rate + pressures
+    force, overdispersed = sum(by_row[1:], by_row[0]) / len(by_row), np.zeros(len(local), bool)
+    if overdispersion:
+        factors = _dispersion(counts, renewal, force, local, daily)
+        shape, rates = shape / factors, rates / factors[..., None]
+    else:
+        sound = counts.known(renewal.reach)
+        overdispersed = Scatter.of(counts.local, force, sound, force.shape[1] <= _LONG).exceeds()
     certain = len(renewal.intervals) == 1
     if certain:
         pressure, scale = pressures[..., 0], 1 / rates[..., 0]
@@ -285,7 +316,7 @@ def _cori_posterior(
         (Note.MISSING, lost),
         (Note.NO_CASES, ~np.logical_or.accumulate(counts.infectors > 0, -1)[:, windows.ends]),
         (Note.NO_SOURCE, local > _IMPLAUSIBLE * pressure),
-        (Note.PRIOR, pressure < prior_rate),
+        (Note.PRIOR, (pressure < prior_rate) | ((local == 0) & (prior_rate + pressure < _SILENT))),
         (Note.GAP, patched),
         (Note.UNSEEN_PAST, counts.unseen_past(renewal)),
         (Note.IMPRECISE, is_wide(mean, sd)),
@@ -301,30 +332,20 @@ def _cori_posterior(
     return dict(value=mean, sd=sd, quantiles=quantiles, note=notes, overdispersed=overdispersed)
 
 
-def _overdispersed(counts: Counts, pressure: np.ndarray, reach: int) -> np.ndarray:
-    """For each series, from the second differences of the cases for each unit of pressure.
-
-    Those are blind to a drifting Rt, and the cap keeps the few at a step from counting for much.
-    Triples that overlap count as half a degree of freedom each. A long series needs only those that
-    do not.
-    """
-    if len(times := np.arange(pressure.shape[1])) < 3:
-        return np.zeros(len(pressure), bool)
-    stride, freedom = (3, 1.0) if len(times) > _LONG else (1, 0.5)
-    cases, force = (
-        [x[:, i : len(times) - 2 + i : stride] for i in range(3)] for x in (counts.local, pressure)
-    )
-    first, total = times[: len(times) - 2 : stride], cases[0] + cases[1] + cases[2]
-    used = (
-        (first >= counts.first + reach) & (first + 2 <= counts.last) & (total >= _FEWEST_IN_THREE)
-    )
-    used &= (force[0] > 1e-6) & (force[1] > 1e-6) & (force[2] > 1e-6)
-    with np.errstate(all="ignore"):
-        a, b, c = (1 / x for x in force)
-        squares = (cases[0] * a - 2 * cases[1] * b + cases[2] * c) ** 2 / (total * (a + 4 * b + c))
-        squares *= force[0] + force[1] + force[2]
-    sums = np.minimum(squares, _LARGEST_SQUARE).sum(1, where=used) / _HARMLESS
-    return special.chdtrc(np.maximum(used.sum(1) * freedom, 1), sums * freedom) < 0.01
+def _dispersion(
+    counts: Counts, renewal: Renewal, pressure: np.ndarray, local: np.ndarray, daily: bool
+) -> np.ndarray:
+    """The factor on the Poisson variance of each window's `local` cases."""
+    windows, evened, shift = renewal.windows, pressure, 0.0
+    if daily:
+        effects, infectors = weekday_effects(counts.infectors, counts.known(0))
+        if (effects != 1).any():
+            evened = effects * past_sums(infectors, renewal.interval) * ~counts.gaps
+            # What weekdays leave in the estimate, as where counts grow, is part of its error.
+            plain, even = windows.sums(pressure), windows.sums(evened)
+            shift = np.divide(plain - even, even, np.zeros(even.shape), where=even > 1)
+    scatter = Scatter.of(counts.local, evened, counts.known(renewal.reach))
+    return scatter.dispersion(local / windows.lengths) + local * np.round(shift, 9) ** 2
 
 
 def _gaps(counts: Counts, renewal: Renewal) -> tuple[np.ndarray | bool, np.ndarray | bool]:

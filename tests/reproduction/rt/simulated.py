@@ -42,3 +42,55 @@ def outbreaks(rt, random, level=200, dispersion=10, delay=DELAY, week=WEEK):
 def by_week(counts):
     sums = counts.reshape(len(counts), -1, 7).sum(2)
     return jaxepi.Cases(sums, 6 + 7 * np.arange(sums.shape[1]))
+
+
+def branching(rt, random, seeds=0, imported=0, k=None, interval=INTERVAL):
+    """Local cases on `(outbreak, day)`. The `seeds` are the first day's, and `k` superspreads."""
+    cases, infectious = np.zeros(rt.shape), np.zeros(rt.shape)
+    imported = np.broadcast_to(imported, rt.shape)
+    for day in range(rt.shape[1]):
+        lags = np.arange(1, min(day + 1, len(interval)))
+        cases[:, day] = random.poisson(rt[:, day] * (infectious[:, day - lags] @ interval[lags]))
+        cases[:, day] += seeds * (day == 0)
+        new = cases[:, day] + imported[:, day]
+        infectious[:, day] = new if k is None else random.gamma(k * new, 1 / k)
+    return cases
+
+
+def scenario(name, count, random):
+    """Counts, the true Rt on their days, and the further arguments of `estimate_rt`."""
+
+    def steady(value, days=DAYS):
+        return np.full((count, days), float(value))
+
+    plain = dict(delay=[1], week=[1], dispersion=None)
+    reports = {
+        "Poisson": plain,
+        "dispersion 10": plain | dict(dispersion=10),
+        "dispersion 3": plain | dict(dispersion=3),
+        "weekdays": dict(delay=[1], dispersion=None, level=5000),
+        "weekdays and dispersion 10": dict(delay=[1]),
+        "a million a day": dict(delay=[1], dispersion=100, level=1e6),
+        "a million a day, Poisson": plain | dict(level=1e6),
+        "five a day": dict(delay=[1], level=5),
+    }
+    if name in reports:
+        rt = paths("steady", count, random)
+        return outbreaks(rt, random, **reports[name])[0], rt[:, LEAD:], {}
+    if name == "mid-outbreak":
+        return random.poisson(steady(100, 42)), steady(1, 42), {}
+    if name == "ten days":
+        counts = outbreaks(steady(1.3, LEAD + 10), random, level=10, delay=[1])[0]
+        return counts, steady(1.3, 10), {}
+    if name == "weekly":
+        return by_week(branching(steady(2.5, 49), random, 10)), steady(2.5, 49), {}
+    if name == "sparse":
+        return branching(steady(1), random, 5), steady(1), {}
+    if name == "superspreading":
+        return branching(steady(1.1), random, 200, k=0.2), steady(1.1), {}
+    if name == "imported":
+        imported = random.poisson(steady(5))
+        return branching(steady(0.7), random, 0, imported), steady(0.7), dict(imported=imported)
+    assert name == "dies out"
+    rt = np.where(np.arange(DAYS) < 20, steady(2), 0.3)
+    return branching(rt, random, 5), rt, {}

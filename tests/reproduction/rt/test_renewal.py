@@ -1,12 +1,17 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import linalg
 
 import jaxepi
 from jaxepi import Cases, InputError, JaxepiWarning, estimate_rt
 from jaxepi.inference.marginal.banded import Banded
-from jaxepi.reproduction.rt.hidden import Renewing, Reported
+from jaxepi.reproduction.rt.hidden import fitted, terms_of
+from jaxepi.reproduction.rt.renewal import Layout
 from tests.reproduction.rt.simulated import (
     DAYS,
     DELAY,
@@ -83,28 +88,102 @@ def test_it_gives_the_growth_the_weekdays_and_the_dispersion_and_marks_the_last_
     assert repr(again := jaxepi.load(tmp_path / "rt.nc")) == repr(found) and again.plot().axes
 
 
-def test_the_slopes_are_those_of_the_density():
-    days = np.arange(20)
-    model = Renewing(Reported(COUNTS[:20], days, days, days % 7), INTERVAL[:6], DELAY[:4])
-    position = model.guess() + np.random.default_rng(0).normal(0, 0.1, 2 * model.days + 6)
-    model, spreads = model.with_chance(position), np.log([0.05, 0.3])
-    misses, slopes = model(position, spreads).linear()
-    losses = [
-        [model(position + side * x, spreads).loss for x in np.eye(len(position))]
-        for side in (1e-6, -1e-6)
-    ]
-    np.testing.assert_allclose(slopes.T @ misses, np.subtract(*losses) / 2e-6, atol=1e-3)
+def stated(counts, weekly=False, imported=0.0, interval=INTERVAL, delay=DELAY):
+    days = np.arange(len(counts))
+    layout = Layout(
+        interval[None] / interval.sum(), delay / delay.sum(), days, days, days % 7, None
+    )
+    problem, _, places = layout.problem(counts, weekly | (days < 0), imported + 0 * days)
+    return fitted(problem, layout.guess(problem, places))
 
 
-@pytest.mark.parametrize("border", [0, 3])
-def test_the_banded_normal_is_the_dense_one(border):
+def dense(band, border):
+    size = len(band)
+    whole = np.zeros((len(border),) * 2)
+    for lag in range(band.shape[1]):
+        whole[:size, :size] += np.diag(band[: size - lag, lag], lag)
+    whole[:, size:] = border
+    return np.triu(whole) + np.triu(whole, 1).T
+
+
+def unpadded(problem):
+    """Its log density, over the days that are not padding."""
+
+    def log_density(position, log_scales):
+        spare = jnp.zeros(2 * (len(problem.shape) - problem.days))
+        return problem.log_density((jnp.r_[position[:-6], spare, position[-6:]], log_scales))
+
+    return log_density
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weeks", [0, 2])
+def test_the_information_is_the_hessian_where_the_data_fit_exactly(weeks):
+    """Weekday effects and infections are steady, since then every residual can be zero."""
+    day = np.arange(42)
+    weekly = day < 7 * weeks
+    counts = np.where(weekly, 700.0 * (day % 7 == 6), 100)
+    problem = stated(counts, weekly, 25.0, INTERVAL[:9], DELAY[:5])[0]
+    position = np.r_[np.tile(np.log([0.8, 100]), problem.days), np.zeros(6)]
+    log_scales = np.log([0.05, 0.3])
+    hessian = -jax.jit(jax.hessian(unpadded(problem)))(position, log_scales)
+    local = terms_of(problem)(position, log_scales)
+    np.testing.assert_allclose(dense(*local.curvature), hessian, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "days"), [(200, 56), (8, 56), (1.5, 56), (30, 10)])
+def test_the_approximation_is_near_the_posterior_that_nuts_draws(level, days):
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS
+
+    rt = np.exp(0.25 * np.sin(np.arange(-LEAD, days) / 9) * (np.arange(-LEAD, days) > 0))[None]
+    delay = DELAY[:8] / DELAY[:8].sum()
+    counts = outbreaks(rt, np.random.default_rng(4), level, delay=delay)[0][0]
+    problem, (centre, *_), _ = stated(counts, delay=delay)
+    # The chain's coordinates follow the walk's sd, which takes the funnel out of the posterior.
+    terms, log_density = terms_of(problem), unpadded(problem)
+    here, halved = (
+        dense(*terms(centre.position, centre.log_scales - [x, 0]).curvature) for x in (0, np.log(2))
+    )
+    shares, axes = linalg.eigh((halved - here) / 3, here)
+
+    def placed(z):
+        sds = (1 + shares * jnp.expm1(-2 * z[-2])) ** -0.5
+        return centre.position + axes @ (sds * z[:-2]), centre.log_scales + z[-2:], sds
+
+    def potential(z):
+        position, log_scales, sds = placed(z)
+        return -log_density(position, log_scales) - jnp.log(sds).sum()
+
+    kernel = NUTS(potential_fn=potential, target_accept_prob=0.9, max_tree_depth=8)
+    chain = MCMC(kernel, num_warmup=500, num_samples=3000, progress_bar=False)
+    chain.run(jax.random.key(0), init_params=jnp.zeros(len(shares) + 2))
+    with warnings.catch_warnings(action="ignore", category=JaxepiWarning):
+        found = renewal(counts, delay=delay)
+    ours = np.log([found.lower, found.table()["median"], found.upper])
+    draws = np.asarray(jax.vmap(placed)(chain.get_samples())[0])[:, :-6:2][:, -days:]
+    exact = np.quantile(draws, [0.025, 0.5, 0.975], 0)
+    shift = np.nanmax(abs(ours - exact)[1] / draws.std(0))
+    ratios = (ours[2] - ours[0]) / (exact[2] - exact[0])
+    held = np.nanmean(((ours[0] < draws) & (draws < ours[2]))[:, ~np.isnan(ratios)])
+    effective = effective_sample_size(draws[None]).min()
+    print(level, days, shift, np.nanmin(ratios), np.nanmax(ratios), held, effective)
+    assert effective > 300 and held > 0.9 and shift < 0.5
+    assert 0.8 < np.nanmin(ratios) and np.nanmax(ratios) < 1.25
+
+
+@pytest.mark.parametrize("size", [30, 42, 47])
+def test_the_banded_normal_is_the_dense_one(size):
     random = np.random.default_rng(0)
-    slopes = np.triu(np.tril(random.normal(size=(40, 30)), 2), -11)
-    slopes = np.column_stack([slopes, random.normal(size=(40, border))])
-    normal, precision = Banded(sparse.csr_array(slopes), border), slopes.T @ slopes
-    root, unit = normal.draws(np.eye(len(precision))), np.eye(len(precision))
-    for covariance in (normal.solve(unit), root @ root.T):
-        np.testing.assert_allclose(covariance @ precision, unit, atol=1e-8)
+    slopes = np.triu(np.tril(random.normal(size=(size + 10, size)), 2), -11)
+    slopes = np.column_stack([slopes, random.normal(size=(size + 10, 3))])
+    precision = slopes.T @ slopes
+    diagonals = [np.diag(precision[:size, :size], lag) for lag in range(14)]
+    band = np.column_stack([np.pad(x, (0, size - len(x)), constant_values=9) for x in diagonals])
+    normal, covariance = Banded(band, precision[:, size:]), np.linalg.inv(precision)
+    np.testing.assert_allclose(normal.solve(np.eye(size + 3)), covariance, atol=1e-8)
+    np.testing.assert_allclose(normal.variances(), np.diag(covariance)[:size])
     assert normal.log_determinant() == pytest.approx(np.linalg.slogdet(precision)[1])
 
 
