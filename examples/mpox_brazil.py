@@ -43,7 +43,7 @@ def compared(place: str, cases: jaxepi.Cases, figure: Figure, solver: str) -> pd
     # An Rt gives the right growth only with the generation interval that it was estimated with,
     # so this is the model's own: one exponential stay in En, then one in I.
     interval = jaxepi.SerialInterval(mean=1 / ALPHA + 1 / GAMMA, sd=np.hypot(1 / ALPHA, 1 / GAMMA))
-    rt = np.asarray(jaxepi.estimate_rt(cases, interval).schedule()(days))
+    rt = np.asarray(jaxepi.estimate_rt(cases, interval, method="cori").schedule()(days))
     numbers = {f"mean R0 = {mean_r0}": np.full(len(days), mean_r0), "weekly Rt": rt}
 
     top, above, below = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))

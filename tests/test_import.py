@@ -28,7 +28,7 @@ def test_importing_declaring_a_model_and_what_numpy_computes_start_no_backend():
         "from jaxepi import *\n"
         "stratify(seir(), dict(age=['a', 'b'])), ODE(), SDE(), Poisson()\n"
         "counts = [50 + day % 9 for day in range(90)]\n"
-        "forecast(counts), estimate_rt(counts, SerialInterval(mean=5, sd=2))\n"
+        "forecast(counts), estimate_rt(counts, SerialInterval(mean=5, sd=2), window=7)\n"
         "import jax; jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())\n"
     )
     assert printed.split() == ["3"]

@@ -113,7 +113,7 @@ def small_results():
     yield jaxepi.reconstruct(sir, unknown, initial, dict(recovery=counts[:5]), **brief)
     yield jaxepi.estimate_r0(cases, **growth)
     yield jaxepi.study(sir, rates, initial, dict(growth=growth), days=12, replicates=5)
-    yield jaxepi.estimate_rt(cases, [0, 0.5, 0.5])
+    yield jaxepi.estimate_rt(cases, [0, 0.5, 0.5], method="cori")
     yield jaxepi.particle_filter(
         sir, rates, initial, observed, start=-1, particles=50, filters=2, paths=4
     )

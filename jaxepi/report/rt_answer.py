@@ -137,7 +137,7 @@ def _assumptions(settings: Mapping[str, Any], spacing: float) -> list[str]:
 
 
 def _renewal_assumptions(settings: Mapping[str, Any]) -> list[str]:
-    delay = sum(lag * share for lag, share in enumerate(settings["delay"]))
+    delay = sum(lag * share for lag, share in enumerate(settings.get("delay", ())))
     return [
         f"An infection is counted {delay:.3g} days later on average, which is taken as known."
         if delay
@@ -145,7 +145,7 @@ def _renewal_assumptions(settings: Mapping[str, Any]) -> list[str]:
         "Rt drifts as a random walk, and the counts are negative binomial. The share that is "
         "reported and the weekdays' pattern stay the same.",
         "The last days are marked 'little data': Rt there mostly carries on from before."
-        if not settings["nowcast"]
+        if not settings.get("nowcast")
         else "The last counts are a nowcast's, and the interval includes their uncertainty.",
     ]
 

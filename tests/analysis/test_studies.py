@@ -43,7 +43,7 @@ def test_kosovos_errors_are_scipys_and_rt_does_better_only_at_infection(tmp_path
     assert scaled.rmse < plain.rmse < mean.rmse < onset["rmse"].iloc[0] == onset["rmse"].min()
 
     cases = jaxepi.dataset("smallpox_kosovo_1972")
-    rt = jaxepi.estimate_rt(cases)
+    rt = jaxepi.estimate_rt(cases, method="cori")
 
     def values(t):
         number = 2 * np.interp(t, rt.times[rt.reliable], rt.value[rt.reliable])

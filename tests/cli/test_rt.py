@@ -7,6 +7,7 @@ import jaxepi
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
 
 SI = "--si-mean 4.7 --si-sd 2.9"
+CORI = f"{SI} --method cori"
 INTERVAL = jaxepi.SerialInterval(mean=4.7, sd=2.9)
 KERNEL = "--method kernel --column cum_cases --deaths cum_deaths --cumulative"
 COUNTS = np.round(np.exp(np.arange(40) / 8)) + np.arange(40) % 3
@@ -46,8 +47,8 @@ def values(answer):
 
 
 def test_the_json_has_a_row_for_each_date_and_the_settings(cli, daily):
-    answer = cli("rt", daily, SI, "--level 0.9 --json").json()
-    wanted = jaxepi.estimate_rt(COUNTS, INTERVAL, level=0.9)
+    answer = cli("rt", daily, CORI, "--level 0.9 --json").json()
+    wanted = jaxepi.estimate_rt(COUNTS, INTERVAL, method="cori", level=0.9)
     np.testing.assert_allclose(values(answer), wanted.value)
     assert answer["table"][7]["date"] == "2020-03-08"
     assert answer["table"][0]["value"] is None
@@ -56,7 +57,7 @@ def test_the_json_has_a_row_for_each_date_and_the_settings(cli, daily):
 
 
 def test_people_get_a_sentence_a_report_and_a_saved_result(cli, daily, tmp_path):
-    outcome = cli("rt", daily, SI, "--out", tmp_path / "rt.nc", "--report", tmp_path / "rt.html")
+    outcome = cli("rt", daily, CORI, "--out", tmp_path / "rt.nc", "--report", tmp_path / "rt.html")
     assert f"Rt was {jaxepi.load(tmp_path / 'rt.nc').value[-1]:.2f}" in outcome.out
     assert "on 2020-04-09, above 1" in outcome.out
     assert "data:image/png" in (tmp_path / "rt.html").read_text("utf-8")
@@ -85,6 +86,8 @@ def test_a_serial_interval_is_read_however_its_file_was_saved(cli, daily, tmp_pa
 @pytest.mark.parametrize(
     ("words", "options"),
     [
+        (SI, dict(serial_interval=INTERVAL, method="renewal")),
+        (f"{SI} --no-overdispersion", dict(serial_interval=INTERVAL, method="cori")),
         (
             "--si 0,0.3,0.7 --prior-mean 1 --prior-sd 2",
             dict(serial_interval=[0, 0.3, 0.7], prior_mean=1, prior_sd=2),
@@ -106,7 +109,9 @@ def test_the_options_reach_the_library(cli, daily, words, options):
 
 def test_the_kernel_method_runs_on_the_german_file(cli, shared_data):
     path = shared_data / "series" / "covid_germany_jhu.csv"
-    answer = cli("rt", path, KERNEL, "--population 83783945 --shrinkage 0 --json").json()
+    answer = cli(
+        "rt", path, KERNEL, "--population 83783945 --shrinkage 0 --bandwidth 5 --json"
+    ).json()
     table = pd.read_csv(path)
     wanted = jaxepi.estimate_rt(
         table["cum_cases"].to_numpy(),
@@ -115,6 +120,7 @@ def test_the_kernel_method_runs_on_the_german_file(cli, shared_data):
         population=83_783_945,
         cumulative=True,
         shrinkage=0,
+        bandwidth=5,
     )
     np.testing.assert_allclose(values(answer), wanted.value)
     assert answer["table"][-1].keys() >= {"beta", "nu", "mu", "S", "I", "R", "D"}
@@ -137,9 +143,14 @@ def test_populations_come_from_a_file_or_a_column(cli, regions, tmp_path):
 
 
 def test_a_batch_is_summed_up_in_a_line_for_each_group(cli, regions):
-    outcome = cli("rt", regions, SI, "--by region --column cum_cases --cumulative")
+    outcome = cli("rt", regions, CORI, "--by region --column cum_cases --cumulative")
     assert "above 1 in 0 of 2" in outcome.out
     assert outcome.out.count("2020-04-30") == 2
+
+
+def test_an_outbreak_that_is_long_over_has_no_current_rt(cli, tmp_path):
+    jaxepi.Cases(np.r_[1:9, 9:0:-1, np.zeros(45)]).save(path := tmp_path / "over.csv")
+    assert "no current estimate of Rt" in cli("rt", path, SI).out
 
 
 def test_a_file_without_cases_says_so(cli, tmp_path):

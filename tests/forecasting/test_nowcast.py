@@ -136,7 +136,7 @@ def test_its_uncertainty_carries_into_rt():
         sure.value[-4], rel=0.05
     )
     with pytest.raises(InputError, match="Only method='renewal'"):
-        jaxepi.estimate_rt(now, [0, 1])
+        jaxepi.estimate_rt(now, [0, 1], method="cori")
 
 
 @pytest.mark.parametrize(

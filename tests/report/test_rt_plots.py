@@ -1,4 +1,5 @@
 import io
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,10 +9,11 @@ from jaxepi import Cases, InputError, estimate_rt
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
 
 GIVEN = [0, 0.5, 0.5]
+cori = partial(estimate_rt, method="cori")
 
 
 def test_the_cases_stand_above_rt_and_its_line_at_one():
-    estimate = estimate_rt(np.arange(1.0, 31), GIVEN)
+    estimate = cori(np.arange(1.0, 31), GIVEN)
     above, below = estimate.plot().axes
     assert above.collections[0].get_paths()[0].vertices[:, 1].max() == 30
     curve, threshold = below.lines
@@ -21,7 +23,7 @@ def test_the_cases_stand_above_rt_and_its_line_at_one():
 
 
 def test_windows_that_return_the_prior_are_drawn_apart():
-    estimate = estimate_rt(np.r_[np.full(20, 9), np.zeros(30)], GIVEN)
+    estimate = cori(np.r_[np.full(20, 9), np.zeros(30)], GIVEN)
     trusted, doubtful, _ = estimate.plot().axes[1].lines
     assert np.isnan(trusted.get_ydata()[-1])
     assert doubtful.get_ydata()[-1] == pytest.approx(5)
@@ -31,7 +33,7 @@ def test_windows_that_return_the_prior_are_drawn_apart():
 def test_each_group_gets_a_panel_under_its_name_as_written():
     dates = np.datetime64("2020-03-01") + np.arange(20)
     cases = Cases(np.outer([5, 0, 9], np.ones(20)), dates, groups=[r"$\x$", "none", "b"])
-    estimate = estimate_rt(cases, GIVEN)
+    estimate = cori(cases, GIVEN)
     figure = estimate.plot()
     figure.savefig(io.BytesIO(), dpi=30)
     assert [axes.get_title() for axes in figure.axes] == [r"\$\x\$", "none", "b"]
@@ -42,6 +44,6 @@ def test_each_group_gets_a_panel_under_its_name_as_written():
 
 
 def test_a_large_batch_shows_its_largest_groups_and_says_so():
-    figure = estimate_rt(np.outer(np.arange(50), np.ones(12)), GIVEN).plot()
+    figure = cori(np.outer(np.arange(50), np.ones(12)), GIVEN).plot()
     assert [axes.get_title() for axes in figure.axes] == [str(row) for row in range(14, 50)]
     assert figure.get_suptitle() == "The 36 of 50 groups with the most cases"

@@ -66,7 +66,7 @@ _CAUTIONS = {
     ),
     Note.UNSEEN_PAST: (
         "The counts seem to begin in mid-outbreak, so Rt is unreliable {where}. Add the earlier "
-        "counts if you have them."
+        "counts if you have them, or use the method 'renewal'."
     ),
     Note.FEW_REMOVALS: (
         "So few cases recover or die {where} that Rt is too large to believe. More `shrinkage` "

@@ -101,7 +101,7 @@ def kernel(
             )
         shrinkage = _SHRINKAGE if recovered is None else 0.0
     if not (isinstance(bandwidth, str) and bandwidth in ("auto", "published")):
-        rule = "0.5 days or more, 'auto' or 'published'"
+        rule = "at least 0.5 days, or 'auto' or 'published'"
         bandwidth = checked_number("bandwidth", bandwidth, rule, least=0.5)
     smoothing = Smoothing(
         recovery_delay=int(recovery_delay),

@@ -19,6 +19,7 @@ from jaxepi.reproduction.rt.counts import (
     Estimated,
     Incidence,
     RtInputs,
+    mark_revised,
     weekly_totals,
 )
 from jaxepi.reproduction.rt.hidden import (
@@ -56,7 +57,7 @@ def by_infection(
             f"The serial interval and the delay together reach {model.before:,} days, and the "
             f"renewal method takes {_LONGEST}. Check that they are in days, or use 'cori'."
         )
-    counts = Incidence.of(cases, inputs.revisions).new
+    counts = (incidence := Incidence.of(cases, inputs.revisions)).new
     weekly = weekly_totals(counts) if cases.spacing == 1 else np.zeros(counts.shape, bool)
     arrays, local = Gathered(len(counts)), counts
     arrays["cases"] = model.by_day(counts)
@@ -77,14 +78,20 @@ def by_infection(
             advance(1)
     unknown = np.isnan(arrays["cases"] + brought) & spans(arrays["cases"])
     arrays["note"][unknown & (arrays["note"] <= Note.IMPRECISE)] = Note.GAP
+    if incidence.changed is not None:
+        mark_revised(arrays["note"], model.by_day(incidence.changed) > 0)
+    if incidence.falls is not None:
+        arrays["fall"] = np.zeros(unknown.shape)
+        arrays["fall"][:, first if cases.dated_by == "first" else last] = incidence.falls
     _warn(arrays, arrays.pop("converged"), cases.groups)
     if (backlogs := _backlogs(counts)).any():
         warn(
             f"A count is over ten times any near it {where(backlogs, cases.times, cases.groups)}. "
             "If it is a backlog, make it unknown, since Rt takes it for a burst of infections."
         )
-    settings = dict(serial_interval=interval._settings(), delay=lags, weekday=weekday)
-    settings["nowcast"] = inputs.others is not None
+    settings = dict(serial_interval=interval._settings(), weekday=weekday)
+    settings |= {} if delay is None else dict(delay=lags)
+    settings |= {} if inputs.others is None else dict(nowcast=True)
     return Estimated(dict(arrays), settings, cases._with(times=days, spacing=1.0))
 
 
@@ -292,13 +299,12 @@ def _seeds(counts: np.ndarray) -> np.ndarray:
 
     They are a count far above the next two, unless it is so a week later too, as batches are.
     """
-    rows, first = np.arange(len(counts))[:, None], np.argmax(counts > 0, 1)[:, None]
+    rows, first = np.arange(len(counts)), np.argmax(counts > 0, 1)
     padded = np.pad(counts, ((0, 0), (0, WEEK + 2)), constant_values=np.nan)
-    own, after = padded[rows, first + [0, WEEK]], padded[rows, first + [1, WEEK + 1]]
-    after = (after + padded[rows, first + [2, WEEK + 2]]) / 2
-    burst = (own[:, 0] > 4 * after[:, 0] + 1) & ~(own[:, 1] > 2 * after[:, 1] + 2)
+    now, later = (padded[rows, first + x + np.arange(3)[:, None]] for x in (0, WEEK))
+    burst = (now[0] > 4 * now[1:].mean(0) + 1) & ~(later[0] > 2 * later[1:].mean(0) + 2)
     seeds = np.zeros(counts.shape)
-    seeds[rows[burst, 0], first[burst, 0]] = (own - after)[burst, 0]
+    seeds[rows, first] = np.where(burst, now[0] - now[1:].mean(0), 0)
     return seeds
 
 

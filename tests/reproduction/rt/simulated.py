@@ -57,40 +57,52 @@ def branching(rt, random, seeds=0, imported=0, k=None, interval=INTERVAL):
     return cases
 
 
+_PLAIN = dict(delay=[1], week=[1], dispersion=None)
+REPORTS = {
+    "Poisson": _PLAIN,
+    "Poisson reports": _PLAIN,
+    "dispersion 10": _PLAIN | dict(dispersion=10),
+    "dispersion 3": _PLAIN | dict(dispersion=3),
+    "weekdays": dict(delay=[1], dispersion=None, level=5000),
+    "weekdays and dispersion 10": dict(delay=[1]),
+    "five a day": dict(delay=[1], level=5),
+    "a million a day": dict(delay=[1], dispersion=100, level=1e6),
+}
+OUTBREAKS = ("mid-outbreak", "after the last case", "weekly", "ten days", "sparse", "imported")
+
+
 def scenario(name, count, random):
     """Counts, the true Rt on their days, and the further arguments of `estimate_rt`."""
 
     def steady(value, days=DAYS):
         return np.full((count, days), float(value))
 
-    plain = dict(delay=[1], week=[1], dispersion=None)
-    reports = {
-        "Poisson": plain,
-        "dispersion 10": plain | dict(dispersion=10),
-        "dispersion 3": plain | dict(dispersion=3),
-        "weekdays": dict(delay=[1], dispersion=None, level=5000),
-        "weekdays and dispersion 10": dict(delay=[1]),
-        "a million a day": dict(delay=[1], dispersion=100, level=1e6),
-        "a million a day, Poisson": plain | dict(level=1e6),
-        "five a day": dict(delay=[1], level=5),
-    }
-    if name in reports:
+    if name in REPORTS:
         rt = paths("steady", count, random)
-        return outbreaks(rt, random, **reports[name])[0], rt[:, LEAD:], {}
+        reports, infections = outbreaks(rt, random, **REPORTS[name])
+        return infections if name == "Poisson" else reports, rt[:, LEAD:], {}
     if name == "mid-outbreak":
         return random.poisson(steady(100, 42)), steady(1, 42), {}
+    if name == "after the last case":
+        return branching(steady(0.6), random, 100), steady(0.6), {}
+    if name == "weekly":
+        return by_week(branching(steady(2.5, 49), random, 10)), steady(2.5, 49), {}
     if name == "ten days":
         counts = outbreaks(steady(1.3, LEAD + 10), random, level=10, delay=[1])[0]
         return counts, steady(1.3, 10), {}
-    if name == "weekly":
-        return by_week(branching(steady(2.5, 49), random, 10)), steady(2.5, 49), {}
     if name == "sparse":
         return branching(steady(1), random, 5), steady(1), {}
-    if name == "superspreading":
-        return branching(steady(1.1), random, 200, k=0.2), steady(1.1), {}
     if name == "imported":
         imported = random.poisson(steady(5))
         return branching(steady(0.7), random, 0, imported), steady(0.7), dict(imported=imported)
-    assert name == "dies out"
+    if name == "superspreading":
+        return branching(steady(1.1), random, 200, k=0.2), steady(1.1), {}
+    assert name == "a sudden end"
     rt = np.where(np.arange(DAYS) < 20, steady(2), 0.3)
     return branching(rt, random, 5), rt, {}
+
+
+def cover_and_width(found, rt):
+    """Over the reliable estimates: the share that hold the truth, and their median width."""
+    inside = (found.lower < rt) & (rt < found.upper)
+    return inside[found.reliable].mean(), np.median((found.upper - found.lower)[found.reliable])

@@ -32,9 +32,10 @@ def totals(days):
     ],
     ids=["a weekly stretch", "a gap", "totals", "totals with a long gap"],
 )
-def test_every_usable_estimate_covers_one(cases):
-    found = jaxepi.estimate_rt(cases, INTERVAL)
-    usable = found.table()[found._usable & (DAYS >= 50)]
+@pytest.mark.parametrize("method", ["cori", "renewal"])
+def test_every_usable_estimate_covers_one(cases, method):
+    found = jaxepi.estimate_rt(cases, INTERVAL, method=method)
+    usable = found.table()[found.reliable & (DAYS >= 50)]
     assert len(usable) > 30 and (usable["lower"] < 1).all() and (usable["upper"] > 1).all()
 
 

@@ -61,7 +61,9 @@ def test_every_series_matches_a_plain_twin(given_recoveries, options, delay):
     C = np.r_[0, C[1:]]  # An explicit start, so that the first total is no backlog.
     C[1] = min(C[1], 10)
     twin = rt_twins.kernel(C, D, 1e6, **options)
-    found = kernel(C, D, 1e6, **options).table()
+    found = kernel(
+        C, D, 1e6, **options | dict(bandwidth=options["bandwidth"] or "published")
+    ).table()
     steady = ~(np.nan_to_num(twin["value"], nan=np.inf) > 1e3)  # Otherwise it is nearly x / 0.
     assert steady.sum() > 50
     for name, wanted in twin.items():
@@ -76,12 +78,14 @@ def test_the_real_series_match_the_twin(shared_data, country, shrinkage):
     steady = [[min(totals[t:]) for t in range(len(totals))] for totals in (C, D)]
     weight = 0.5 if shrinkage is None else shrinkage
     twin = rt_twins.kernel(*np.array(steady), POPULATIONS[country], shrinkage=weight)
-    assert_matches(kernel(C, D, POPULATIONS[country], shrinkage=shrinkage), twin)
+    assert_matches(
+        kernel(C, D, POPULATIONS[country], shrinkage=shrinkage, bandwidth="published"), twin
+    )
 
 
 def test_a_known_smooth_beta_is_recovered():
     C, D, R = outbreaks(BETA, 50)
-    found = kernel(C, D, 1e8, recovered=R).to_xarray()
+    found = kernel(C, D, 1e8, recovered=R, bandwidth="published").to_xarray()
     # A Gaussian kernel damps a sine by exp(-(2πH / period)² / 2), here by 4.6% of 0.04.
     damping = np.exp(-((2 * np.pi * 300**0.4 / 200) ** 2) / 2)
     blurred = (0.11 + damping * (BETA - 0.11))[30:-30]
@@ -121,15 +125,32 @@ def fixed_delay_outbreaks(beta, count):
 @pytest.mark.parametrize("one_sided", [False, True])
 @pytest.mark.parametrize("proxy", [False, True])
 def test_the_band_covers_a_steady_rt_at_about_its_level(proxy, one_sided):
+    options = dict(one_sided=one_sided, bandwidth="published")
     if proxy:
         C = fixed_delay_outbreaks(1 / 14, 400)
-        estimate, truth = kernel(C, 0 * C, 1e12, one_sided=one_sided), np.ones(C.shape)
+        estimate, truth = kernel(C, 0 * C, 1e12, **options), np.ones(C.shape)
     else:
         C, D, R = outbreaks(np.full(200, 0.11), 400)
-        estimate = kernel(C, D, 1e8, recovered=R, one_sided=one_sided)
+        estimate = kernel(C, D, 1e8, recovered=R, **options)
         truth = 0.11 / 0.105 * (1 - C / 1e8)
     covered = ((estimate.lower <= truth) & (truth <= estimate.upper))[:, 60:].mean()
     assert 0.93 < covered < 0.98
+
+
+@pytest.mark.parametrize("one_sided", [False, True])
+@pytest.mark.parametrize(
+    ("beta", "seeds"), [(BETA, 100), (BETA, 2000), (BETA, 50_000), (0.11 + 0 * BETA, 2000)]
+)
+def test_the_default_bandwidth_follows_the_data_so_that_the_band_covers(beta, seeds, one_sided):
+    C, D, R = outbreaks(beta, 200, seeds)
+    truth, shares = beta / 0.105 * (1 - C / 1e8), {}
+    for bandwidth in None, "published":
+        found = kernel(C, D, 1e8, recovered=R, one_sided=one_sided, bandwidth=bandwidth)
+        shares[bandwidth] = ((found.lower <= truth) & (truth <= found.upper))[found.reliable].mean()
+        width, chosen = (found.upper - found.lower)[found.reliable], found.to_xarray()["bandwidth"]
+        print(bandwidth, shares[bandwidth], np.median(width), np.nanmedian(chosen))
+    assert shares[None] > 0.9
+    assert shares["published"] < 0.6 or seeds == 100 or beta is not BETA
 
 
 def test_new_data_revise_only_the_two_sided_form():
@@ -159,8 +180,9 @@ def test_a_weekday_pattern_barely_moves_beta(shared_data, country):
         )
         return (with_it / without - 1).abs()[since_may]
 
-    assert change().median() < 0.005
-    assert change().max() < 0.05
+    assert change(bandwidth="published").median() < 0.005
+    assert change(bandwidth="published").max() < 0.05
+    assert change().median() < 0.02
     assert change(bandwidth=1).median() > 0.1  # It is the smoothing that does it.
 
 

@@ -17,10 +17,15 @@ from tests.reproduction.rt.simulated import (
     DELAY,
     INTERVAL,
     LEAD,
+    OUTBREAKS,
+    REPORTS,
     WEEK,
+    branching,
     by_week,
+    cover_and_width,
     outbreaks,
     paths,
+    scenario,
 )
 
 KINDS = ("steady", "drifting", "stepping")
@@ -170,7 +175,7 @@ def test_the_approximation_is_near_the_posterior_that_nuts_draws(level, days):
     effective = effective_sample_size(draws[None]).min()
     print(level, days, shift, np.nanmin(ratios), np.nanmax(ratios), held, effective)
     assert effective > 300 and held > 0.9 and shift < 0.5
-    assert 0.8 < np.nanmin(ratios) and np.nanmax(ratios) < 1.25
+    assert np.nanmin(ratios) > 0.8 and np.nanmax(ratios) < 1.25
 
 
 @pytest.mark.parametrize("size", [30, 42, 47])
@@ -243,26 +248,23 @@ def test_bad_input_names_its_cause(change, message):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
-@pytest.mark.parametrize("kind", KINDS)
-def test_cori_tells_overdispersed_counts_from_poisson_ones(kind):
-    rt = paths(kind, 200, random := np.random.default_rng(3))
-    noisy, plain = (outbreaks(rt, random, week=[1], dispersion=x) for x in (10, None))
-    series = noisy[0], *plain, outbreaks(rt, random, level=20_000)[1]
-    print(shares := [(~estimate_rt(x, INTERVAL).reliable.any(1)).mean() for x in series])
-    assert shares[0] > 0.9 and max(shares[1:]) < 1 / 15
+@pytest.mark.parametrize("count", [6, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*REPORTS, *OUTBREAKS])
+def test_the_default_covers(name, count):
+    counts, rt, options = scenario(name, count, np.random.default_rng(6))
+    found = estimate_rt(counts, INTERVAL, **options)
+    share, width = cover_and_width(found, rt)
+    print(f"{name}: {share:.3f} {width:.3f}")
+    assert share > 0.9 and found.reliable.any(1).mean() > 0.8
+    assert not any("converge" in warning for warning in found.warnings)
 
 
-@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
-def test_so_it_does_in_long_series():
-    counts = np.random.default_rng(0).negative_binomial(
-        [[10], [1e9]], [[10 / 210], [1 - 2e-7]], (2, 400)
-    )
-    assert estimate_rt(counts, INTERVAL).reliable.any(1).tolist() == [False, True]
+def test_imported_cases_infect_but_need_no_infector():
+    for spacing in 1, 7:
+        local, imported = (Cases(np.full(20, x), spacing=spacing) for x in (1000, 3000))
+        np.testing.assert_allclose(renewal(local, imported=imported).value, 0.25, rtol=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:The counts seem to begin")
-def test_cori_then_names_the_renewal_method_and_its_values_still_serve():
-    with pytest.warns(JaxepiWarning, match="more than the Poisson.*'renewal'"):
-        found = estimate_rt(COUNTS, INTERVAL)
-    assert not found.reliable.any() and found.table()["note"].iloc[-1] == "not poisson"
-    assert found.latest()["value"].item() == found.value[-1] == found.schedule()(DAYS)
+def test_first_cases_that_come_at_once_are_the_seeds():
+    counts = branching(np.full((1, 30), 1.5), np.random.default_rng(0), 200)[0]
+    np.testing.assert_allclose(renewal(counts, delay=None).value, 1.5, rtol=0.1)

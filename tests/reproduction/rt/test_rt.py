@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
 INTERVAL = SerialInterval(mean=4.7, sd=2.9)
 METHODS = ("cori", "wallinga-teunis", "kernel")
 each_method = pytest.mark.parametrize("method", METHODS)
+with_renewal = pytest.mark.parametrize("method", (*METHODS, "renewal"))
 
 
 def dated(counts, step=1, **options):
@@ -92,14 +93,16 @@ def test_memory_grows_in_proportion_to_the_length(method):
 
 def test_weekly_totals_are_read_on_their_own_time_scale():
     interval, daily = SerialInterval(mean=14, sd=5), 1000 * np.exp(0.02 * np.arange(210))
-    weekly = estimate_rt(dated(daily.reshape(-1, 7).sum(1), step=7), interval)
+    weekly = estimate_rt(dated(daily.reshape(-1, 7).sum(1), step=7), interval, method="cori")
     assert weekly.settings["window"] == 1
-    assert weekly.value[-1] == pytest.approx(estimate_rt(daily, interval).value[-1], rel=0.01)
+    assert weekly.value[-1] == pytest.approx(
+        estimate_rt(daily, interval, method="cori").value[-1], rel=0.01
+    )
 
 
 def test_a_serial_interval_in_weeks_is_refused_with_its_value_in_days():
     with pytest.raises(InputError, match=r"mean of 10\.5 and an sd of 5\.6 days"):
-        estimate_rt(dated(np.full(20, 9), step=7), SerialInterval(mean=1.5, sd=0.8))
+        estimate_rt(dated(np.full(20, 9), step=7), SerialInterval(mean=1.5, sd=0.8), method="cori")
 
 
 def test_the_kernel_method_refuses_weekly_totals():
@@ -114,17 +117,17 @@ def test_weekly_totals_in_daily_rows_are_not_taken_for_daily_counts(method, betw
     estimate = run(method, dated(counts))
     assert warned(estimate, "hold weekly totals at 42 times from 2020-04-12")
     assert np.isnan(estimate.value[42:]).all()
-    assert estimate.reliable[15:25].all()
+    assert estimate.reliable[16:25].all()
 
 
 def test_a_missing_day_is_not_a_zero():
     counts = np.full(80, 1000.0)
     counts[60] = np.nan
     with pytest.warns(JaxepiWarning, match="unknown counts .* from 2020-04-30"):
-        estimate = estimate_rt(dated(counts), INTERVAL)
+        estimate = run("cori", dated(counts))
     np.testing.assert_allclose(estimate.value[50:], 1, atol=1e-3)
     assert estimate.table()["note"][60] == "gap"
-    assert estimate_rt(np.nan_to_num(counts), INTERVAL).value[60] < 0.9
+    assert run("cori", np.nan_to_num(counts)).value[60] < 0.9
 
 
 def test_a_long_gap_has_no_estimate():
@@ -133,7 +136,7 @@ def test_a_long_gap_has_no_estimate():
     assert warned(estimate, "Too many counts are unknown")
 
 
-@each_method
+@with_renewal
 @pytest.mark.parametrize("rule", ["backward", "forward", "missing"])
 def test_a_falling_total_is_mended_by_the_chosen_rule_and_dated(method, rule):
     totals = 9.0 * np.arange(1, 101)
@@ -154,7 +157,7 @@ def test_a_falling_total_can_be_refused():
         run("cori", dated([1, 2, 5, 4, 6], cumulative=True), revisions="error")
 
 
-@each_method
+@with_renewal
 @pytest.mark.parametrize(("count", "words"), [(0, "there are no cases"), (np.nan, "is unknown")])
 def test_a_series_without_cases_has_no_rt(method, count, words):
     with pytest.warns(JaxepiWarning, match=words):
@@ -194,7 +197,7 @@ def test_counts_that_begin_in_mid_outbreak_are_marked(method):
 
 @settings(max_examples=60)
 @given(
-    st.sampled_from(METHODS),
+    st.sampled_from((*METHODS, "renewal")),
     st.lists(st.sampled_from([0, 0, 0, 1, 2.5, 60, 1e6, -3, np.nan]), min_size=1, max_size=50),
     st.booleans(),
     st.sampled_from(["backward", "forward", "missing"]),
@@ -215,8 +218,8 @@ def test_a_plain_outbreak_gives_no_warning_and_uses_its_own_serial_interval():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         estimate = estimate_rt(cases)
-    np.testing.assert_array_equal(
-        estimate.value, estimate_rt(cases.counts, cases.serial_interval).value
+    np.testing.assert_allclose(
+        estimate.value, estimate_rt(cases.counts, cases.serial_interval).value, rtol=1e-9
     )
 
 
@@ -233,9 +236,10 @@ def test_a_pandas_series_keeps_its_dates():
     assert (run("cori", series, imported=0 * series).table()["date"] == series.index).all()
 
 
-def test_estimating_needs_no_jax():
+def test_coris_method_needs_no_jax():
     code = (
-        "import sys, jaxepi; jaxepi.estimate_rt([1] * 9, [0, 1]); assert 'jax' not in sys.modules"
+        "import sys, jaxepi; jaxepi.estimate_rt([1] * 9, [0, 1], window=7); "
+        "assert 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 
@@ -253,6 +257,9 @@ def test_estimating_needs_no_jax():
         ("cori", dict(window=[("2020-03-09", "2020-03-02")]), "Swap"),
         ("cori", dict(window=[("2020-03-02", "2020-03-09")] * 2), "Two windows end on"),
         ("cori", dict(prior_sd=0), "`prior_sd` must be a positive number"),
+        ("cori", dict(overdispersion=0.1), "True or False"),
+        ("renewal", dict(overdispersion=False), "goes with the method 'cori'"),
+        ("kernel", dict(bandwidth="wide"), "'published'"),
         ("cori", dict(level=95), "`level`"),
         ("cori", dict(windw=3), "Did you mean 'window'"),
         ("cori", dict(key=1), "goes with the method 'renewal'"),
@@ -295,5 +302,34 @@ def test_blanks_between_weekly_totals_do_not_multiply_the_cases():
 
 def test_a_window_may_end_at_a_whole_mean_serial_interval_as_in_epiestim():
     for mean in range(8, 14):
-        estimate = estimate_rt(np.full(20, 5), SerialInterval(mean=mean, sd=3))
-        assert np.flatnonzero(estimate.reliable)[0] == mean - 1
+        estimate = estimate_rt(np.full(20, 5), SerialInterval(mean=mean, sd=3), method="cori")
+        assert np.flatnonzero(np.isfinite(estimate.value))[0] == mean - 1
+
+
+@pytest.mark.parametrize(
+    "own", [dict(window=7), dict(prior_mean=5), dict(prior_sd=2), dict(overdispersion=True)]
+)
+def test_an_argument_of_coris_alone_selects_it(own):
+    assert estimate_rt(np.arange(30), INTERVAL, **own).settings["method"] == "cori"
+
+
+def test_the_default_is_the_renewal_method():
+    estimate = estimate_rt(np.arange(30), INTERVAL, imported=np.ones(30), window=None)
+    assert estimate.settings["method"] == "renewal"
+
+
+@pytest.mark.parametrize("method", ["cori", "renewal"])
+def test_nothing_is_said_of_now_long_after_the_last_case(method):
+    counts = np.r_[1, 1, 2, 3, 5, 7, 9, 12, 9, 7, 4, 3, 2, 1, 1, np.zeros(45)]
+    estimate = run(method, counts)
+    assert estimate.latest()["value"].isna().all() and "no current estimate" in repr(estimate)
+    assert estimate.value[estimate.reliable][-1] == estimate.schedule()(60) < 0.5
+    assert run(method, counts[:24]).latest()["value"].item() < 0.5
+
+
+@pytest.mark.parametrize("level", [6, 500])
+@pytest.mark.parametrize("method", ["cori", "renewal"])
+def test_flat_counts_from_mid_outbreak_never_show_growth(method, level):
+    estimate = run(method, np.full(40, level))
+    np.testing.assert_allclose(estimate.value[estimate.reliable], 1, atol=0.04)
+    np.testing.assert_allclose(estimate.schedule()(np.arange(40)), 1, atol=0.04)

@@ -26,6 +26,7 @@ def test_the_library_matches_epiestim(reference, shared_data):
         interval,
         method=reference.method,
         window=reference.window,
+        overdispersion=False if reference.method == "cori" else None,
         imported=reference.imported and jaxepi.read(path, column=reference.imported),
     )
     reference.check(estimate.table(), shared_data)
@@ -40,6 +41,7 @@ def test_the_command_matches_epiestim(reference, shared_data, cli, tmp_path):
         words += ["--si-mean {} --si-sd {}".format(*reference.mean_and_sd)]
     else:
         words += ["--si", path.with_stem(f"{reference.series}_si")]
+    words += ["--no-overdispersion"] * (reference.method == "cori")
     if reference.imported:
         words += [f"--imported {reference.imported}"]
     reference.check(pd.DataFrame(cli("rt", path, *words).json()["table"]), shared_data)

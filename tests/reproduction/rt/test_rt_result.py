@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -17,6 +19,8 @@ COUNTS = rt_twins.renewal_outbreaks(
 ONE = Cases(COUNTS[0], DATES)
 MANY = Cases(COUNTS * [[1], [1], [0]], DATES, groups=["São Paulo", "=1+1", "a/b"])
 CALLS = dict(
+    renewal=(MANY, dict(serial_interval=GIVEN, delay=[0.5, 0.5])),
+    cori=(ONE, dict(serial_interval=dict(mean=3, sd=1, mean_error=0.3), method="cori")),
     undated=(Cases(COUNTS[0]), dict(serial_interval=dict(mean=3, sd=1, mean_error=0.3), level=0.8)),
     windows=(ONE, dict(serial_interval=GIVEN, window=[("2020-03-05", "2020-03-20")])),
     groups=(MANY, dict(serial_interval=GIVEN, method="wallinga-teunis")),
@@ -31,6 +35,7 @@ RENEWING = jaxepi.Model(
     ),
     parameters=("Rt", "gamma"),
 )
+cori = partial(estimate_rt, method="cori")
 
 
 @each_call
@@ -53,7 +58,7 @@ def test_the_settings_make_the_estimate_again(cases, options):
 
 
 def test_the_table_has_a_row_for_each_group_and_date(tmp_path):
-    estimate = estimate_rt(MANY, GIVEN)
+    estimate = cori(MANY, GIVEN)
     table = estimate.table()
     assert list(table.columns[:5]) == ["group", "date", "value", "lower", "upper"]
     rows = table[table["group"] == "=1+1"]
@@ -65,7 +70,7 @@ def test_the_table_has_a_row_for_each_group_and_date(tmp_path):
 
 
 def test_changing_what_is_handed_out_leaves_the_estimate_alone():
-    estimate = estimate_rt(ONE, GIVEN)
+    estimate = cori(ONE, GIVEN)
     table = estimate.table()
     table.loc[:, "value"] = 0.0
     with pytest.raises(ValueError, match="read-only"):
@@ -84,13 +89,13 @@ def test_the_latest_row_is_the_last_that_can_be_trusted():
 
 def test_only_a_known_group_can_index_an_estimate():
     with pytest.raises(InputError, match="Did you mean 'São Paulo'"):
-        estimate_rt(MANY, GIVEN)["Sao Paulo"]
+        cori(MANY, GIVEN)["Sao Paulo"]
     with pytest.raises(InputError, match="Only a group's name"):
-        estimate_rt(ONE, GIVEN)[3]
+        cori(ONE, GIVEN)[3]
 
 
 def test_a_schedule_passes_through_the_estimates():
-    estimate = estimate_rt(ONE, GIVEN)
+    estimate = cori(ONE, GIVEN)
     np.testing.assert_allclose(estimate.schedule()(np.arange(7, 60)), estimate.value[7:])
     moved = estimate.schedule(scale=0.2, start="2020-03-21")
     np.testing.assert_allclose(moved([-30, 0, 99]), 0.2 * estimate.value[[7, 20, 59]])
@@ -101,7 +106,7 @@ def test_a_schedule_passes_through_the_estimates():
 
 @pytest.mark.parametrize("as_schedule", [False, True])
 def test_a_model_follows_the_estimate_on_its_own_dates(as_schedule):
-    estimate = estimate_rt(ONE, GIVEN)
+    estimate = cori(ONE, GIVEN)
     parameters = dict(Rt=estimate.schedule() if as_schedule else estimate, gamma=0.2)
     run = jaxepi.simulate(RENEWING, parameters, dict(S=1e6, I=100), days=30, start="2020-03-21")
     wanted = 100 * np.exp(0.2 * np.trapezoid(estimate.value[20:51] - 1))
@@ -123,13 +128,13 @@ def test_the_kernel_rates_drive_a_sird_model_through_the_same_outbreak():
 
 
 def test_rt_is_never_taken_for_a_rate():
-    parameters = dict(beta=estimate_rt(ONE, GIVEN), gamma=0.2)
+    parameters = dict(beta=cori(ONE, GIVEN), gamma=0.2)
     with pytest.raises(InputError, match=r"schedule\(scale=gamma\)"):
         jaxepi.simulate(jaxepi.sir(), parameters, dict(S=99, I=1), days=9)
 
 
 def test_a_schedule_skips_the_windows_that_return_the_prior():
-    estimate = estimate_rt(np.r_[np.full(20, 9), np.zeros(40), np.full(30, 9)], GIVEN)
+    estimate = cori(np.r_[np.full(20, 9), np.zeros(40), np.full(30, 9)], GIVEN)
     assert estimate.value[50] == pytest.approx(5)
     with pytest.warns(JaxepiWarning, match="joins the nearest"):
         assert 50 not in estimate.schedule().times
@@ -147,12 +152,12 @@ def test_a_schedule_skips_the_windows_that_return_the_prior():
 )
 def test_a_schedule_that_cannot_be_made_says_why(cases, options, message):
     with pytest.raises(InputError, match=message):
-        estimate_rt(cases, GIVEN).schedule(**options)
+        cori(cases, GIVEN).schedule(**options)
 
 
 @pytest.mark.slow
 def test_a_fit_follows_the_estimate_on_the_dates_of_its_data():
-    estimate = estimate_rt(ONE, GIVEN)
+    estimate = cori(ONE, GIVEN)
     excess = estimate.value[20:41] - 1
     infectious = 100 * np.exp(0.2 * (np.cumsum(excess) - (excess + excess[0]) / 2))
     observed = jaxepi.Observed(Cases(infectious, DATES[20:41]), prevalence="I")
