@@ -17,11 +17,11 @@ SETTINGS = {
 }
 
 
-def measure(setting: str, replicates: int, seed: int = 0) -> jaxepi.Study:
+def measure(setting: str, replicates: int, seed: int = 0, **options: bool) -> jaxepi.Study:
     before, after, day, latent, infectious, seeds, people, noise = SETTINGS[setting]
     beta = jaxepi.Steps([day], [before / infectious, after / infectious])
     rates = dict(beta=beta, gamma=1 / infectious) | (dict(sigma=1 / latent) if latent else {})
-    periods = dict(latent_period=latent, infectious_period=infectious)
+    periods = dict(latent_period=latent, infectious_period=infectious) | options
     return jaxepi.study(
         jaxepi.seir() if latent else jaxepi.sir(),
         rates,
@@ -34,10 +34,10 @@ def measure(setting: str, replicates: int, seed: int = 0) -> jaxepi.Study:
     )
 
 
-def main(out: Path, settings: list[str], replicates: int) -> None:
+def main(out: Path, settings: list[str], replicates: int, **options: bool) -> None:
     tables = {}
     for setting in settings:
-        found = measure(setting, replicates)
+        found = measure(setting, replicates, **options)
         tables[setting] = found.table()
         print(f"{setting}: {found}\n", flush=True)
     pd.concat(tables, names=["setting", "window"]).to_csv(out / "r0_coverage.csv")
@@ -47,7 +47,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path(), help="The folder for the results.")
     parser.add_argument("--quick", action="store_true", help="One setting, and 30 series.")
+    parser.add_argument("--plain", action="store_true", help="Rule out what is not simulated.")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     jaxepi.configure()
-    main(arguments.out, *((["SEIR"], 30) if arguments.quick else (list(SETTINGS), 2000)))
+    settings, replicates = (["SEIR"], 30) if arguments.quick else (list(SETTINGS), 2000)
+    plain = dict(superspreading=False, gradual_decline=False) if arguments.plain else {}
+    main(arguments.out, settings, replicates, **plain)

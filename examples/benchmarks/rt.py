@@ -1,9 +1,11 @@
 """Rt for 5,570 series of 1,000 days, the size of Brazil's municipalities, beside EpiEstim.
 
-    python examples/benchmarks/rt.py            # Cori's method; needs R with EpiEstim
+    python examples/benchmarks/rt.py cori       # Cori's method; needs R with EpiEstim
+    python examples/benchmarks/rt.py renewal    # the default, for 1,000 series of 119 days
     python examples/benchmarks/rt.py --scaling  # each method's time and memory at 10× the length
 
-`--quick` takes 100 series.
+`--quick` takes 100 series. `--against=FOLDER` times the renewal method beside that of another
+checkout.
 """
 
 import atexit
@@ -29,6 +31,7 @@ if "--quick" in sys.argv:
     os.environ["JAXEPI_BENCHMARK_QUICK"] = "1"  # The harness measures in new processes.
 QUICK = "JAXEPI_BENCHMARK_QUICK" in os.environ
 SERIES, SAMPLE, DAYS = (100, 2, 1000) if QUICK else (5570, 10, 1000)
+RENEWALS = 100 if QUICK else 1000
 INTERVAL = jaxepi.SerialInterval(mean=4.7, sd=2.9)
 
 # R stays running, so that its start and the reading of the counts are not timed.
@@ -48,6 +51,15 @@ while (length(readLines(requests, 1))) {
 }
 """
 
+CHECKOUT = """
+import sys, numpy as np, jaxepi
+options = dict(method="renewal", delay=jaxepi.Delay(5.5, 3), progress=False)
+for _ in sys.stdin:
+    found = jaxepi.estimate_rt(np.load("counts.npy"), dict(mean=4.7, sd=2.9), **options)
+    np.save("found.npy", found.value)
+    print("done", flush=True)
+"""
+
 warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
 
 
@@ -65,7 +77,51 @@ def municipalities(series: int, days: int) -> np.ndarray:
 
 def ours(size: int) -> Timed:
     counts = municipalities(SERIES, DAYS * size)
-    return Timed(lambda: jaxepi.estimate_rt(counts, INTERVAL, progress=False))
+    return Timed(lambda: jaxepi.estimate_rt(counts, INTERVAL, overdispersion=False, progress=False))
+
+
+def reports(series: int) -> np.ndarray:
+    """Waves of about 200 cases a day for 119 days, with weekday effects and a dispersion of 10."""
+    rng, days = np.random.default_rng(0), np.arange(119)
+    phases, periods = rng.uniform(0, 7, (series, 1)), rng.uniform(60, 150, (series, 1))
+    week = np.resize([1.3, 1.2, 1.1, 1.1, 1.0, 0.8, 0.5], len(days))
+    means = 200 * week * np.exp(np.sin(phases + 2 * np.pi * days / periods))
+    return rng.poisson(means * rng.gamma(10, 0.1, means.shape)).astype(float)
+
+
+def by_renewal(counts: np.ndarray) -> jaxepi.RtEstimate:
+    return jaxepi.estimate_rt(counts, INTERVAL, delay=jaxepi.Delay(5.5, 3), progress=False)
+
+
+def renewal(size: int) -> Timed:
+    return Timed(partial(by_renewal, reports(RENEWALS * size)))
+
+
+def other_checkout(folder: str) -> Timed:
+    work = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, work)
+    np.save(work / "counts.npy", reports(RENEWALS)[: RENEWALS // 20])
+    pipes: Any = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    path = os.environ | dict(PYTHONPATH=str(Path(folder).resolve()))
+    peer = subprocess.Popen([sys.executable, "-c", CHECKOUT], cwd=work, env=path, **pipes)
+    atexit.register(peer.communicate)
+
+    def call() -> np.ndarray:
+        print(file=peer.stdin, flush=True)
+        if peer.stdout.readline() != "done\n":
+            raise SystemExit(f"The checkout in {folder} stopped.")
+        return np.load(work / "found.npy")
+
+    return Timed(call, 1 / 20)
+
+
+def closeness(name: str, found: Any) -> str:
+    if name == "jaxepi":
+        return f"{found.reliable.sum():,} reliable days"
+    own = by_renewal(reports(RENEWALS)[: len(found)])
+    error = np.median(np.abs(own.value - found) / (own.upper - own.lower))
+    assert error < 0.05, error
+    return f"{len(found)} series timed; the median difference is {error:.1%} of an interval"
 
 
 def epiestim() -> Timed:
@@ -90,7 +146,8 @@ def epiestim() -> Timed:
 def agreement(name: str, found: Any) -> str:
     if name == "jaxepi":
         return f"{np.isfinite(found.value).sum():,} windows"
-    data = jaxepi.estimate_rt(municipalities(SAMPLE, DAYS), INTERVAL).to_xarray()
+    data = jaxepi.estimate_rt(municipalities(SAMPLE, DAYS), INTERVAL, overdispersion=False)
+    data = data.to_xarray()
     own = np.dstack([data["value"], data["sd"], data["quantiles"]])[:, 7:]
     error = np.abs(own / found - 1).max()
     assert error < 1e-8, error
@@ -136,4 +193,12 @@ if __name__ == "__main__":
         peers = dict(EpiEstim=epiestim) if shutil.which("Rscript") else {}
         if not peers and "--measure" not in sys.argv:
             print("Rscript was not found, so EpiEstim is left out.")
-        main(dict(cori=Row(ours, peers, agreement, repeats=1 if QUICK else 3)))
+        folders = [x.partition("=")[2] for x in sys.argv if x.startswith("--against=")]
+        others = {folder: partial(other_checkout, folder) for folder in folders}
+        repeats = 1 if QUICK else 3
+        main(
+            dict(
+                cori=Row(ours, peers, agreement, repeats),
+                renewal=Row(renewal, others, closeness, repeats),
+            )
+        )

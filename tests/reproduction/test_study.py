@@ -149,10 +149,21 @@ def test_the_poisson_bootstrap_covers_as_little_as_published(rerun):
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", ["SIR", "SEIR", "slow SIR", "long SEIR"])
 def test_calibrated_intervals_cover_within_three_points(setting):
-    table = runpy.run_path(str(EXAMPLES / "r0_coverage.py"))["measure"](setting, 2000).table()
+    measure = runpy.run_path(str(EXAMPLES / "r0_coverage.py"))["measure"]
+    table = measure(setting, 2000, superspreading=False, gradual_decline=False).table()
     assert (table["series"] == 2000).all()
     assert table["coverage_90"].to_numpy() == pytest.approx(0.9, abs=0.03)
     assert table["coverage_95"].to_numpy() == pytest.approx(0.95, abs=0.03)
     if best_published := dict(SIR=(0.054, 0.638), SEIR=(0.187, 1.627)).get(setting):
         assert table.loc["own", "mse"] <= best_published[0] / 2
         assert table.loc["own", "width_90"] < best_published[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", ["SIR", "SEIR"])
+def test_allowing_for_what_is_not_there_errs_on_the_wide_side(setting):
+    table = runpy.run_path(str(EXAMPLES / "r0_coverage.py"))["measure"](setting, 200).table()
+    print(table.round(3).to_string())
+    assert (table["coverage_90"] > 0.88).all() and (table["coverage_95"] > 0.93).all()
+    mse, width = dict(SIR=(0.054, 0.638), SEIR=(0.187, 1.627))[setting]  # The best published.
+    assert table.loc["own", "mse"] < mse and table.loc["own", "width_90"] < width

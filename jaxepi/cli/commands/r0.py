@@ -25,7 +25,7 @@ LatentPeriod = Annotated[
 Resamples = Annotated[int | None, described("For the bootstrap: by default 1000.")]
 
 _CAVEATS = dict(
-    calibrated="Every case is equally infectious; superspreading makes the interval too narrow.",
+    calibrated="No case is imported after the first.",
     sequential="Each count depends only on the one before, so the interval is often too narrow.",
 )
 _BOOTSTRAP_CAVEAT = "Bootstrap intervals can miss their level; the calibrated method's keep to it."
@@ -55,6 +55,12 @@ class R0Options:
     overdispersion: Annotated[
         str, described("Noise in reporting: auto, yes, no, or a number such as 0.1.")
     ] = "auto"
+    superspreading: Annotated[
+        bool | None, described("For calibrated: allow for it, which is the default.")
+    ] = None
+    gradual_decline: Annotated[
+        bool | None, described("For calibrated: allow for one, which is the default.")
+    ] = None
     bootstrap: Annotated[
         str | None, described("poisson-gamma (the default), poisson-poisson or poisson.")
     ] = None
@@ -65,7 +71,9 @@ class R0Options:
     prior: Annotated[str | None, described("For sequential: by default 2,1.", "MEAN,SD|flat")] = (
         None
     )
-    max_r0: Annotated[float | None, described("For sequential: by default 4.")] = None
+    max_r0: Annotated[
+        float | None, described("For sequential: by default 4, or more if needed.")
+    ] = None
     si_mean: Annotated[float | None, described("Or the generation interval's mean, in days.")] = (
         None
     )
@@ -152,7 +160,9 @@ def _answer(estimate: "R0Estimate", given: dict[str, Any]) -> Answer:
         },
         assumptions=[
             estimate._assumption(),
-            "Transmission and the share of cases reported are constant within the window.",
+            "The share of cases reported is constant, and transmission is too or declines gradually."
+            if settings.get("gradual_decline")
+            else "Transmission and the share of cases reported are constant within the window.",
             "Everyone is susceptible at first." if depleted else "Susceptibles do not run short.",
             _CAVEATS.get(method, _BOOTSTRAP_CAVEAT),
         ],
@@ -163,7 +173,8 @@ def _answer(estimate: "R0Estimate", given: dict[str, Any]) -> Answer:
 def _findings(rows: "pd.DataFrame", data: "xr.Dataset", daily: "pd.DataFrame | None") -> Findings:
     window, first = data["window"].item(), data["time"].values[data["first"].item()]
     details = dict(window=window, first_case=first if window else None)
-    details |= {name: data[name].item() for name in ("overdispersion", "note") if name in data}
+    own = ("overdispersion", "gradual_decline", "note")
+    details |= {name: data[name].item() for name in own if name in data}
     return Findings(rows[["value", "lower", "upper"]].to_dict("index"), daily, details)
 
 

@@ -27,7 +27,8 @@ class Process(NamedTuple):
     """What is taken as known. Rates are per day, and `onset` is `None` if nobody is latent.
 
     `spread` is the infectious period's variance over its squared mean. It scales the noise of
-    recoveries, which gives the number that a case infects its true variance.
+    recoveries, which gives the number that a case infects its true variance. `heterogeneity` is
+    that of people's infectiousness, likewise. With it, `i` counts people by their infectiousness.
     """
 
     recovery: Any
@@ -35,6 +36,7 @@ class Process(NamedTuple):
     spacing: Any
     population: Any
     spread: Any = 1.0
+    heterogeneity: Any = 0.0
 
     def growth_rate(self, r0: Any) -> Any:
         if self.onset is None:
@@ -69,6 +71,7 @@ def first_belief(process: Process, r0: Array, noise: Array, fresh: Array, count:
         i=jnp.where(fresh, count, infectious),
         ii=jnp.where(fresh, misreported, infectious**2 + infectious),
     )
+    hidden["ii"] += process.heterogeneity * hidden["i"]
     if process.onset is not None:
         latent = jnp.where(fresh, 0, per_day / process.onset)
         hidden |= dict(e=latent, ee=latent**2 + latent, ei=latent * infectious / 2)
@@ -84,8 +87,9 @@ def observe(
     A count of NaN only moves the belief on.
     """
     # XLA vectorises a loop over one long axis three times better than over two short ones.
-    shape, bank = r0.shape, (belief, r0, noise)
-    belief, r0, noise = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), bank)
+    shape, bank = r0.shape, (belief, r0, noise, process.heterogeneity)
+    belief, r0, noise, varied = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), bank)
+    process = process._replace(heterogeneity=varied)
     return jax.tree.map(lambda x: x.reshape(shape), _observe(process, belief, r0, noise, count))
 
 
@@ -103,11 +107,12 @@ def _observe(
 
     stages = [name for name in belief.hidden if len(name) == 1]
     hidden = {x: jnp.maximum(m[x] + m[x + "c"] * surprise, _FEWEST_HIDDEN) for x in stages}
-    # After a noisy report the spread must follow the mean, as a gamma's does. Otherwise a filter
-    # whose R0 is too high is pulled down to the counts, keeps its spread, and explains anything.
+    # Under noise or superspreading the variance must follow the mean, as a gamma's does. Otherwise
+    # a filter whose R0 is too high is pulled down to the counts, and still explains anything.
     moved = sum(hidden.values()) / jnp.maximum(sum(m[x] for x in stages), _FEWEST_HIDDEN)
     proportional = noise * (mean**2 + m["cc"]) * precision
-    scale = computed_once(jnp.where(noise > 0, moved * (1 + proportional * (moved - 1)), 1))
+    loose = (noise > 0) | (process.heterogeneity > 0)
+    scale = computed_once(jnp.where(loose, moved * (1 + proportional * (moved - 1)), 1))
     for name in belief.hidden:
         if len(name) == 2:
             left = scale * (m[name] - m[name[0] + "c"] * m[name[1] + "c"] * precision)
@@ -142,13 +147,13 @@ def predict(process: Process, belief: Belief, r0: Array) -> Moments:
 
 
 def _slopes(process: Process, beta: Array, m: Moments) -> Moments:
-    gamma, sigma = process.recovery, process.onset
+    gamma, sigma, squared = process.recovery, process.onset, 1 + process.heterogeneity
     infections, recoveries = beta * m["i"], gamma * m["i"]
     if sigma is None:
         return dict(
             i=infections - recoveries,
             c=infections,
-            ii=2 * (beta - gamma) * m["ii"] + infections + process.spread * recoveries,
+            ii=2 * (beta - gamma) * m["ii"] + squared * (infections + process.spread * recoveries),
             ic=(beta - gamma) * m["ic"] + beta * m["ii"] + infections,
             cc=2 * beta * m["ic"] + infections,
         )
@@ -159,7 +164,8 @@ def _slopes(process: Process, beta: Array, m: Moments) -> Moments:
         c=onsets,
         ee=2 * (beta * m["ei"] - sigma * m["ee"]) + infections + onsets,
         ei=beta * m["ii"] + sigma * m["ee"] - (sigma + gamma) * m["ei"] - onsets,
-        ii=2 * (sigma * m["ei"] - gamma * m["ii"]) + onsets + process.spread * recoveries,
+        ii=2 * (sigma * m["ei"] - gamma * m["ii"])
+        + squared * (onsets + process.spread * recoveries),
         ec=beta * m["ic"] + sigma * (m["ee"] - m["ec"]) - onsets,
         ic=sigma * (m["ec"] + m["ei"]) - gamma * m["ic"] + onsets,
         cc=2 * sigma * m["ec"] + onsets,

@@ -1,7 +1,8 @@
 """R0 from the likelihood of each count given the past, up to where transmission first changed.
 
-The branching likelihood is taken on grids of R0 that close in on its peak, one for each noise
-level. The grids are even in the square root of R0, where the peak is nearly symmetric. The prior is
+The branching likelihood is taken on grids of R0 that close in on its peak, one for each level:
+a way to start, a noise in reports, a degree of superspreading and perhaps a gradual decline. The
+grids are even in the square root of R0, where the peak is nearly symmetric. The prior is
 flat on that scale, as Jeffreys's is for a Poisson mean.
 """
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import special
 from scipy.interpolate import CubicSpline
 
 from jaxepi.random.elementary import log_ratio
@@ -34,6 +36,16 @@ _LOG_FACTOR_PRIOR = np.log(np.where(_FACTORS < 1, 0.9 / len(_FALLS), 0.1 / len(_
 _NOISE_LEVELS = (0.0, 0.002, 0.008, 0.03, 0.1, 0.35, 1.2)
 _PRIOR_OF_EXACT_COUNTS = 0.8
 _PRIOR_OF_FRESH_SEEDS = 0.75
+# The squared coefficient of variation of infectiousness, and its prior. Under exponential stays,
+# the offspring's dispersion k is 1, 1/7 and 1/17. Noisy reports can tell only two apart.
+_HETEROGENEITY = {0.0: 0.55, 3.0: 0.3, 8.0: 0.15}
+_HETEROGENEITY_IN_NOISE = {0.0: 0.8, 3.0: 0.2}
+_DECLINE_STARTS = np.array([0, 0.08, 0.19, 0.32, 0.48, 0.68])  # As shares of the rows.
+_DECLINE_RATES = 0.02 * 1.5 ** np.arange(6)  # Of log R, in a generation.
+_COARSENESS = 0.15  # The relative sd of R's fall among the declines that one of those stands for.
+_DECLINING_LEVELS = 3  # Those at which every decline is tried. They stand for all.
+_DECLINES_A_GENERATION = 0.01  # The prior hazard.
+_GRADUAL_ODDS = 0.02  # Against a sudden change, above which the window is not cut short.
 _TEMPERING = 0.95  # The filter is approximate. This widens intervals by 2.6%, as simulation asks.
 _CHANGES_A_GENERATION = 0.05  # The prior hazard.
 _CONVINCING = 0.8  # The probability of a change at which the window is cut short.
@@ -51,6 +63,7 @@ class GridSettings(NamedTuple):
         fresh: Whether each level takes the first count for the seeds, likewise.
         log_prior: Of each level, likewise.
         top: The square root of the largest R0.
+        decline: The fall in log R in each row after `decline_start`, one of each for a level.
     """
 
     process: Process
@@ -58,6 +71,8 @@ class GridSettings(NamedTuple):
     fresh: Array
     log_prior: Array
     top: Array
+    decline: Array | float = 0.0
+    decline_start: Array | float = 0.0
 
     def among(self, population: Array) -> "GridSettings":
         return self._replace(process=self.process._replace(population=population))
@@ -69,6 +84,10 @@ class Grid(NamedTuple):
     roots: Array
     belief: Belief
     log_likelihood: Array
+
+    @property
+    def bounds(self) -> Array:
+        return self.roots[:, :: _POINTS - 1]
 
     def log_masses(self, known: GridSettings) -> Array:
         """Each point's share of the evidence, up to a constant."""
@@ -90,8 +109,9 @@ def advanced(known: GridSettings, counts: Array, grid: Grid, done: Array, rows: 
     """Take a grid that has seen `done` rows on to `rows`, afresh if it then misses the peak."""
 
     def observe(row: Array, grid: Grid) -> Grid:
+        share = jnp.exp(-known.decline * jnp.maximum(row - 0.5 - known.decline_start, 0))
         belief, score = branching.observe(
-            known.process, grid.belief, grid.roots**2, known.noise, counts[row]
+            known.process, grid.belief, share * grid.roots**2, known.noise, counts[row]
         )
         return Grid(grid.roots, belief, grid.log_likelihood + score)
 
@@ -135,11 +155,17 @@ class Evidence(NamedTuple):
     Attributes:
         falls: For a fall just after each number of rows, shape `(time,)`.
         rises: Likewise.
+        unchanged: The log probability of the counts with no change, as `log_masses` has it.
+        levels: Each level's likewise, with a change or with none, whichever is more.
+        bounds: The ends of each level's grid.
     """
 
     falls: Array
     rises: Array
     rows: Array
+    unchanged: Array
+    levels: Array
+    bounds: Array
 
 
 State = tuple[Grid, Candidate, Evidence]
@@ -158,11 +184,12 @@ def _weigh_changes(_: None, shared: tuple[GridSettings, Array], job: tuple[Array
     known, log_hazard = shared[0].among(population), shared[1]
 
     def read(state: State) -> State:
-        grid, candidates, (_, _, row) = state
+        grid, candidates, (_, _, row, *_) = state
         new = _candidate(known, grid, log_hazard)
         candidates = _stored(candidates, new, row)
         grid = advanced(known, counts, grid, row, row + 1)
-        unchanged = _log_sum(grid.log_masses(known))
+        levels = jax.vmap(_log_sum)(grid.log_masses(known))
+        unchanged = _log_sum(levels)
 
         def update(start: Array, carry: tuple[Candidate, Array, Array]) -> tuple:
             candidates, falls, rises = carry
@@ -178,17 +205,21 @@ def _weigh_changes(_: None, shared: tuple[GridSettings, Array], job: tuple[Array
         oldest = jnp.maximum(_FIRST_CANDIDATE, row + 1 - _OPEN_CANDIDATES)
         carry = (candidates, never, never)
         candidates, falls, rises = lax.fori_loop(oldest, row + 1, update, carry)
-        return grid, candidates, Evidence(falls, rises, row + 1)
+        return grid, candidates, Evidence(falls, rises, row + 1, unchanged, levels, grid.bounds)
 
     def undecided(state: State) -> Array:
-        falls, rises, rows = state[2]
+        falls, rises, rows, *_ = state[2]
         return (rows < length) & (jnp.maximum(falls, rises).max() < _BEYOND_DOUBT)
 
     never, grid = jnp.full_like(counts, -jnp.inf), first_grid(known, counts[0])
     blank = jnp.zeros((_OPEN_CANDIDATES, len(known.noise), len(_FACTORS)))
     candidates = Candidate(blank, jax.tree.map(lambda _: blank, grid.belief), blank)
-    first = (grid, candidates, Evidence(never, never, jnp.ones_like(length)))
-    return lax.while_loop(undecided, read, first)[2]
+    levels = known.log_prior[:, 0]
+    evidence = Evidence(never, never, jnp.ones_like(length), levels[0], levels, grid.bounds)
+    first = (grid, candidates._replace(log_mass=blank - jnp.inf), evidence)
+    _, candidates, evidence = lax.while_loop(undecided, read, first)
+    changed = jax.vmap(_log_sum, 1)(candidates.log_mass)
+    return evidence._replace(levels=jnp.fmax(evidence.levels, changed))
 
 
 def _candidate(known: GridSettings, grid: Grid, log_hazard: Array) -> Candidate:
@@ -235,48 +266,168 @@ class Posterior(NamedTuple):
     Attributes:
         quantiles: Of R0, shape `(series, share)`.
         noise: The mean level of reporting noise.
+        declined: The probability that transmission declined gradually.
         cut_off: Whether it presses against the largest R0 that was tried.
     """
 
     quantiles: np.ndarray
     noise: np.ndarray
+    declined: np.ndarray
     cut_off: np.ndarray
 
 
-def grid_settings(process: Process, overdispersion: bool | float | None) -> GridSettings:
-    """A level for each pair of a start and a noise."""
+def grid_settings(
+    process: Process, overdispersion: bool | float | None, superspreading: bool, reach: float = 1
+) -> GridSettings:
+    """A level for each start, noise and heterogeneity. `reach` multiplies the largest R0."""
     if overdispersion is True or overdispersion is None:
         noise, noisy = np.array(_NOISE_LEVELS), len(_NOISE_LEVELS) - 1
         exact = _PRIOR_OF_EXACT_COUNTS
-        log_prior = np.log([exact, *[(1 - exact) / noisy] * noisy])
+        priors = np.array([exact, *[(1 - exact) / noisy] * noisy])
         if overdispersion:
-            noise[0], log_prior = noise[1] / 4, np.log(np.full_like(noise, 1 / len(noise)))
+            noise[0], priors = noise[1] / 4, np.full_like(noise, 1 / len(noise))
     else:
-        noise, log_prior = np.array([float(overdispersion)]), np.zeros(1)
-    starts = np.log([[_PRIOR_OF_FRESH_SEEDS], [1 - _PRIOR_OF_FRESH_SEEDS]])
-    pairs = np.broadcast_arrays(noise, [[True], [False]], log_prior + starts)
-    levels: Any = [x.reshape(-1, 1) for x in pairs]
+        noise, priors = np.array([float(overdispersion)]), np.ones(1)
+    kinds = [_HETEROGENEITY] + [_HETEROGENEITY_IN_NOISE] * (len(noise) - 1)
+    rows = [
+        (level, fresh, varied, prior * of_start * share)
+        for fresh, of_start in ((1, _PRIOR_OF_FRESH_SEEDS), (0, 1 - _PRIOR_OF_FRESH_SEEDS))
+        for level, prior, kind in zip(noise, priors, kinds, strict=True)
+        for varied, share in (kind if superspreading else {0.0: 1.0}).items()
+    ]
+    levels: Any = np.array(rows).T[..., None]
     fastest = min(max(1.5, 5 * process.recovery), 10 / process.spacing)
-    top = np.sqrt(min(process.r0(fastest), _LARGEST_R0))
-    return GridSettings(process, levels[0], levels[1], levels[2], top)
+    top = np.sqrt(reach * min(process.r0(fastest), _LARGEST_R0))
+    process = process._replace(heterogeneity=levels[2])
+    return GridSettings(process, levels[0], levels[1] > 0, np.log(levels[3]), top)
+
+
+def _generation(process: Process) -> Any:
+    """Its mean, in rows."""
+    latent = 0 if process.onset is None else 1 / process.onset
+    return (1 / process.recovery + latent) / process.spacing
 
 
 def first_change(
-    known: GridSettings, counts: np.ndarray, lengths: np.ndarray, population: np.ndarray
+    known: GridSettings,
+    counts: np.ndarray,
+    lengths: np.ndarray,
+    population: np.ndarray,
+    gradual: bool,
 ) -> Change:
-    process = known.process
-    latent = 1 / process.onset if process.onset else 0
-    generation = (1 / process.recovery + latent) / process.spacing
+    """With `gradual`, a change counts only if no gradual decline would do nearly as well."""
+    generation = _generation(known.process)
     shared = (known, np.log(_CHANGES_A_GENERATION / max(generation, 1)))
     jobs = (padded(counts, lengths.max()), lengths, population)
-    falls, rises, _ = run_jobs(_weigh_changes, None, shared, jobs)
+    falls, rises, rows, unchanged, *levels = run_jobs(_weigh_changes, None, shared, jobs)
     odds = np.logaddexp(falls, rises)
-    total = np.logaddexp(np.logaddexp.reduce(odds, axis=1), 0)
-    by_then = np.exp(odds - total[:, None]).cumsum(1)
+    sudden = np.logaddexp.reduce(odds, axis=1)
+    by_then = np.exp(odds - np.logaddexp(sudden, 0)[:, None]).cumsum(1)
     chance = by_then[:, -1]
     safe = (by_then <= _RISK * chance[:, None]).sum(1) - round(_MARGIN * generation)
-    rose = np.logaddexp.reduce(rises, axis=1) > np.logaddexp.reduce(falls, axis=1)
-    return Change(np.where(chance > _CONVINCING, safe, lengths), odds.argmax(1), chance, rose)
+    windows = np.where(chance > _CONVINCING, safe, lengths)
+    if gradual and (doubted := np.flatnonzero(chance > _CONVINCING)).size:
+        declines = _declining(known, *(x[doubted] for x in (counts, rows, population, *levels)))
+        against = special.logsumexp(declines.evidence, 1) - np.log(known.top)
+        against -= (unchanged + sudden)[doubted]
+        slow = doubted[against > np.log(_GRADUAL_ODDS)]
+        windows[slow], chance[slow] = rows[slow], 0
+    rose = (np.logaddexp.reduce(rises, axis=1) > np.logaddexp.reduce(falls, axis=1)) & (chance > 0)
+    return Change(windows, odds.argmax(1), chance, rose)
+
+
+class Likelihoods(NamedTuple):
+    """Log likelihoods on `(series, level, point)`, and the rest on `(series, level, 1)`.
+
+    Attributes:
+        low: The first point's root of R0.
+        step: From one point's root to the next.
+        blur: The relative sd of the root among the declines that a level stands for.
+    """
+
+    scores: np.ndarray
+    low: np.ndarray
+    step: np.ndarray
+    log_prior: np.ndarray
+    noise: np.ndarray
+    blur: np.ndarray
+
+    @property
+    def evidence(self) -> np.ndarray:
+        """Each level's log probability with the counts, up to a constant."""
+        return special.logsumexp(self.scores + self.log_prior + np.log(self.step), 2)
+
+
+def _likelihoods(
+    known: GridSettings,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    population: np.ndarray,
+    levels: np.ndarray,
+    own: np.ndarray,
+) -> Likelihoods:
+    """At each series' `levels`. Each has its `own` first bounds, decline, and decline's start."""
+    jobs = (padded(counts, rows.max()), rows, population, levels, own)
+    roots, scores = run_jobs(_likelihood, None, known, jobs)
+    low, priors = roots[..., :1], [np.asarray(x)[levels] for x in (known.log_prior, known.noise)]
+    return Likelihoods(scores, low, roots[..., 1:2] - low, priors[0], priors[1], 0 * low)
+
+
+def _likelihood(_: None, known: GridSettings, job: tuple[Array, ...]) -> tuple[Array, Array]:
+    counts, rows, population, levels, own = job
+    low, high, *decline = own.T[..., None]
+    varied = known.process.heterogeneity[levels]
+    process = known.process._replace(population=population, heterogeneity=varied)
+    chosen = (x[levels] for x in (known.noise, known.fresh, known.log_prior))
+    known = GridSettings(process, *chosen, known.top, *decline)
+    grid = first_grid(known, counts[0], low, high)
+    grid = advanced(known, counts, grid, jnp.ones_like(rows), rows)
+    return grid.roots, grid.log_likelihood
+
+
+def _declined(
+    known: GridSettings,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    population: np.ndarray,
+    levels: np.ndarray,
+    bounds: np.ndarray,
+    rates: np.ndarray,
+    starts: np.ndarray,
+) -> Likelihoods:
+    """At `levels`, each under its own decline. `bounds` hold every level's peak under none."""
+    rates = np.broadcast_to(rates / max(_generation(known.process), 1), levels.shape)
+    starts = np.broadcast_to(starts * rows[:, None], levels.shape)
+    # The peak lies higher than with no decline, by about R's fall up to the middle of the cases.
+    weights = np.nan_to_num(counts[:, : rows.max()]) * (np.arange(rows.max()) < rows[:, None])
+    elapsed = np.maximum(np.arange(rows.max()) - starts[..., None], 0)
+    rise = np.exp(rates * np.einsum("slt,st->sl", elapsed, weights) / weights.sum(1)[:, None] / 2)
+    ends = np.take_along_axis(bounds, levels[..., None], 1) * rise[..., None]
+    own = np.dstack([np.minimum(ends, [0.9 * known.top, known.top]), rates, starts])
+    likelihoods = _likelihoods(known, counts, rows, population, levels, own)
+    return likelihoods._replace(blur=_COARSENESS * np.log(rise)[..., None])
+
+
+def _declining(
+    known: GridSettings,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    population: np.ndarray,
+    evidence: np.ndarray,
+    bounds: np.ndarray,
+) -> Likelihoods:
+    """Under each gradual decline, at the first level and those with the most `evidence`."""
+    ranks = np.where(np.arange(evidence.shape[1]) > 0, -evidence, -np.inf)
+    best = np.argsort(ranks, axis=1, kind="stable")[:, :_DECLINING_LEVELS]
+    shares = np.take_along_axis(special.softmax(evidence, 1), best, 1).sum(1)
+    generation = max(_generation(known.process), 1)
+    rates, starts = (
+        np.tile(x.ravel(), best.shape[1]) for x in np.meshgrid(_DECLINE_RATES, _DECLINE_STARTS)
+    )
+    levels = best.repeat(each := len(rates) // best.shape[1], 1)
+    likelihoods = _declined(known, counts, rows, population, levels, bounds, rates, starts)
+    odds = _DECLINES_A_GENERATION * rows / generation / each / shares
+    return likelihoods._replace(log_prior=likelihoods.log_prior + np.log(odds)[:, None, None])
 
 
 def posterior(
@@ -285,22 +436,39 @@ def posterior(
     windows: np.ndarray,
     population: np.ndarray,
     shares: np.ndarray,
+    gradual: bool,
 ) -> Posterior:
-    """R0 given the first `windows` counts of each series, averaged over the levels of noise."""
-    jobs = (padded(counts, windows.max()), windows, population)
-    roots, scores = run_jobs(_likelihood, None, known, jobs)
+    """R0 given the first `windows` counts of each series, averaged over the levels."""
+    every = np.tile(np.arange(len(known.noise)), (len(counts), 1))
+    steady = np.tile([0, known.top, 0, 0], (*every.shape, 1))
+    grids = _likelihoods(known, counts, windows, population, every, steady)
+    if gradual:
+        # With no decline, the levels that win are those that can put one down to chance.
+        bounds = grids.low + grids.step * [0, _POINTS - 1]
+        typical = np.median(_DECLINE_RATES), np.median(_DECLINE_STARTS)
+        tried = _declined(known, counts, windows, population, every, bounds, *typical)
+        evidence = np.logaddexp(grids.evidence, tried.evidence)
+        declines = _declining(known, counts, windows, population, evidence, bounds)
+        grids = Likelihoods(*(np.concatenate(x, 1) for x in zip(grids, declines, strict=True)))
     steps = (_POINTS - 1) * _REFINEMENT
     spline = CubicSpline(np.arange(_POINTS), np.eye(_POINTS))(
         (np.arange(steps) + 0.5) / _REFINEMENT
     )
     # A spline would ring beside a cliff, so the far tail is levelled off smoothly.
-    peak = scores.max(-1, keepdims=True)
-    fine = np.logaddexp((scores - peak) / 10, -6) * 10 @ spline.T + peak
-    fine = _TEMPERING * fine + known.log_prior
-    low, step = roots[..., :1], (roots[..., -1:] - roots[..., :1]) / steps
+    peak = grids.scores.max(-1, keepdims=True)
+    fine = np.logaddexp((grids.scores - peak) / 10, -6) * 10 @ spline.T + peak
+    fine = _TEMPERING * fine + grids.log_prior
+    low, step = grids.low, grids.step / _REFINEMENT
     masses = np.exp(fine - fine.max((1, 2), keepdims=True)) * step
     masses /= masses.sum((1, 2), keepdims=True)
-    before = masses.cumsum(-1) - masses
+    before, by_level = masses.cumsum(-1) - masses, masses.sum(-1, keepdims=True)
+    # Many counts fix R0 sharply under any one decline, which would make the mixture a comb.
+    cells, weights = np.arange(steps) + 0.5, masses / np.maximum(by_level, 1e-300)
+    centre = (weights @ cells)[..., None]
+    variance = np.maximum((weights @ cells**2)[..., None] - centre**2, 0.1) * step**2
+    middle = low + centre * step
+    step = step * np.sqrt(1 + (grids.blur * middle) ** 2 / variance)
+    low = middle - centre * step
 
     def chance_below(root: np.ndarray) -> np.ndarray:
         place = np.clip((root[:, None] - low) / step, 0, steps - 1e-9)
@@ -313,11 +481,8 @@ def posterior(
         reach /= 2
         root += reach * (chance_below(root + reach) < shares)
     cut_off = chance_below(np.full((len(counts), 1), 0.97 * known.top))[:, 0] < 0.995
-    return Posterior(root**2, masses.sum(-1) @ known.noise[:, 0], cut_off)
-
-
-def _likelihood(_: None, known: GridSettings, job: tuple[Array, ...]) -> tuple[Array, Array]:
-    counts, rows, population = job
-    known = known.among(population)
-    grid = advanced(known, counts, first_grid(known, counts[0]), jnp.ones_like(rows), rows)
-    return grid.roots, grid.log_likelihood
+    noise, declined = (
+        (by_level * grids.noise).sum((1, 2)),
+        by_level[:, len(known.noise) :].sum((1, 2)),
+    )
+    return Posterior(root**2, noise, declined, cut_off)

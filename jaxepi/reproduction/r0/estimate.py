@@ -16,7 +16,7 @@ from jaxepi.plotting import plots
 from jaxepi.reproduction.arguments import populations
 from jaxepi.reproduction.r0 import sequential
 from jaxepi.reproduction.r0.generation import stretched
-from jaxepi.reproduction.r0.methods import Estimates, estimated
+from jaxepi.reproduction.r0.methods import CUT_SHORT, Estimates, estimated
 from jaxepi.reproduction.r0.plan import ARRAYS, Plan, period, plan_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.blocks import progress_bar
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("value", "lower", "upper")
 _FACTORS = (0.5, 0.75, 1.0, 1.25, 1.5)
+_WIDER = (None, 10, 30, 100)  # The ends of the sequential method's grid, tried in turn.
 _PRIORS = {"flat": "flat", "Normal(1, 0.5)": (1, 0.5), "Normal(3, 0.5)": (3, 0.5)}
 
 
@@ -301,6 +302,10 @@ def estimate_r0(
             By default the calibrated method weighs exact counts against noisy ones; `True`
             estimates the noise and `False` rules it out. For the sequential method, a number
             gives the negative binomial.
+        superspreading: For `"calibrated"`, whether to integrate over how much people differ in
+            infectiousness (Lloyd-Smith et al. 2005). The default is to do so.
+        gradual_decline: For `"calibrated"`, whether transmission may decline gradually within the
+            window, so that R0 is its value before that. The default is that it may.
         bootstrap: How `"growth"`, `"curve"` and `"extended"` redraw the counts. The default is
             `"poisson-gamma"`, and the others are `"poisson-poisson"` and `"poisson"`. A rule
             chooses the window afresh in each resample.
@@ -309,7 +314,8 @@ def estimate_r0(
             every resample, as Chowell et al. did. The interval then leaves out that choice.
         prior: For the sequential method: `(mean, sd)` of a normal, by default `(2, 1)`; `"flat"`;
             a SciPy or NumPyro distribution; or a function that gives the density of R0.
-        max_r0: The end of the sequential method's grid, which runs from 0. The default is 4.
+        max_r0: The end of the sequential method's grid, which runs from 0. By default it is 4, and
+            is widened if the posterior touches it.
         generation_interval: For `"calibrated"` and `"growth"`, in place of the periods: a
             `SerialInterval`, daily probabilities, or a SciPy distribution of days.
         model: For `"growth"`, in place of the periods: any declaration, whose infection flows are
@@ -332,11 +338,14 @@ def estimate_r0(
         warn_if_monthly(series)
         settings |= dict(infectious_period=infectious_period, latent_period=latent_period)
         settings |= dict(method=method, window=window, min_window=min_window)
-        with jax.enable_x64(True):
-            plan = plan_of(series.spacing, key, **settings)
         counts, people = np.atleast_2d(series.counts), populations(population, series)
-        with progress_bar("Estimating R0", len(counts), progress) as advance:
-            estimates = estimated(plan, counts, people, [level], advance=advance)
+        for largest in [given] if (given := settings.get("max_r0")) is not None else _WIDER:
+            with jax.enable_x64(True):
+                plan = plan_of(series.spacing, key, **settings | dict(max_r0=largest))
+            with progress_bar("Estimating R0", len(counts), progress) as advance:
+                estimates = estimated(plan, counts, people, [level], advance=advance)
+            if not np.any(estimates.cautions.get(CUT_SHORT)):
+                break
         _report(estimates.details["refusal"], estimates.cautions, series.groups)
         if plan.bootstrap == "poisson" and plan.resamples:
             warn(TOO_NARROW)

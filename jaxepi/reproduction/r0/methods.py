@@ -21,6 +21,10 @@ _BOUNDLESS = 1e18  # A population that no outbreak depletes.
 
 _FEW_CASES = 20
 _ERRATIC = 1.0  # An overdispersion near the largest that is tried.
+CUT_SHORT = (
+    "The posterior touches the upper edge of its grid, which cuts it short, so raise `max_r0`."
+)
+_FURTHEST = 64  # Times the largest R0 that is tried at first.
 _BLOCK, _MOST_FITS_A_BLOCK = 64, 2**18
 _AS_GOOD = 3.84  # A rise in the loss that a chi-square test at 5% would not notice.
 
@@ -188,13 +192,17 @@ def _with_growth(plan: Plan, r0: np.ndarray) -> dict[str, np.ndarray]:
     return dict(R0=r0 if plan.exponential else plan.r0(rates), growth_rate=rates)
 
 
-def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
-    known = calibrated.grid_settings(plan.process, plan.overdispersion)
+def _calibrated(
+    plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool, reach: float = 1
+) -> Estimates:
+    """`reach` multiplies the largest R0 that is tried, and grows for a series that touches it."""
+    varied, gradual = bool(plan.superspreading), bool(plan.gradual_decline)
+    known = calibrated.grid_settings(plan.process, plan.overdispersion, varied, reach)
     counts, population = outbreaks.counts, outbreaks.population
     own = plan.window == "calibrated" and (outbreaks.least < outbreaks.most).any()
     windows, cautions = outbreaks.most if own else _ruled(plan, outbreaks), {}
     if own or checks:
-        change = calibrated.first_change(known, counts, windows, population)
+        change = calibrated.first_change(known, counts, windows, population, gradual)
         windows = np.maximum(change.window, outbreaks.least) if own else windows
         fix = "Lower `min_window`" if own else "Use window='auto'"
         cautions = {
@@ -207,11 +215,12 @@ def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
                 change.rose & (windows < outbreaks.most)
             ),
         }
-    shares = np.append(0.5, shares)
-    r0, noise, cut_off = calibrated.posterior(known, counts, windows, population, shares)
+    r0, noise, declined, cut_off = calibrated.posterior(
+        known, counts, windows, population, np.append(0.5, shares), gradual
+    )
     text = (
-        f"The counts allow an R0 above {known.top**2:.3g}, the largest that is tried, so the "
-        "estimate is too low. Check the periods, or wait for more counts."
+        "The counts allow an R0 above the largest that is tried, so the estimate is too low. "
+        "Check the periods, or wait for more counts."
     )
     erratic = (
         "The counts are as erratic as this method allows for, as when reports come in batches. "
@@ -219,8 +228,15 @@ def _calibrated(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
     )
     if not isinstance(plan.overdispersion, float):
         cautions[erratic] = (noise > _ERRATIC) & ~cut_off
-    details = dict(window=windows, overdispersion=noise)
-    return Estimates(_with_growth(plan, r0), details, cautions | {text: cut_off})
+    details = dict(window=windows, overdispersion=noise, gradual_decline=declined)
+    estimates = Estimates(_with_growth(plan, r0), details, cautions | {text: cut_off})
+    if cut_off.any() and reach < _FURTHEST:
+        wider = _calibrated(plan, outbreaks.only(cut_off), shares, checks, 4 * reach)
+        for whole, part in zip(estimates, wider, strict=True):
+            for name, values in part.items():
+                whole[name] = np.array(whole.get(name, np.zeros(len(counts), bool)))
+                whole[name][cut_off] = values
+    return estimates
 
 
 def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
@@ -228,11 +244,11 @@ def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
     masses = sequential.posteriors(plan.process, plan.log_prior, noise, outbreaks.counts, windows)
     grid = sequential.grid_of(plan.log_prior)
     r0 = np.column_stack([grid[masses.argmax(1)], sequential.quantiles(masses, shares)])
-    text = (
-        f"The posterior touches an edge of its grid, 0 to {grid[-1]:g}, which cuts it short. If "
-        "that is the upper edge, raise `max_r0`."
-    )
-    cautions = {text: sequential.touches_edge(masses)}
+    low, high = sequential.touches_edges(masses).T
+    cautions = {
+        "The posterior touches 0, the edge of its grid, which cuts it short.": low,
+        CUT_SHORT: high,
+    }
     return Estimates(_with_growth(plan, r0), dict(window=windows), cautions)
 
 

@@ -25,7 +25,7 @@ from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP
 
 _MOST_SLOPES_APART = 2
 
-R0_BOUNDS = (1e-3, 100.0)
+R0_BOUNDS = (1e-3, 1e4)
 _LONGEST_STEP = 0.7  # In units of the fastest rate.
 
 UNKNOWNS = ("beta", "q", "rho", "gamma1", "alpha", "E(0)", "I(0)")

@@ -50,6 +50,8 @@ class Plan:
     generation: Any = None
     log_prior: Any = None
     hold_window: bool | None = None
+    superspreading: bool | None = None
+    gradual_decline: bool | None = None
 
     @property
     def process(self) -> Process:
@@ -147,8 +149,16 @@ def _calibrated(
     generation_interval: Any = None,
     infectious_shape: float | None = None,
     latent_shape: float | None = None,
+    superspreading: bool = True,
+    gradual_decline: bool = True,
 ) -> Plan:
     plan = _with_generation(plan, generation_interval, infectious_shape, latent_shape)
+    for name, switch in dict(
+        superspreading=superspreading, gradual_decline=gradual_decline
+    ).items():
+        if not isinstance(switch, bool | np.bool_):
+            raise InputError(f"`{name}` must be True or False, not {switch!r}.")
+    plan = replace(plan, superspreading=bool(superspreading), gradual_decline=bool(gradual_decline))
     return replace(plan, overdispersion=_overdispersion(overdispersion))
 
 

@@ -92,8 +92,9 @@ def quantiles(masses: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.clip(cell + 0.5 - excess, 0, masses.shape[1] - 1) * STEP
 
 
-def touches_edge(masses: np.ndarray) -> np.ndarray:
-    return masses[:, [0, -1]].max(1) > _EDGE_HEIGHT * masses.max(1)
+def touches_edges(masses: np.ndarray) -> np.ndarray:
+    """The lower and the upper, shape `(series, 2)`."""
+    return masses[:, [0, -1]] > _EDGE_HEIGHT * masses.max(1, keepdims=True)
 
 
 def day_by_day(

@@ -147,7 +147,18 @@ def test_a_known_overdispersion_is_taken_as_given():
     assert (np.diff([fit.upper - fit.lower for fit in fits]) > 0.1).all()
 
 
-@pytest.mark.filterwarnings("ignore:Transmission seems to have changed")
-def test_growth_beyond_the_largest_r0_warns():
-    with pytest.warns(JaxepiWarning, match="the largest that is tried"):
-        calibrated(100 * 2.0 ** np.arange(10), infectious_period=30, latent_period=30)
+@pytest.mark.parametrize("method", ["calibrated", pytest.param("curve", marks=pytest.mark.slow)])
+def test_a_search_that_the_estimate_touches_is_widened(method):
+    counts, periods = np.round(100 * 1.5 ** np.arange(30)), dict(latent_period=30)
+    found = calibrated(counts, infectious_period=30, method=method, window=30, **periods)
+    assert found.value == pytest.approx((1 + 30 * np.log(1.5)) ** 2, rel=0.25)
+
+
+def test_a_gradual_decline_is_not_taken_for_a_lower_r0():
+    rates = (np.interp(np.arange(50), [10, 60], [1.6, 0.8]) - 1) / 4
+    infectious = 1000 * np.exp(rates.cumsum())
+    counts = np.round(infectious * (rates + 1 / 4))
+    found = estimate_r0(counts, infectious_period=4)
+    assert found.lower < 1.6 < found.upper and found.value == pytest.approx(1.6, abs=0.05)
+    assert found.to_xarray()["gradual_decline"] > 0.9
+    assert found.sensitivity(infectious_period=[4])["value"].item() == found.value

@@ -61,13 +61,13 @@ def test_a_prior_may_be_given_in_four_ways():
     assert values[0] < 1.8 < sequential(OUTBREAK, window=12).upper
 
 
-def test_a_posterior_at_the_edge_warns_until_the_grid_is_widened():
+def test_a_grid_that_the_posterior_touches_is_widened_unless_it_was_given():
     options = dict(window=30, infectious_period=20, prior="flat")
     with pytest.warns(JaxepiWarning, match="raise `max_r0`"):
-        assert sequential(OUTBREAK, **options).value == 4
+        assert sequential(OUTBREAK, max_r0=4, **options).value == 4
     ratio = OUTBREAK[1:30].sum() / OUTBREAK[:29].sum()
     expected = 1 + 20 * np.log(ratio)
-    assert sequential(OUTBREAK, max_r0=10, **options).value == pytest.approx(expected, abs=1e-3)
+    assert sequential(OUTBREAK, **options).value == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
