@@ -42,7 +42,7 @@ _HETEROGENEITY = {0.0: 0.55, 3.0: 0.3, 8.0: 0.15}
 _HETEROGENEITY_IN_NOISE = {0.0: 0.8, 3.0: 0.2}
 _DECLINE_STARTS = np.array([0, 0.08, 0.19, 0.32, 0.48, 0.68])  # As shares of the rows.
 _DECLINE_RATES = 0.02 * 1.5 ** np.arange(6)  # Of log R, in a generation.
-_COARSENESS = 0.15  # The relative sd of R's fall among the declines that one of those stands for.
+_COARSENESS = 0.1  # The relative sd of R's fall among the declines that one of those stands for.
 _DECLINING_LEVELS = 3  # Those at which every decline is tried. They stand for all.
 _DECLINES_A_GENERATION = 0.01  # The prior hazard.
 _GRADUAL_ODDS = 0.02  # Against a sudden change, above which the window is not cut short.
@@ -52,6 +52,7 @@ _CONVINCING = 0.8  # The probability of a change at which the window is cut shor
 _RISK = 0.2  # The probability that the change then lies inside the window, before the margin.
 _MARGIN = 0.2  # In generations, left out before the change.
 _LARGEST_R0 = 60.0
+_FASTEST = 10.0  # Of log growth in one row.
 _REFINEMENT = 8
 
 
@@ -296,8 +297,8 @@ def grid_settings(
         for varied, share in (kind if superspreading else {0.0: 1.0}).items()
     ]
     levels: Any = np.array(rows).T[..., None]
-    fastest = min(max(1.5, 5 * process.recovery), 10 / process.spacing)
-    top = np.sqrt(reach * min(process.r0(fastest), _LARGEST_R0))
+    plausible = min(process.r0(max(1.5, 5 * process.recovery)), _LARGEST_R0)
+    top = np.sqrt(min(reach * plausible, process.r0(_FASTEST / process.spacing)))
     process = process._replace(heterogeneity=levels[2])
     return GridSettings(process, levels[0], levels[1] > 0, np.log(levels[3]), top)
 
@@ -427,7 +428,30 @@ def _declining(
     levels = best.repeat(each := len(rates) // best.shape[1], 1)
     likelihoods = _declined(known, counts, rows, population, levels, bounds, rates, starts)
     odds = _DECLINES_A_GENERATION * rows / generation / each / shares
+    likelihoods = _between_rates(likelihoods)
     return likelihoods._replace(log_prior=likelihoods.log_prior + np.log(odds)[:, None, None])
+
+
+def _between_rates(grids: Likelihoods) -> Likelihoods:
+    """Each decline with the evidence and the mean of all the rates that are nearest to its own.
+
+    Many counts fix the rate more finely than it is tried, so both are interpolated.
+    """
+    count, shape = len(_DECLINE_RATES), grids.low.shape
+    places = np.clip((np.arange(count * _REFINEMENT) + 0.5) / _REFINEMENT - 0.5, 0, count - 1)
+    rates = np.interp(places, np.arange(count), _DECLINE_RATES)
+    spline = CubicSpline(_DECLINE_RATES, np.eye(count))(rates).reshape(count, _REFINEMENT, count)
+    means = (
+        grids.low + grids.step * (special.softmax(grids.scores, 2) @ np.arange(_POINTS))[..., None]
+    )
+    evidence, roots = (
+        np.einsum("cfr,sr->scf", spline, x.reshape(-1, count)) for x in (grids.evidence, means)
+    )
+    gain = (
+        special.logsumexp(evidence, 2, 1 / _REFINEMENT).reshape(shape) - grids.evidence[..., None]
+    )
+    shift = (special.softmax(evidence, 2) * roots).sum(2).reshape(shape) - means
+    return grids._replace(scores=grids.scores + gain, low=grids.low + shift)
 
 
 def posterior(

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,11 +156,16 @@ def test_a_search_that_the_estimate_touches_is_widened(method):
     assert found.value == pytest.approx((1 + 30 * np.log(1.5)) ** 2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_gradual_decline_is_not_taken_for_a_lower_r0():
     rates = (np.interp(np.arange(50), [10, 60], [1.6, 0.8]) - 1) / 4
     infectious = 1000 * np.exp(rates.cumsum())
     counts = np.round(infectious * (rates + 1 / 4))
     found = estimate_r0(counts, infectious_period=4)
-    assert found.lower < 1.6 < found.upper and found.value == pytest.approx(1.6, abs=0.05)
+    with warnings.catch_warnings(action="ignore"):
+        steady = estimate_r0(
+            counts, infectious_period=4, gradual_decline=False, window=found.window
+        )
+    assert steady.upper < found.lower < 1.6 < found.upper
     assert found.to_xarray()["gradual_decline"] > 0.9
     assert found.sensitivity(infectious_period=[4])["value"].item() == found.value

@@ -65,8 +65,11 @@ def outbreaks(name, count, random):
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_interval_covers(name):
     truth, counts = CASES[name]["rt"](0), outbreaks(name, 200, np.random.default_rng(0))
-    found = estimate_r0(counts, infectious_period=4, latent_period=CASES[name].get("latent"))
-    share = ((found.lower < truth) & (truth < found.upper)).mean()
-    width = np.median(found.upper - found.lower)
-    print(f"{name}: cover {share:.3f}, median {np.median(found.value):.3f}, width {width:.3f}")
-    assert share >= 0.9
+    periods = dict(infectious_period=4, latent_period=CASES[name].get("latent"))
+    found = estimate_r0(counts, **periods)
+    plain = estimate_r0(counts, **periods, superspreading=False, gradual_decline=False)
+    shares = [((x.lower < truth) & (truth < x.upper)).mean() for x in (found, plain)]
+    for x, share in zip((found, plain), shares, strict=True):
+        print(f"{name}: {share:.3f} {np.median(x.value):.3f} {np.median(x.upper - x.lower):.3f}")
+    assert shares[0] >= 0.9
+    assert shares[1] < 0.85 or name in ("steady", "sudden fall")
