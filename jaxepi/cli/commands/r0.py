@@ -160,7 +160,7 @@ def _answer(estimate: "R0Estimate", given: dict[str, Any]) -> Answer:
         },
         assumptions=[
             estimate._assumption(),
-            "The share of cases reported is constant, and transmission is too or declines gradually."
+            "The share of cases reported is constant. So is transmission, or it declines slowly."
             if settings.get("gradual_decline")
             else "Transmission and the share of cases reported are constant within the window.",
             "Everyone is susceptible at first." if depleted else "Susceptibles do not run short.",

@@ -181,7 +181,7 @@ def rt(
     output: OutputOptions,
 ) -> Answer:
     """Estimate Rt over time, for one series or for every group at once."""
-    from jaxepi.reproduction.rt.estimate import METHODS, estimate_rt
+    from jaxepi.reproduction.rt.estimate import METHODS, estimate_rt, method_for
 
     check_names("method", [method or "renewal"], METHODS)
     columns = dict(imported=renewal.imported, deaths=kernel.deaths, recovered=kernel.recovered)
@@ -195,7 +195,7 @@ def rt(
     options["population"] = population_from(kernel.population, source, cases)
     if (days := as_number(kernel.bandwidth or "")) is not None:
         options["bandwidth"] = days
-    if method in (None, "renewal"):  # It keeps the compiled program for the next run.
+    if (method or method_for(options)) == "renewal":  # This keeps its program for the next run.
         from jaxepi.runtime.configure import configure
 
         configure()

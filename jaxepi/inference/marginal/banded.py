@@ -107,13 +107,14 @@ def conditional_mode(
 
 
 def mixture_of(
-    terms: Terms, position: np.ndarray, log_scales: np.ndarray
+    terms: Terms, position: np.ndarray, log_scales: np.ndarray, steps: np.ndarray
 ) -> tuple[list[Conditional], np.ndarray]:
     """Modes at the likeliest scales and on either side of each, and their weights.
 
-    That is the star of a central composite design (Rue, Martino & Chopin 2009).
+    That is the star of a central composite design (Rue, Martino & Chopin 2009). `steps` is a first
+    guess at its arms.
     """
-    centre, steps = conditional_mode(terms, position, log_scales), np.full(len(log_scales), 0.4)
+    centre = conditional_mode(terms, position, log_scales)
     for _ in range(_MOST_ROUNDS):
         sides = []
         for step in np.diag(steps):

@@ -185,7 +185,8 @@ def _weigh_changes(_: None, shared: tuple[GridSettings, Array], job: tuple[Array
     known, log_hazard = shared[0].among(population), shared[1]
 
     def read(state: State) -> State:
-        grid, candidates, (_, _, row, *_) = state
+        grid, candidates, evidence = state
+        row = evidence.rows
         new = _candidate(known, grid, log_hazard)
         candidates = _stored(candidates, new, row)
         grid = advanced(known, counts, grid, row, row + 1)
@@ -218,7 +219,7 @@ def _weigh_changes(_: None, shared: tuple[GridSettings, Array], job: tuple[Array
     levels = known.log_prior[:, 0]
     evidence = Evidence(never, never, jnp.ones_like(length), levels[0], levels, grid.bounds)
     first = (grid, candidates._replace(log_mass=blank - jnp.inf), evidence)
-    _, candidates, evidence = lax.while_loop(undecided, read, first)
+    grid, candidates, evidence = lax.while_loop(undecided, read, first)
     changed = jax.vmap(_log_sum, 1)(candidates.log_mass)
     return evidence._replace(levels=jnp.fmax(evidence.levels, changed))
 
@@ -379,8 +380,8 @@ def _likelihood(_: None, known: GridSettings, job: tuple[Array, ...]) -> tuple[A
     low, high, *decline = own.T[..., None]
     varied = known.process.heterogeneity[levels]
     process = known.process._replace(population=population, heterogeneity=varied)
-    chosen = (x[levels] for x in (known.noise, known.fresh, known.log_prior))
-    known = GridSettings(process, *chosen, known.top, *decline)
+    noise, fresh, log_prior = (x[levels] for x in (known.noise, known.fresh, known.log_prior))
+    known = GridSettings(process, noise, fresh, log_prior, known.top, *decline)
     grid = first_grid(known, counts[0], low, high)
     grid = advanced(known, counts, grid, jnp.ones_like(rows), rows)
     return grid.roots, grid.log_likelihood

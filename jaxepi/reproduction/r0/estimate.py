@@ -340,8 +340,9 @@ def estimate_r0(
         settings |= dict(method=method, window=window, min_window=min_window)
         counts, people = np.atleast_2d(series.counts), populations(population, series)
         for largest in [given] if (given := settings.get("max_r0")) is not None else _WIDER:
+            settings["max_r0"] = largest
             with jax.enable_x64(True):
-                plan = plan_of(series.spacing, key, **settings | dict(max_r0=largest))
+                plan = plan_of(series.spacing, key, **settings)
             with progress_bar("Estimating R0", len(counts), progress) as advance:
                 estimates = estimated(plan, counts, people, [level], advance=advance)
             if not np.any(estimates.cautions.get(CUT_SHORT)):

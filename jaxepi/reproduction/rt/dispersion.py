@@ -37,12 +37,12 @@ class Scatter(NamedTuple):
     ) -> "Scatter":
         """`sound` marks the rows to go by."""
         count, stride = max(cases.shape[1] - 2, 0), 1 if overlap else 3
-        y, force, sound = (
+        y, force, kept = (
             [x[:, i : count + i : stride] for i in range(3)]
             for x in (cases, pressure, sound & (pressure > 1e-6))
         )
         total = y[0] + y[1] + y[2]
-        used = sound[0] & sound[1] & sound[2] & (total >= _FEWEST_IN_THREE)
+        used = kept[0] & kept[1] & kept[2] & (total >= _FEWEST_IN_THREE)
         with np.errstate(all="ignore"):
             a, b, c = (1 / x for x in force)
             squares = (y[0] * a - 2 * y[1] * b + y[2] * c) ** 2 / (total * (a + 4 * b + c))

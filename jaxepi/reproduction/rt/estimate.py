@@ -38,6 +38,12 @@ METHODS: dict[str, Callable[..., Estimated]] = {
 }
 
 
+def method_for(settings: Mapping[str, Any]) -> str:
+    """The default, unless a setting is Cori's and not also its own."""
+    windowed = defaults_of(cori).keys() - defaults_of(_renewal).keys()
+    return "renewal" if all(settings.get(name) is None for name in windowed) else "cori"
+
+
 def estimate_rt(
     cases: Any,
     serial_interval: SerialInterval | Sequence[float] | Mapping[str, Any] | None = None,
@@ -110,9 +116,7 @@ def estimate_rt(
         An estimate for each time of `cases`, dated at its window's end, or by `"renewal"` for
         each day. Where there is none it is NaN, and a note says why.
     """
-    if method is None:
-        windowed = defaults_of(cori).keys() - defaults_of(_renewal).keys()
-        method = "renewal" if all(settings.get(name) is None for name in windowed) else "cori"
+    method = method_for(settings) if method is None else method
     settings = own_settings(method, METHODS, dict(serial_interval=serial_interval) | settings)
     check_level(level)
     revisions = revisions or ("forward" if settings.get("one_sided") else "backward")

@@ -7,6 +7,7 @@ curved sheet.
 
 from dataclasses import replace
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import equinox as eqx
@@ -52,9 +53,9 @@ class Renewal(Problem):
 
     series: Series
     periods: tuple[int, ...] = eqx.field(static=True)
-    interval: np.ndarray
-    imported: np.ndarray
-    shape: np.ndarray
+    interval: Array | np.ndarray
+    imported: Array | np.ndarray
+    shape: Array | np.ndarray
     seeded: int
     days: int
 
@@ -90,10 +91,11 @@ class Renewal(Problem):
         weights = jnp.where(jnp.isnan(self.series.values), 0, effect / noise._variance(mean))
         inverse = 1 / self._infectiousness(log_infections)
 
-        def widened(lags: Array) -> Array:
+        def widened(lags: Array | np.ndarray) -> Array:
             return jnp.pad(lags, (0, width - len(lags)))
 
         def pairs(weights: Array, lags: Array) -> Array:
+            """Entry `[t, d]` is the weighted sum over later days of the lags to t and to t + d."""
             lag = np.arange(width)
             earlier = jnp.where(lag[:, None] >= lag, lags[lag[:, None] - lag], 0)
             return _ahead(weights, width) @ (lags[:, None] * earlier)
@@ -103,14 +105,15 @@ class Renewal(Problem):
         if self.series.rows is not None:
             lengths = (self.series.rows >= 0).sum(1)
         for period in self.periods:
-            lags = sum(jnp.roll(delay, shift) for shift in range(period))
+            lags = sum((jnp.roll(delay, shift) for shift in range(1, period)), delay)
             within += pairs(weights * effect * (lengths == period), lags)
         cross = infections[:, None] * interval * _ahead(self._shape * inverse, width)
         within = within * infections[:, None] * _ahead(infections, width) - cross
-        own = [[self._shape, 0, 0], [self._shape, 0, 0]]
+        # The band alternates the rows of log Rt and of the log infections, as a position does.
+        own = [[self._shape, 0 * mean, 0 * mean] for _ in range(2)]
         for row, order, precision in self._differences(log_scales):
             signs = np.diff(np.eye(order + 1), order, axis=0)[0]
-            for first, second in zip(*np.triu_indices(order + 1), strict=True):
+            for first, second in combinations_with_replacement(range(order + 1), 2):
                 shifted = jnp.pad(precision, (first, 0))[: len(precision)]
                 own[row][second - first] += signs[first] * signs[second] * shifted
         within += jnp.pad(jnp.stack(own[1], 1), ((0, 0), (0, width - 3)))
@@ -141,7 +144,7 @@ class Renewal(Problem):
         return noise, computed_once(signal.mean)
 
     def _infectiousness(self, log_infections: Array) -> Array:
-        return delayed(jnp.exp(log_infections) + self.imported, self.interval, 1.0)
+        return delayed(jnp.exp(log_infections) + self.imported, jnp.asarray(self.interval), 1.0)
 
     def _differences(self, log_scales: Array) -> list[tuple[int, int, Array]]:
         """The normal priors: of log Rt (0) or log infections (1), their order and precision."""
@@ -261,14 +264,21 @@ def fitted(problem: Renewal, daily: np.ndarray) -> tuple[Renewal, list[Condition
 
     def with_shape(position: np.ndarray) -> Renewal:
         """Infections have twice a Poisson count's variance, as under geometric offspring."""
-        shape = problem.shape.copy()
+        shape = np.array(problem.shape)
         shape[:days] = 1 / (1 / (np.exp(position[1:-6:2]) / 2 + 1) + _LEAST_SD**2)
         return replace(problem, shape=shape)
 
-    log_scales = np.log([0.03, 0.3])
+    # A good start spares the search a round: the scatter is that about the mean of the same
+    # weekday on either side.
+    counts = problem.series.values[~np.isnan(problem.series.values)] + 1
+    lag = 7 if problem.periods == (1,) else 1
+    around = np.sqrt(counts[2 * lag :] * counts[: -2 * lag])
+    excess = np.log(counts[lag:-lag] / around) ** 2 / 1.5 - 1 / around if len(around) else 0.1
+    log_scales = np.log([0.03, np.clip(np.mean(excess), 0.003, 1) ** 0.5])
+    steps = np.array([0.5, min(1.5 / len(counts) ** 0.5, 0.8)])
     position = conditional_mode(terms_of(with_shape(position)), position, log_scales, 10).position
     problem = with_shape(position)
-    return problem, *mixture_of(terms_of(problem), position, log_scales)
+    return problem, *mixture_of(terms_of(problem), position, log_scales, steps)
 
 
 def hidden_series(problem: Renewal, daily: np.ndarray, others: np.ndarray | None) -> Hidden:

@@ -89,7 +89,7 @@ def by_infection(
             f"A count is over ten times any near it {where(backlogs, cases.times, cases.groups)}. "
             "If it is a backlog, make it unknown, since Rt takes it for a burst of infections."
         )
-    settings = dict(serial_interval=interval._settings(), weekday=weekday)
+    settings: dict[str, Any] = dict(serial_interval=interval._settings(), weekday=weekday)
     settings |= {} if delay is None else dict(delay=lags)
     settings |= {} if inputs.others is None else dict(nowcast=True)
     return Estimated(dict(arrays), settings, cases._with(times=days, spacing=1.0))
