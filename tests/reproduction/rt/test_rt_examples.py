@@ -50,5 +50,5 @@ def test_the_benchmark_agrees_with_epiestim():
         pytest.skip("R with EpiEstim is not installed.")
     script = EXAMPLES / "benchmarks" / "rt.py"
     assert "quantiles agree" in subprocess.check_output(
-        [sys.executable, script, "--quick"], text=True
+        [sys.executable, script, "cori", "--quick"], text=True
     )
