@@ -71,7 +71,12 @@ def cost_of_gamma(counts: np.ndarray) -> pd.DataFrame:
     for name, gamma in dict(known={}, fitted=dict(gamma=Free(0.3, 1 / 30, 2))).items():
         add(f"curve, gamma {name}", fitted("SIR", totals("SIR", counts), "pearson", **gamma)["R0"])
     found = jaxepi.estimate_r0(
-        counts, infectious_period=INFECTIOUS, population=POPULATION, window=30
+        counts,
+        infectious_period=INFECTIOUS,
+        population=POPULATION,
+        window=30,
+        superspreading=False,
+        gradual_decline=False,
     )
     add("calibrated, gamma known", found.value, found.lower, found.upper)
     growth = found.table().xs("growth_rate", level="quantity")[["value", "lower", "upper"]]

@@ -175,8 +175,10 @@ def scaling() -> None:
         for days in DAYS, 10 * DAYS:
             counts = municipalities(series, days)
             options: Any = dict(serial_interval=INTERVAL)
+            if method == "cori":
+                options["overdispersion"] = False
             if method == "kernel":
-                options = dict(deaths=np.floor(counts / 50), population=1e10)
+                options = dict(deaths=np.floor(counts / 50), population=1e10, bandwidth="published")
             call = partial(jaxepi.estimate_rt, counts, method=method, progress=False, **options)
             seconds, peak, kept = cost(call)
             print(
