@@ -17,6 +17,7 @@ from jaxepi.runtime.tracing import computed_once
 
 _ORDER = 8  # Of the Taylor series that advances the moments.
 _LONGEST_STEP = 1.2  # In units of the fastest rate.
+_OVERFLOWED = -1e12  # The score of a filter whose R0 is so far off that its moments overflow.
 _FEWEST_HIDDEN = 1e-3  # So that a case after a long silence is surprising, but possible.
 
 Moments = dict[str, Array]
@@ -118,7 +119,8 @@ def _observe(
             left = scale * (m[name] - m[name[0] + "c"] * m[name[1] + "c"] * precision)
             hidden[name] = jnp.maximum(left, 0) if name[0] == name[1] else left
     cases = belief.cases + mean + m["cc"] * surprise
-    return Belief(hidden, cases), jnp.where(seen, rough_negative_binomial(count, mean, size), 0)
+    score = jnp.fmax(rough_negative_binomial(count, mean, size), _OVERFLOWED)
+    return Belief(hidden, cases), jnp.where(seen, score, 0)
 
 
 def predict(process: Process, belief: Belief, r0: Array) -> Moments:

@@ -24,6 +24,7 @@ _POINTS = 32
 _NEGLIGIBLE = 12.0  # A fall in the log likelihood: 4.9 standard deviations.
 _FEWEST_INSIDE = 9
 _MOST_PASSES = 16
+_NARROWEST = 1e-8  # So that a grid on a cliff does not shrink to a point.
 
 _FIRST_CANDIDATE = 4
 _OPEN_CANDIDATES = 64  # An older one is dropped: the counts since have not borne it out.
@@ -139,7 +140,8 @@ def _next_bounds(grid: Grid, top: Array) -> tuple[Array, Array, Array]:
     step, spare = (high - low) / (_POINTS - 1), 1 + (last - first) / 5
     below = first - jnp.where(cut_below, 2 * _POINTS, spare)
     above = last + jnp.where(cut_above, 2 * _POINTS, spare)
-    return sharp.all(), jnp.maximum(low + below * step, 0), jnp.minimum(low + above * step, top)
+    start = jnp.clip(low + below * step, 0, top - _NARROWEST)
+    return sharp.all(), start, jnp.clip(low + above * step, start + _NARROWEST, top)
 
 
 class Candidate(NamedTuple):
