@@ -31,7 +31,8 @@ def test_intervals_cover_once_the_shapes_or_the_generation_interval_are_given(
     shapes = periods | dict(infectious_shape=4, latent_shape=4 if latent else None)
     ages = random.gamma(5, 5 / 4, 10**5) * random.random(10**5) + random.gamma(4, latent / 4, 10**5)
     interval = dict(generation_interval=stats.rv_histogram(np.histogram(ages, 200), density=False))
-    found = [estimate_r0(counts, **how) for how in (periods, shapes, interval)]
+    plain = dict(superspreading=False, gradual_decline=False)  # They would hide a narrow interval.
+    found = [estimate_r0(counts, **how, **plain) for how in (periods, shapes, interval)]
     print(shares := [((x.lower < r0) & (r0 < x.upper)).mean() for x in found])
     assert shares[0] < 0.85 and min(shares[1:]) > 0.9
     assert "(exponential)" in repr(found[0]) and "gamma with shape 4" in repr(found[1])
