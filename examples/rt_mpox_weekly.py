@@ -16,14 +16,17 @@ def main(out: Path) -> None:
     cases = jaxepi.dataset("mpox_brazil_2022_weekly")
     # The interval is in days even though the rows are weeks. A window counts rows.
     interval = jaxepi.SerialInterval(mean=8.5, sd=5, mean_error=(9.9 - 7.3) / 3.92, sd_error=1)
-    for weeks in 1, 3:
-        rt = jaxepi.estimate_rt(cases, interval, window=weeks)
-        rt.save(out / f"rt_mpox_{weeks}_week.csv")
-        rt.plot().savefig(out / f"rt_mpox_{weeks}_week.png", dpi=130)
+    # EpiEstim's Poisson intervals are too narrow for these counts, and warn of it.
+    ways = {f"{n}-week windows": dict(window=n, overdispersion=False) for n in (1, 3)}
+    for name, options in (dict(renewal={}) | ways).items():
+        rt = jaxepi.estimate_rt(cases, interval, **options)
+        stem = "rt_mpox_" + name.removesuffix(" windows").replace("-", "_")
+        rt.save(out / f"{stem}.csv")
+        rt.plot().savefig(out / f"{stem}.png", dpi=130)
         table = rt.table()
         first = table[table["upper"] < 1].iloc[0]
         print(
-            f"{weeks}-week windows: clearly below 1 first in the week of {first['date']:%Y-%m-%d}, "
+            f"{name}: clearly below 1 first in the week of {first['date']:%Y-%m-%d}, "
             f"at {first['value']:.2f} ({first['lower']:.2f} to {first['upper']:.2f})"
         )
 

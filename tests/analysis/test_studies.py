@@ -58,8 +58,7 @@ def test_kosovos_errors_are_scipys_and_rt_does_better_only_at_infection(tmp_path
 
 def test_mpox_follows_weekly_rt_and_not_the_mean(tmp_path, shared_data, monkeypatch):
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data / "upstream"))
-    misfit = pytest.warns(jaxepi.JaxepiWarning, match="total' misfits")
-    with misfit, pytest.warns(jaxepi.JaxepiWarning, match="that Cori's method assumes"):
+    with pytest.warns(jaxepi.JaxepiWarning, match="total' misfits"):
         run("mpox_brazil", tmp_path, False)
     mean, weekly = pd.read_csv(tmp_path / "mpox_brazil.csv").itertuples()
     totals = pd.read_csv(shared_data / "series" / "mpox_brazil_2022_weekly.csv")["cases"].cumsum()

@@ -309,6 +309,7 @@ def _cori_posterior(
         sd = np.sqrt(shape * (scales**2).mean(-1) + shape**2 * scales.var(-1))
 
     lost, patched = _gaps(counts, renewal)
+    over = np.logical_and.accumulate(local[:, ::-1] == 0, -1)[:, ::-1]  # After the last case.
     notes = first_note(
         mean.shape,
         (Note.MISSING, (windows.ends < counts.first) | (windows.ends > counts.last)),
@@ -316,7 +317,7 @@ def _cori_posterior(
         (Note.MISSING, lost),
         (Note.NO_CASES, ~np.logical_or.accumulate(counts.infectors > 0, -1)[:, windows.ends]),
         (Note.NO_SOURCE, local > _IMPLAUSIBLE * pressure),
-        (Note.PRIOR, (pressure < prior_rate) | ((local == 0) & (prior_rate + pressure < _SILENT))),
+        (Note.PRIOR, (pressure < prior_rate) | (over & (prior_rate + pressure < _SILENT))),
         (Note.GAP, patched),
         (Note.UNSEEN_PAST, counts.unseen_past(renewal)),
         (Note.IMPRECISE, is_wide(mean, sd)),
