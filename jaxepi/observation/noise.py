@@ -327,6 +327,7 @@ class OneStepAhead(BuiltInNoise):
     """What a Kalman filter predicts: a negative binomial with this variance, or else a normal."""
 
     variance: Any
+    dispersion: Any = None  # The noise's own, if it has one.
     discrete: bool = eqx.field(static=True, default=False, kw_only=True)  # type: ignore[misc]
 
     def log_prob(self, seen: OverTime, mean: OverTime) -> OverTime:
@@ -341,7 +342,13 @@ class OneStepAhead(BuiltInNoise):
         if isinstance(noise := self._matched(mean), NegativeBinomial):
             share, log = 1 - floored(mean) / self.variance, jnp.log(noise.dispersion)
         weights = lax.stop_gradient((lax.rsqrt(self.variance), share / math.sqrt(2)))
-        return jnp.stack([weights[0] * mean, weights[1] * log])
+        rows = [weights[0] * mean, weights[1] * log]
+        if self.dispersion is not None:
+            # Toward Poisson noise the information falls faster than the gradient, and a search
+            # would never end. This is about the observed information there, and small elsewhere.
+            part = lax.stop_gradient(mean**2 / self.dispersion / self.variance)
+            rows.append(jnp.sqrt(part / 2 / (1 + (100 * part) ** 2)) * jnp.log(self.dispersion))
+        return jnp.stack(rows)
 
     def _variance(self, mean: OverTime) -> OverTime:
         return self.variance

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, SimulationError, held_warnings, warn
-from jaxepi.inference.estimate import R0_AT_THE_START, Estimate, pipeline_of
+from jaxepi.inference.estimate import R0_AT_THE_START, Estimate, approximation_in, pipeline_of
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.report.answer import Answer, Findings
@@ -190,12 +190,13 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
     when = settings["start"] if isinstance(settings["start"], str) else f"day {settings['start']:g}"
     law = (
         f"is random, by {settings['method']},"
-        if "particles" in settings
+        if "particles" in settings or settings["method"].startswith("LNA")
         else "follows the model's ODE"
     )
     lines = [f"The epidemic {law} from {listed(settings['initial'])} on {when}."]
     if fixed := {name: v for name, v in settings["parameters"].items() if v != "unknown"}:
         lines.append(f"Held fixed: {listed(fixed)}.")
+    lines += approximation_in(settings)
     if "instead_of" in settings:
         lines.append("Laplace's approximation failed its check, so the draws are by NUTS.")
     if settings.get("rates_vary"):

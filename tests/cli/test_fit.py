@@ -172,6 +172,24 @@ def test_an_unknown_is_shared_only_if_a_flag_says_so_with_or_without_bayes(cli, 
 
 
 @pytest.mark.slow
+def test_the_linear_noise_approximation_says_so_and_ends_at_poisson_noise(cli, tmp_path):
+    counts = [9, 19, 63, 137, 249, 263, 196, 104, 48, 21]
+    pd.DataFrame(dict(day=range(7, 71, 7), cases=counts)).to_csv(
+        path := tmp_path / "w.csv", index=False
+    )
+    options = "--observe infection --free beta --free gamma --initial S=4990 --initial I=10"
+    done = cli("fit sir", path, options, "--reporting 0.3 --start 0 --method lna")
+    assert "is random, by LNA" in done.out and not done.err
+    assert (
+        1e4
+        < values(
+            cli("fit sir", path, options, "--reporting 0.3 --start 0 --method lna --json").json()
+        )["dispersion"]
+        < 1e20
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", "--bayes --prior beta=LogNormal(0.5,0.5) --draws 300"])
 def test_a_random_epidemic_takes_one_more_flag(cli, school, tmp_path, more):
     options = "--observe I --free beta --set gamma=0.47 --initial S=760 --initial I=3"

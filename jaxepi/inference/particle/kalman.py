@@ -100,10 +100,13 @@ class Kalman(eqx.Module):
         """Each value's distribution, given those before it."""
         updates, pace = self.run(likelihood, values)
         series, signals, column = [], [], 0
-        for one, stops in zip(likelihood.series, self.stops, strict=True):
+        filled = likelihood.filled(values, likelihood.named(values))
+        for one, stops in zip(filled, self.stops, strict=True):
             own = slice(column, column + one.bands) if one.bands else column
             mean, variance = (x[stops][:, own] for x in (updates.means, updates.variances))
-            noise = OneStepAhead(variance.T, discrete=_is_count(one))
+            noise = OneStepAhead(
+                variance.T, getattr(one.noise, "dispersion", None), discrete=_is_count(one)
+            )
             series.append(replace(one, noise=noise))
             signals.append(Signal(mean, 1.0, 1.0, 0.0))
             column += one.bands or 1
