@@ -37,7 +37,7 @@ def test_the_demo_runs_from_a_fresh_install(source, tmp_path):
     printed = run(tools / "jaxepi", "demo", "--out", "tour", cwd=tmp_path, env=alone)
     assert "public interface" not in printed
     assert run(tools / "python", "-c", TUNED, cwd=tmp_path, env=alone).split() == ["True"]
-    assert "R0 is 3.804" in printed and "10,000 posterior trajectories" in printed
+    assert "R0 is 3.09," in printed and "10,000 posterior trajectories" in printed
     page = (tmp_path / "tour" / "index.html").read_text("utf-8")
     assert page.count("<section>") == 7 and "SARS in Hong Kong, 2003: a forecast" in page
     assert "Warnings" not in page

@@ -36,22 +36,24 @@ _FORECAST_DAY, _FORECAST_DAYS = 60, 14
 
 def tour(seed: int) -> Iterator[tuple[str, Answer]]:
     """Each step's answer as soon as it is known, with a name for its file."""
-    model, school, in_bed = sir(), dict(S=760, I=3), dataset("flu_boarding_school_1978")
+    # With one infectious stage the curve falls too slowly, and fails the check of its residuals.
+    model, school = sir(infectious_stages=2), dict(S=760, I=3)
+    in_bed = dataset("flu_boarding_school_1978")
     free = dict(beta=Free(1.0), gamma=Free(0.3))
-    squares = fit(model, free, school, Observed(in_bed, prevalence="I", name="boys in bed"))
-    title = "Influenza in a boarding school, 1978: least squares"
-    yield "fit", _titled(fit_answer(squares), title, *in_bed.notes)
+    seen = Observed(in_bed, prevalence="I", noise=NegativeBinomial(Free(5.0)), name="boys in bed")
+    fitted = fit(model, free, school, seen, interval="profile")
+    title = "Influenza in a boarding school, 1978: SIR with two infectious stages"
+    yield "fit", _titled(fit_answer(fitted), title, *in_bed.notes)
 
     priors = dict(beta=LogNormal(0.5, 0.5), gamma=LogNormal(-1, 0.5))
     noise = NegativeBinomial(LogNormal(2, 1))
-    noisy = Observed(in_bed, prevalence="I", noise=noise, name="boys in bed")
-    # With one stage the curve falls too slowly, and the check of the residuals says so.
-    posterior = sample(sir(infectious_stages=2), priors, school, noisy, draws=_RUNS // 4, key=seed)
-    title = "The same outbreak, with two infectious stages: its posterior"
+    seen = Observed(in_bed, prevalence="I", noise=noise, name="boys in bed")
+    posterior = sample(model, priors, school, seen, draws=_RUNS // 4, key=seed)
+    title = "The same model and outbreak: the posterior"
     yield "posterior", _titled(posterior_answer(posterior), title)
     yield "trajectories", _trajectories(posterior)
 
-    rates = {name: float(squares[name]) for name in free}
+    rates = {name: float(fitted[name]) for name in free}
     options: Any = dict(days=30, replicates=_RUNS, key=seed)
     ensemble = summarize(model, rates, dict(S=762, I=1), method="gillespie", **options)
     answer = simulation_answer(ensemble, None, "gillespie", ensemble.settings | dict(days=30))
