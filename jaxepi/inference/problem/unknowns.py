@@ -233,7 +233,10 @@ class Unknowns:
     def _fields(self, name: str, given: RandomWalk | Pooled, middle: str) -> dict[str, Any]:
         kind, fields = type(given).__name__, {}
         if self.line is None:
-            raise InputError(f"{name} is {kind}, which only fit and sample take. Give it a prior.")
+            raise InputError(
+                f"{name} is {kind}, which needs another algorithm here. Give it a prior, or use "
+                "jaxepi.fit or jaxepi.sample."
+            )
         for field in (middle, "sd"):
             place = f"{name}.{field}"
             value = np.asarray(x) if isinstance(x := vars(given)[field], list) else x
