@@ -142,7 +142,12 @@ def _through(target: Target, key: Array, initial: Array, positions: Array, sd: A
         ancestors = resampled(choosing, weights, stop).ancestors
         if blocks is None:
             return picked((copies, found.particle), ancestors), None
-        copies = jnp.take_along_axis(copies, ancestors[..., None], 0, mode="promise_in_bounds")
-        return (copies, blocks.picked(found.particle, ancestors)), None
+        chosen = jnp.take_along_axis(copies, ancestors[..., None], 0, mode="promise_in_bounds")
+        # Each block moves its copies by its own data alone, so the mean moves too little. That is
+        # made up for, as far as the data leave the copies' spread, and less as the steps cool.
+        lost = 1 - chosen.var(0).mean(0) / (copies.var(0).mean(0) + 1e-30)
+        gain = jnp.maximum(1 / jnp.maximum(_MEMORY * lost, target.shares.max(0)), 1)
+        chosen = target.folded(chosen + (gain - 1) * sd / _WIDEST * joined(chosen - copies).mean(0))
+        return (chosen, blocks.picked(found.particle, ancestors)), None
 
     return joined(lax.scan(step, for_each(target.likelihood, begun, positions), schedule)[0][0])
