@@ -113,7 +113,7 @@ def versions(name, shares):
     """Two places' counts, as a share of the whole on each day after the event."""
     start = np.datetime64("2024-03-01")
     rows = [
-        (start + day + delay, code, day, share * 10 * PARTS[code, day] // 100)
+        (start + np.timedelta64(day + delay, "D"), code, day, share * 10 * PARTS[code, day] // 100)
         for delay, share in reversed(list(enumerate(shares)))
         for code, day in itertools.product(range(2), range(12))
     ]
