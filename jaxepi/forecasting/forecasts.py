@@ -62,7 +62,7 @@ def forecast(
         method: `"autoregression"` regresses the change in each count's fourth root on the recent
             trends, the level and the season. Until there is half a year to learn from, a Gaussian
             process on the last weeks has most of the say. `"baseline"` is flat, with the past
-            changes as its spread, as in the forecast hubs.
+            changes as its errors, as in the forecast hubs.
         cumulative: Whether the counts are running totals. The forecast is of new counts.
         key: A JAX key or a seed, for the order of the draws.
 

@@ -1,4 +1,4 @@
-"""Warn of a model that misfits its data, after any method."""
+"""Warn of a model that does not fit its data, after any method."""
 
 import numpy as np
 from scipy import special
@@ -15,7 +15,7 @@ def check_residuals(
     values: np.ndarray | None = None,
     explained: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Warn of misfit, and say which data sets show it.
+    """Warn of lack of fit, and say which data sets show it.
 
     Among many data sets some fail by chance, so those alone give no warning. Least squares
     gives the `values` that it compared, and where the epidemic's randomness has `explained` runs.
@@ -45,5 +45,7 @@ def check_residuals(
         marked |= (failed := chances < level)
         many = special.bdtrc(failed.sum() - 1, rows, level) < level
         if many or chances.min() < level / rows:
-            problem._warn(failed, f"Intervals may not cover, since {one._name!r} misfits: {fault}.")
+            problem._warn(
+                failed, f"Intervals may not cover, since {one._name!r} shows lack of fit: {fault}."
+            )
     return marked

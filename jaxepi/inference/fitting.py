@@ -53,7 +53,7 @@ def fit(
 ) -> Fit:
     """Fit a model to one data set, or to thousands, apart or with unknowns in common.
 
-    With priors it gives the posterior mode, and intervals from the curvature there. A `RandomWalk`
+    With priors it gives the posterior mode, and intervals from the Hessian there. A `RandomWalk`
     or a `Pooled` is a penalty, whose sd maximises the marginal likelihood. A free time of a switch
     or a pulse is tried all along the data, and gets a profile interval. It warns if the residuals
     do not look like the noise.

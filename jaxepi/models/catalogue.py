@@ -210,8 +210,8 @@ def smallpox() -> Model:
     En is latent and untraced, Ei latent and traced, Ci traced but not infected, Q quarantined,
     U removed and V protected. Cases are the flows `onset`, `isolation` and `traced_onset`.
 
-    The parameters are `R0`, without control, which may be a schedule of Rt; `phi`, the chance that
-    a contact infects; `rho`, the share of contacts traced; `theta`, the share of untraced cases
+    The parameters are `R0`, without control, which may be a schedule of Rt; `phi`, the share of
+    contacts infected; `rho`, the share of contacts traced; `theta`, the share of untraced cases
     isolated at onset; `epsilon1` and `epsilon2`, the vaccine's efficacy in Ci and in Ei; and the
     daily rates `alpha` of onset, `gamma` of removal from I, `chi1` of vaccination and `chi2` of
     release from Q. Under control the reproduction number is R0 (1 - rho) (1 - theta) S / N.

@@ -142,7 +142,7 @@ def pairs_of(first: ArrayLike, second: ArrayLike, as_of: calendar.Time | None) -
     if not len(kept) or np.ptp(delays[kept]) < 2:
         raise InputError(
             f"The {len(kept):,} pair(s) by {label(today)} differ by less than two days in their "
-            "delays, which cannot show a spread. Give more rows or a later `as_of`, or state the "
+            "delays, which cannot give a variance. Give more rows or a later `as_of`, or state the "
             "delay as daily probabilities."
         )
     longest = kept[delays[kept].argmax()]

@@ -97,7 +97,7 @@ def checks(
     remedy: str,
     explained: np.ndarray | None = None,
 ) -> list[Check]:
-    """The intervals of least squares allow for any scatter, so it is checked only for runs.
+    """The intervals of least squares allow for any variance, so it is checked only for runs.
 
     Args:
         spent: The share of the residuals' freedom that the unknowns took.
@@ -130,9 +130,10 @@ def checks(
         grown = _FREE_NOISE if whole.all() else "a noise that grows"
         grown = _wider(one) if is_survey(one._noise) else grown
         found = [
-            Check(_excess(scores, count * (1 - spent)), f"it scatters {allows} {_wider(one)}"),
+            Check(_excess(scores, count * (1 - spent)), f"it varies {allows} {_wider(one)}"),
             Check(
-                _growing(scores, seen, means), f"its scatter grows with the count, {allows} {grown}"
+                _growing(scores, seen, means),
+                f"its variance grows with the count, {allows} {grown}",
             ),
             Check(chances, runs),
         ]
@@ -149,7 +150,7 @@ def _wider(one: Observed) -> str:
         return f"noise={wider}(tested, concentration), with the concentration unknown"
     if kind in ("Poisson", "Binomial"):
         return _FREE_NOISE
-    setting = getattr(one._noise, "_scatter", None) or "scatter"
+    setting = getattr(one._noise, "_scatter", None) or "scale"
     return f"an unknown {setting} or, if it has one, a noise with heavier tails"
 
 
@@ -160,7 +161,7 @@ def _excess(scores: np.ndarray, freedom: np.ndarray) -> np.ndarray:
 def _growing(scores: np.ndarray, seen: np.ndarray, means: np.ndarray) -> np.ndarray:
     """From the mean ratio of likelihoods, of variances that grow to one that does not.
 
-    Markov's inequality bounds the chance by its inverse. On simulated fits the chance is under a
+    Markov's inequality bounds the p-value by its inverse. On simulated fits the p-value is under a
     fifth of that.
     """
     logs = np.log(means / means.max(1, keepdims=True) + 0.01)

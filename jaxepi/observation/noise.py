@@ -1,4 +1,4 @@
-"""How observed values scatter around the model's."""
+"""How observed values are distributed about the model's."""
 
 import abc
 import contextlib
@@ -51,7 +51,7 @@ def _array(value: Any) -> Any:
 
 
 class Noise(eqx.Module, Extensible):
-    """The law of an observed value, given its mean. Values are independent of each other.
+    """The distribution of an observed value, given its mean. Values are independent of each other.
 
     For a noise of your own, subclass this, declare its fields as in a dataclass, and write both
     methods in JAX. A field is one number or one for each time, and may be left unknown in a fit.

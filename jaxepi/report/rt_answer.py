@@ -119,7 +119,7 @@ def _assumptions(settings: Mapping[str, Any], spacing: float) -> list[str]:
             f"The prior on Rt is a gamma with mean {settings['prior_mean']:g} and sd "
             f"{settings['prior_sd']:g}. The interval "
         ) + (
-            "allows for the scatter that the counts show."
+            "allows for the overdispersion that the counts show."
             if settings.get("overdispersion")
             else "assumes Poisson counts, so it is too narrow where reporting is erratic."
         )

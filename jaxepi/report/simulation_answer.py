@@ -16,8 +16,8 @@ from jaxepi.simulation.trajectories.trajectory import Trajectory
 
 _TIMES_SHOWN = 11
 _METHODS = {
-    "ode": ("ODE", "Counts are real numbers, and nothing is left to chance."),
-    "sde": ("SDE", "Counts are real numbers. For the chance of extinction, use Gillespie."),
+    "ode": ("ODE", "Counts are real numbers, and the run is deterministic."),
+    "sde": ("SDE", "Counts are real numbers. For the probability of extinction, use Gillespie."),
     "lna": ("SDE", "The linear noise approximation is a likelihood, and its runs are the SDE's."),
     "gillespie": ("Gillespie", "Events are exact, and stays in a compartment are exponential."),
     "binomial": ("chain binomial", "A given --step adds about half a step to each stay."),
@@ -50,7 +50,7 @@ def simulation_answer(
     if many:
         assumptions.append(
             f"Values are medians, with the range of {ensemble.settings['level'] * 100:g}% of the "
-            "runs; chances have confidence intervals. Parameters are taken as known."
+            "runs; probabilities have confidence intervals. Parameters are taken as known."
         )
 
     def figures() -> dict[str, Figure]:

@@ -56,7 +56,7 @@ from jaxepi.simulation.trajectories.runs import infection_roles
 _LONGEST_STEP = 0.1  # Of the default steps, in days.
 _MOST_PACE = 1 / 9  # A rate times a default step. So no round rate lies where the step changes.
 _MOST_HALVINGS = 12
-_OUTSIDE = 1e9  # Arrivals are so rare a share of the world outside that their law is Poisson's.
+_OUTSIDE = 1e9  # Arrivals are so rare a share of the world outside that they are Poisson.
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class SDE(BuiltInEngine):
     """A diffusion, in Itô's sense. `method="sde"` means `SDE()`.
 
     Counts and incidence are real numbers that never fall below zero. `grad` gives the derivative
-    along each sample path. People come in fractions, so there is no chance of extinction to report.
+    along each sample path. People come in fractions, so it cannot give a probability of extinction.
 
     Args:
         solver: `diffrax.Euler()` for Euler-Maruyama, or an explicit Runge-Kutta solver for a

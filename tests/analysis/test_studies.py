@@ -36,7 +36,7 @@ def infections(values, times, S, I=0, En=0, V=0):
 
 
 def test_kosovos_errors_are_scipys_and_rt_does_better_only_at_infection(tmp_path):
-    with pytest.warns(jaxepi.JaxepiWarning, match="total' misfits"):
+    with pytest.warns(jaxepi.JaxepiWarning, match="total' shows lack of fit"):
         run("smallpox_kosovo", tmp_path, False)
     table = pd.read_csv(tmp_path / "smallpox_kosovo.csv").set_index("counted_at")
     (mean, plain, scaled), onset = table.loc["infection"].itertuples(), table.loc["onset"]
@@ -58,7 +58,7 @@ def test_kosovos_errors_are_scipys_and_rt_does_better_only_at_infection(tmp_path
 
 def test_mpox_follows_weekly_rt_and_not_the_mean(tmp_path, shared_data, monkeypatch):
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data / "upstream"))
-    with pytest.warns(jaxepi.JaxepiWarning, match="total' misfits"):
+    with pytest.warns(jaxepi.JaxepiWarning, match="total' shows lack of fit"):
         run("mpox_brazil", tmp_path, False)
     mean, weekly = pd.read_csv(tmp_path / "mpox_brazil.csv").itertuples()
     totals = pd.read_csv(shared_data / "series" / "mpox_brazil_2022_weekly.csv")["cases"].cumsum()

@@ -150,7 +150,7 @@ def test_delays_that_are_not_gamma_are_warned_of():
         (["2020-03-01", "2020-03-02"], ["2020-03-04", 7], {}, "not a day like the others"),
         (["01/03/2020"], ["02/03/2020"], {}, "day first.*to_datetime"),
         (["2002-03-01"], ["2020-03-04"], {}, "years long"),
-        ([1, 2, 3], [3, 4, 6], {}, "cannot show a spread"),
+        ([1, 2, 3], [3, 4, 6], {}, "cannot give a variance"),
         (FIRST, SECOND, dict(as_of=-1), "The 0 pair"),
         (FIRST, SECOND, dict(as_of="2020-04-01"), "like day 39"),
         (FIRST, SECOND, dict(level=95), "level"),

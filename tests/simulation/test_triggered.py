@@ -321,7 +321,7 @@ def test_fits_end_on_corners_and_seldom_in_the_wrong_valley():
     """The fifth switch falls on the time of an observation, where the loss has a crease."""
     counts = np.random.default_rng(0).poisson(-np.diff(by_scipy()[0][:81, 0]), (100, 80))
     seen = jaxepi.Observed(counts, np.arange(1, 81), incidence="infection", noise=jaxepi.Poisson())
-    with pytest.warns(jaxepi.JaxepiWarning, match="misfits"):  # By chance, in a few.
+    with pytest.warns(jaxepi.JaxepiWarning, match="shows lack of fit"):  # By chance, in a few.
         fits = jaxepi.fit(SIR, lockdown(Free(0.45), Free(0.12), Free(420)), TOWN, seen, start=0)
     assert not any("converge" in x for x in fits.warnings)
     limits = fits.table().xs("limit", level="quantity")

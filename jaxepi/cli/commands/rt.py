@@ -62,7 +62,7 @@ class RenewalOptions:
     prior_sd: Annotated[float | None, described("Cori: the prior's sd; 5 by default.")] = None
     overdispersion: Annotated[
         bool | None,
-        described("Cori: allow for the counts' scatter, the default, or give EpiEstim's numbers."),
+        described("Cori: allow for overdispersion, the default, or give EpiEstim's numbers."),
     ] = None
 
     def arguments(self, cases: "Cases", method: str | None) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class ObservationOptions:
     noise: Annotated[
         Texts,
         described(
-            f"{', '.join(_NOISES)}, whose scatter is estimated. Or a function (mean, p), as "
+            f"{', '.join(_NOISES)}, whose scale is estimated. Or a function (mean, p), as "
             "my_file.py:name.",
             "[NAME=]KIND",
         ),

@@ -55,7 +55,7 @@ class OutbreakOptions:
     reporting: Annotated[
         list[str] | None,
         described(
-            "The share of events reported: 0.8, or a prior such as beta(8,2).", "[FLOW=]CHANCE"
+            "The share of events reported: 0.8, or a prior such as beta(8,2).", "[FLOW=]SHARE"
         ),
     ] = None
     undated_from: Annotated[
@@ -102,7 +102,7 @@ class OutbreakOptions:
         named = pairs("--reporting", [text for text in given if "=" in text])
         check_names("series, in --reporting,", named, series)
         if len(shared := [text for text in given if "=" not in text]) > 1:
-            raise InputError("Give --reporting once, or once for each series as FLOW=CHANCE.")
+            raise InputError("Give --reporting once, or once for each series as FLOW=SHARE.")
         first = day_or_date("--undated-from", self.undated_from)
         events: dict[str, Any] = dict(series)
         for flow, cases in series.items():

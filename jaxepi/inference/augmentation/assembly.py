@@ -99,7 +99,7 @@ def day_ahead(
 def deviances(target: Target, values: Values, counts: np.ndarray) -> tuple[float, float]:
     """For complete `counts`: the mean deviance, and the deviance at the posterior's center.
 
-    The center is the mean, but for a change point, where it is the likeliest day.
+    The center is the mean, but for a change point, where it is the most probable day.
     """
     days = () if target.switches is None else target.switches.names
 

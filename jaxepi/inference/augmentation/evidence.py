@@ -53,7 +53,7 @@ class _Sums(NamedTuple):
 
 
 def log_evidence(outbreak: Outbreak, run: Run, key: Array) -> tuple[float, float]:
-    """And its Monte Carlo error. It is worked out for the likeliest number of change points."""
+    """And its Monte Carlo error. It is worked out for the most probable number of changes."""
     target, known, random = outbreak.target, outbreak.known, numpy_random(key)
     free, levels, days = (np.concatenate(x) for x in run.draws.positions)
     present = (days < known.days.count).sum(1)

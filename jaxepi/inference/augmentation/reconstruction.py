@@ -182,11 +182,11 @@ class Reconstruction(Estimate, Draws):
         return dict(value=2 * mean - center, mean_deviance=mean, effective_parameters=mean - center)
 
     def check(self) -> "pd.Series":
-        """For each flow, a posterior predictive p-value. A small one, say under 0.05, is a misfit.
+        """For each flow, a posterior predictive p-value. One under 0.05, say, shows lack of fit.
 
         Each day's events are drawn afresh from that day's reconstructed state. The p-value is the
         share of draws whose weekly sums stray at least as far from expectation as the
-        reconstructed ones. An unseen series is drawn from the model, so it rarely shows a misfit.
+        reconstructed ones. An unseen series is drawn from the model, so it rarely shows any.
         """
         return self._data["p_value"].to_series()
 
@@ -213,7 +213,7 @@ class Reconstruction(Estimate, Draws):
         """The final size had control begun on another day: a row for each day or date given.
 
         Control is the `start` of a `Decay`. Each run keeps a draw's outbreak up to the earlier of
-        the real day and the given one, and goes on by chance from there. `value` is the mean.
+        the real day and the given one, and goes on at random from there. `value` is the mean.
         """
         import pandas as pd
 

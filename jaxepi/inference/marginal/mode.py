@@ -1,8 +1,8 @@
-"""The mode of a hierarchical problem, with its spreads from the marginal likelihood.
+"""The mode of a hierarchical problem, with its scales from the marginal likelihood.
 
 A joint mode would take a walk's sd to zero, or let the walk absorb the noise. So the unknowns that
 set standard deviations maximise Laplace's approximation to the integral over the others. Its log
-determinant adds each term's leverage to their slope, as in restricted maximum likelihood.
+determinant adds each term's leverage to their gradient, as in restricted maximum likelihood.
 
 The steps are Levenberg and Marquardt's, made on the host so that groups can share unknowns.
 """

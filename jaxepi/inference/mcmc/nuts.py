@@ -43,7 +43,7 @@ class Transition(NamedTuple):
 
 class _Chain(NamedTuple):
     key: Any
-    state: Any  # BlackJAX's: the position, its log density and the slope of that.
+    state: Any  # BlackJAX's: the position, its log density and its gradient.
     tuning: Any
 
 
@@ -191,7 +191,7 @@ def _blank(window: _Window, chain: _Chain) -> Transition:
 
 
 def _with_sound_slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same function, but minus infinity wherever it or its slope is not finite."""
+    """The same function, but minus infinity wherever it or its gradient is not finite."""
 
     @jax.jit
     def with_slope(position: Array) -> tuple[Array, Array]:

@@ -69,8 +69,8 @@ def bootstrap(
     data = fit.to_xarray()
     if "error" in data:
         raise InputError(
-            "This fit is of a stochastic model, whose intervals already allow for chance. For "
-            "better ones, give fit interval='profile'."
+            "This fit is of a stochastic model, whose intervals already allow for process noise. "
+            "For better ones, give fit interval='profile'."
         )
     if "covariance" not in data:
         raise InputError(

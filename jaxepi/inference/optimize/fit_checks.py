@@ -58,7 +58,7 @@ def check_search(problem: ModelProblem, search: Search, best: Optimum) -> None:
     )
     problem._warn(
         unfinished & (best.steps < search.max_steps),
-        "The fit did not converge: it stopped where the loss still slopes. Try more `starts`, "
+        "The fit did not converge: it stopped where the gradient is not zero. Try more `starts`, "
         "bounds that keep the model valid, or a smaller `rtol` for the ODE.",
     )
 
@@ -108,7 +108,10 @@ def check_estimates(
             loose & by_wald,
             f"The data barely identify {{}}: the standard error exceeds the value. {remedy}",
         ),
-        (held & chosen, "The estimate of {} lies on its bound. Widen the bound, if it is no law."),
+        (
+            held & chosen,
+            "The estimate of {} lies on its bound. Widen the bound, unless the model needs it.",
+        ),
         (
             held & ~chosen & by_wald,
             "The estimate of {} lies on its bound, and the other intervals take it as known.",

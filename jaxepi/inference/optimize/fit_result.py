@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 _ALLOWANCES = (
     "independent errors of any size",
-    "independent errors of any size, and chance in the epidemic itself",
+    "independent errors of any size, and process noise",
 )
 _AXES: dict[str, tuple[str, ...]] = dict.fromkeys(
     ("fitted", "observed", "residual"), ("observation",)
@@ -260,7 +260,7 @@ class Fit(Estimate):
         return solved.given_data(row, vectors, random)
 
     def _restore(self, problem: ModelProblem) -> None:
-        """The curvature of an ODE's loss is worked out again, at the estimates."""
+        """The Hessian of an ODE's loss is worked out again, at the estimates."""
         super()._restore(problem := problem._in_blocks(self.settings.get("blocks")))
         data, settings, box = self._data, self.settings, box_of(problem)
         reported = [name for name, _ in self._shapes()]

@@ -24,7 +24,7 @@ class Spread(NamedTuple):
             for one that the data do not identify.
         unit: The variance of a residual, or 1 for a likelihood.
         reach: The standard errors that an interval spans on each side.
-        inflation: For each quantity, its variance over what the curvature alone would give.
+        inflation: For each quantity, its variance over what the Hessian alone would give.
     """
 
     covariance: np.ndarray

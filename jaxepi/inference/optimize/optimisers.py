@@ -23,7 +23,7 @@ _LONGEST_MOVE = 1.0
 _MOST_BY_HAND = 32
 _LEAST_UNCHECKED = 25
 _ROUGH = 1e-3  # In units of the loss: within 0.05 standard errors of the minimum.
-MOST_CURVED = 3000  # With more unknowns, their curvature takes gigabytes and minutes.
+MOST_CURVED = 3000  # With more unknowns, their Hessian takes gigabytes and minutes.
 
 
 class Optimum(NamedTuple):
@@ -362,7 +362,7 @@ def optimize(
 
 
 def with_derivatives(problem: Problem, best: Array, lower: Array, upper: Array) -> Array:
-    """`best`, as the point where the slope vanishes or a bound holds (implicit differentiation)."""
+    """`best`, differentiated implicitly: there the gradient vanishes or a bound holds."""
 
     def slope(position: Array) -> Array:
         inside = jax.grad(lambda z: problem.log_density(z))(position)
@@ -379,7 +379,7 @@ def with_derivatives(problem: Problem, best: Array, lower: Array, upper: Array) 
 def maximise(
     problem: Problem, start: Array, lower: Array, upper: Array, optimizer: Any, max_steps: int
 ) -> Optimum:
-    """`optimize` over a vector, with the curvature at the end."""
+    """`optimize` over a vector, with the Hessian at the end."""
     where = (start, lower, upper, max_steps)
 
     def local(position: Array) -> Any:

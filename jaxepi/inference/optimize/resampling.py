@@ -9,7 +9,7 @@ from jaxepi.random.streams import Stream
 
 SCHEMES = ("poisson-gamma", "poisson-poisson", "poisson")
 TOO_NARROW = (
-    "The poisson bootstrap ignores the chance in transmission itself, so its intervals are far too "
+    "The poisson bootstrap ignores process noise, so its intervals are far too "
     'narrow: on simulated SIR outbreaks a "90%" interval for R0 covers 20 to 45% of the time. Use '
     "poisson-gamma, unless counting is the only noise."
 )

@@ -1,6 +1,6 @@
 """The variance of a least-squares gradient, when no noise has been stated.
 
-The data's part is HC3's (MacKinnon & White 1985), which holds whatever their scatter. The
+The data's part is HC3's (MacKinnon & White 1985), which holds whatever their variance. The
 epidemic's own part is the linear noise approximation's. The people along each flow in each short
 stretch of time vary as a Poisson count does, and an adjoint solve says how that moves the gradient.
 """
@@ -25,7 +25,7 @@ _MOST_IN_FRACTIONS = 1.5  # A state whose sum is larger counts people.
 _TOLERANCE = 1e-3  # Of those solves. A standard error needs no more.
 
 Fitted = tuple[Density, Array, Array, Array]
-"""With the best position, the inverse of the curvature there, and the variance of a residual."""
+"""With the best position, the inverse Hessian there, and the variance of a residual."""
 
 
 class Meat(NamedTuple):

@@ -100,7 +100,7 @@ def _scan(
             first, last = np.clip(ends, low, high)
             times = np.linspace(first, last, _FINE + 2)[1:-1]
             fits += [held_at(time, values) for time in times]
-    # A minimum on a corner has no point at which the slope vanishes.
+    # A minimum on a corner has no point at which the gradient vanishes.
     best = run(box._replace(start=values))
     best = better_of(lowest, best._replace(converged=best.converged | lowest.converged))
     return scan_of([*fits, best]), best

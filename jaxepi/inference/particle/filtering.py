@@ -94,7 +94,7 @@ class Filtered(Estimate):
 
     @property
     def error(self) -> np.ndarray:
-        """The Monte Carlo error of that, with its bias, from the spread of two or more filters."""
+        """The Monte Carlo error of that, with its bias. It needs two or more filters."""
         return self._data["error"].values.copy()[()]
 
     @property

@@ -305,7 +305,7 @@ def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> L
         which = f" in {small.sum()} of {len(small)} data sets" * bool(replicate_count(tree))
         raise InputError(
             f"The counts are too small for the linear noise approximation{which}: most come at "
-            f"times when chance in the epidemic moves them by over a third. {TO_A_FILTER}"
+            f"times when process noise moves them by over a third. {TO_A_FILTER}"
         )
     return None
 

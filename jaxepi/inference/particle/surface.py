@@ -21,7 +21,7 @@ class Surface(NamedTuple):
     """In positions.
 
     Attributes:
-        covariance: The inverse of the curvature.
+        covariance: The inverse of minus the Hessian.
         error: The covariance of the Monte Carlo error in `centre`.
         settled: Whether the top lies among the points, and these suit the curvature.
         misfit: The variance about the quadratic, within two standard errors of the top.
@@ -86,7 +86,7 @@ def _design(
 
 
 def _quadratic(white: np.ndarray, heights: np.ndarray) -> tuple[Any, ...]:
-    """The slope at zero, minus the Hessian, the slope's covariance, and the variance left."""
+    """The gradient at zero, minus the Hessian, the gradient's covariance, and the variance left."""
     size, finite = white.shape[1], np.isfinite(heights)
     white, heights = white[finite], heights[finite] - heights[finite].max()
     rows, columns = np.triu_indices(size)

@@ -158,7 +158,7 @@ def cautions(
     if "overdispersed" in arrays and (rows := np.flatnonzero(arrays["overdispersed"]).tolist()):
         place = f" in {listed([groups[row] for row in rows])}" if groups else ""
         messages.append(
-            f"Intervals may not cover, since the counts{place} scatter more than the Poisson "
+            f"Intervals may not cover, since the counts{place} vary more than the Poisson "
             "counts that `overdispersion=False` assumes. Leave that out."
         )
     if "nu" in arrays and (negative := arrays["nu"] < 0).any():

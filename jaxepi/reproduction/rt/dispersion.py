@@ -1,4 +1,4 @@
-"""How far counts scatter beyond Poisson's, for Cori's method. Arrays are on `(series, time)`.
+"""The overdispersion of counts, for Cori's method. Arrays are on `(series, time)`.
 
 The evidence is the second differences of the cases for each unit of infectiousness. Those are blind
 to a drifting Rt, and a cap keeps the few at a step from counting for much.

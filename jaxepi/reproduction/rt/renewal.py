@@ -318,8 +318,8 @@ def _warn(arrays: Arrays, converged: np.ndarray, groups: tuple[str, ...] | None)
     messages = {
         "The search for Rt did not converge{}, so do not rely on it. Look for a count that is far "
         "off, such as a backlog, and make it unknown.": ~converged,
-        "The counts{} are more erratic than chance allows, as when reports come in batches, so Rt "
-        "is smoothed heavily. Sum them by week.": arrays["dispersion"] < 1,
+        "The counts{} are more erratic than the noise allows, as when reports come in batches, so "
+        "Rt is smoothed heavily. Sum them by week.": arrays["dispersion"] < 1,
     }
     arrays["note"][~converged[:, None] & is_estimated(arrays["note"])] = Note.UNCONVERGED
     for message, rows in messages.items():

@@ -25,13 +25,13 @@ class ChainBinomial(Chain):
     second-order steps, which it chooses from its own rates as it goes.
 
     With a `step` it is the Euler-multinomial chain (Lekone & Finkenstädt 2006), a model of its own.
-    Over a step each person leaves with chance `1 - exp(-step * sum of rates)`, from the state and
-    the parameters at the step's start. Competing exits are one multinomial, and arrivals from
+    Over a step each person leaves with probability `1 - exp(-step * sum of rates)`, from the state
+    and the parameters at the step's start. Competing exits are one multinomial, and arrivals from
     outside are Poisson. That adds about half a step to each stay, which raises R0.
 
     Args:
         step: In days. Every output time and pulse must be a whole number of steps after the start.
-        poisson: With a `step`, draw those who leave a compartment from the Poisson law with the
+        poisson: With a `step`, draw those who leave a compartment as a Poisson count with the
             binomial's mean, cut off at the number present. In continuous time the two are one.
     """
 

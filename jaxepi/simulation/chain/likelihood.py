@@ -41,7 +41,7 @@ from jaxepi.simulation.whole_counts import check_float32, check_whole_start
 
 
 def exit_chances(hazards: Sequence[Array], leaving: Any) -> list[Array]:
-    """One person's chance of each exit: competing exits share those `leaving` by their hazards."""
+    """One person's probability of each exit. Exits share those `leaving` by their hazards."""
     if len(hazards) == 1:
         return [leaving]
     whole = sum_of(hazards)
@@ -225,7 +225,7 @@ def _of_one(engine: ChainSteps, model: Model, job: Job, events: Any) -> tuple[Ar
 def _log_exits(
     engine: ChainSteps, present: Array, moves: list[tuple[Array, Array]], emptied: bool
 ) -> Array:
-    """The multinomial of those present. Other laws of leaving keep only its shares of the exits."""
+    """The multinomial of those present. Other ways to leave keep only its shares of the exits."""
     amounts, hazards = zip(*moves, strict=True)
     left, hazard = sum_of(amounts), sum_of(hazards)
     stayed, leaving = jnp.maximum(present - left, 0), -jnp.expm1(-hazard)
@@ -253,7 +253,7 @@ def _log_factorial(count: Array) -> Array:
 
 
 def _log_tail(n: Array, mean: Array) -> Array:
-    """The chance that a Poisson count reaches `n`, which is at least its mean."""
+    """The probability that a Poisson count reaches `n`, which is at least its mean."""
     count, safe = jnp.maximum(lax.stop_gradient(n), 1), jnp.where(mean > 0, mean, 1)
     tail = gammainc(count, safe)
     held = tail > jnp.finfo(tail.dtype).tiny ** 0.9

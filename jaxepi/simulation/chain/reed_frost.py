@@ -1,4 +1,4 @@
-"""The Reed-Frost engine, and its exact law of final size."""
+"""The Reed-Frost engine, and the exact distribution of its final size."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,14 +28,14 @@ from jaxepi.simulation.status import Failure
 from jaxepi.simulation.timing import checked_step
 from jaxepi.simulation.whole_counts import check_initial
 
-_MOST_SUSCEPTIBLE = 2000  # The exact law costs the cube of this.
+_MOST_SUSCEPTIBLE = 2000  # The exact distribution costs the cube of this.
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReedFrost(Chain):
     """Infection by generations. `method="reed-frost"` means `ReedFrost()`.
 
-    Each step, every infected person moves on, and `I' ~ Binomial(S, 1 - q**I)`. The chance `q`
+    Each step, every infected person moves on, and `I' ~ Binomial(S, 1 - q**I)`. The probability `q`
     of escaping one infective is that of escaping them for their mean stay, so R0 is the model's
     own: for SIR, `q = exp(-beta / (gamma * N))`. To give `q` itself, use
     `sir(density_dependent=True)` with `beta=-log(q)` and `gamma=1`.
@@ -52,7 +52,7 @@ class ReedFrost(Chain):
     def final_size(
         self, model: Model, parameters: Mapping[str, Any], initial: Mapping[str, Any]
     ) -> Array:
-        """The exact chance that 0, 1, ..., S of the susceptibles are ever infected.
+        """The exact probability that 0, 1, ..., S of the susceptibles are ever infected.
 
         It needs a model of SIR form with constant parameters, and at most 2,000 susceptibles.
         `grad` works with respect to the parameters.
@@ -62,15 +62,19 @@ class ReedFrost(Chain):
         """
         inputs = bind(model, parameters, initial)
         if replicate_count(inputs) or dynamics.schedules_in(inputs.parameters):
-            raise InputError("The exact law needs one constant value for each input. Use jax.vmap.")
+            raise InputError(
+                "The exact distribution needs one constant value for each input. Use jax.vmap."
+            )
         if is_traced(inputs.initial):
-            raise InputError("The initial counts set the law's length, so they cannot be traced.")
+            raise InputError(
+                "The initial counts set the result's length, so they cannot be traced."
+            )
         check_initial(model, inputs.initial)
         flow, source, target = _single_infection(model)
         susceptible, infectious = int(inputs.initial[source]), int(inputs.initial[target])
         if susceptible > _MOST_SUSCEPTIBLE:
             raise InputError(
-                f"The exact law is for at most {_MOST_SUSCEPTIBLE:,} susceptibles, not "
+                f"The exact distribution is for at most {_MOST_SUSCEPTIBLE:,} susceptibles, not "
                 f"{susceptible:,}. Use jaxepi.summarize with method='reed-frost'."
             )
 
@@ -88,8 +92,8 @@ class ReedFrost(Chain):
         linear = jnp.isclose(early, late, rtol=1e-4, atol=0) | (infectious == 0)
         if not is_traced(linear) and not linear:
             raise InputError(
-                "The exact law needs a force of infection in proportion to the infectives. Use "
-                "jaxepi.summarize with method='reed-frost'."
+                "The exact distribution needs a force of infection in proportion to the "
+                "infectives. Use jaxepi.summarize with method='reed-frost'."
             )
         law = _final_size_law(early, np.arange(susceptible + 1, dtype=float_type()), infectious)
         return law * jnp.where(linear & (outcome == status.OK), 1, jnp.nan)
@@ -145,15 +149,15 @@ def _single_infection(model: Model) -> tuple[int, int, int]:
         simple and roles(model).infected == (first.target,) and dynamics.keeps_population(model)
     ):
         raise InputError(
-            "The exact law needs a closed model of SIR form, without strata. For another, use "
-            "jaxepi.summarize with method='reed-frost'."
+            "The exact distribution needs a closed model of SIR form, without strata. For another, "
+            "use jaxepi.summarize with method='reed-frost'."
         )
     return flows.index(first), *map(model.compartments.index, (first.source, first.target))  # type: ignore[return-value]
 
 
 @jax.jit
 def _final_size_law(exposure: Array, sizes: Array, infectious: int) -> Array:
-    """Let infectives act one at a time, which gives the same law and adds only positive terms."""
+    """Let infectives act one at a time, which gives the same sizes and adds only positive terms."""
     left = sizes[-1] - sizes[:, None]
     new = sizes[None, :] - sizes[:, None]
     possible, new = new >= 0, jnp.maximum(new, 0)

@@ -1,4 +1,4 @@
-"""Engines that move whole people in steps. They differ in each step's length and chances."""
+"""Engines that move whole people in steps. They differ in each step's length and hazards."""
 
 import abc
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -51,7 +51,7 @@ _MOST_JUMPS = 100  # Inside one step.
 class Hazards(NamedTuple):
     """What one step holds for each person.
 
-    They leave with chance `1 - exp(-sum)` of the amounts of their exits, or surely if their
+    They leave with probability `1 - exp(-sum)` of the amounts of their exits, or surely if their
     compartment is emptied, and take an exit in proportion to its amount. For a flow with no
     source, the amount is the mean number who arrive.
     """

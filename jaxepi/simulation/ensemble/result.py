@@ -103,7 +103,7 @@ class Ensemble(Result):
         """A row for each quantity that is one number a run.
 
         For a number, `value` is the median, and `lower` and `upper` hold the share `level` of the
-        runs. For a truth value, `value` is its chance, with Wilson's confidence interval.
+        runs. For a truth value, `value` is its probability, with Wilson's confidence interval.
         """
         import pandas as pd
 

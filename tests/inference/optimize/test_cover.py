@@ -67,7 +67,7 @@ def test_the_error_of_exact_counts_is_that_of_a_death_process():
     assert fitted.table()["sd"]["rate"] == pytest.approx(
         (slopes @ covariance @ slopes) ** 0.5, 0.02
     )
-    assert "and chance in the epidemic itself" in repr(fitted)
+    assert "and process noise" in repr(fitted)
     draws = fitted.predict([10], noise=False)["A"].values.ravel()
     students = fitted.table()["sd"]["rate"] * stats.t(9).std()
     assert (-np.log(draws / 500) / 10).std() == pytest.approx(students, 0.1)

@@ -76,7 +76,7 @@ def test_a_right_model_covers_and_seldom_warns(case):
             scattered(random, mean, 3), reporting=share, noise=NegativeBinomial(Free(10))
         )
     assert_honest(found, dict(beta=0.5, R0=2))
-    assert not [warning for warning in found.warnings if "misfits" in warning]
+    assert not [warning for warning in found.warnings if "lack of fit" in warning]
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ def scipy_minimum(loss, start):
 
 def misfitting():
     """One infectious stage does not explain the school's last days."""
-    return pytest.warns(JaxepiWarning, match="'I' misfits")
+    return pytest.warns(JaxepiWarning, match="'I' shows lack of fit")
 
 
 def test_pearsons_loss_matches_scipy():

@@ -83,7 +83,7 @@ def test_a_plain_fits_predictions_have_its_own_errors_and_aic_picks_the_true_mod
     counts = np.random.default_rng(0).poisson(mean)
     seen = Observed(counts, np.arange(1, 31), incidence="infection", noise=jaxepi.Poisson())
     right = jaxepi.fit(jaxepi.sir(), dict(beta=Free(0.4), gamma=GAMMA), START, seen, start=0)
-    with pytest.warns(jaxepi.JaxepiWarning, match="misfits"):
+    with pytest.warns(jaxepi.JaxepiWarning, match="shows lack of fit"):
         wrong = jaxepi.fit(jaxepi.sir(), dict(beta=Free(0.4), gamma=0.2), START, seen, start=0)
     ends = infections(np.repeat(right.table().loc[["beta"], ["lower", "upper"]].values.T, 35, 1))
     drawn = right.predict(ahead=5, noise=False)["infection"][:, -1].quantile([0.025, 0.975])

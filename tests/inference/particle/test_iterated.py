@@ -135,7 +135,7 @@ def test_its_predictions_go_on_from_the_data(found, tmp_path):
     assert jaxepi.compare_models(dict(a=found))["value"].item() == 2 * found.loss + 4
     errors = jaxepi.compare_models(dict(a=found, b=found))["error"]
     np.testing.assert_allclose(errors, [0, 2 * 2**0.5 * found.to_xarray()["error"]])
-    with pytest.raises(InputError, match="already allow for chance"):
+    with pytest.raises(InputError, match="already allow for process noise"):
         jaxepi.bootstrap(found)
 
 

@@ -165,7 +165,7 @@ def test_intervals_cover_on_gillespie_epidemics_where_those_of_the_ode_do_not():
 
     print(ours := cover(jaxepi.fit(SIR, FREE, INITIAL, seen, **HOW)))
     np.testing.assert_allclose(ours, 0.95, atol=0.03)
-    with pytest.warns(jaxepi.JaxepiWarning, match="misfits"):
+    with pytest.warns(jaxepi.JaxepiWarning, match="shows lack of fit"):
         print(theirs := cover(jaxepi.fit(SIR, FREE, INITIAL, seen, start=0)))
     assert max(theirs) < 0.6
 

@@ -160,7 +160,7 @@ def _switches(
 
 
 def _day_chances(prior: Any, days: Days) -> np.ndarray:
-    """The chance that each day is the first of the new level. The first day never is."""
+    """The probability that each day is the first of the new level. The first day never is."""
     times = days.times
     if not isinstance(prior, Distribution):
         chances = np.diff(times >= float(prior), prepend=True).astype(float)

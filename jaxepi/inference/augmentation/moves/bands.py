@@ -269,7 +269,7 @@ def _ways(target: Target, totals: Array, flow: int, shifts: Array) -> tuple[Arra
 def _moves(
     given: Setting, target: Target, totals: Array, flow: int, shifts: Array
 ) -> tuple[Array, Array, Array]:
-    """The log chance of a day without the flow, the log odds on each event of it, and whether
+    """The log probability of a day without the flow, the log odds on each event of it, and whether
     those odds are the same at every place."""
     model, reach = target.model, footprint(target.model, flow)
 

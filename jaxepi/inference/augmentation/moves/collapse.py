@@ -66,7 +66,7 @@ def collapse(target: Target, flow: int, totals: Array, stream: Stream) -> Collap
     pinned = target.record.pinned[flow]
 
     def passage(rates: Arrays) -> tuple[Array, Array, Array]:
-        """One person's chance of entering on each day, and of being in either compartment."""
+        """One person's probability of entering on each day, and of being in either compartment."""
         entry = posterior.chances(model, rates)[flow] * target.record.open[flow]
         stays = jnp.exp(-rates[flow]), jnp.exp(-sum_of(rates[f] for f in ways_out))
 
