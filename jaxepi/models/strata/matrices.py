@@ -1,6 +1,6 @@
 """Matrices between strata, at a cost that goes with their entries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
+from jaxepi.runtime.batching import PerReplicate, is_marked
 from jaxepi.runtime.tracing import computed_once, is_traced
 from jaxepi.runtime.xla.bilinear import bilinear
 
@@ -94,19 +94,6 @@ def from_foreign(value: Any) -> Any:
     if is_traced(values):
         return Sparse(jnp.zeros(len(places)).at[which].add(values[real]), Pattern.of(size, places))
     return Sparse(np.bincount(which, np.asarray(values)[real], 1), Pattern.of(size, places))
-
-
-def on_one_pattern(matrices: Sequence[Sparse]) -> list[Sparse]:
-    places = np.unique(np.concatenate([one.pattern.places for one in matrices]))
-    pattern = Pattern.of(matrices[0].pattern.size, places)
-
-    def widened(one: Sparse) -> Sparse:
-        own = np.asarray(map_marked(np.asarray, one.values))
-        values = np.zeros((*own.shape[:-1], len(places)), own.dtype)
-        values[..., np.searchsorted(places, one.pattern.places)] = own
-        return Sparse(PerReplicate(values) if is_marked(one.values) else values, pattern)
-
-    return list(map(widened, matrices))
 
 
 def entries_of(matrix: Any) -> Any:

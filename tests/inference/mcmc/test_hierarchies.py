@@ -81,7 +81,6 @@ def test_that_check_catches_a_map_without_its_determinant(monkeypatch):
     assert pooled_error(pooled(draws=3000, chains=2)) > 8
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(lack of fit|criterion)")
 def test_laplace_gives_the_conjugate_posterior_of_shared_and_independent_groups():
     from numpyro.distributions import Gamma
