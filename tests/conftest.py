@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import jaxepi
 
 ROOT = Path(__file__).parent.parent
 
+gc.set_threshold(100_000)  # Tracing makes so many objects that collecting took an eighth of a run.
 jaxepi.configure(cpu_devices=2, cache=ROOT / ".compiled_cache")
 settings.register_profile(
     "seeded",
