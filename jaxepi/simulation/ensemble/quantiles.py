@@ -88,12 +88,13 @@ class Binned:
         return self._sum / self._counts[0].sum()
 
     def quantiles(self, shares: Sequence[float]) -> np.ndarray:
-        through = self._counts.cumsum(1, dtype=np.int32)
-        count, times = int(through[0, -1]), np.arange(len(through))
+        counts, through = self._counts.ravel(), self._counts.cumsum(dtype=np.int64)
+        count, times = int(through[BINS - 1]), np.arange(len(self._first))
 
         def ranked(rank: float) -> np.ndarray:
-            place = (through <= rank).sum(1)
-            within = 1 - (through[times, place] - rank - 0.5) / self._counts[times, place]
+            among_all = int(rank) + count * times
+            index = np.searchsorted(through, among_all, "right")
+            place, within = index % BINS, 1 - (through[index] - among_all - 0.5) / counts[index]
             value = (self._first + place + within) * self._width
             value = np.clip(np.floor(value) if self._whole else value, *self._ends)
             value = np.where(rank < self._at_ends[0], self._ends[0], value)

@@ -5,7 +5,6 @@ A saved trajectory keeps its model's names and structure, but no code.
 
 import dataclasses
 import json
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -280,11 +279,11 @@ class Runs(eqx.Module, Saveable):
         It is a NumPy array, unless the runs are on an accelerator.
         """
         values: Any = self.incidence[name] if name in self.incidence else self[name]
+        strata = len(self.model.strata)
         if not (isinstance(values, Array) and any(map(is_accelerator, values.devices()))):
             values = np.asarray(values)
-        strata = math.prod(self.model._shape)
-        values = values.reshape(self._path.status.size, self.times.shape[-1], strata)
-        return values.sum(-1) if self.model.strata else values[..., 0]
+        values = values.sum(tuple(range(-strata, 0))) if strata else values
+        return values.reshape(self._path.status.size, self.times.shape[-1])
 
     def _for_each(self, what: str, function: Callable[[Self], Any]) -> np.ndarray:
         """A user's function of one run, for every replicate."""
