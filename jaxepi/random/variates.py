@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -21,13 +22,13 @@ from jaxepi.random import streams
 from jaxepi.random.elementary import chance, log_ratio, sine, stirling_error
 from jaxepi.random.streams import Stream
 from jaxepi.runtime.batching import in_one_row
-from jaxepi.runtime.devices import until_done, wide
-from jaxepi.runtime.tracing import computed_once, float_type
+from jaxepi.runtime.devices import wide
+from jaxepi.runtime.tracing import computed_once, float_type, rounded_once
 from jaxepi.runtime.xla.unstable import in_any_lane
 
 LEAST_REJECTION_MEAN = 10
 _TERMS_A_TURN = 6
-_MOST_TURNS = 12  # With a mean below 10, the 72nd term is less than the least that counts.
+_MOST_TERMS = 72  # With a mean below 10, the last is less than the least that counts.
 _ROUNDING = 2e-6  # Of a float32 term, relative to its size: about 30 roundings.
 _ROUNDS = 12  # At least 7 in 10 accept, so these seldom leave one of a million lanes waiting.
 _LEAST_TRIALS = 1.05  # A single trial gives all or nothing, which has no slope.
@@ -39,7 +40,7 @@ Rough = Callable[[Array], tuple[Array, Array]]
 
 
 def binomial(source: Array | Stream, n: ArrayLike, p: ArrayLike) -> Array:
-    """Successes in `n` trials of chance `p`. `n` is whole, and at most 2**53 (2**24 in float32)."""
+    """Successes in `n` trials of probability `p`. `n` is whole, up to 2**53 (2**24 in float32)."""
     n, p = _floats(n, p)
     return in_one_row(_binomial, streams.several(source, n.shape), n, p)
 
@@ -98,17 +99,14 @@ def gamma(source: Array | Stream, shape: ArrayLike) -> Array:
     stream, valid = streams.several(source, shape.shape), (shape > 0) & (shape < jnp.inf)
     d = jnp.where(valid, shape + (shape < 1), 1) - 1 / 3
 
-    def attempt(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
-        stream, found = carry
+    def attempt(stream: Stream, _: Array) -> Array:
         z = computed_once(_box_muller(stream))
         w = computed_once(z / jnp.sqrt(9 * d))
         excess = w * (3 + w * (3 + w))  # (1 + w)³ - 1, whose digits a large shape needs.
         level = z * z / 2 + d * (3 * log_ratio(1 + w, 1.0, w) - excess)
-        accepted = (found < 0) & (w > -1) & (-streams.exponential(stream, 2) < level)
-        return streams.skip(stream, 3), jnp.where(accepted, d * (1 + w) ** 3, found)
+        return jnp.where((w > -1) & (-streams.exponential(stream, 2) < level), d * (1 + w) ** 3, -1)
 
-    first = (streams.skip(stream, 1), -jnp.ones_like(d))
-    found = until_done(lambda carry: carry[1] < 0, attempt, first, turns=5)[1]
+    found = _first_accepted(attempt, streams.skip(stream, 1), -jnp.ones_like(d), draws=3, rounds=5)
     # A shape below 1 is drawn as one higher, and then scaled down.
     scale = jnp.where(shape < 1, jnp.exp(-streams.exponential(stream) / shape), 1)
     return jnp.where(valid, found * scale, jnp.nan)
@@ -161,32 +159,34 @@ def _if_any(wanted: Array, draw: Callable[[Array], Array]) -> Array:
 
 
 def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) -> Array:
-    """Count up while the chance of a larger count is above a uniform draw.
+    """Count up while the probability of a larger count is above a uniform draw.
 
     `first_terms` gives `-log P(0)` and a function for `k P(k) / P(k - 1)`.
     """
     hazard, growth = first_terms()
     hazard = computed_once(jnp.where(wanted, hazard, 0))
-    # Working down from P(count > 0) keeps a tiny chance of any success exact.
+    # Working down from P(count > 0) keeps a tiny probability of any success exact.
     excess = chance(hazard) - streams.uniform(stream)
 
+    def term(carry: tuple[Array, ...], k: Array, inverse: Array) -> tuple[Array, ...]:
+        count, mass, excess = carry
+        mass *= growth(k) * inverse
+        return count + ((excess > 0) & (mass > least)), mass, excess - mass
+
     def more(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, count, mass, excess = carry
         for _ in range(_TERMS_A_TURN):
-            k += 1
-            mass *= growth(k) * (1 / k)
-            count += (excess > 0) & (mass > least)
-            excess -= mass
-        return k, count, mass, excess
+            carry = (k := carry[0] + 1), *term(carry[1:], k, 1 / k)
+        return carry
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return in_any_lane((carry[3] > 0) & (carry[2] > least))
 
     least = jnp.finfo(hazard.dtype).eps ** 2  # Rounding can leave an excess that no term uses up.
-    first: Any = (jnp.zeros((), hazard.dtype), jnp.zeros_like(hazard), jnp.exp(-hazard), excess)
-    if wide():
-        return lax.fori_loop(0, _MOST_TURNS, lambda _, carry: more(carry), first)[1]
-    return lax.while_loop(unfinished, more, first)[1]
+    first: tuple[Array, ...] = jnp.zeros_like(hazard), jnp.exp(-hazard), excess
+    if not wide():
+        return lax.while_loop(unfinished, more, (jnp.zeros((), hazard.dtype), *first))[1]
+    ks = np.arange(1, _MOST_TERMS + 1, dtype=hazard.dtype)
+    return lax.scan(lambda x, k: (term(x, *k), None), first, (ks, 1 / ks), unroll=18)[0][0]
 
 
 class Hat(NamedTuple):
@@ -288,8 +288,7 @@ def _bounded(possible: Array, terms: Array, size: Array, inverse: Array) -> tupl
 def _accepted(
     stream: Stream, wanted: Array, hat: Hat, exact: Callable[[Array], Array], rough: Rough
 ) -> Array:
-    def attempt(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
-        stream, count = carry
+    def attempt(stream: Stream, waiting: Array) -> Array:
         u, v = computed_once(
             (streams.uniform(stream) - 0.5, streams.uniform(stream, 1) * hat.height)
         )
@@ -305,8 +304,31 @@ def _accepted(
             (log_mass, error), level = rough(step), log_ratio(above, below, dtype=jnp.float32)
             sure = abs(log_mass - level) > error + _ROUNDING * abs(level)
             guess = computed_once(jnp.where(sure, log_mass - level, 0))
-            room = lax.cond(in_any_lane((guess == 0) & (count < 0)), exactly, lambda: guess)
-        return streams.skip(stream, 2), jnp.where((count < 0) & (room > 0), k, count)
+            room = lax.cond(in_any_lane((guess == 0) & waiting), exactly, lambda: guess)
+        return jnp.where(room > 0, k, -1)
 
-    first = (stream, jnp.where(wanted, -1, jnp.zeros_like(hat.mode)))
-    return until_done(lambda carry: carry[1] < 0, attempt, first, _ROUNDS)[1]
+    first = jnp.where(wanted, -1, jnp.zeros_like(hat.mode))
+    return _first_accepted(attempt, stream, first, draws=2, rounds=_ROUNDS)
+
+
+def _first_accepted(
+    attempt: Callable[[Stream, Array], Array], stream: Stream, first: Array, draws: int, rounds: int
+) -> Array:
+    """Replace each -1 in `first`. An attempt takes this many `draws`, and gives -1 if it fails.
+
+    An accelerator waits for the host at each test of a condition, so it makes `rounds` attempts
+    side by side before each test, the first included.
+    """
+
+    def again(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
+        stream, found = carry
+        if not wide():
+            tried = attempt(stream, found < 0)
+            return streams.skip(stream, draws), jnp.where(found < 0, tried, found)
+        turns = jnp.arange(rounds, dtype=jnp.uint32).reshape(-1, *[1] * found.ndim)
+        for tried in rounded_once(attempt(streams.skip(stream, draws, times=turns), found < 0)):
+            found = jnp.where(found < 0, tried, found)
+        return streams.skip(stream, draws * rounds), found
+
+    carry = again((stream, first)) if wide() else (stream, first)
+    return lax.while_loop(lambda carry: in_any_lane(carry[1] < 0), again, carry)[1]

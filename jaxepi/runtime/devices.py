@@ -1,15 +1,11 @@
 """Where work runs: on the device that the user chose, or else where its width pays."""
 
 import contextlib
-from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
 
 from jaxepi.runtime import memory
-from jaxepi.runtime.xla.unstable import in_any_lane
 
 T = TypeVar("T")
 Device = Any  # JAX's own name for it is not a type.
@@ -54,15 +50,3 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     # A CPU always has it, and would take five times as long if asked.
     return jax.default_matmul_precision(chosen or ("highest" if wide() else None))
-
-
-def until_done(going: Callable[[T], Array], step: Callable[[T], T], carry: T, turns: int) -> T:
-    """Step while any lane is `going`. A step must leave the other lanes' results as they are.
-
-    An accelerator waits for the host at each test of a condition, so it takes `turns` steps before
-    each test, the first included.
-    """
-    if wide():
-        step = partial(lax.fori_loop, 0, turns, lambda _, carry, once=step: once(carry))
-        carry = step(carry)
-    return lax.while_loop(lambda carry: in_any_lane(going(carry)), step, carry)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.xla.trace_state import is_tracer
 from jaxepi.runtime.xla.trace_state import under_trace as under_trace
 
@@ -26,10 +27,10 @@ def outside_trace(function: Callable[..., T], *args: Any) -> T:
 
     JAX's context is per thread, so a new thread has none of the caller's transformations.
     """
-    wide = float_type() == np.float64
+    double = float_type() == np.float64
 
     def run() -> T:
-        with jax.enable_x64(wide):
+        with jax.enable_x64(double):
             return function(*args)
 
     with ThreadPoolExecutor(1) as thread:
@@ -41,7 +42,15 @@ def float_type() -> np.dtype:
 
 
 def computed_once(tree: T) -> T:
-    """Stop XLA from working these values out again in each expression that reads them."""
+    """Stop XLA from working these values out again in each expression that reads them.
+
+    A GPU's kernels share such values by themselves, and a barrier would cut a kernel in two.
+    """
+    return tree if wide() else rounded_once(tree)
+
+
+def rounded_once(tree: T) -> T:
+    """For values that every reader must see alike, to the last bit, on any device."""
     return jax.tree.map(lax.optimization_barrier, tree)
 
 

@@ -20,7 +20,7 @@ from jaxepi.models.triggers import levels_read_time
 from jaxepi.random import streams
 from jaxepi.runtime.batching import choose
 from jaxepi.runtime.devices import wide
-from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.tracing import computed_once, rounded_once
 from jaxepi.runtime.xla.intervals import enclose
 from jaxepi.simulation import chance, pulses, status, switching
 from jaxepi.simulation.network import Network, running_sum
@@ -30,7 +30,7 @@ from jaxepi.simulation.switching import Switches, Switching
 from jaxepi.simulation.whole_counts import check_size, check_whole_start, nan_if_failed
 
 _DRAWS_AN_EVENT = 3
-_EVENTS_A_TURN = 32
+_EVENTS_A_TURN, _UNROLLED = 32, 8
 _TOLERATED_REJECTIONS = 8  # In one window. More are worth a shorter window and a closer bound.
 _REJECTED, _FAULT = -1.0, -2.0
 
@@ -163,7 +163,9 @@ class JumpProcess(Stepwise[Run]):
         limit, window, walk = run.limit(until), run.window, run.walk
         due, step = partial(is_due, limit=limit), partial(self.step, window=window)
         if wide():
-            walk = lax.fori_loop(0, _EVENTS_A_TURN, lambda _, w: choose(due(w), step(w), w), walk)
+            # The events of a small model that are written out together share kernels.
+            turn = partial(lax.fori_loop, unroll=_UNROLLED if self.network.width == 1 else 1)
+            walk = turn(0, _EVENTS_A_TURN, lambda _, w: choose(due(w), step(w), w), walk)
         else:
             walk = lax.while_loop(due, step, walk)
         run, done = run._replace(walk=walk), ~due(walk)
@@ -292,7 +294,7 @@ class JumpProcess(Stepwise[Run]):
         rates = self._rates(time, counts, scheduled, size)
         people = self._events_per_day(rates, counts)
         # Later sums must round alike wherever they are repeated, or an empty flow could fire.
-        people = computed_once(
+        people = rounded_once(
             tuple(jnp.where(r >= 0, x, jnp.nan) for r, x in zip(rates, people, strict=True))
         )
         edges = self.network.running_sums(people)

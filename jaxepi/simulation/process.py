@@ -15,8 +15,9 @@ from jaxepi.models.inputs import Inputs, is_valid
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.runtime.batching import choose
-from jaxepi.runtime.devices import until_done, wide
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.trees import blank_rows, read_row
+from jaxepi.runtime.xla.unstable import in_any_lane
 from jaxepi.simulation import status
 from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
@@ -108,29 +109,32 @@ class Stepwise(Process[Progress]):
     def at_own_pace(self, times: Array) -> tuple[Progress, Output]:
         """For an accelerator: each lane has its own next output, so that none waits for another."""
         count, first = len(times), self.init()
+        past_the_end = count + jnp.arange(min(self.outputs_a_step, count), dtype=jnp.int32)
 
-        def write(
-            _: Array, carry: tuple[Progress, Array, Output]
-        ) -> tuple[Progress, Array, Output]:
-            progress, slot, rows = carry
+        def show(carry: tuple[Progress, Array], nowhere: Array) -> tuple[tuple, tuple]:
+            progress, slot = carry
             due = (slot < count) & ~self.short_of(progress, until := read_row(times, slot))
             later, output = self.report(progress, until)
-            place = jnp.where(due, slot, count)
-            rows = jax.tree.map(
-                lambda x, y: x.at[place].set(y, mode="drop", unique_indices=True), rows, output
-            )
-            return choose(due, later, progress), slot + due, rows
+            place = jnp.where(due, slot, nowhere)
+            return (choose(due, later, progress), slot + due), (place, output)
 
         def turn(carry: tuple[Progress, Array, Output]) -> tuple[Progress, Array, Output]:
-            progress, until = carry[0], read_row(times, carry[1])
+            progress, slot, rows = carry
+            until = read_row(times, slot)
             progress = choose(
                 self.short_of(progress, until), self.onward(progress, until), progress
             )
-            return lax.fori_loop(0, min(self.outputs_a_step, count), write, (progress, *carry[1:]))
+            # Neighbouring outputs are written together, since they share a line of memory.
+            after, (places, shown) = lax.scan(show, (progress, slot), past_the_end, unroll=True)
+            rows = jax.tree.map(
+                lambda x, y: x.at[places].set(y, mode="drop", unique_indices=True), rows, shown
+            )
+            return *after, rows
 
         blank = blank_rows(jax.eval_shape(self.report, first, times[0])[1], count)
+        turns = partial(lax.fori_loop, 0, min(_TURNS, count), lambda _, carry: turn(carry))
         carry = first, jnp.int32(0), blank
-        last, _, rows = until_done(lambda x: x[1] < count, turn, carry, min(_TURNS, count))
+        last, _, rows = lax.while_loop(lambda x: in_any_lane(x[1] < count), turns, carry)
         return last, rows
 
 

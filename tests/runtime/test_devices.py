@@ -1,4 +1,4 @@
-"""What an accelerator would run, on a CPU device that poses as one."""
+"""What an accelerator runs: on a GPU if JAX has one, or else on a CPU device that poses as one."""
 
 import itertools
 import re
@@ -22,7 +22,7 @@ from jaxepi.simulation.ensemble import quantiles, result
 from tests.inference.particle import exact
 from tests.simulation.flows.test_together import random_model
 
-HOST, GPU = jax.local_devices()
+HOST, GPU = jax.local_devices(backend="cpu")[0], jax.local_devices()[-1]
 SEIR, RATES, CITY = jaxepi.seir(), dict(beta=0.6, sigma=1 / 3, gamma=0.2), dict(S=999_990, I=10)
 DAILY, TOWN = ChainBinomial(step=1), dict(S=9990, I=10)
 SMALL = jaxepi.sir(), dict(beta=0.8, gamma=0.25), exact.INITIAL, exact.observed()
@@ -227,6 +227,18 @@ def test_matrix_products_ask_for_full_precision(adjoint):
     traced = jax.jit(jax.grad(last)).trace(jnp.eye(16))
     products = re.findall(r"dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("method", ["gillespie", DAILY], ids=["gillespie", "chain"])
+def test_in_float32_nobody_is_lost_and_no_empty_flow_fires(method):
+    """A kernel that rounded a sum anew would err about once in ten million events."""
+    count = 100 if GPU.platform == "cpu" else 100_000
+    with jax.enable_x64(False):
+        runs = on(GPU, simulate, SEIR, RATES, TOWN, days=160, method=method, replicates=count)
+    counts = np.array([runs[name] for name in "SEIR"])
+    assert counts.min() == 0 and (counts.sum(0) == 10_000).all()
+    np.testing.assert_array_equal(np.cumsum(runs.incidence["recovery"], 1), counts[3])
 
 
 @pytest.mark.slow

@@ -22,8 +22,9 @@ from jaxepi.observation.noise import Signal
 from jaxepi.random import streams
 from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
 from jaxepi.runtime.derivatives import when_differentiated
+from jaxepi.runtime.devices import wide
 from jaxepi.runtime.sharding import run_sharded
-from jaxepi.runtime.tracing import blackjax, is_traced, under_trace
+from jaxepi.runtime.tracing import is_traced, under_trace
 from jaxepi.simulation import status
 from jaxepi.simulation.process import Path, Trial
 from jaxepi.simulation.sde import SDE
@@ -289,10 +290,12 @@ def resampled(key: Array, log_weights: Array, stop: TimeStep) -> Resampled:
 
 def systematic(key: Array, weights: Array) -> Array:
     count = len(weights)
-    drawn = blackjax().smc.resampling.systematic(key, weights / weights.sum(), count)
-    # Rounding can leave the weights' sum short of 1, and the last particle is then picked.
-    lost = (drawn == count - 1) & (weights[-1] == 0)
-    return jnp.where(lost, jnp.argmax(weights), drawn).astype(jnp.int32)
+    points = (jnp.arange(count, dtype=weights.dtype) + jax.random.uniform(key)) / count
+    method = "scan_unrolled" if wide() else "scan"  # Written out, it is one kernel of a GPU.
+    drawn = jnp.searchsorted(jnp.cumsum(weights / weights.sum()), points, method=method)
+    # Rounding can leave the weights' sum short of 1, and a GPU's running sum may even fall.
+    drawn = jnp.minimum(drawn, count - 1)
+    return jnp.where(weights[drawn] == 0, jnp.argmax(weights), drawn).astype(jnp.int32)
 
 
 def picked(particles: T, numbers: Array) -> T:

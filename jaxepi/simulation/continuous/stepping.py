@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.runtime.batching import choose
-from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.tracing import computed_once, rounded_once
 from jaxepi.runtime.trees import blank_rows, read_row, write_row
 from jaxepi.simulation import status, switching
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
@@ -308,7 +308,7 @@ def on_grid(near: Constants, limit: Array) -> Array:
 
 def with_rounding(state: Arrays, change: Arrays, lost: Arrays) -> tuple[Arrays, Arrays]:
     """Add the change and what rounding has dropped so far, and give what it drops now (Kahan)."""
-    change = computed_once(tuple(map(jnp.add, change, lost)))
-    after = computed_once(tuple(map(jnp.add, state, change)))
+    change = rounded_once(tuple(map(jnp.add, change, lost)))
+    after = rounded_once(tuple(map(jnp.add, state, change)))
     dropped = (wanted - (new - old) for wanted, new, old in zip(change, after, state, strict=True))
     return after, lax.stop_gradient(tuple(dropped))
