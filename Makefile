@@ -40,8 +40,8 @@ bench: $(NEWEST)/.dev .venv-pypomp/bin/python
 bench-gpu: $(if $(GPU_PYTHON),,.venv/.core)
 	$(or $(GPU_PYTHON),$(BIN)/python) examples/benchmarks/gpu.py
 
-.venv-pypomp/bin/python:
-	$(PYTHON) -m venv .venv-pypomp
+.venv-pypomp/bin/python: | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m venv .venv-pypomp
 	$@ -m pip install --quiet pypomp
 
 $(BIN)/python:
