@@ -14,7 +14,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -185,7 +184,7 @@ def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) ->
     first: tuple[Array, ...] = jnp.zeros_like(hazard), jnp.exp(-hazard), excess
     if not wide():
         return lax.while_loop(unfinished, more, (jnp.zeros((), hazard.dtype), *first))[1]
-    ks = np.arange(1, _MOST_TERMS + 1, dtype=hazard.dtype)
+    ks = jnp.arange(1, _MOST_TERMS + 1, dtype=hazard.dtype)
     return lax.scan(lambda x, k: (term(x, *k), None), first, (ks, 1 / ks), unroll=18)[0][0]
 
 
