@@ -162,16 +162,23 @@ def small_triggers():
     yield jaxepi.simulate(jaxepi.sir(), dict(beta=beta, gamma=0.3), dict(S=990, I=10), days=4)
 
 
-def table_problem():
+def shed(t, x, p):
+    return 2 * x.I
+
+
+def assayed(mean, p):
     from numpyro.distributions import Normal
 
+    return Normal(mean, 20)
+
+
+def table_problem():
     model = jaxepi.stratify(jaxepi.sir(), dict(age=["0-4", "5-9", "10+"]), contacts=None)
     table = pd.DataFrame({"0-9": [9, 19, np.nan, 44], "10+": [2, 5, 8, 11]}, range(1, 5))
     how = dict(by="age", reporting=jaxepi.Free([0.5, 0.5]), noise=jaxepi.Poisson())
-    sewage = dict(prevalence=lambda t, x, p: 2 * x.I, noise=lambda mean, p: Normal(mean, 20))
     seen = [
         jaxepi.Observed(table, incidence="infection", **how),
-        jaxepi.Observed([0, 170, 310], [1, 2, 3], below=120, **sewage),
+        jaxepi.Observed([0, 170, 310], [1, 2, 3], prevalence=shed, noise=assayed, below=120),
     ]
     rates, initial = dict(beta=jaxepi.Free(1), gamma=0.3), dict(S=[990] * 3, I=[10] * 3)
     return jaxepi.ModelProblem(model, rates, initial, seen, start=0)
