@@ -1,6 +1,6 @@
 """Large batches on a GPU beside plain JAX on the same GPU, and small jobs beside the host's CPU.
 
-python examples/benchmarks/gpu.py [ode] [binomial] [gillespie] [filter] [solve] [fit] [chains]
+python examples/benchmarks/gpu.py [ode] [bands] [binomial] [gillespie] [filter] ...
 
 Without a GPU, the batches are a hundredth of the size. It needs no network and no data.
 """
@@ -41,8 +41,8 @@ def hazards(y: jax.Array) -> jax.Array:
     return jnp.stack([RATES["beta"] * y[2] / y.sum(), RATES["sigma"], RATES["gamma"]])
 
 
-def solves(count: int) -> dict[str, Call]:
-    """The peer keeps only peaks and means. jaxepi also gives bands, for seven series."""
+def solves(bands: bool, count: int) -> dict[str, Call]:
+    """Both sides keep peaks and means. With `bands`, jaxepi adds quantiles of seven series."""
     betas, method = np.linspace(0.3, 0.9, count), jaxepi.ODE(rtol=core.RTOL)
 
     @jax.jit
@@ -50,16 +50,21 @@ def solves(count: int) -> dict[str, Call]:
         paths = jax.vmap(core.diffrax_seir)(betas)
         return paths[..., 2].max(1), paths.mean(0)
 
-    def ours() -> float:
+    def our_block(betas: np.ndarray) -> tuple[jax.Array, list[jax.Array]]:
+        runs = core.our_seir(betas, method)
+        return runs["I"].max(1), [runs[name].mean(0) for name in "SEIR"]
+
+    def summarized() -> float:
         given = core.SEIR, RATES | dict(beta=betas), core.SEEDED
         return jaxepi.summarize(*given, days=core.DAYS, method=method, progress=False)[
             "peak_size"
         ].mean()
 
-    def theirs() -> float:
+    def peak(block: Callable[[np.ndarray], Any]) -> float:
         return np.mean([jax.device_get(block(x))[0] for x in np.split(betas, _PEER_BLOCKS)])
 
-    return {"jaxepi": ours, "Diffrax": theirs}
+    ours = summarized if bands else partial(peak, our_block)
+    return {"jaxepi": ours, "Diffrax": partial(peak, block)}
 
 
 def binomial_day(y: jax.Array, key: jax.Array) -> jax.Array:
@@ -139,7 +144,8 @@ def four_chains() -> Any:
 
 
 ROWS: dict[str, tuple[Callable[[int], dict[str, Call]], int]] = dict(
-    ode=(solves, 1_000_000),
+    ode=(partial(solves, False), 1_000_000),
+    bands=(partial(solves, True), 1_000_000),
     binomial=(partial(runs, DAILY, binomial_day, CITY), 100_000),
     gillespie=(partial(runs, "gillespie", gillespie_day, TOWN), 65_536),
     filter=(filters, 100_000),

@@ -212,7 +212,7 @@ def _blocks(
     for taken in in_blocks(rows, next_size, report):
         places = order[: len(taken)] if dealing else slice(len(taken))
         index = np.full(capacity, -1, np.int32)
-        index[places] = taken
+        index[places] = np.arange(taken.start, taken.stop)
         began, path = time.perf_counter(), call.run(index)
         if not call.accelerated:
             path = jax.tree.map(lambda x, places=places: np.asarray(x)[places], path)

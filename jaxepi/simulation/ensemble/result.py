@@ -204,7 +204,8 @@ class Tally:
         kept = np.asarray(runs.ok) if self.keep is None else runs._passing("`keep`", self.keep)
         with jax.enable_x64(True):
             found = jax.device_get(_outcomes(runs, self.major_size))
-        found = dict(replicate=np.array(rows)) | {n: found[n] for n in _OUTCOMES if n in found}
+        numbers = np.arange(rows.start, rows.stop)
+        found = dict(replicate=numbers) | {n: found[n] for n in _OUTCOMES if n in found}
         found |= {n: runs._for_each(f"`reduce[{n!r}]`", f) for n, f in self.reduce.items()}
         if not self.series:
             self._begin(runs, found)
