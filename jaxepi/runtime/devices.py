@@ -1,13 +1,12 @@
 """Where work runs: on the device that the user chose, or else where its width pays."""
 
 import contextlib
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
 from jaxepi.runtime import memory
 
-T = TypeVar("T")
 Device = Any  # JAX's own name for it is not a type.
 
 LEAST_WIDE = 16_384
