@@ -28,6 +28,7 @@ from jaxepi.runtime.xla.unstable import in_any_lane
 LEAST_REJECTION_MEAN = 10
 _TERMS_A_TURN = 6
 _MOST_TERMS = 72  # With a mean below 10, the last is less than the least that counts.
+_UNROLLED = 18  # The terms in one kernel of a GPU. More take longer to compile.
 _ROUNDING = 2e-6  # Of a float32 term, relative to its size: about 30 roundings.
 _ROUNDS = 12  # At least 7 in 10 accept, so these seldom leave one of a million lanes waiting.
 _LEAST_TRIALS = 1.05  # A single trial gives all or nothing, which has no slope.
@@ -185,7 +186,7 @@ def _inversion(stream: Stream, wanted: Array, first_terms: Callable[[], Any]) ->
     if not wide():
         return lax.while_loop(unfinished, more, (jnp.zeros((), hazard.dtype), *first))[1]
     ks = jnp.arange(1, _MOST_TERMS + 1, dtype=hazard.dtype)
-    return lax.scan(lambda x, k: (term(x, *k), None), first, (ks, 1 / ks), unroll=18)[0][0]
+    return lax.scan(lambda x, k: (term(x, *k), None), first, (ks, 1 / ks), unroll=_UNROLLED)[0][0]
 
 
 class Hat(NamedTuple):
@@ -325,6 +326,7 @@ def _first_accepted(
             tried = attempt(stream, found < 0)
             return streams.skip(stream, draws), jnp.where(found < 0, tried, found)
         turns = jnp.arange(rounds, dtype=jnp.uint32).reshape(-1, *[1] * found.ndim)
+        # The barrier makes all the attempts one kernel, apart from the choice among them.
         for tried in rounded_once(attempt(streams.skip(stream, draws, times=turns), found < 0)):
             found = jnp.where(found < 0, tried, found)
         return streams.skip(stream, draws * rounds), found
