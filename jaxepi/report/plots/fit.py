@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.report.plots.style import COLOURS, DATA, FAINT, band, data_end, panels, text, time_axis
+from jaxepi.results.base import tails
 
 MOST_DATASETS = 24
 _MOST_GROUPS, _MOST_PANELS = 36, 72
@@ -116,16 +117,16 @@ def filtered(data: xr.Dataset, table: pd.DataFrame, level: float, log: bool) -> 
 def _bands(
     grid: list[Axes], data: xr.Dataset, draws: xr.Dataset, level: float, source: str, log: bool
 ) -> None:
-    observed, tails = _panels(data), [(1 - level) / 2, 0.5, (1 + level) / 2]
+    observed, shares = _panels(data), sorted([0.5, *tails(level)])
     for axes, (group, name, seen), (*_, series) in zip(grid, observed, _panels(draws), strict=True):
         times = series["time"].values
         wide, narrow = (
-            _quantiles(series[kind].values.reshape(-1, len(times)), tails)
+            _quantiles(series[kind].values.reshape(-1, len(times)), shares)
             for kind in ("predicted", "expected")
         )
-        label = f"{level:.0%} of new observations"
+        label = f"{100 * level:g}% of new observations"
         axes.fill_between(times, wide[0], wide[2], color=COLOURS[5], alpha=0.25, lw=0, label=label)
-        label = f"{source} median and {level:.0%} interval"
+        label = f"{source} median and {100 * level:g}% interval"
         band(axes, times, narrow[1], narrow[0], narrow[2], COLOURS[0], label)
         _points(axes, seen, times, log)
         _label(axes, group, name, seen["time"].values)
@@ -151,6 +152,6 @@ def residuals(data: xr.Dataset) -> Figure:
     return figure
 
 
-def _quantiles(draws: np.ndarray, tails: list[float]) -> np.ndarray:
+def _quantiles(draws: np.ndarray, shares: list[float]) -> np.ndarray:
     known = ~np.isnan(draws).all(0)
-    return np.where(known, np.nanquantile(np.where(known, draws, 0), tails, axis=0), np.nan)
+    return np.where(known, np.nanquantile(np.where(known, draws, 0), shares, axis=0), np.nan)
