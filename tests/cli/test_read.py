@@ -118,4 +118,48 @@ def test_a_code_is_not_taken_from_another_column_of_the_populations(tmp_path):
     text = "threshold,location,name,population\n22,11,Hill,700\n44,22,Vale,1400\n12,33,Port,90\n"
     (path := tmp_path / "locations.csv").write_text(text)
     cases = jaxepi.Cases([[1], [2], [3]], groups=["11", "22", "Port"])
-    assert population_from(str(path), None, cases) == {"11": 700, "22": 1400, "Port": 90}
+    sizes = population_from(str(path), FileOptions(path), cases)
+    assert sizes == {"11": 700, "22": 1400, "Port": 90}
+
+
+def populations_in(folder, text, **options):
+    (path := folder / "people.csv").write_text(text, "utf-8")
+    cases = jaxepi.Cases([[1], [2]], groups=["north", "south"])
+    return population_from(str(path), FileOptions(path, **options), cases)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "north,50000\nsouth,612345\n",
+        "name,pop_density,population\nnorth,5.5,50000\nsouth,7,612345\n",
+        "Name;Einwohner;Fläche\nnorth;50000;12\nsouth;612345;33\n",
+        "name;people\nnorth;50 000\nsouth;612 345\n",
+        "name;people\nnorth;50.000\nsouth;612.345\nTotal;1.662.345\n",
+        "Census\n\nname,Population (2020),year\nnorth,50000,2020\nsouth,612345,2020\nSource: x\n",
+    ],
+)
+def test_populations_are_read_however_their_file_was_saved(tmp_path, text):
+    assert populations_in(tmp_path, text) == dict(north=50_000, south=612_345)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,residents,year\nnorth,50000,2020\nsouth,612345,2020\n", "Head that column"),
+        ("name,pop2010,pop2020\nnorth,40,50\nsouth,60,70\n", "Head that column"),
+        ("name,population\nnorth,\nsouth,70\n", "'north' one population"),
+        ("name,population\neast,70\n", "No row names a group"),
+    ],
+)
+def test_doubtful_populations_are_refused(tmp_path, text, message):
+    with pytest.raises(jaxepi.InputError, match=f"people.csv: .*{message}"):
+        populations_in(tmp_path, text)
+
+
+@pytest.mark.parametrize(("mark", "decimal"), [(".", "comma"), (",", "point")])
+def test_a_population_of_fifty_thousand_is_not_taken_for_fifty(tmp_path, mark, decimal):
+    text = f"name\tpopulation\nnorth\t50{mark}000\nsouth\t612{mark}345\n"
+    with pytest.raises(jaxepi.InputError, match="--decimal"):
+        populations_in(tmp_path, text)
+    assert populations_in(tmp_path, text, decimal=decimal) == dict(north=50_000, south=612_345)

@@ -72,6 +72,8 @@ def test_a_data_set_brings_its_own_serial_interval(cli):
     [
         b"lag,p\n0,0\n1,0.25\n2,0.75\n",
         b"1,0.25\n2,0.75",
+        b",0\n0,0\n1,0.25\n2,0.75\n",
+        b"Serial interval\n\nlag,p\n0,0\n1,0.25\n2,0.75\n",
         b"probability\n0\n0.25\n0.75\n\n",
         "\ufeffdia;probabilidade\r\n0;0\r\n1;0,25\r\n2;0,75\r\n".encode(),
         "lag\tp\n0\t0\n1\t0.25\n2\t0.75\n".encode("utf-16"),
@@ -81,6 +83,23 @@ def test_a_serial_interval_is_read_however_its_file_was_saved(cli, daily, tmp_pa
     (tmp_path / "si.csv").write_bytes(content)
     answer = cli("rt", daily, "--json --si", tmp_path / "si.csv").json()
     assert answer["settings"]["serial_interval"] == dict(probabilities=[0, 0.25, 0.75], step=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('"","x"\n"1",0\n"2",0.25\n"3",0.75\n', "may number the rows"),  # It came a day late.
+        ("lag,p\n0,0\n1,\n2,0.75\n", "probabilities"),
+        ("lag,p\n0,0\n1,0.25\n3,0.75\n", "rise evenly"),
+        ("0,0.25,0.75\n", "two columns"),
+        ("lag,p\n,1\n", "two columns"),
+    ],
+)
+def test_a_doubtful_serial_interval_is_refused(cli, daily, tmp_path, text, message):
+    (tmp_path / "si.csv").write_text(text)
+    outcome = cli("rt", daily, "--si", tmp_path / "si.csv")
+    assert outcome.status == 2
+    assert message in outcome.err
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,12 @@
 """`jaxepi rt`: the reproduction number over time."""
 
-import itertools
-import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxepi.cli.command import command
-from jaxepi.cli.options.files import FileOptions, as_number, cells_of, population_from
+from jaxepi.cli.options.files import FileOptions, as_number, population_from, probabilities_from
 from jaxepi.cli.options.text import described, number
 from jaxepi.cli.output import Level, OutputOptions
 from jaxepi.errors import InputError, check_names, recorded_warnings
@@ -83,7 +80,7 @@ class RenewalOptions:
             if name.startswith("si_") and value is not None
         }
         if self.si is not None:
-            return given | _probabilities(self.si)
+            return given | probabilities_from(self.si)
         if given and not given.keys() >= {"mean", "sd"}:
             raise InputError("A serial interval needs both --si-mean and --si-sd.")
         return given or None
@@ -206,23 +203,3 @@ def rt(
         assumptions=[*answer.assumptions, *(x for x in cases.notes if x not in cautions)],
         settings=source.settings() | named | dict(answer.settings),
     )
-
-
-def _probabilities(text: str) -> dict[str, Any]:
-    listed = [as_number(entry) for entry in text.split(",")]
-    if None not in listed:
-        return dict(probabilities=listed)
-    rows = [[as_number(cell) for cell in row] for row in cells_of(Path(text))]
-    rows = rows[1:] if rows and None in rows[0] else rows
-    if not rows or any(None in row or len(row) != len(rows[0]) or len(row) > 2 for row in rows):
-        raise InputError(f"{text} must have two columns of numbers: lag in days, and probability.")
-    columns: list[Any] = list(zip(*rows, strict=True))
-    if len(columns) == 1:
-        return dict(probabilities=columns[0])
-    lags, probabilities = columns
-    if lags[0] > 0:
-        lags, probabilities = (0, *lags), (0, *probabilities)
-    steps = [later - lag for lag, later in itertools.pairwise(lags)]
-    if steps and min(steps) > 0 and all(math.isclose(step, steps[0]) for step in steps):
-        return dict(probabilities=probabilities, step=steps[0])
-    raise InputError(f"The lags in {text} must rise evenly from 0. Give each lag a row.")

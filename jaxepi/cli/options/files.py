@@ -1,5 +1,7 @@
 """The files that a command line names: one of counts and how to read it, and small tables."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +14,7 @@ from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
     from jaxepi.data.cases import Cases
+    from jaxepi.data.reading.columns import Columns
     from jaxepi.data.reading.grid import Grid
     from jaxepi.data.reading.options import ReadOptions
 
@@ -117,25 +120,6 @@ class FileOptions:
         return ReadOptions(**options)
 
 
-def cells_of(path: Path) -> list[list[str]]:
-    """A small table, split as any file of counts is."""
-    from jaxepi.data.cases import Cases
-    from jaxepi.data.reading.cells.words import text_of
-    from jaxepi.data.reading.formats.files import open_file
-    from jaxepi.data.reading.options import ReadOptions
-
-    if isinstance(grid := open_file(path, ReadOptions(flags=True)), Cases):
-        raise InputError(f"{path} is not a text table. Save it as CSV.")
-    rows = [[text_of(grid.cells[code]) for code in row] for row in grid.codes if row.any()]
-    if grid.separator != ",":  # Among commas, "50,000" is not fifty.
-        rows = [[_with_decimal_point(cell) for cell in row] for row in rows]
-    return rows
-
-
-def _with_decimal_point(cell: str) -> str:
-    return pointed if as_number(pointed := cell.replace(",", ".")) is not None else cell
-
-
 def as_number(text: str) -> float | None:
     try:
         return float(text)
@@ -154,25 +138,82 @@ def population_from(text: str | None, source: FileOptions, cases: "Cases") -> An
             raise InputError(f"--population {text} is no number. Write it as in 83783945.")
         return size
     if Path(text).suffix.lower() in (".csv", ".tsv", ".txt") or Path(text).is_file():
-        return _populations(Path(text), cases)
+        return _populations(Path(text), source, cases)
     return np.fmax.reduce(replace(source, cumulative=False).read(text).counts, axis=-1)
 
 
-def _populations(path: Path, cases: "Cases") -> dict[str, Any]:
+def _populations(path: Path, source: FileOptions, cases: "Cases") -> dict[str, float]:
     """Each group's size, from the row that has its name.
 
     A code is looked for only in the column that names most groups, as others may hold its number.
     """
+    import numpy as np
+
+    from jaxepi.data.reading.cells import words
+
     if cases.groups is None:
         raise InputError("A file of populations goes with --by. Give --population as a number.")
-    rows, wanted = cells_of(path) or [[""]], set(cases.groups)
-    place = next((i for i, name in enumerate(rows[0]) if name.lower().startswith("pop")), -1)
-    names = max(zip(*rows, strict=True), key=lambda column: len(wanted.intersection(column)))
-    elsewhere = {group for group in wanted.difference(names) if as_number(group) is None}
-    sizes: dict[str, Any] = {}
-    for name, row in zip(names, rows, strict=True):
-        for group in wanted & {name} | elsewhere.intersection(row):
-            size = as_number(row[place])
-            if size is None or sizes.setdefault(group, size) != size:
-                raise InputError(f"{path} must give {group!r} one population, as a plain number.")
+    with _small_table(path, source.decimal) as table:
+        wanted, texts = set(cases.groups), {name: table.texts(name) for name in table.headings}
+        key = max(texts, key=lambda name: len(wanted.intersection(texts[name])))
+        named = [name for name in texts if words.says(words.POPULATION, name)]
+        if len(choices := named or [x for x in table.of_numbers() if x != key]) != 1:
+            raise InputError(
+                f"It is not clear which of {table.names()} has the sizes. Head that column, and no "
+                "other, 'population'."
+            )
+        elsewhere = {group for group in wanted.difference(texts[key]) if as_number(group) is None}
+        rows = zip(texts[key], zip(*texts.values(), strict=True), strict=True)
+        owners = [wanted & {name} | elsewhere.intersection(row) for name, row in rows]
+        if not any(owners):
+            raise InputError(
+                f"No row names a group, such as {cases.groups[0]!r}. Add one for each."
+            )
+        table.only(np.array(owners, bool))
+        sizes: dict[str, float] = {}
+        for groups, size in zip(filter(None, owners), table.numbers(choices[0]), strict=True):
+            for group in groups:
+                if sizes.setdefault(group, float(size)) != size:
+                    raise InputError(f"Give {group!r} one population, as a number.")
     return sizes
+
+
+def probabilities_from(text: str) -> dict[str, Any]:
+    """`--si`, as a list or a file."""
+    import numpy as np
+
+    listed = [as_number(entry) for entry in text.split(",")]
+    if None not in listed:
+        return dict(probabilities=listed)
+    with _small_table(Path(text)) as table:
+        if len(table.headings) > 2 or not any(table.texts(table.headings[0])):
+            raise InputError("It must have two columns of numbers: lag in days, and probability.")
+        if not table.texts(table.headings[0])[0]:  # pandas heads a Series with a blank and a 0.
+            table.only(np.arange(len(table)) > 0)
+        *timed, probabilities = map(table.numbers, table.headings)
+        if not timed:
+            return dict(probabilities=probabilities.tolist())
+        if (lags := timed[0])[0] > 0:
+            if lags[0] == 1 and table.has_row_names():
+                raise InputError(
+                    "Its first column has no heading, so it may number the rows, as R's write.csv "
+                    "does. If those are lags, head them 'lag'. If the first row is lag 0, remove "
+                    "the column."
+                )
+            lags, probabilities = np.append(0, lags), np.append(0, probabilities)
+        steps = np.diff(lags)
+        if not (len(steps) and steps.min() > 0 and np.allclose(steps, steps[0], 1e-9, 0)):
+            raise InputError("The lags must rise evenly from 0. Give each lag a row.")
+    return dict(probabilities=probabilities.tolist(), step=float(steps[0]))
+
+
+@contextmanager
+def _small_table(path: Path, decimal: str | None = None) -> Iterator["Columns"]:
+    """Its errors name it, as they might be taken for those of the file of counts."""
+    from jaxepi.data.reading.columns import Columns
+    from jaxepi.data.reading.options import ReadOptions
+
+    try:
+        yield Columns(path, ReadOptions(absent="unknown", decimal=decimal, flags=True))
+    except InputError as error:
+        raise InputError(f"In {path}: {error}" if path.exists() else error) from None

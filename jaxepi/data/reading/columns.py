@@ -10,6 +10,7 @@ from jaxepi.data.cases import Cases
 from jaxepi.data.reading.cells.times import TimeCells
 from jaxepi.data.reading.cells.words import text_of
 from jaxepi.data.reading.formats.frames import frame_grid
+from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.columns import read_column
 from jaxepi.data.reading.layouts.records import Counts, check_overflow
 from jaxepi.data.reading.options import ReadOptions, listed, quoted
@@ -37,6 +38,20 @@ class Columns:
 
     def has(self, name: str) -> bool:
         return self._table.has(name)
+
+    @property
+    def headings(self) -> list[str]:
+        return [self._table.names[column] for column in self._table.other_columns]
+
+    def of_numbers(self) -> list[str]:
+        """The headings of the columns that hold no text."""
+        kinds, valued = self._table.kinds, (Kind.NUMBER, Kind.TIME)
+        return [name for name in self.headings if kinds[self._table.find(name)] in valued]
+
+    def has_row_names(self) -> bool:
+        """Whether the header leaves the first column blank, as R's and pandas' files do."""
+        table = self._table
+        return table.header is not None and not table.grid.codes[table.header, table.columns[0]]
 
     def names(self) -> str:
         return listed(quoted(self._table.names[column]) for column in self._table.columns)

@@ -69,6 +69,10 @@ NOT_COUNT = _any_of(
     r"id|age|idade|edad|alter|lat|latitude|long?|longitude|code|cod|codigo|fips|ibge|zip|"
     r"population|populacao|poblacion|einwohner|^index$|^case$|^case (?:no|number)$|^unnamed"
 )
+POPULATION = _only(
+    r"(?:total |resident )?(?:pop|population|populacao|poblacion|einwohner(?:zahl)?|bevolkerung)"
+    r"(?: ?(?:total|size|estimate))?(?:\W*\d{4}\W?)?"
+)
 CUMULATIVE = _any_of(
     r"cum|cumul\w*|cumsum|cum(?:cases|deaths)|ac+umul\w*|acum|kum|kumul\w*|running"
 )
