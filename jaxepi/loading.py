@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+import jaxepi
 from jaxepi.errors import InputError
 from jaxepi.results.base import Saveable, not_a_result, read_saved
 
@@ -25,44 +26,9 @@ def load(path: str | os.PathLike[str], *, problem: "ModelProblem | None" = None)
         InputError: If the file is damaged, or `problem` is not the result's.
     """
     name, data = read_saved(path)
-    kind: type[Saveable]
-    match name:
-        case "Analysis":
-            from jaxepi.analysis.overview import Analysis as kind
-        case "Cases":
-            from jaxepi.data.cases import Cases as kind
-        case "Comparison":
-            from jaxepi.analysis.scenarios import Comparison as kind
-        case "DelayEstimate":
-            from jaxepi.observation.line_lists import DelayEstimate as kind
-        case "Draws":
-            from jaxepi.results.draws import Draws as kind
-        case "Ensemble":
-            from jaxepi.simulation.ensemble.result import Ensemble as kind
-        case "Filtered":
-            from jaxepi.inference.particle.filtering import Filtered as kind
-        case "Fit":
-            from jaxepi.inference.optimize.fit_result import Fit as kind
-        case "Forecast":
-            from jaxepi.inference.predictions import Forecast as kind
-        case "Nowcast":
-            from jaxepi.inference.predictions import Nowcast as kind
-        case "Posterior":
-            from jaxepi.inference.mcmc.posterior import Posterior as kind
-        case "Profile":
-            from jaxepi.inference.optimize.profile_result import Profile as kind
-        case "R0Estimate":
-            from jaxepi.reproduction.r0.estimate import R0Estimate as kind
-        case "Reconstruction":
-            from jaxepi.inference.augmentation.reconstruction import Reconstruction as kind
-        case "RtEstimate":
-            from jaxepi.inference.rt.result import RtEstimate as kind
-        case "Study":
-            from jaxepi.reproduction.study import Study as kind
-        case "Trajectory":
-            from jaxepi.simulation.trajectories.trajectory import Trajectory as kind
-        case _:
-            raise not_a_result(path)
+    kind = getattr(jaxepi, name) if name in dir(jaxepi) else None
+    if not (isinstance(kind, type) and issubclass(kind, Saveable)):
+        raise not_a_result(path)
     result = kind._from_xarray(data)
     if problem is not None:
         from jaxepi.inference.estimate import Estimate
