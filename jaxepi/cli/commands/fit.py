@@ -9,7 +9,7 @@ from jaxepi.cli.options.engines import Method, Step, engine_from
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.models import ModelOptions
 from jaxepi.cli.options.observations import ObservationOptions, scatter_of
-from jaxepi.cli.options.text import day_or_date
+from jaxepi.cli.options.text import day_or_date, described
 from jaxepi.cli.options.unknowns import UnknownOptions
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError
@@ -23,11 +23,11 @@ def fit(
     seen: ObservationOptions,
     wanted: UnknownOptions,
     start: Annotated[
-        str | None, typer.Option(help="The date or day of --initial. [default: the first row]")
+        str | None, described("The date or day of --initial. [default: the first row]")
     ] = None,
     loss: Annotated[
         Literal["squares", "pearson", "likelihood"] | None,
-        typer.Option(help="[default: squares, or the likelihood with --noise]"),
+        described("[default: squares, or the likelihood with --noise]"),
     ] = None,
     method: Method = "ode",
     step: Step = None,
@@ -35,18 +35,18 @@ def fit(
         int | None, typer.Option(min=1, help="With a stochastic --method. [default: as needed]")
     ] = None,
     blocks: Annotated[
-        str | None, typer.Option(metavar="AXIS", help="Filter each label of these strata apart.")
+        str | None, described("Filter each label of these strata apart.", "AXIS")
     ] = None,
     starts: Annotated[
         int | None, typer.Option(min=1, help="How many starts to try. [default: 12, or as needed]")
     ] = None,
     interval: Annotated[
-        Literal["wald", "profile"], typer.Option(help="How a fit's intervals are made.")
+        Literal["wald", "profile"], described("How a fit's intervals are made.")
     ] = "wald",
     bayes: Annotated[bool, typer.Option("--bayes", help="Sample the posterior.")] = False,
     sampler: Annotated[
         Literal["nuts", "laplace", "pmmh"] | None,
-        typer.Option(help="With --bayes: laplace takes seconds. [default: nuts, or pmmh]"),
+        described("With --bayes: laplace takes seconds. [default: nuts, or pmmh]"),
     ] = None,
     ahead: Annotated[float, typer.Option(min=0, help="Predict this many days past the data.")] = 0,
     chains: Annotated[int, typer.Option(min=1, help="With --bayes: the chains.")] = 4,
@@ -60,7 +60,7 @@ def fit(
         int | None, typer.Option(min=20, help="With --bayes: tuning draws. [default: 500]")
     ] = None,
     target_accept: Annotated[
-        float | None, typer.Option(help="With --bayes: for NUTS. [default: 0.8, or as needed]")
+        float | None, described("With --bayes: for NUTS. [default: 0.8, or as needed]")
     ] = None,
     level: Level = 0.95,
     seed: Seed = 0,

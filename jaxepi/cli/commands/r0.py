@@ -7,7 +7,7 @@ import typer
 
 from jaxepi.cli.command import command
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.text import day_or_date, described, number, numbers
+from jaxepi.cli.options.text import Texts, day_or_date, described, number, numbers
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError
 from jaxepi.report.answer import Answer, Findings
@@ -45,7 +45,7 @@ class R0Options:
     ] = None
     latent_shape: Annotated[float | None, described("Likewise.")] = None
     population: Annotated[
-        list[str] | None, described("Allow for the loss of susceptibles.", "[GROUP=]SIZE")
+        Texts, described("Allow for the loss of susceptibles.", "[GROUP=]SIZE")
     ] = None
     window: Annotated[
         str, described("Rows from the first case; auto; or growth, curve or extended.")
@@ -78,7 +78,7 @@ class R0Options:
         None
     )
     si_sd: Annotated[float | None, described("And its sd.")] = None
-    set: Annotated[list[str] | None, described("For extended: a known value.", "NAME=VALUE")] = None
+    set: Annotated[Texts, described("For extended: a known value.", "NAME=VALUE")] = None
     level: Level = 0.95
 
     def arguments(self) -> dict[str, Any]:
@@ -129,7 +129,7 @@ def _prior(text: str | None) -> Any:
     return tuple(number("Each part of --prior MEAN,SD", part) for part in text.split(","))
 
 
-def _population(given: list[str] | None) -> Any:
+def _population(given: Texts) -> Any:
     if given and len(given) == 1 and "=" not in given[0]:
         return number("--population", given[0])
     return numbers("--population", given) or None

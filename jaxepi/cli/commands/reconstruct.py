@@ -3,12 +3,10 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Annotated
 
-import typer
-
 from jaxepi.cli.command import command
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.outbreaks import OutbreakOptions, RateOptions
-from jaxepi.cli.options.text import day_or_date
+from jaxepi.cli.options.text import Texts, day_or_date, described
 from jaxepi.cli.output import Level, Seed
 from jaxepi.errors import InputError, recorded_warnings
 from jaxepi.report.answer import Answer
@@ -16,19 +14,19 @@ from jaxepi.report.answer import Answer
 
 @dataclass(frozen=True)
 class SamplerOptions:
-    method: Annotated[
-        str, typer.Option(metavar="gibbs|metropolis", help="The kernel for the unseen events.")
-    ] = "gibbs"
-    chains: Annotated[int, typer.Option(help="Independent chains.")] = 4
+    method: Annotated[str, described("The kernel for the unseen events.", "gibbs|metropolis")] = (
+        "gibbs"
+    )
+    chains: Annotated[int, described("Independent chains.")] = 4
     draws: Annotated[
         int | None,
-        typer.Option(help="Draws a chain. [default: 1000, from as long a run as needed]"),
+        described("Draws a chain. [default: 1000, from as long a run as needed]"),
     ] = None
     warmup: Annotated[
-        int | None, typer.Option(help="The sweeps that each chain makes first. [default: 1500]")
+        int | None, described("The sweeps that each chain makes first. [default: 1500]")
     ] = None
     thin: Annotated[
-        int | None, typer.Option(help="Sweeps between draws. By default the warm-up decides.")
+        int | None, described("Sweeps between draws. By default the warm-up decides.")
     ] = None
 
 
@@ -39,10 +37,8 @@ def reconstruct(
     rates: RateOptions,
     sampler: SamplerOptions,
     what_if: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="DATE", help="The final size had control begun then. May be repeated."
-        ),
+        Texts,
+        described("The final size had control begun then. May be repeated.", "DATE"),
     ] = None,
     level: Level = 0.95,
     seed: Seed = 0,

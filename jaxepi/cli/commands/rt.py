@@ -7,7 +7,7 @@ import typer
 
 from jaxepi.cli.command import command
 from jaxepi.cli.options.files import FileOptions, as_number, population_from, probabilities_from
-from jaxepi.cli.options.text import described, number
+from jaxepi.cli.options.text import Texts, described, mean_and_sd
 from jaxepi.cli.output import Level, OutputOptions
 from jaxepi.errors import InputError, check_names, recorded_warnings
 from jaxepi.report.answer import Answer
@@ -38,7 +38,7 @@ class RenewalOptions:
         ),
     ] = None
     window: Annotated[
-        list[str] | None,
+        Texts,
         described(
             "Cori: the rows over which Rt is constant; a week's worth by default. Or, repeated, a "
             "window's first and last date.",
@@ -88,11 +88,7 @@ class RenewalOptions:
     def _delay(self) -> Any:
         from jaxepi.observation.delays import Delay
 
-        if self.delay is None:
-            return None
-        if len(parts := self.delay.split(",")) != 2:
-            raise InputError(f"--delay needs a mean and an sd, such as 7,3, not {self.delay!r}.")
-        return Delay(*(number("Each part of --delay", part) for part in parts))
+        return None if self.delay is None else Delay(*mean_and_sd("--delay", self.delay))
 
     def _window(self) -> Any:
         if not self.window:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from jaxepi.cli.command import command
 from jaxepi.cli.commands.r0 import InfectiousPeriod, LatentPeriod, Resamples, window_of
 from jaxepi.cli.options.models import ModelOptions, from_file
-from jaxepi.cli.options.text import described, number, pairs
+from jaxepi.cli.options.text import Texts, described, number, pairs
 from jaxepi.cli.output import OutputOptions, Seed
 from jaxepi.errors import InputError
 from jaxepi.report.answer import Answer, Findings
@@ -19,18 +19,17 @@ def study(
     declared: ModelOptions,
     output: OutputOptions,
     change: Annotated[
-        list[str] | None, described("A parameter's new value from that day on.", "NAME=VALUE@DAY")
+        Texts, described("A parameter's new value from that day on.", "NAME=VALUE@DAY")
     ] = None,
     estimator: Annotated[
-        list[str] | None,
-        described("One to try, or my_file.py:function.", "METHOD[:WINDOW[:BOOTSTRAP]]"),
+        Texts, described("One to try, or my_file.py:function.", "METHOD[:WINDOW[:BOOTSTRAP]]")
     ] = None,
     infectious_period: InfectiousPeriod = None,
     latent_period: LatentPeriod = None,
     days: Annotated[int, described("The length of each series.")] = 60,
     replicates: Annotated[int, described("How many series.")] = 1000,
     resamples: Resamples = None,
-    flow: Annotated[list[str] | None, described("The flow that is counted.")] = None,
+    flow: Annotated[Texts, described("The flow that is counted.")] = None,
     method: Annotated[str, described("gillespie, binomial or sde.")] = "gillespie",
     min_days: Annotated[int, described("Replace outbreaks that are over by then.")] = 10,
     overdispersion: Annotated[float, described("Noise in reporting, such as 0.1.")] = 0.0,
@@ -94,7 +93,7 @@ def study(
     )
 
 
-def _changed(parameters: dict[str, Any], changes: list[str] | None) -> dict[str, Any]:
+def _changed(parameters: dict[str, Any], changes: Texts) -> dict[str, Any]:
     from jaxepi.models.schedules import Steps
 
     steps: dict[str, dict[float, Any]] = {}
@@ -118,7 +117,7 @@ def _estimator(text: str, periods: dict[str, Any], resamples: int | None) -> Any
     from jaxepi.reproduction.r0.plan import RULES
 
     if ".py:" in text:
-        return from_file(*text.rsplit(":", 1))
+        return from_file(text)
     if periods["infectious_period"] is None:
         raise InputError(
             "Give the --infectious-period that the estimators assume, in days, and the "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxepi.cli.options.text import described
+from jaxepi.cli.options.text import Texts, described
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class FileOptions:
         Path, typer.Argument(help="A file of counts, such as CSV or xlsx, or a data set's name.")
     ]
     column: Annotated[
-        list[str] | None, described("The column of counts. Repeat it to add several.", "NAME")
+        Texts, described("The column of counts. Repeat it to add several.", "NAME")
     ] = None
     date_column: Annotated[str | None, described("The column of dates, weeks or days.", "NAME")] = (
         None
@@ -38,9 +38,9 @@ class FileOptions:
         str | None,
         described("One series for each value of a column, or `columns` for each column.", "COLUMN"),
     ] = None
-    where: Annotated[
-        list[str] | None, described("Keep only these rows. May be repeated.", "COLUMN=VALUE")
-    ] = None
+    where: Annotated[Texts, described("Keep only these rows. May be repeated.", "COLUMN=VALUE")] = (
+        None
+    )
     absent: Annotated[
         str | None,
         described("What a day with no row, an empty cell or a dash means.", "zero|unknown"),

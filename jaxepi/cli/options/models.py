@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxepi.cli.options.text import described, numbers, pairs
+from jaxepi.cli.options.text import Texts, described, numbers, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -21,11 +21,9 @@ class ModelOptions:
     model: Annotated[
         str, typer.Argument(help="A catalogue name such as sir or seir, or my_file.py:model.")
     ]
-    set: Annotated[list[str] | None, described("A parameter, per day.", "NAME=VALUE")] = None
-    initial: Annotated[list[str] | None, described("A compartment at the start.", "NAME=COUNT")] = (
-        None
-    )
-    option: Annotated[list[str] | None, described("An option of the model.", "NAME=VALUE")] = None
+    set: Annotated[Texts, described("A parameter, per day.", "NAME=VALUE")] = None
+    initial: Annotated[Texts, described("A compartment at the start.", "NAME=COUNT")] = None
+    option: Annotated[Texts, described("An option of the model.", "NAME=VALUE")] = None
 
     def load(self) -> "Model":
         return load_model(self.model, self.option)
@@ -43,12 +41,12 @@ class ModelOptions:
         return dict(model=self.model, options=pairs("--option", self.option)) | given
 
 
-def load_model(name: str, options: list[str] | None = None) -> "Model":
+def load_model(name: str, options: Texts = None) -> "Model":
     from jaxepi.models.catalogue import CATALOGUE
     from jaxepi.models.model import Model
 
     if name.endswith(".py") or ".py:" in name:
-        source = from_file(*(name.rsplit(":", 1) if ".py:" in name else (name, "model")))
+        source = from_file(name if ".py:" in name else f"{name}:model")
     else:
         check_names("model", [name.lower()], CATALOGUE)
         source = CATALOGUE[name.lower()]
@@ -60,7 +58,9 @@ def load_model(name: str, options: list[str] | None = None) -> "Model":
     return model
 
 
-def from_file(path: str, name: str) -> Any:
+def from_file(text: str) -> Any:
+    """What my_file.py:name stands for."""
+    path, name = text.rsplit(":", 1)
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check its name.")
     try:

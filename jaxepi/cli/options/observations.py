@@ -7,7 +7,7 @@ import typer
 
 from jaxepi.cli.options.files import FileOptions, as_number
 from jaxepi.cli.options.models import from_file
-from jaxepi.cli.options.text import described, number, pairs
+from jaxepi.cli.options.text import Texts, by_series, described, halves, mean_and_sd, number, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -26,17 +26,16 @@ _NOISES = {
 }
 """The class of each, and the setting that is estimated."""
 _STARTS = dict(dispersion=10.0, concentration=100.0)
-Texts = list[str] | None
 
 
 @dataclass(frozen=True)
 class ObservationOptions:
     observe: Annotated[
         list[str],
-        typer.Option(
-            metavar="NAME[=COLUMN]",
-            help="The compartment or flow that the counts measure. Join several with +. Or a "
+        described(
+            "The compartment or flow that the counts measure. Join several with +. Or a "
             "function (t, x, p) of the state, as my_file.py:name.",
+            "NAME[=COLUMN]",
         ),
     ]
     noise: Annotated[
@@ -47,10 +46,9 @@ class ObservationOptions:
             "[NAME=]KIND",
         ),
     ] = None
-    reporting: Annotated[float | None, typer.Option(help="The fraction reported.")] = None
+    reporting: Annotated[float | None, described("The fraction reported.")] = None
     delay: Annotated[
-        list[str] | None,
-        typer.Option(metavar="[NAME=]MEAN,SD", help="A gamma delay to the report, in days."),
+        Texts, described("A gamma delay to the report, in days.", "[NAME=]MEAN,SD")
     ] = None
     weekday: Annotated[bool, typer.Option("--weekday", help="Estimate weekday effects.")] = False
     out_of: Annotated[Texts, described("What it is a share of.", "[NAME=]A+B")] = None
@@ -70,18 +68,14 @@ class ObservationOptions:
     def delays(self, counts: "dict[str, Cases]") -> dict[str, float]:
         """Each field of each delay, named as in `delay.mean`."""
         fields = {}
-        for name, text in _by_series("--delay", self.delay, counts).items():
-            if len(parts := text.split(",")) != 2:
-                raise InputError(
-                    f"--delay takes a mean and an sd in days, as in 7,3, not {text!r}."
-                )
-            for field, part in zip(("mean", "sd"), parts, strict=True):
-                fields[f"{_prefix(name, counts)}delay.{field}"] = number("--delay", part.strip())
+        for name, text in by_series("--delay", self.delay, counts).items():
+            for field, days in zip(("mean", "sd"), mean_and_sd("--delay", text), strict=True):
+                fields[f"{_prefix(name, counts)}delay.{field}"] = days
         return fields
 
     def read(self, file: FileOptions, model: "Model") -> "dict[str, Cases]":
         """The counts, by what they measure."""
-        columns = [[part.strip() for part in text.partition("=")[::2]] for text in self.observe]
+        columns = halves(self.observe)
         for name in (name for name, _ in columns if ".py:" not in name):
             check_names(
                 "compartment or flow",
@@ -105,8 +99,8 @@ class ObservationOptions:
 
     def noises(self, counts: "dict[str, Cases]", likelihood: bool) -> dict[str, str]:
         """Of each series, or none for least squares."""
-        given = dict.fromkeys(_by_series("--tested", self.tested, counts), "binomial")
-        given |= _by_series("--noise", self.noise, counts)
+        given = dict.fromkeys(by_series("--tested", self.tested, counts), "binomial")
+        given |= by_series("--noise", self.noise, counts)
         check_names("noise", [kind for kind in given.values() if ".py:" not in kind], _NOISES)
         if not (given or likelihood or self.below):
             return {}
@@ -135,7 +129,7 @@ class ObservationOptions:
         from jaxepi.observation.observed import Observed
 
         flags = {"--tested": self.tested, "--out-of": self.out_of, "--below": self.below}
-        tested, out_of, below = (_by_series(*pair, counts) for pair in flags.items())
+        tested, out_of, below = (by_series(*pair, counts) for pair in flags.items())
         bands = {band: x.split(",") for band, x in pairs("--band", self.band).items()}
 
         def sample_sizes(name: str) -> Any:
@@ -152,7 +146,7 @@ class ObservationOptions:
             if name in tested and noises[name] in tuple(_NOISES)[:3]:
                 raise InputError(f"--tested is for binomial noise, not {noises[name]}.")
             if ".py:" in noises[name]:
-                return from_file(*noises[name].rsplit(":", 1))
+                return from_file(noises[name])
             kind, scatter = _NOISES[noises[name]]
             fields = {scatter: values[_prefix(name, counts) + scatter]} if scatter else {}
             fields |= dict(tested=sample_sizes(name)) if name in tested else {}
@@ -164,7 +158,7 @@ class ObservationOptions:
             kind = "prevalence" if parts[0] not in model.flows else kind
             how: Any = {kind: name.split("+")}
             if ".py:" in text:
-                how = dict(prevalence=from_file(*text.partition("=")[0].strip().rsplit(":", 1)))
+                how = dict(prevalence=from_file(text.partition("=")[0].strip()))
             if bands:
                 first = next(iter(bands.values()))[0]
                 axis = next((axis for axis, x in model.strata.items() if first in x), None)
@@ -194,14 +188,3 @@ def scatter_of(noises: dict[str, str], counts: "dict[str, Cases]") -> dict[str, 
 
 def _prefix(name: str, counts: "dict[str, Cases]") -> str:
     return f"{name}." * (len(counts) > 1)
-
-
-def _by_series(flag: str, texts: Texts, counts: "dict[str, Cases]") -> dict[str, str]:
-    """A value with no name is for every series that has none of its own."""
-    given = {
-        name.strip(): x.strip() for name, _, x in (text.rpartition("=") for text in texts or ())
-    }
-    check_names(f"series, in {flag},", filter(None, given), counts)
-    if len(given) < len(texts or ()):
-        raise InputError(f"{flag} is given twice for one series. Give it once, as NAME=VALUE.")
-    return {name: value for name in counts if (value := given.get(name, given.get("")))}

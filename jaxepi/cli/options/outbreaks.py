@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from jaxepi.cli.options.files import FileOptions
 from jaxepi.cli.options.priors import prior_from
-from jaxepi.cli.options.text import day_or_date, described, number, numbers, pairs
+from jaxepi.cli.options.text import Texts, by_series, day_or_date, described, number, numbers, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -32,7 +30,7 @@ class OutbreakOptions:
         None
     )
     events: Annotated[
-        list[str] | None, described("The dated events of any flow. May be repeated.", "FLOW=COLUMN")
+        Texts, described("The dated events of any flow. May be repeated.", "FLOW=COLUMN")
     ] = None
     population: Annotated[int | None, described("Everybody, infected or not.", "N")] = None
     final_size: Annotated[
@@ -40,9 +38,7 @@ class OutbreakOptions:
     ] = None
     finished: Annotated[
         bool | None,
-        typer.Option(
-            help="Whether it is over by the last row. By default, if --final-size is given."
-        ),
+        described("Whether it is over by the last row. By default, if --final-size is given."),
     ] = None
     start: Annotated[
         str | None,
@@ -53,7 +49,7 @@ class OutbreakOptions:
         described("How dates were lost. The default is at-random.", "at-random|lower-bound"),
     ] = None
     reporting: Annotated[
-        list[str] | None,
+        Texts,
         described(
             "The share of events reported: 0.8, or a prior such as beta(8,2).", "[FLOW=]SHARE"
         ),
@@ -62,10 +58,9 @@ class OutbreakOptions:
         str | None, described("The first day for undated events. Default: the first row.", "DATE")
     ] = None
     model: Annotated[str, described("A catalogue name, or my_file.py:model.", "NAME")] = "seir"
-    option: Annotated[list[str] | None, described("An option of the model.", "NAME=VALUE")] = None
+    option: Annotated[Texts, described("An option of the model.", "NAME=VALUE")] = None
     initial: Annotated[
-        list[str] | None,
-        described("A compartment at the start. Default: one new case.", "NAME=COUNT"),
+        Texts, described("A compartment at the start. Default: one new case.", "NAME=COUNT")
     ] = None
 
     def read(self, source: FileOptions, model: "Model") -> dict[str, "Cases"]:
@@ -98,15 +93,11 @@ class OutbreakOptions:
         """Each series with what is known of its undated events."""
         from jaxepi.inference.augmentation.inputs.events import Events
 
-        given = self.reporting or []
-        named = pairs("--reporting", [text for text in given if "=" in text])
-        check_names("series, in --reporting,", named, series)
-        if len(shared := [text for text in given if "=" not in text]) > 1:
-            raise InputError("Give --reporting once, or once for each series as FLOW=SHARE.")
+        shares = by_series("--reporting", self.reporting, series)
         first = day_or_date("--undated-from", self.undated_from)
         events: dict[str, Any] = dict(series)
         for flow, cases in series.items():
-            text = named.get(flow, shared[0] if shared else None)
+            text = shares.get(flow)
             if text or self.missing or self.final_size is not None:
                 read = prior_from if text and "(" in text else number
                 events[flow] = Events(
@@ -161,10 +152,9 @@ class RateOptions:
         str, described("A set of priors that suit Ebola.", "vague|informative|off-center")
     ] = "vague"
     prior: Annotated[
-        list[str] | None,
-        described("One prior, such as gamma=uniform(0,1) or q=gamma(2,10).", "NAME=PRIOR"),
+        Texts, described("One prior, such as gamma=uniform(0,1) or q=gamma(2,10).", "NAME=PRIOR")
     ] = None
-    set: Annotated[list[str] | None, described("A parameter that is known.", "NAME=VALUE")] = None
+    set: Annotated[Texts, described("A parameter that is known.", "NAME=VALUE")] = None
 
     def parameters(
         self, model: "Model", days: "Days", series: Mapping[str, "Cases"]
@@ -239,16 +229,11 @@ class RateOptions:
         from numpyro.distributions import DiscreteUniform
 
         seen = [days.index("times", x.times[x.counts > 0]).max(initial=1) for x in series.values()]
-        first = (
-            days.first + 1
-            if self.change_from is None
-            else _time("--change-from", self.change_from, days)
-        )
-        last = (
-            days.first + max(seen)
-            if self.change_to is None
-            else _time("--change-to", self.change_to, days)
-        )
+        first, last = days.first + 1, days.first + max(seen)
+        if self.change_from is not None:
+            first = _time("--change-from", self.change_from, days)
+        if self.change_to is not None:
+            last = _time("--change-to", self.change_to, days)
         if last < first:
             raise InputError("The last day for a change is before the first. Check --change-from.")
         return DiscreteUniform(int(first), int(last))

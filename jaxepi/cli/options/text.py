@@ -1,11 +1,15 @@
 """Values as they are typed on a command line."""
 
 import ast
+from collections.abc import Collection
 from typing import Any
 
 import typer
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_names
+
+Texts = list[str] | None
+"""The values of an option that may be repeated."""
 
 
 def described(help: str, metavar: str | None = None) -> typer.models.OptionInfo:
@@ -28,7 +32,7 @@ def day_or_date(flag: str, text: str | None) -> Any:
     return int(day) if day.is_integer() else day
 
 
-def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+def pairs(flag: str, given: Texts) -> dict[str, str]:
     by_name: dict[str, str] = {}
     for pair in given or ():
         name, _, value = (part.strip() for part in pair.partition("="))
@@ -40,7 +44,31 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return by_name
 
 
-def numbers(flag: str, given: list[str] | None) -> dict[str, Any]:
+def halves(given: Texts) -> list[tuple[str, str]]:
+    """Each NAME[=VALUE], with no text for a value that is left out."""
+    parts = (text.partition("=") for text in given or ())
+    return [(name.strip(), value.strip()) for name, _, value in parts]
+
+
+def by_series(flag: str, given: Texts, series: Collection[str]) -> dict[str, str]:
+    """Each [NAME=]VALUE. A value with no name is for every series that has none of its own."""
+    parts = [text.rpartition("=") for text in given or ()]
+    values = {name.strip(): value.strip() for name, _, value in parts}
+    check_names(f"series, in {flag},", filter(None, values), series)
+    if len(values) < len(parts):
+        raise InputError(f"{flag} is given twice for one series. Give it once, as NAME=VALUE.")
+    if not all(values.values()):
+        raise InputError(f"{flag} lacks a value. Give it as VALUE or NAME=VALUE.")
+    return {name: value for name in series if (value := values.get(name, values.get("")))}
+
+
+def mean_and_sd(flag: str, text: str) -> list[float]:
+    if len(parts := text.split(",")) != 2:
+        raise InputError(f"{flag} takes a mean and an sd in days, as in 7,3, not {text!r}.")
+    return [number(f"Each part of {flag}", part.strip()) for part in parts]
+
+
+def numbers(flag: str, given: Texts) -> dict[str, Any]:
     return {name: number(f"{flag} {name}", text) for name, text in pairs(flag, given).items()}
 
 

@@ -4,10 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from jaxepi.cli.options.priors import prior_from
-from jaxepi.cli.options.text import number, pairs
+from jaxepi.cli.options.text import Texts, described, halves, number, pairs
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
@@ -21,32 +19,23 @@ _LOG_SD = 1.5  # 95% of a default prior lies within a factor of 19 of its median
 @dataclass(frozen=True)
 class UnknownOptions:
     free: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME[=START]",
-            help="A parameter, an initial compartment, `reporting` or `delay.mean`, to estimate.",
+        Texts,
+        described(
+            "A parameter, an initial compartment, `reporting` or `delay.mean`, to estimate.",
+            "NAME[=START]",
         ),
     ] = None
     bounds: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=LOW:HIGH", help="Limits for a free value. [default: 0:inf]"),
+        Texts, described("Limits for a free value. [default: 0:inf]", "NAME=LOW:HIGH")
     ] = None
-    prior: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=PRIOR", help="Such as 'beta=LogNormal(0,1)'."),
-    ] = None
+    prior: Annotated[Texts, described("Such as 'beta=LogNormal(0,1)'.", "NAME=PRIOR")] = None
     walk: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME[=DAYS]", help="Let it drift, with a step every 7 or DAYS days."),
+        Texts, described("Let it drift, with a step every 7 or DAYS days.", "NAME[=DAYS]")
     ] = None
     pool: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="With --by: each group has its own, about a centre."),
+        Texts, described("With --by: each group has its own, about a centre.", "NAME")
     ] = None
-    share: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="With --by: all groups have the same value."),
-    ] = None
+    share: Annotated[Texts, described("With --by: all groups have the same value.", "NAME")] = None
 
     def unknowns(
         self,
@@ -69,17 +58,14 @@ class UnknownOptions:
 
         bounds, priors = pairs("--bounds", self.bounds), pairs("--prior", self.prior)
         pooled, shared = self.pool or [], self.share or []
-        free = [[part.strip() for part in text.partition("=")[::2]] for text in self.free or ()]
+        free, walks = halves(self.free), halves(self.walk)
         if (shared or (pooled and not table)) and not together:
             raise InputError("--pool and --share need the groups that --by gives.")
         if both := set(pooled) & set(shared):
             raise InputError(f"{both.pop()} has both --pool and --share. Give one.")
-        walks = [[part.strip() for part in text.partition("=")[::2]] for text in self.walk or ()]
         every = {name: number(f"--walk {name}", text) if text else 7 for name, text in walks}
-        starts = {name: given.get(name) for name in priors if name not in scatter}
-        starts |= {
-            name: given.get(name) for name in (*every, *pooled, *shared) if name not in scatter
-        }
+        named = (*priors, *every, *pooled, *shared)
+        starts = {name: given.get(name) for name in named if name not in scatter}
         starts |= {n: number(f"--free {n}", text) if text else given.get(n) for n, text in free}
         if not starts:
             raise InputError("Name what to estimate, as in --free beta --free gamma.")
@@ -110,20 +96,20 @@ class UnknownOptions:
         def scoped(name: str, value: Any) -> Any:
             """A group has its own value unless a flag names it."""
             if name in pooled:
-                return Pooled(value, _spread(_POOL_SD, bayes))
+                return Pooled(value, _unknown_sd(_POOL_SD, bayes))
             if isinstance(value, Free):
                 return replace(value, shared=name in shared)
             return PerReplicate(value) if together and name not in shared else value
 
         unknowns = {name: scoped(name, unknown(name, start)) for name, start in starts.items()}
         for name, days in every.items():
-            sd = _spread(_WALK_SD, bayes)
+            sd = _unknown_sd(_WALK_SD, bayes)
             sd = sd if name in pooled else scoped(name, sd)
             unknowns[name] = RandomWalk(unknowns[name], sd, days)
         return unknowns
 
 
-def _spread(scale: float, bayes: bool) -> Any:
+def _unknown_sd(scale: float, bayes: bool) -> Any:
     """The unknown sd of a walk or a pool, which the groups share."""
     from jaxepi.models.free import Free
 
