@@ -24,6 +24,7 @@ from jaxepi.models.inputs import as_floats
 from jaxepi.models.model import Model
 from jaxepi.random import streams, variates
 from jaxepi.runtime.batching import choose, is_marked
+from jaxepi.runtime.derivatives import Moving
 from jaxepi.runtime.tracing import computed_once, float_type, is_traced
 from jaxepi.simulation import chance, status
 from jaxepi.simulation.continuous import rationing
@@ -36,7 +37,7 @@ from jaxepi.simulation.continuous.constants import (
     with_rates,
 )
 from jaxepi.simulation.continuous.modes import MODES, SteppingSolver
-from jaxepi.simulation.continuous.runge_kutta import Tableau, tableau_of
+from jaxepi.simulation.continuous.runge_kutta import tableau_of
 from jaxepi.simulation.continuous.stepping import (
     Attempt,
     Point,
@@ -123,7 +124,7 @@ class SDE(BuiltInEngine):
     def _run(self, model: Model, trial: Trial) -> Path:
         network = network_of(model)
         rates, work = with_rates(network, trial)
-        process_of = partial(Diffusion, tableau_of(self.solver), self.step, network, rates)
+        process_of = partial(Diffusion, self, rates)
         return SteppingSolver(process_of, network, lanes_for(model), self.adjoint).run(work)
 
 
@@ -143,17 +144,10 @@ class Diffusion(Stepping):
     A point's `limit` is the end of the whole step. With no given `step`, that is taken in parts.
     """
 
-    def __init__(
-        self,
-        tableau: Tableau,
-        step: float | None,
-        network: Network,
-        rates: Rates,
-        work: Work,
-        _: Any,
-    ) -> None:
-        super().__init__(network, rates, work)
-        self.tableau, self.step, self.even = tableau, step or _LONGEST_STEP, step is not None
+    def __init__(self, engine: SDE, rates: Rates, work: Work, _: Moving) -> None:
+        super().__init__(rates, work)
+        self.tableau = tableau_of(engine.solver)
+        self.step, self.even = engine.step or _LONGEST_STEP, engine.step is not None
         self.reachable = self.job.times.max() - self.job.start <= MOST_STEPS * self.step
         self.max_steps = 2 * MOST_STEPS  # Breaks add some.
 
@@ -242,7 +236,7 @@ class Diffusion(Stepping):
         values = self.rates.chance_values(near, (point.time + end) / 2, point.pieces, state)
         means, kicks, fault = self._solved(near, point, end - point.time, rates, values)
         random = near.settings is None
-        amounts = computed_once(_drawn(network, state, means, values, point.stream, random))
+        amounts = computed_once(self._drawn(point, means, values, random))
         change = self._kicked(network.moved(tuple(map(jnp.zeros_like, state)), amounts), kicks)
         after = tuple(map(jnp.add, state, change))
         after, lost = with_rounding(state, change, lost) if lost else (after, ())
@@ -282,6 +276,35 @@ class Diffusion(Stepping):
         ]
         return tuple(map(not_below_zero, y[:count])), kicks, network.blame(faults, Failure.BAD_RATE)
 
+    def _drawn(self, point: Point, means: Arrays, values: Parameters, random: bool) -> Arrays:
+        """Amounts with these means, which take from no compartment more than it holds and gains.
+
+        Those who were there at the start go first. Then a share of those who came pass on.
+        """
+        network, state, stream = self.network, point.state, point.stream
+
+        def at_source(shares: Any, amounts: Any) -> Arrays:
+            each = network.at("source", computed_once(tuple(shares)), [1.0] * len(means))
+            return tuple(map(jnp.multiply, each, amounts))
+
+        def routed(
+            amounts: Arrays, binomial: Callable[..., Array] = lambda _, n, p: n * p
+        ) -> Arrays:
+            return chance.with_arrivals(network, amounts, values, stream, binomial)
+
+        # Those who come are there for half of the step.
+        gains, losses = network.summed("target", means), network.summed("source", means)
+        traffic = zip(state, gains, losses, strict=True)
+        shares = (_ratio(n, n + coming / 2, going) for n, coming, going in traffic)
+        first = drawn = routed(computed_once(at_source(shares, means)))
+        if random:
+            drawn = _departures(network, state, first, stream)
+            drawn = routed(drawn, lambda own, n, p: n * variates.binomial_share(own, n, p))
+        rest = tuple(map(jnp.subtract, means, first))
+        came, due = network.summed("target", drawn), network.summed("target", first)
+        passing = at_source(map(_ratio, came, due, network.summed("source", rest)), rest)
+        return tuple(map(jnp.add, drawn, routed(passing)))
+
     def _kicked(self, state: Arrays, kicks: Arrays) -> Arrays:
         named = dict(zip(self.constants.settings or (), kicks, strict=True))
         return self.network.added(state, named)
@@ -294,39 +317,6 @@ def _contagion(network: Network, amounts: Arrays, state: Arrays) -> Any:
     pairs = zip(network.apart(amounts), network.model.flows.values(), strict=True)
     new = sum_of(x for x, flow in pairs if flow.new_infection).sum()
     return new / jnp.maximum(sum_of(map(network.named(state).get, infectious)).sum(), 1)
-
-
-def _drawn(
-    network: Network,
-    state: Arrays,
-    means: Arrays,
-    values: Parameters,
-    stream: streams.Stream,
-    random: bool,
-) -> Arrays:
-    """Amounts with these means, which take from no compartment more than it holds and gains.
-
-    Those who were there at the start go first. Then a share of those who came pass on.
-    """
-
-    def at_source(shares: Any, amounts: Any) -> Arrays:
-        each = network.at("source", computed_once(tuple(shares)), [1.0] * len(means))
-        return tuple(map(jnp.multiply, each, amounts))
-
-    def routed(amounts: Arrays, binomial: Callable[..., Array] = lambda _, n, p: n * p) -> Arrays:
-        return chance.with_arrivals(network, amounts, values, stream, binomial)
-
-    # Those who come are there for half of the step.
-    traffic = zip(state, *(network.summed(end, means) for end in ("target", "source")), strict=True)
-    shares = (_ratio(n, n + coming / 2, going) for n, coming, going in traffic)
-    first = drawn = routed(computed_once(at_source(shares, means)))
-    if random:
-        drawn = _departures(network, state, first, stream)
-        drawn = routed(drawn, lambda own, n, p: n * variates.binomial_share(own, n, p))
-    rest = tuple(map(jnp.subtract, means, first))
-    came, due = network.summed("target", drawn), network.summed("target", first)
-    passing = at_source(map(_ratio, came, due, network.summed("source", rest)), rest)
-    return tuple(map(jnp.add, drawn, routed(passing)))
 
 
 def _ratio(part: Array, whole: Array, least: Array) -> Array:

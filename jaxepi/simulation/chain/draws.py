@@ -24,7 +24,6 @@ def draw_step(
     stream: streams.Stream,
     counts: Arrays,
     hazards: Arrays,
-    *,
     emptied: tuple[str, ...],
     poisson: bool,
 ) -> Arrays:

@@ -16,6 +16,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.schedules import Decay, Interpolated, Schedule, is_stepwise
 from jaxepi.models.triggers import Alternating, resumed
 from jaxepi.random import streams
+from jaxepi.random.streams import Stream
 from jaxepi.runtime.batching import choose, map_marked, map_replicates
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.runtime.xla.unstable import in_any_lane
@@ -215,6 +216,8 @@ class ChainProcess(Stepwise[Progress[Clock]]):
     """One replicate. A subclass keeps its own kind of clock, and draws each step."""
 
     possible: Array  # Whether its steps can reach the outputs.
+    emptied: tuple[str, ...] = ()  # The compartments that everyone leaves in each step.
+    poisson = False  # Whether those who leave are a Poisson count.
 
     def __init__(self, network: Network, trial: Trial) -> None:
         self.network, self.job = network, trial.job
@@ -272,20 +275,13 @@ class ChainProcess(Stepwise[Progress[Clock]]):
         return progress.status, progress.sound_until, progress.switches
 
     def drawn(
-        self,
-        stream: streams.Stream,
-        counts: Arrays,
-        hazards: Arrays,
-        values: Parameters,
-        days: ArrayLike,
-        emptied: tuple[str, ...] = (),
-        poisson: bool = False,
+        self, stream: Stream, counts: Arrays, hazards: Arrays, values: Parameters, days: ArrayLike
     ) -> Arrays:
         """The people along each flow in this many `days`, with their noise and their routes."""
         network = self.network
         factors = chance.noise_factors(network.model, values, days, stream)
         hazards = chance.scaled(network, hazards, factors)
-        amounts = draw_step(network, stream, counts, hazards, emptied=emptied, poisson=poisson)
+        amounts = draw_step(network, stream, counts, hazards, self.emptied, self.poisson)
         return chance.with_arrivals(network, amounts, values, stream)
 
 
@@ -295,6 +291,7 @@ class _FixedSteps(ChainProcess[Array]):
     def __init__(self, engine: ChainSteps, network: Network, trial: Trial) -> None:
         super().__init__(network, trial)
         self.engine = engine
+        self.emptied, self.poisson = engine._emptied(network.model), engine._poisson_leavers
         off_grid = _off_grid(jnp, self.job.times, self.job.start, engine.step).any()
         self.possible = ~off_grid & (jnp.abs(self._due(self.job.times)) <= MOST_STEPS).all()
         self.pulse_steps = {key: self._pulse_steps(key) for key in pulses.families(network.model)}
@@ -331,8 +328,7 @@ class _FixedSteps(ChainProcess[Array]):
         values = engine._values_at(network.model, job, number)
         hazards, fault = engine._hazards_of_step(network, job, number, p.counts)
         stream = streams.child(self.stream, number)
-        laws = engine._emptied(network.model), engine._poisson_leavers
-        amounts = self.drawn(stream, p.counts, hazards, values, engine.step, *laws)
+        amounts = self.drawn(stream, p.counts, hazards, values, engine.step)
         if self.pulse_steps:
             amounts = tuple(jnp.where(p.clock < 0, 0, x) for x in amounts)
         step = Step(p.clock + 1, network.moved(p.counts, amounts), amounts, fault)

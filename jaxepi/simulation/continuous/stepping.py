@@ -15,7 +15,7 @@ from jaxepi.runtime.tracing import computed_once, rounded_once
 from jaxepi.runtime.trees import blank_rows, read_row, write_row
 from jaxepi.simulation import status, switching
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
-from jaxepi.simulation.network import Network, not_below_zero
+from jaxepi.simulation.network import not_below_zero
 from jaxepi.simulation.process import Ending, Output, Path, Stepwise, check_job
 from jaxepi.simulation.pulses import own_stream
 from jaxepi.simulation.status import Failure
@@ -89,7 +89,8 @@ class Stepping(Stepwise[Progress]):
     max_steps: int
     even: bool  # Whether all replicates take the same steps. Those go on after a failure, together.
 
-    def __init__(self, network: Network, rates: Rates, work: Work) -> None:
+    def __init__(self, rates: Rates, work: Work) -> None:
+        network = rates.network
         self.network, self.rates, self.work, self.job = network, rates, work, work.trial.job
         self.constants = constants_of(network, work)
         self.initial = network.packed(self.job.inputs.initial)

@@ -34,7 +34,7 @@ from jaxepi.simulation.continuous.constants import (
 )
 from jaxepi.simulation.continuous.modes import Solver
 from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP
-from jaxepi.simulation.network import Network, not_below_zero
+from jaxepi.simulation.network import not_below_zero
 from jaxepi.simulation.ode.equations import Equations, Settings
 from jaxepi.simulation.ode.integration import FIRST_STEP
 from jaxepi.simulation.process import Output, Path, check_start
@@ -56,11 +56,11 @@ def check_solver(solver: object) -> None:
 
 
 class DiffraxSolver(Solver):
-    def __init__(self, settings: Settings, network: Network, rates: Rates, adjoint: Any) -> None:
+    def __init__(self, settings: Settings, rates: Rates, adjoint: Any) -> None:
         if isinstance(adjoint, diffrax.ForwardMode):
             adjoint = "forward"
         theirs = isinstance(adjoint, diffrax.AbstractAdjoint)
-        super().__init__(network, 1, "reverse" if theirs else adjoint)
+        super().__init__(rates.network, 1, "reverse" if theirs else adjoint)
         self.settings, self.rates = settings, rates
         self.adjoint = adjoint if theirs else diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
 
@@ -97,7 +97,7 @@ class _Stretches:
     def __init__(self, solver: DiffraxSolver, work: Work, moving: Moving, adjoint: Any) -> None:
         self.settings, self.network, self.adjoint = solver.settings, solver.network, adjoint
         self.job, self.constants = work.trial.job, constants_of(solver.network, work)
-        self.equations = Equations(solver.settings, solver.network, solver.rates, work, moving)
+        self.equations = Equations(solver.settings, solver.rates, work, moving)
         self.switching = Switching(solver.network.model, self.job.inputs.parameters)
 
     def path(self) -> Path:

@@ -118,11 +118,11 @@ class ODE(BuiltInEngine):
         rtol, network = self._relative_tolerance(), network_of(model)
         settings = Settings(self.solver, self.step, rtol, self.atol, self.max_step, self.max_steps)
         rates, work = with_rates(network, Trial(job, None, None, None))
-        solver: Solver = DiffraxSolver(settings, network, rates, self.adjoint)
+        solver: Solver = DiffraxSolver(settings, rates, self.adjoint)
         if self._written_out:
             lanes = _FIXED_STEP_LANES if self.step else LANES
             solver = SteppingSolver(
-                partial(Integration, settings, network, rates), network, lanes, self.adjoint
+                partial(Integration, settings, rates), network, lanes, self.adjoint
             )
         return with_overdraft_named(model, job, solver.run(work))
 

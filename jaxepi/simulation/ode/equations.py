@@ -18,7 +18,6 @@ from jaxepi.runtime.tracing import float_type
 from jaxepi.runtime.trees import picked
 from jaxepi.runtime.xla.products import with_products
 from jaxepi.simulation.continuous.constants import Constants, Rates, Work, constants_of, local
-from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
 
 _DAYS_OF_FLOW, _MOST_POPULATIONS = 100, 10
@@ -50,11 +49,9 @@ class Equations:
     every tuple of compartments or flows.
     """
 
-    def __init__(
-        self, settings: Settings, network: Network, rates: Rates, work: Work, moving: Moving
-    ) -> None:
+    def __init__(self, settings: Settings, rates: Rates, work: Work, moving: Moving) -> None:
+        network, inputs = rates.network, work.trial.job.inputs
         self.settings, self.network, self.rates = settings, network, rates
-        inputs = work.trial.job.inputs
         self.initial = network.packed(inputs.initial)
         self.n, self.m = len(self.initial), network.flow_arrays
         self.longest = settings.max_step or dynamics.longest_step(network.model, inputs.parameters)
@@ -86,10 +83,10 @@ class Equations:
     ) -> Stage:
         at = _At(t, pieces, near.size, (state[: self.n], near.parameters, near.captured))
         if self.probe is None:
-            return _flows(self.network, self.rates, at, known)
+            return _flows(self.rates, at, known)
         probe = local(self.probe, pieces)
         direction = lax.stop_gradient((state[self.n :], probe.parameters, probe.captured))
-        found, probed = _with_probe(self.network, self.rates, at, direction)
+        found, probed = _with_probe(self.rates, at, direction)
         return found._replace(people=found.people + probed)
 
     def mended(self, flows: Arrays) -> Arrays:
@@ -166,21 +163,21 @@ class _At(NamedTuple):
     inputs: tuple[Arrays, Any, list[Array]]  # The counts, the parameters and captured values.
 
 
-def _flows(network: Network, rates: Rates, at: _At, known: Arrays = ()) -> Stage:
+def _flows(rates: Rates, at: _At, known: Arrays = ()) -> Stage:
     def rates_at(at: _At) -> Arrays:
         state, parameters, captured = at.inputs
         return rates(at.time, at.pieces, state, at.size, parameters, *captured)[0]
 
     found, products = with_products(rates_at, at, known)
-    return Stage(network.people_per_day(found, at.inputs[0]), found, products)
+    return Stage(rates.network.people_per_day(found, at.inputs[0]), found, products)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _with_probe(network: Network, rates: Rates, at: _At, direction: Any) -> Any:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_probe(rates: Rates, at: _At, direction: Any) -> Any:
     """`_flows`, and the change in the flows along `direction`, which has `None` for zeros."""
 
     def changed(moving: Any) -> Any:
-        found = _flows(network, rates, at._replace(inputs=eqx.combine(moving, at.inputs)))
+        found = _flows(rates, at._replace(inputs=eqx.combine(moving, at.inputs)))
         return found[0], found
 
     moving = jax.tree.map(
@@ -191,13 +188,11 @@ def _with_probe(network: Network, rates: Rates, at: _At, direction: Any) -> Any:
 
 
 @partial(_with_probe.defjvp, symbolic_zeros=True)
-def _not_the_probe(network: Network, rates: Rates, primals: Any, tangents: Any) -> Any:
+def _not_the_probe(rates: Rates, primals: Any, tangents: Any) -> Any:
     """The probe only steers, so rates need no second derivative."""
     moving = moving_in(tangents[0])
-    found, slopes = along(
-        partial(_flows, network, rates), primals[0], moving, picked(tangents[0], moving)
-    )
-    probed = _with_probe(network, rates, *lax.stop_gradient(primals))[1]
+    found, slopes = along(partial(_flows, rates), primals[0], moving, picked(tangents[0], moving))
+    probed = _with_probe(rates, *lax.stop_gradient(primals))[1]
     return (found, probed), (slopes, zero_from_primal(probed, symbolic_zeros=True))
 
 

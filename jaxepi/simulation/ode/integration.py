@@ -23,7 +23,7 @@ from jaxepi.simulation.continuous.stepping import (
     on_grid,
     with_rounding,
 )
-from jaxepi.simulation.network import Network, not_below_zero
+from jaxepi.simulation.network import not_below_zero
 from jaxepi.simulation.ode.equations import Equations, Settings, Stage
 from jaxepi.simulation.process import Output
 from jaxepi.simulation.status import Failure
@@ -54,11 +54,9 @@ class _Tried(NamedTuple):
 
 
 class Integration(Stepping):
-    def __init__(
-        self, settings: Settings, network: Network, rates: Rates, work: Work, moving: Moving
-    ) -> None:
-        super().__init__(network, rates, work)
-        self.settings, self.equations = settings, Equations(settings, network, rates, work, moving)
+    def __init__(self, settings: Settings, rates: Rates, work: Work, moving: Moving) -> None:
+        super().__init__(rates, work)
+        self.settings, self.equations = settings, Equations(settings, rates, work, moving)
         self.max_steps, self.even, solver = settings.max_steps, bool(settings.step), settings.solver
         self.outputs_a_step = 1 if self.even else 4
         self.tableau = (
