@@ -4,7 +4,6 @@ Each process works alone on its own range, and they meet only before and after. 
 must make the same calls in the same order, and every process gets the whole result.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -34,10 +33,8 @@ def sharing(total: int, inputs: Callable[[], Any]) -> Iterator[range]:
     if count() == 1:
         yield range(total)
         return
-    digest = hashlib.sha256(str(total).encode())
-    for part in _contents(inputs()):
-        digest.update(part)
-    digests = stacked(np.frombuffer(digest.digest(), np.uint8))
+    digest = fingerprint([str(total), *_contents(inputs())]).digest
+    digests = stacked(np.frombuffer(digest, np.uint8))
     if (differ := np.flatnonzero((digests != digests[0]).any(1))).size:
         raise InputError(
             f"Process {differ[0]} was given other inputs than process 0. Every process must make "
@@ -91,8 +88,8 @@ def joined(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([x[:n] for x, n in zip(stacked(padded), lengths, strict=True)])
 
 
-def _contents(tree: Any) -> Iterator[bytes]:
-    """The leaves of `tree`, as bytes that do not depend on the process."""
+def _contents(tree: Any) -> Iterator[str | np.ndarray]:
+    """The leaves of `tree`, in forms that do not depend on the process."""
 
     def is_distribution(node: Any) -> bool:
         return hasattr(type(node), "gather_pytree_data_fields")
@@ -102,9 +99,9 @@ def _contents(tree: Any) -> Iterator[bytes]:
             fields = {name: vars(leaf).get(name) for name in leaf.gather_pytree_data_fields()}
             yield from _contents((type(leaf).__name__, fields))
         elif (array := np.asarray(leaf)).dtype == object:  # Its bytes would be an address.
-            yield getattr(leaf, "__name__", type(leaf).__name__).encode()
+            yield getattr(leaf, "__name__", type(leaf).__name__)
         else:
-            yield array.tobytes()
+            yield array
 
 
 def _share(total: int, process: int) -> range:

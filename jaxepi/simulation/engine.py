@@ -28,6 +28,7 @@ from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.traces import Extensible
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.simulation import status
+from jaxepi.simulation.network import Network, not_below_zero
 from jaxepi.simulation.process import (
     Job,
     Output,
@@ -94,15 +95,15 @@ class State(eqx.Module):
 
         Flows left out move nobody. It is not `ok` if an amount is not finite or a count negative.
         """
-        amounts = amounts_of(self.model, flows, self.time.dtype)
-        counts = dynamics.moved(self.model, self._counts, amounts)
+        network, amounts = Network(self.model), amounts_of(self.model, flows, self.time.dtype)
+        counts = network.moved(self._counts, amounts)
         rounding = 8 * jnp.finfo(self.time.dtype).eps * dynamics.sum_of(map(jnp.abs, amounts))
-        lost = status.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
-        overdrawn = status.blame([x < -rounding for x in counts], Failure.OVERDRAWN)
+        lost = network.blame([~jnp.isfinite(x) for x in amounts], Failure.BAD_RATE)
+        overdrawn = network.blame([x < -rounding for x in counts], Failure.OVERDRAWN)
         return replace(
             self,
             time=jnp.asarray(until, self.time.dtype),
-            _counts=tuple(jnp.where(x < 0, 0, x) for x in counts),
+            _counts=tuple(map(not_below_zero, counts)),
             _status=status.first(self._status, lost, overdrawn),
         )
 

@@ -20,13 +20,7 @@ from jaxepi.errors import InputError, check_count, checked_number
 from jaxepi.models.dynamics import Arrays, Pieces
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import OPAQUE_STEP
-from jaxepi.runtime.batching import (
-    PerReplicate,
-    is_marked,
-    map_marked,
-    map_replicates,
-    replicate_count,
-)
+from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, replicate_count
 from jaxepi.runtime.devices import wide
 from jaxepi.runtime.tracing import float_type
 from jaxepi.runtime.trees import read_row
@@ -109,15 +103,13 @@ class _Shared(NamedTuple):
 
 
 def run_pooled(network: Network, trial: Trial) -> Path:
-    nodes, structure = jax.tree.flatten(trial, is_leaf=is_marked)
+    leaves, structure = jax.tree.flatten(trial)
 
     def run(leaves: list[Array]) -> Path:
-        pairs = zip(leaves, map(is_marked, nodes), strict=True)
-        marked = (PerReplicate(x) if has_rows else x for x, has_rows in pairs)
-        return unpacked(network, _Pool(network, jax.tree.unflatten(structure, marked)).run())
+        return unpacked(network, _Pool(network, jax.tree.unflatten(structure, leaves)).run())
 
     # With no marks, the whole pool is one compiled loop.
-    return map_replicates(run, [node.values if is_marked(node) else node for node in nodes])
+    return map_replicates(run, leaves)
 
 
 class _Pool:
@@ -181,14 +173,11 @@ class _Pool:
             )
 
         def serve(index: Array, carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
-            def lane_of(lanes: _Lane) -> _Lane:
-                return jax.tree.map(lambda x: read_row(x, index), lanes)
-
             def once(carry: tuple[_Lane, _Shared]) -> tuple[_Lane, _Shared]:
-                lane, shared = self._onward(lane_of(carry[0]), carry[1])
+                lane, shared = self._onward(read_row(carry[0], index), carry[1])
                 return jax.tree.map(lambda x, y: _put(x, y, index), carry[0], lane), shared
 
-            return lax.while_loop(lambda carry: wanting(lane_of(carry[0])), once, carry)
+            return lax.while_loop(lambda carry: wanting(read_row(carry[0], index)), once, carry)
 
         return lax.fori_loop(0, LANES, serve, (lanes, shared))
 

@@ -27,6 +27,7 @@ from jaxepi.simulation.network import Network, running_sum
 from jaxepi.simulation.process import Ending, Output, Stepwise, Trial
 from jaxepi.simulation.status import Failure
 from jaxepi.simulation.switching import Switches, Switching
+from jaxepi.simulation.timing import shortest_step
 from jaxepi.simulation.whole_counts import check_size, check_whole_start, nan_if_failed
 
 _DRAWS_AN_EVENT = 3
@@ -358,7 +359,7 @@ class JumpProcess(Stepwise[Run]):
 
         outcome = run.status
         if self._thinned:
-            shortest = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), 1e-3)
+            shortest = shortest_step(time)
             first = (jnp.maximum(self.trial.settings.window, shortest), run.window, jnp.array(True))
             window = lax.while_loop(lambda carry: carry[2], halved, first)[1]
             rates = self._rates(time, walk.counts, values, window.size)

@@ -24,6 +24,7 @@ from jaxepi.models.roles import Roles, infection_flows, roles
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.matrix_free import MOST_DENSE, Map, leading_root
+from jaxepi.simulation.network import Network
 from jaxepi.simulation.status import Failure
 
 
@@ -126,7 +127,7 @@ class System:
         """The status of the parameters, and of the rates with a little of every compartment."""
         rates = self.rates(with_some_of_each(state))
         broken = status.when(~conditions_hold(self.model, self.values), Failure.BAD_INPUT)
-        return status.first(broken, status.check_rates(rates))
+        return status.first(broken, Network(self.model).check_rates(rates))
 
 
 class Linearization(NamedTuple):

@@ -140,7 +140,13 @@ class Network:
         return [streams.skip(stream, index) for index in range(len(self.model.flows))]
 
     def blame(self, faults: Sequence[Array], failure: Failure) -> Array:
-        return status.blame(faults, failure)
+        """A failure that names the first flow or compartment with a fault in any stratum."""
+        none = jnp.iinfo(jnp.int32).max if any(map(jnp.ndim, faults)) else status.OK
+        code = jnp.int32(none)
+        for index, fault in reversed(list(enumerate(faults))):
+            code = jnp.where(fault, failure.at(index), code)
+        # One reduction over the strata costs less than one for each fault.
+        return jnp.where(code.min() == none, status.OK, code.min()) if code.ndim else code
 
     def check_rates(self, rates: Arrays) -> Array:
         return self.blame([~status.is_rate(rate) for rate in rates], Failure.BAD_RATE)

@@ -5,7 +5,6 @@ A status is `OK`, or the code of a `Failure` together with the flow or compartme
 
 import enum
 import functools
-from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -162,22 +161,8 @@ def first(*statuses: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a != OK, a, b), statuses)
 
 
-def blame(faults: Sequence[Array], failure: Failure) -> Array:
-    """A failure that names the first flow or compartment with a fault in any stratum."""
-    none = jnp.iinfo(jnp.int32).max if any(map(jnp.ndim, faults)) else OK
-    found = jnp.int32(none)
-    for index, fault in reversed(list(enumerate(faults))):
-        found = jnp.where(fault, failure.at(index), found)
-    # One reduction over the strata costs less than one for each fault.
-    return jnp.where(found.min() == none, OK, found.min()) if found.ndim else found
-
-
 def is_rate(x: Array) -> Array:
     return (x >= 0) & (x <= jnp.finfo(x.dtype).max)  # With infinity, this compiles to slower code.
-
-
-def check_rates(rates: Sequence[Array]) -> Array:
-    return blame([~is_rate(rate) for rate in rates], Failure.BAD_RATE)
 
 
 def nan_unless(sound: Any, tree: T) -> T:

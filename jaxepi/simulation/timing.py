@@ -73,7 +73,7 @@ def check_steps(job: Job, step: float) -> None:
         raise InputError(f"{span:g} days are too many steps of {step:g}. Raise `step`.")
 
 
-def _rounding(t: Array) -> Array:
+def shortest_step(t: Array) -> Array:
     return 4 * jnp.finfo(t.dtype).eps * jnp.maximum(abs(t), 1e-3)
 
 
@@ -98,7 +98,7 @@ def hides_a_pulse(rates: Rates, begin: Array, end: Array, samples: Sequence[Arra
         starts = jnp.stack([left, left + width])
         first, second = jax.vmap(lambda t: excess(*enclose(rates, t, t + width)))(starts)
         hides = excess(middle := rates(left + width), middle) * width > _NEGLIGIBLE
-        may = (jnp.fmax(first, second) * width > _NEGLIGIBLE) & (width > _rounding(left))
+        may = (jnp.fmax(first, second) * width > _NEGLIGIBLE) & (width > shortest_step(left))
         return jnp.where(second > first, left + width, left), width, hides, may & ~hides
 
     first: Arrays = begin, end - begin, jnp.array(False), jnp.array(True)
@@ -116,7 +116,7 @@ def resolved(
     if not dynamics.varies_smoothly(model, parameters):
         return end
     rates = jax.jit(rates)  # Traced once, or a rate that draws from NumPy would never settle.
-    rounding, whole = _rounding(jnp.maximum(abs(t), abs(end))), end - t
+    rounding, whole = shortest_step(jnp.maximum(abs(t), abs(end))), end - t
     longest = jnp.minimum(whole, dynamics.longest_step(model, parameters))
 
     def halved(carry: tuple[Array, Arrays, Array]) -> tuple[Array, Arrays, Array]:
@@ -180,7 +180,7 @@ def _worst_misses(settings: tuple[Model, bool], tree: tuple[Job, Array]) -> _Mis
     def look(job: Job, step: Array, carry: tuple[Array, _Misses]) -> tuple[Array, _Misses]:
         (number, worst), (parameters, initial) = carry, job.inputs
         begin, state = job.start + number * step, dynamics.with_some_of_each(initial)
-        pieces = dynamics.pieces_at(parameters, begin + _rounding(begin))
+        pieces = dynamics.pieces_at(parameters, begin + shortest_step(begin))
 
         @jax.jit
         def rates(t: Array) -> Arrays:
@@ -201,7 +201,7 @@ def _worst_misses(settings: tuple[Model, bool], tree: tuple[Job, Array]) -> _Mis
         end, none = jnp.minimum(begin + steps * step, limit), jnp.zeros_like(worst.error)
         fresh: Arrays = begin, none, none, none + step
         _, area, _, width = lax.while_loop(lambda x: x[0] < end, part, fresh)
-        inside, mean = _rounding(end), jnp.where(end > begin, area / (end - begin), 0)
+        inside, mean = shortest_step(end), jnp.where(end > begin, area / (end - begin), 0)
         first, middle, last = (
             rates(t)[0] for t in (begin + inside, (begin + end) / 2, end - inside)
         )

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxepi.runtime.tracing import is_traced
+from jaxepi.runtime.trees import with_items
 from jaxepi.runtime.xla.trace_state import is_tracer
 
 _CALLS = (
@@ -140,11 +141,9 @@ def hoisted(
         for i, value in enumerate(program.consts)
         if is_traced(value) and (integers or jnp.issubdtype(value.dtype, jnp.inexact))
     }
-    places = list(captured)
 
     def closed(*args: Any) -> Any:
-        given = dict(zip(places, args[count:], strict=True))
-        consts = [given.get(i, value) for i, value in enumerate(program.consts)]
+        consts = with_items(program.consts, captured, args[count:])
         results = jax.core.eval_jaxpr(body, consts, *jax.tree.leaves(args[:count]))
         return jax.tree.unflatten(structure, results)
 

@@ -27,7 +27,7 @@ from jaxepi.simulation.network import not_below_zero
 from jaxepi.simulation.ode.equations import Equations, Settings, Stage
 from jaxepi.simulation.process import Output
 from jaxepi.simulation.status import Failure
-from jaxepi.simulation.timing import hides_a_pulse
+from jaxepi.simulation.timing import hides_a_pulse, shortest_step
 
 FIRST_STEP = 0.1
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
@@ -97,7 +97,7 @@ class Integration(Stepping):
             error = self._error(near, point, tried, sizes, memory.tolerances)
             if equations.counted:
                 error = jnp.maximum(error, equations.overdraft(point.state, state))
-            broken = jnp.where(memory.control <= _shortest(point.time), broken, status.OK)
+            broken = jnp.where(memory.control <= shortest_step(point.time), broken, status.OK)
             accepted, (after, later) = self._judged(error, (point, memory), (after, later))
             amounts = tuple(jnp.where(accepted, x, 0) for x in amounts)
         fault = status.first(
@@ -126,7 +126,7 @@ class Integration(Stepping):
     def _limit(self, time: Array, control: Array) -> Array:
         if self.settings.step:
             return lax.stop_gradient(self.job.start + (control + 1) * self.settings.step)
-        wanted = jnp.clip(control, _shortest(time), self.equations.longest)
+        wanted = jnp.clip(control, shortest_step(time), self.equations.longest)
         return lax.stop_gradient(jnp.minimum(time + wanted, self.job.times[-1]))
 
     def _tried(self, near: Constants, point: Point, rates: Arrays = (), known: Any = ()) -> _Tried:
@@ -166,7 +166,7 @@ class Integration(Stepping):
         (point, memory), end, error = before, after[0].time, computed_once(error)
 
         def adapted() -> tuple[Array, _Place]:
-            at_shortest = memory.control <= _shortest(point.time)
+            at_shortest = memory.control <= shortest_step(point.time)
             accepted = computed_once((error <= 1) | (at_shortest & (error < jnp.inf)))
             known = jnp.where(jnp.isnan(error), jnp.inf, error).astype(jnp.float32)
             ideal = _SAFETY * jnp.exp(jnp.log(known) * (-0.5 / self.tableau.order))
@@ -227,7 +227,3 @@ class Integration(Stepping):
             return self.rates(t, point.pieces, state, near.size, near.parameters, *near.captured)[0]
 
         return hides_a_pulse(rates, point.time, end, stages)
-
-
-def _shortest(time: Array) -> Array:
-    return 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), 1e-3)
