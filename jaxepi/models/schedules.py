@@ -109,19 +109,30 @@ class Schedule(eqx.Module, Extensible):
             )
 
 
-class _Plain(Schedule):
+class Plain(Schedule):
     """A schedule with no feature between its breaks."""
 
     def longest_step(self) -> ArrayLike:
         return np.inf
 
 
-def _check_length(what: str, values: Any, wanted: int, rule: str) -> None:
-    if len(_stacked(values)) != wanted or wanted == 0:
-        raise InputError(f"{what} has {len(_stacked(values))} values, but needs {rule}: {wanted}.")
+class _Table(Plain):
+    times: Any = eqx.field(converter=_sequence)
+    values: Any = eqx.field(converter=_sequence)
+
+    def break_times(self) -> Any:
+        return self.times
+
+    def _check(self, what: str) -> None:
+        super()._check(what)
+        steps = isinstance(self, Steps)
+        given, wanted = len(_stacked(self.values)), len(self._breaks()) + steps
+        if given != wanted or wanted == 0:
+            rule = "one more than its times" if steps else "one for each of its times"
+            raise InputError(f"{what} has {given} values, but needs {rule}: {wanted}.")
 
 
-class Steps(_Plain):
+class Steps(_Table):
     """`values[0]` until `times[0]`, then `values[1]` from that time on, and so on.
 
     Args:
@@ -129,21 +140,11 @@ class Steps(_Plain):
         values: One more than there are switches, shape `(k + 1, ...)`.
     """
 
-    times: Any = eqx.field(converter=_sequence)
-    values: Any = eqx.field(converter=_sequence)
-
     def evaluate(self, t: Array, piece: Array) -> Array:
         return _at(self.values, piece)
 
-    def break_times(self) -> Any:
-        return self.times
 
-    def _check(self, what: str) -> None:
-        super()._check(what)
-        _check_length(what, self.values, len(self._breaks()) + 1, "one more than its times")
-
-
-class Interpolated(_Plain):
+class Interpolated(_Table):
     """Values on a grid of times. Outside the grid, the nearest value holds.
 
     Args:
@@ -152,8 +153,6 @@ class Interpolated(_Plain):
         kind: `"linear"` joins the values by lines; `"hold"` keeps each until the next time.
     """
 
-    times: Any = eqx.field(converter=_sequence)
-    values: Any = eqx.field(converter=_sequence)
     kind: Literal["linear", "hold"] = eqx.field(default="linear", static=True)
 
     def __check_init__(self) -> None:
@@ -166,13 +165,6 @@ class Interpolated(_Plain):
         left, right = _at(self.times, piece - 1), _at(self.times, piece)
         share = jnp.where(right > left, (t - left) / jnp.where(right > left, right - left, 1), 0)
         return (1 - share) * before + share * _at(self.values, piece)
-
-    def break_times(self) -> Any:
-        return self.times
-
-    def _check(self, what: str) -> None:
-        super()._check(what)
-        _check_length(what, self.values, len(self._breaks()), "one for each of its times")
 
 
 def is_stepwise(schedule: Schedule) -> bool:
@@ -194,7 +186,7 @@ def as_table(schedule: Any) -> Any:
     return replace(schedule, times=_stacked(schedule.times), values=_stacked(schedule.values))
 
 
-class Decay(_Plain):
+class Decay(Plain):
     """`value * exp(-rate * max(t - start, 0))`: transmission after an intervention.
 
     The form of Lekone & Finkenstädt (2006). `rate` is per day and `start` is in days.

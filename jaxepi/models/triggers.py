@@ -19,8 +19,8 @@ from jaxepi.models.declaration import Declaration
 from jaxepi.models.free import is_unknown
 from jaxepi.models.inspection.switches import inspect_use
 from jaxepi.models.named import Named
-from jaxepi.models.schedules import Schedule, Varying
-from jaxepi.runtime.programs import Function
+from jaxepi.models.schedules import Plain, Schedule, Varying
+from jaxepi.runtime.traces import Function
 
 NEVER = 1e30
 """The time of a switch that has not happened."""
@@ -77,7 +77,7 @@ def is_unread(node: object) -> bool:
     return isinstance(node, Level) and node.inputs is None
 
 
-class Alternating(Schedule):
+class Alternating(Plain):
     """Two values that take turns. Each may be a schedule."""
 
     before: Any
@@ -93,17 +93,11 @@ class Alternating(Schedule):
         vars(changed).update(vars(self), before=sides[0], after=sides[1])
         return changed
 
-    def _switches(self, piece: Array) -> Array:
-        return piece
-
     def evaluate(self, t: Array, piece: Array) -> Array:
         raise InputError(
             "A Triggered depends on the epidemic, so only a parameter of the model can be one. To "
             "see when it switches, read `switches` of a simulation."
         )
-
-    def longest_step(self) -> float:
-        return np.inf
 
 
 class Triggered(Alternating):
@@ -147,9 +141,6 @@ class Triggered(Alternating):
         self.before, self.after = _side(before), _side(after)
         self._on, self._off = Level(Function(on)), None if off is None else Level(Function(off))
         self.max_switches, self._phase = 1 if off is None else max_switches, None
-
-    def _switches(self, piece: Array) -> Array:
-        return switches_by(piece)
 
 
 class _Replayed(Alternating):
@@ -198,7 +189,8 @@ def value_at(name: str, value: Any, t: Array, pieces: Mapping[str, Array]) -> An
     before, after = (
         value_at(f"{name}.{x}", vars(value)[x], t, pieces) for x in ("before", "after")
     )
-    return jnp.where(value._switches(piece) % 2 == 1, after, before)
+    switches = switches_by(piece) if isinstance(value, Triggered) else piece
+    return jnp.where(switches % 2 == 1, after, before)
 
 
 def _with_each(

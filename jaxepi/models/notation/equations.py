@@ -118,12 +118,9 @@ def _notes(model: Declaration, show: Callable[[Formula], str], latex: bool) -> l
 
 def rate_formula(model: Declaration, name: str) -> Formula:
     """A flow's rate. One that has no short formula is a function of the names that it reads."""
-    return _formula(model, model.flows[name].rate, name)
-
-
-def _formula(model: Declaration, rate: Callable[..., Any], name: str) -> Formula:
+    rate = model.flows[name].rate
     if isinstance(rate, RateByStratum):
-        within = _formula(rate.base, rate.flow.rate, name)
+        within = rate_formula(rate.base, name)
         if rate.entry is not None:
             born = node("call", within, label="sum") if rate.pooled else within
             axis, labels = list(model.strata.items())[len(rate.base.strata)]
