@@ -80,9 +80,8 @@ def by_compartment(model: Declaration, initial: Mapping[str, Any]) -> dict[str, 
         raise InputError("`initial` must map compartments to counts, as in dict(S=762, I=1).")
     staged = [name for name, parts in model._wholes.items() if parts[0] in model.compartments]
     check_names("compartment", initial, (*model.compartments, *staged))
-    if twice := [
-        name for name in staged if name in initial and {*model._wholes[name]} & {*initial}
-    ]:
+    twice = [name for name in staged if name in initial and {*model._wholes[name]} & {*initial}]
+    if twice:
         raise InputError(f"`initial` has both {twice[0]} and one of its stages. Give either.")
     return {model._parts([name])[0]: count for name, count in initial.items()}
 

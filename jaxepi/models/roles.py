@@ -210,9 +210,8 @@ def _opened(operation: Operation, terms: list[_Term]) -> list[_Term]:
 def _mixed(choices: list[Any]) -> Any:
     if not jnp.issubdtype(kind := jnp.result_type(*choices), jnp.floating):
         return functools.reduce(jnp.maximum, choices)
-    return jnp.nan_to_num(jnp.stack(jnp.broadcast_arrays(*choices)), posinf=0, neginf=0).mean(
-        0, kind
-    )
+    stacked = jnp.stack(jnp.broadcast_arrays(*choices))
+    return jnp.nan_to_num(stacked, posinf=0, neginf=0).mean(0, kind)
 
 
 class _Probe:

@@ -22,12 +22,8 @@ def taken_apart(prior: Any) -> tuple[Any, list[Any]]:
         if transforms:
             added = prior.shape()[: len(prior.shape()) - len(prior.base_dist.shape())]
             kept = root.shape() == prior.base_dist.shape()
-            batch = (
-                prior.shape()[: len(prior.shape()) - root.event_dim]
-                if kept
-                else added + root.batch_shape
-            )
-            return root.expand(batch), transforms
+            batch = prior.shape()[: len(prior.shape()) - root.event_dim]
+            return root.expand(batch if kept else added + root.batch_shape), transforms
     return prior, []
 
 

@@ -43,9 +43,10 @@ def sharing(total: int, inputs: Callable[[], Any]) -> Iterator[range]:
     if total < count():
         yield range(total)  # Too few to share, so each runs them all.
         return
+    process = jax.process_index()
     try:
         with one_request() as request:
-            yield _share(total, jax.process_index())
+            yield range(total * process // count(), total * (process + 1) // count())
     except Exception:
         stacked(np.True_)
         raise
@@ -102,7 +103,3 @@ def _contents(tree: Any) -> Iterator[str | np.ndarray]:
             yield getattr(leaf, "__name__", type(leaf).__name__)
         else:
             yield array
-
-
-def _share(total: int, process: int) -> range:
-    return range(total * process // count(), total * (process + 1) // count())

@@ -63,9 +63,8 @@ def check_suits(model: Model, parameters: Parameters) -> None:
                 f"{what} cannot follow the flow {name!r}, since pulses and people a day have no "
                 f"smooth rate. {TO_A_FILTER}"
             )
-    if (
-        size := (len(model.compartments) + len(model.flows)) * Network(model).width
-    ) > _MOST_ENTRIES:
+    size = (len(model.compartments) + len(model.flows)) * Network(model).width
+    if size > _MOST_ENTRIES:
         raise InputError(
             f"{what} takes {_MOST_ENTRIES} compartments and flows in all strata, not {size:,}. Use "
             "method='binomial' with `blocks`."

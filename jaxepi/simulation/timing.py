@@ -211,9 +211,8 @@ def _worst_misses(settings: tuple[Model, bool], tree: tuple[Job, Array]) -> _Mis
             error = jnp.maximum(mean - seen.max(0), seen.min(0) - mean)
         here = _Misses(error, none + (begin + end) / 2, width, mean)
         worse = choose((error > worst.error) & (end > begin + 2 * inside), here, worst)
-        return number + steps.astype(number.dtype), worse._replace(
-            highest=jnp.maximum(worst.highest, mean)
-        )
+        number += steps.astype(number.dtype)
+        return number, worse._replace(highest=jnp.maximum(worst.highest, mean))
 
     def walk(tree: tuple[Job, Array]) -> _Misses:
         job, step = tree

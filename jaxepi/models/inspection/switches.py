@@ -48,9 +48,8 @@ def guarding_switch_times(
     marks: list[Marks] = [{"time"}, *({"known"} for _ in jax.tree.leaves((declared, state)))]
     marks += [{place} for place in range(len(jax.tree.leaves(inputs)))]
     compared = _followed(rates, (t, declared, state, inputs), marks)[0]
-    setting = {x for one in compared if "time" in one and "known" not in one for x in one} - {
-        "time"
-    }
+    undeclared = (one for one in compared if "time" in one and "known" not in one)
+    setting = {mark for one in undeclared for mark in one} - {"time"}
 
     def notice(moving: Moving) -> None:
         if setting.intersection(moving):

@@ -51,7 +51,8 @@ def draw_step(
         means = joined(means, tuple(map(jnp.multiply, taken(counts, partly), chances)))
     drawn, pools = _poissons(network, stream, flows, means), counts
     if poisson and partly:
-        rows = [_place_in(partly, place, len(arrivals)) for place in range(len(model.compartments))]
+        row_of = {place: row for row, place in enumerate(partly, len(arrivals))}
+        rows = [row_of.get(place) for place in range(len(model.compartments))]
         pools = tuple(map(jnp.minimum, counts, taken(drawn, rows, jnp.inf)))
 
     draws: list[_Binomial] = []
@@ -90,10 +91,6 @@ def _counted(
             taken = variates.multinomial(streams.child(stream, flows[1]), taken[..., 0], weights)
         found |= dict(zip(flows, jnp.moveaxis(taken, -1, 0), strict=True))
     return found
-
-
-def _place_in(items: list[int], item: int, offset: int) -> int | None:
-    return offset + items.index(item) if item in items else None
 
 
 def _onward(network: Network, hazards: Arrays, ways: list[list[int]]) -> Arrays:

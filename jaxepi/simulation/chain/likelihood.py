@@ -169,17 +169,15 @@ def _checked_events(engine: ChainSteps, model: Model, incidence: Any) -> dict[st
     for name, given in incidence.items():
         what = f"The incidence of {name!r}"
         counts = as_floats(what, given.values if is_marked(given) else given)
-        if (
-            counts.ndim - rank not in (0, 1)
-            or counts.shape[counts.ndim - rank + 1 :] != model._shape
-        ):
+        leading = counts.ndim - rank
+        if leading not in (0, 1) or counts.shape[leading + 1 :] != model._shape:
             raise InputError(
                 f"{what} has shape {counts.shape}, but needs ([replicate,] step"
                 f"{''.join(f', {n}' for n in model._shape)})."
             )
         if not is_traced(counts) and (wrong := counts[(counts < 0) | (counts % 1 > 0)]).size:
             raise InputError(f"{what} holds {wrong[0]:g}, but must be whole and not negative.")
-        events[name] = PerReplicate(counts) if counts.ndim > rank else counts
+        events[name] = PerReplicate(counts) if leading else counts
     lengths = {name: len(x) for name, x in first_replicate(events).items()}
     if len(set(lengths.values())) > 1 or 0 in lengths.values():
         raise InputError(f"Every flow needs the same number of steps, at least 1, not {lengths}.")

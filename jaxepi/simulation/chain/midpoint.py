@@ -170,10 +170,8 @@ class MidpointSteps(ChainProcess[Clock]):
 
         def draw(turn: Array, so_far: _Drawing) -> _Drawing:
             counts, last = so_far.counts, turn == 2
-            rates, present = (
-                network.rates(middle, counts, values, whole=True),
-                self._at_source(counts, 1),
-            )
+            rates = network.rates(middle, counts, values, whole=True)
+            present = self._at_source(counts, 1)
 
             def share(rate: Array, waits: Any, spent: Array, present: Array) -> Array:
                 rest = jnp.maximum(h * rate - spent / jnp.maximum(present, 1), 0)

@@ -110,9 +110,8 @@ class ChainSteps(BuiltInEngine):
             following, _, more = next_jump(after)
             share = (jnp.where(more, following, end) - time) / self.step
             added = tuple(a + share * b for a, b in zip(so_far.amounts, amounts, strict=True))
-            return choose(
-                inside, (after, Hazards(added, status.first(so_far.status, fault))), carry
-            ), None
+            summed = Hazards(added, status.first(so_far.status, fault))
+            return choose(inside, (after, summed), carry), None
 
         def weighted() -> Hazards:
             time, _, inside = next_jump(pieces)
@@ -120,10 +119,8 @@ class ChainSteps(BuiltInEngine):
             first = pieces, hazards._replace(amounts=tuple(share * x for x in hazards.amounts))
             most = min(sum(map(len, breaks.values())), _MOST_JUMPS)
             last, (amounts, fault) = lax.scan(passed, first, length=most)[0]
-            return Hazards(
-                amounts,
-                status.first(fault, status.when(next_jump(last)[2], Failure.TOO_MANY_JUMPS)),
-            )
+            unfinished = status.when(next_jump(last)[2], Failure.TOO_MANY_JUMPS)
+            return Hazards(amounts, status.first(fault, unfinished))
 
         return lax.cond(in_any_lane(next_jump(pieces)[2]), weighted, lambda: hazards)
 

@@ -28,7 +28,7 @@ from jaxepi.runtime.trees import (
 from jaxepi.simulation import status, switching
 from jaxepi.simulation.continuous.constants import Constants, Rows, Work, rows_of
 from jaxepi.simulation.continuous.stepping import Point, Stepping, Trail
-from jaxepi.simulation.process import Output, Path
+from jaxepi.simulation.process import Output
 
 _BLOCK_BYTES, _CHECKPOINT_BYTES = 2**16, 2**20
 _SPARE_STEPS, _LONGEST_LARGE_BLOCK = 128, 512
@@ -60,12 +60,7 @@ class _Place(NamedTuple):
     tries: Array
 
 
-def with_trail(planner: Stepping) -> tuple[Path, Trail | None]:
-    """The path, and its steps if they take about as much memory as it does."""
-    return planner.alone(_lengths(planner)[0])
-
-
-def _lengths(planner: Stepping) -> tuple[int, int]:
+def trail_lengths(planner: Stepping) -> tuple[int, int]:
     """The steps in a solve's own trail, and in a block."""
     breaks = sum(map(len, planner.constants.clock.breaks.values()))
     cheap = _BLOCK_BYTES // bytes_of(jax.eval_shape(partial(planner.blank_trail, 1)).rows)
@@ -119,7 +114,7 @@ class _Adjoint:
         self.planner, self.process, self.wanted = planner, process, wanted
         self.timed, self.weights, self.times = timed, weights, process.job.times
         self.first = _Place(*planner.first(), jnp.int32(0))
-        self.block = _lengths(planner)[1]
+        self.block = trail_lengths(planner)[1]
         self.kept = _checkpoints(self.first, process.max_steps // self.block)
 
     def run(self, trail: Trail | None) -> tuple[_Cotangents, Array]:
@@ -146,11 +141,8 @@ class _Adjoint:
             return number, target, place, checkpoints, Trail(record, jnp.int32(0)), found, sound
 
         zeros = jax.tree.map(jnp.zeros_like, picked(self.process.constants, self.wanted))
-        time, times = (
-            (jnp.zeros_like(self.times[0]), jnp.zeros_like(self.times))
-            if self.timed
-            else (None, None)
-        )
+        time = jnp.zeros_like(self.times[0]) if self.timed else None
+        times = jnp.zeros_like(self.times) if self.timed else None
         none = jax.tree.map(jnp.zeros_like, self.process.bare(self.first.point))
         found = _Cotangents(
             time, none.state, none.ahead, jnp.int32(len(self.times) - 1), zeros, times

@@ -28,7 +28,7 @@ from jaxepi.runtime.rows import Lanes
 from jaxepi.runtime.trees import picked
 from jaxepi.runtime.xla.probe import tuned_linear_map
 from jaxepi.simulation import status
-from jaxepi.simulation.continuous.adjoint import Weights, pulled_back, with_trail
+from jaxepi.simulation.continuous.adjoint import Weights, pulled_back, trail_lengths
 from jaxepi.simulation.continuous.constants import Work
 from jaxepi.simulation.continuous.stepping import Stepping
 from jaxepi.simulation.network import Network, Stacked
@@ -86,7 +86,9 @@ class SteppingSolver(Solver):
         return pulled_back(self.process_of, work, moving, weights, trail)
 
     def with_trail(self, work: Work, moving: Moving) -> tuple[Path, Any]:
-        return with_trail(self.process_of(work, moving))
+        """The path, and its steps if they take about as much memory as it does."""
+        planner: Stepping = self.process_of(work, moving)
+        return planner.alone(trail_lengths(planner)[0])
 
 
 def _each(solver: Solver, work: Work, moving: Moving = ()) -> Path:

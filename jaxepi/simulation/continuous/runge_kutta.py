@@ -124,11 +124,8 @@ def tableau_of(solver: diffrax.Euler | diffrax.AbstractERK) -> Tableau:
         return FIXED_STEP["euler"]
     butcher: Any = solver.tableau
     stages = tuple(tuple(row.tolist()) for row in butcher.a_lower)
-    return Tableau(order_of(solver), stages, tuple(butcher.b_sol.tolist()), ())
-
-
-def order_of(solver: diffrax.AbstractSolver) -> int:
-    return solver.order(diffrax.ODETerm(lambda t, y, _: y)) or 1
+    order = solver.order(diffrax.ODETerm(lambda t, y, _: y)) or 1
+    return Tableau(order, stages, tuple(butcher.b_sol.tolist()), ())
 
 
 WRITTEN_OUT = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)

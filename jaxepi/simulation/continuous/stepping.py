@@ -127,10 +127,8 @@ class Stepping(Stepwise[Progress]):
                 (point.limit, fresh, memory),
                 (reached.limit, reached.stream, tried.memory),
             )
-            reached, tried = (
-                reached._replace(limit=limit, stream=stream),
-                tried._replace(memory=memory),
-            )
+            reached = reached._replace(limit=limit, stream=stream)
+            tried = tried._replace(memory=memory)
         step, fault = self._interrupted(near, point, step, crossing)
         return tried._replace(
             point=reached._replace(time=step.time, state=step.state, pieces=step.pieces),
@@ -144,9 +142,8 @@ class Stepping(Stepwise[Progress]):
         """An accepted step again, as a pure function of the constants that it reads."""
         if not self.interrupted:
             return self.smooth_retake(near, point, known)
-        return self._interrupted(near, point, self.smooth_retake(near, point, known[0]), known[1])[
-            0
-        ]
+        smooth, crossing = known
+        return self._interrupted(near, point, self.smooth_retake(near, point, smooth), crossing)[0]
 
     def _within(self, point: Point, step: Taken, share: Array) -> tuple[Array, Output]:
         """The time when this share of a step is done, the counts, and what is still to flow."""

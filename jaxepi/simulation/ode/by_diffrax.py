@@ -123,13 +123,8 @@ class _Stretches:
             rows = jnp.searchsorted(jnp.cumsum(due), jnp.arange(1, len(job.times) + 1))
             outputs = jax.tree.map(lambda x: x[rows], outputs)
         switches = Switches(self.switching.phases(last.pieces), last.switches)
-        return Path(
-            outputs.counts,
-            outputs.flows,
-            last.status,
-            lax.stop_gradient(last.sound_until),
-            switches,
-        )
+        reached = lax.stop_gradient(last.sound_until)
+        return Path(outputs.counts, outputs.flows, last.status, reached, switches)
 
     def _levels(self, t: Array, pieces: Pieces, state: Arrays, near: Constants) -> switching.Levels:
         return self.equations.rates.levels(near, t, pieces, state[: self.equations.n])
@@ -231,7 +226,8 @@ class _Stretches:
         )
         stop, last = found.ts[0], found.ys[0]  # type: ignore[index]
         if self.switching:  # One short Euler step puts the state clearly past the threshold.
-            past = jnp.where(found.event_mask, jnp.minimum(_past(stop), 1 - stop), 0)
+            nudge = 1e-10 if stop.dtype == jnp.float64 else 1e-5
+            past = jnp.where(found.event_mask, jnp.minimum(nudge, 1 - stop), 0)
             stop, last = stop + past, last + past * field(stop, last, args)
         ends = split(last)
         amounts = ends[count : count + equations.m]
@@ -273,10 +269,6 @@ class _Halving(optimistix.Bisection):
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         narrow = abs(state.upper - state.lower) < 8 * jnp.finfo(y.dtype).eps
         return narrow, optimistix.RESULTS.successful
-
-
-def _past(like: Array) -> float:
-    return 1e-10 if like.dtype == jnp.float64 else 1e-5
 
 
 def _driven(terms: Any, solver: Any, *args: Any, **options: Any) -> Any:

@@ -181,7 +181,7 @@ def _with_probe(rates: Rates, at: _At, direction: Any) -> Any:
         return found[0], found
 
     moving = jax.tree.map(
-        lambda d, x: None if d is None else x, direction, at.inputs, is_leaf=_is_none
+        lambda d, x: None if d is None else x, direction, at.inputs, is_leaf=lambda x: x is None
     )
     _, probed, found = jax.jvp(changed, (moving,), (direction,), has_aux=True)
     return found, probed
@@ -198,10 +198,6 @@ def _not_the_probe(rates: Rates, primals: Any, tangents: Any) -> Any:
 
 def least_followed() -> float:
     return 1e-290 if float_type() == jnp.float64 else 1e-33
-
-
-def _is_none(node: object) -> bool:
-    return node is None
 
 
 def _only(kept: Moving, tree: Any) -> Any:
