@@ -1,6 +1,6 @@
 """A parameter that is worked out from others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple
@@ -98,16 +98,24 @@ def resolve(
     return found
 
 
-class _FirstValues(dict[str, Any]):
+class _FirstValues(Mapping[str, Any]):
     """The first replicate's values on day 0, worked out as they are asked for."""
 
     def __init__(self, names: Mapping[str, Any], read: Callable[[str], Any]) -> None:
-        super().__init__(dict.fromkeys(names))
-        self.read, self.inputs = read, dict[str, Any]()
+        self.names, self.read, self.inputs = names, read, dict[str, Any]()
 
     def __getitem__(self, name: str) -> Any:
         self.inputs[name] = self.read(name)
         return _on_day_zero(first_replicate(self.inputs[name]))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 def _on_day_zero(value: Any) -> Any:
