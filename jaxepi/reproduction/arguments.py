@@ -44,9 +44,7 @@ def populations(population: Any, cases: Cases) -> np.ndarray:
     """One for each series, and NaN where it is infinite or not given."""
     count = len(cases.groups or [None])
     population = cases.population if population is None else population
-    if is_labelled(population):
-        population = dict(population.items())
-    if isinstance(population, Mapping):
+    if isinstance(population, Mapping) or is_labelled(population):
         if cases.groups is None:
             raise InputError("These cases have no groups, so `population` must be one number.")
         by_name = {str(group): size for group, size in population.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,32 @@ from jaxepi.runtime.sharding import run_sharded
 
 _ROW_MULTIPLE = 64
 _JOBS_A_DEVICE = 16
+
+
+class Outbreaks(NamedTuple):
+    """Series moved to begin at their first case. Each array has the series first.
+
+    Attributes:
+        counts: From the first case on, and then NaN.
+        first: The row of that case in the user's series.
+        least: The fewest rows that the window may have.
+        most: The most.
+    """
+
+    counts: np.ndarray
+    first: np.ndarray
+    population: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "Outbreaks":
+        return Outbreaks(*(x[rows] for x in self))
+
+    def fixed(self, windows: np.ndarray) -> "Outbreaks":
+        return self._replace(least=windows, most=windows)
+
+    def within(self, windows: np.ndarray) -> np.ndarray:
+        return np.where(np.arange(self.counts.shape[1]) < windows[:, None], self.counts, np.nan)
 
 
 def padded(counts: np.ndarray, rows: int) -> np.ndarray:

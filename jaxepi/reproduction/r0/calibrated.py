@@ -17,8 +17,9 @@ from scipy.interpolate import CubicSpline
 
 from jaxepi.random.elementary import log_ratio
 from jaxepi.reproduction.r0 import branching
-from jaxepi.reproduction.r0.blocks import padded, run_jobs
+from jaxepi.reproduction.r0.blocks import Outbreaks, padded, run_jobs
 from jaxepi.reproduction.r0.branching import Belief, Process
+from jaxepi.runtime.trees import read_row, write_row
 
 _POINTS = 32
 _NEGLIGIBLE = 12.0  # A fall in the log likelihood: 4.9 standard deviations.
@@ -190,21 +191,21 @@ def _weigh_changes(_: None, shared: tuple[GridSettings, Array], job: tuple[Array
         grid, candidates, evidence = state
         row = evidence.rows
         new = _candidate(known, grid, log_hazard)
-        candidates = _stored(candidates, new, row)
+        candidates = write_row(candidates, row % _OPEN_CANDIDATES, new)
         grid = advanced(known, counts, grid, row, row + 1)
         levels = jax.vmap(_log_sum)(grid.log_masses(known))
         unchanged = _log_sum(levels)
 
         def update(start: Array, carry: tuple[Candidate, Array, Array]) -> tuple:
             candidates, falls, rises = carry
-            one = jax.tree.map(lambda x: x[start % _OPEN_CANDIDATES], candidates)
+            one = read_row(candidates, start % _OPEN_CANDIDATES)
             belief, score = branching.observe(
                 known.process, one.belief, one.r0, known.noise, counts[row]
             )
             one = Candidate(one.r0, belief, one.log_mass + score)
             fall, rise = jnp.split(one.log_mass - unchanged, [len(_FALLS)], axis=1)
             falls, rises = falls.at[start].set(_log_sum(fall)), rises.at[start].set(_log_sum(rise))
-            return _stored(candidates, one, start), falls, rises
+            return write_row(candidates, start % _OPEN_CANDIDATES, one), falls, rises
 
         oldest = jnp.maximum(_FIRST_CANDIDATE, row + 1 - _OPEN_CANDIDATES)
         carry = (candidates, never, never)
@@ -234,13 +235,6 @@ def _candidate(known: GridSettings, grid: Grid, log_hazard: Array) -> Candidate:
     belief = branching.pooled(grid.belief, weights)
     belief = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], r0.shape), belief)
     return Candidate(r0, belief, evidence + log_hazard + _LOG_FACTOR_PRIOR)
-
-
-def _stored(candidates: Candidate, one: Candidate, row: Array) -> Candidate:
-    slot = row % _OPEN_CANDIDATES
-    return jax.tree.map(
-        lambda x, y: lax.dynamic_update_index_in_dim(x, y, slot, 0), candidates, one
-    )
 
 
 def _log_sum(logs: Array) -> Array:
@@ -312,18 +306,12 @@ def _generation(process: Process) -> Any:
     return (1 / process.recovery + latent) / process.spacing
 
 
-def first_change(
-    known: GridSettings,
-    counts: np.ndarray,
-    lengths: np.ndarray,
-    population: np.ndarray,
-    gradual: bool,
-) -> Change:
+def first_change(known: GridSettings, outbreaks: Outbreaks, gradual: bool) -> Change:
     """With `gradual`, a change counts only if no gradual decline would do nearly as well."""
-    generation = _generation(known.process)
+    generation, lengths = _generation(known.process), outbreaks.most
     shared = (known, np.log(_CHANGES_A_GENERATION / max(generation, 1)))
-    jobs = (padded(counts, lengths.max()), lengths, population)
-    falls, rises, rows, unchanged, *levels = run_jobs(_weigh_changes, None, shared, jobs)
+    jobs = (padded(outbreaks.counts, lengths.max()), lengths, outbreaks.population)
+    falls, rises, rows, unchanged, levels, bounds = run_jobs(_weigh_changes, None, shared, jobs)
     odds = np.logaddexp(falls, rises)
     sudden = np.logaddexp.reduce(odds, axis=1)
     by_then = np.exp(odds - np.logaddexp(sudden, 0)[:, None]).cumsum(1)
@@ -331,7 +319,8 @@ def first_change(
     safe = (by_then <= _RISK * chance[:, None]).sum(1) - round(_MARGIN * generation)
     windows = np.where(chance > _CONVINCING, safe, lengths)
     if gradual and (doubted := np.flatnonzero(chance > _CONVINCING)).size:
-        declines = _declining(known, *(x[doubted] for x in (counts, rows, population, *levels)))
+        read = outbreaks.fixed(rows).only(doubted)
+        declines = _declining(known, read, levels[doubted], bounds[doubted])
         against = special.logsumexp(declines.evidence, 1) - np.log(known.top)
         against -= (unchanged + sudden)[doubted]
         slow = doubted[against > np.log(_GRADUAL_ODDS)]
@@ -363,15 +352,11 @@ class Likelihoods(NamedTuple):
 
 
 def _likelihoods(
-    known: GridSettings,
-    counts: np.ndarray,
-    rows: np.ndarray,
-    population: np.ndarray,
-    levels: np.ndarray,
-    own: np.ndarray,
+    known: GridSettings, outbreaks: Outbreaks, levels: np.ndarray, own: np.ndarray
 ) -> Likelihoods:
     """At each series' `levels`. Each has its `own` first bounds, decline, and decline's start."""
-    jobs = (padded(counts, rows.max()), rows, population, levels, own)
+    rows = outbreaks.most
+    jobs = (padded(outbreaks.counts, rows.max()), rows, outbreaks.population, levels, own)
     roots, scores = run_jobs(_likelihood, None, known, jobs)
     low, priors = roots[..., :1], [np.asarray(x)[levels] for x in (known.log_prior, known.noise)]
     return Likelihoods(scores, low, roots[..., 1:2] - low, priors[0], priors[1], 0 * low)
@@ -391,15 +376,14 @@ def _likelihood(_: None, known: GridSettings, job: tuple[Array, ...]) -> tuple[A
 
 def _declined(
     known: GridSettings,
-    counts: np.ndarray,
-    rows: np.ndarray,
-    population: np.ndarray,
+    outbreaks: Outbreaks,
     levels: np.ndarray,
     bounds: np.ndarray,
     rates: np.ndarray,
     starts: np.ndarray,
 ) -> Likelihoods:
     """At `levels`, each under its own decline. `bounds` hold every level's peak under none."""
+    counts, rows = outbreaks.counts, outbreaks.most
     rates = np.broadcast_to(rates / max(_generation(known.process), 1), levels.shape)
     starts = np.broadcast_to(starts * rows[:, None], levels.shape)
     # The peak lies higher than with no decline, by about R's fall up to the middle of the cases.
@@ -408,17 +392,12 @@ def _declined(
     rise = np.exp(rates * np.einsum("slt,st->sl", elapsed, weights) / weights.sum(1)[:, None] / 2)
     ends = np.take_along_axis(bounds, levels[..., None], 1) * rise[..., None]
     own = np.dstack([np.minimum(ends, [0.9 * known.top, known.top]), rates, starts])
-    likelihoods = _likelihoods(known, counts, rows, population, levels, own)
+    likelihoods = _likelihoods(known, outbreaks, levels, own)
     return likelihoods._replace(blur=_COARSENESS * np.log(rise)[..., None])
 
 
 def _declining(
-    known: GridSettings,
-    counts: np.ndarray,
-    rows: np.ndarray,
-    population: np.ndarray,
-    evidence: np.ndarray,
-    bounds: np.ndarray,
+    known: GridSettings, outbreaks: Outbreaks, evidence: np.ndarray, bounds: np.ndarray
 ) -> Likelihoods:
     """Under each gradual decline, at the first level and those with the most `evidence`."""
     ranks = np.where(np.arange(evidence.shape[1]) > 0, -evidence, -np.inf)
@@ -429,8 +408,8 @@ def _declining(
         np.tile(x.ravel(), best.shape[1]) for x in np.meshgrid(_DECLINE_RATES, _DECLINE_STARTS)
     )
     levels = best.repeat(each := len(rates) // best.shape[1], 1)
-    likelihoods = _declined(known, counts, rows, population, levels, bounds, rates, starts)
-    odds = _DECLINES_A_GENERATION * rows / generation / each / shares
+    likelihoods = _declined(known, outbreaks, levels, bounds, rates, starts)
+    odds = _DECLINES_A_GENERATION * outbreaks.most / generation / each / shares
     likelihoods = _between_rates(likelihoods)
     return likelihoods._replace(log_prior=likelihoods.log_prior + np.log(odds)[:, None, None])
 
@@ -458,24 +437,19 @@ def _between_rates(grids: Likelihoods) -> Likelihoods:
 
 
 def posterior(
-    known: GridSettings,
-    counts: np.ndarray,
-    windows: np.ndarray,
-    population: np.ndarray,
-    shares: np.ndarray,
-    gradual: bool,
+    known: GridSettings, outbreaks: Outbreaks, shares: np.ndarray, gradual: bool
 ) -> Posterior:
-    """R0 given the first `windows` counts of each series, averaged over the levels."""
-    every = np.tile(np.arange(len(known.noise)), (len(counts), 1))
+    """R0 given the counts in the fixed window of each series, averaged over the levels."""
+    every = np.tile(np.arange(len(known.noise)), (len(outbreaks.counts), 1))
     steady = np.tile([0, known.top, 0, 0], (*every.shape, 1))
-    grids = _likelihoods(known, counts, windows, population, every, steady)
+    grids = _likelihoods(known, outbreaks, every, steady)
     if gradual:
         # With no decline, the levels that win are those that can put one down to chance.
         bounds = grids.low + grids.step * [0, _POINTS - 1]
         typical = np.median(_DECLINE_RATES), np.median(_DECLINE_STARTS)
-        tried = _declined(known, counts, windows, population, every, bounds, *typical)
+        tried = _declined(known, outbreaks, every, bounds, *typical)
         evidence = np.logaddexp(grids.evidence, tried.evidence)
-        declines = _declining(known, counts, windows, population, evidence, bounds)
+        declines = _declining(known, outbreaks, evidence, bounds)
         grids = Likelihoods(*(np.concatenate(x, 1) for x in zip(grids, declines, strict=True)))
     steps = (_POINTS - 1) * _REFINEMENT
     spline = CubicSpline(np.arange(_POINTS), np.eye(_POINTS))(
@@ -503,13 +477,11 @@ def posterior(
         whole, own = (np.take_along_axis(x, cell, -1) for x in (before, masses))
         return (whole + own * (place - cell)).sum(1)
 
-    root, reach = np.zeros((len(counts), len(shares))), float(known.top)
+    root, reach = np.zeros((len(every), len(shares))), float(known.top)
     for _ in range(36):
         reach /= 2
         root += reach * (chance_below(root + reach) < shares)
-    cut_off = chance_below(np.full((len(counts), 1), 0.97 * known.top))[:, 0] < 0.995
-    noise, declined = (
-        (by_level * grids.noise).sum((1, 2)),
-        by_level[:, len(known.noise) :].sum((1, 2)),
-    )
+    cut_off = chance_below(np.full((len(every), 1), 0.97 * known.top))[:, 0] < 0.995
+    noise = (by_level * grids.noise).sum((1, 2))
+    declined = by_level[:, len(known.noise) :].sum((1, 2))
     return Posterior(root**2, noise, declined, cut_off)

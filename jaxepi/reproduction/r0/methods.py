@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi.data.cases import NOT_WHOLE
 from jaxepi.random.streams import as_key
 from jaxepi.reproduction.r0 import calibrated, ode_curves, sequential
+from jaxepi.reproduction.r0.blocks import Outbreaks
 from jaxepi.reproduction.r0.branching import Process
 from jaxepi.reproduction.r0.ode_curves import R0_BOUNDS, Compartments
 from jaxepi.reproduction.r0.plan import RULES, Plan
@@ -27,29 +28,6 @@ CUT_SHORT = (
 _FURTHEST = 64  # Times the largest R0 that is tried at first.
 _BLOCK, _MOST_FITS_A_BLOCK = 64, 2**18
 _AS_GOOD = 3.84  # A rise in the loss that a chi-square test at 5% would not notice.
-
-
-class Outbreaks(NamedTuple):
-    """Series moved to begin at their first case. Each array has the series first.
-
-    Attributes:
-        counts: From the first case on, and then NaN.
-        first: The row of that case in the user's series.
-        least: The fewest rows that the window may have.
-        most: The most.
-    """
-
-    counts: np.ndarray
-    first: np.ndarray
-    population: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
-
-    def only(self, rows: np.ndarray) -> "Outbreaks":
-        return Outbreaks(*(x[rows] for x in self))
-
-    def within(self, windows: np.ndarray) -> np.ndarray:
-        return np.where(np.arange(self.counts.shape[1]) < windows[:, None], self.counts, np.nan)
 
 
 class Estimates(NamedTuple):
@@ -198,11 +176,10 @@ def _calibrated(
     """`reach` multiplies the largest R0 that is tried, and grows for a series that touches it."""
     varied, gradual = bool(plan.superspreading), bool(plan.gradual_decline)
     known = calibrated.grid_settings(plan.process, plan.overdispersion, varied, reach)
-    counts, population = outbreaks.counts, outbreaks.population
     own = plan.window == "calibrated" and (outbreaks.least < outbreaks.most).any()
     windows, cautions = outbreaks.most if own else _ruled(plan, outbreaks), {}
     if own or checks:
-        change = calibrated.first_change(known, counts, windows, population, gradual)
+        change = calibrated.first_change(known, outbreaks.fixed(windows), gradual)
         windows = np.maximum(change.window, outbreaks.least) if own else windows
         fix = "Lower `min_window`" if own else "Use window='auto'"
         cautions = {
@@ -216,7 +193,7 @@ def _calibrated(
             ),
         }
     r0, noise, declined, cut_off = calibrated.posterior(
-        known, counts, windows, population, np.append(0.5, shares), gradual
+        known, outbreaks.fixed(windows), np.append(0.5, shares), gradual
     )
     text = (
         "The counts allow an R0 above the largest that is tried, so the estimate is too low. "
@@ -234,7 +211,7 @@ def _calibrated(
         wider = _calibrated(plan, outbreaks.only(cut_off), shares, checks, 4 * reach)
         for whole, part in zip(estimates, wider, strict=True):
             for name, values in part.items():
-                whole[name] = np.array(whole.get(name, np.zeros(len(counts), bool)))
+                whole[name] = np.array(whole.get(name, np.zeros(len(windows), bool)))
                 whole[name][cut_off] = values
     return estimates
 
@@ -254,8 +231,8 @@ def _sequential(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bo
 
 def _curve_of(plan: Plan, name: str) -> tuple[Curve, ode_curves.Ranges | Process]:
     if name == "extended":
-        ranges = plan.ranges
-        return ode_curves.Influenza(int((ranges.lower == ranges.upper).sum())), ranges
+        ranges, size = plan.ranges, len(ode_curves.UNKNOWNS)
+        return ode_curves.Influenza(ranges.free, size, starts=32), ranges
     return Exponential() if name == "growth" else Compartments(), plan.process
 
 
@@ -266,11 +243,8 @@ def _fitted(plan: Plan, outbreaks: Outbreaks, method: str) -> tuple[Fits, Fits, 
     chooser, fitter = _curve_of(plan, rule), _curve_of(plan, method)
     curves, known = (chooser[0], fitter[0]), (chooser[1], fitter[1])
     seed = plan.seed if isinstance(plan.seed, int) else np.array(plan.seed, np.uint32)
-    spans, scheme = (outbreaks.least, outbreaks.most), plan.bootstrap or "poisson-gamma"
-    counts, people = outbreaks.counts, outbreaks.population
-    starts, resamples = fit_windows(
-        curves, known, counts, spans, people, scheme, plan.resamples, as_key(seed)
-    )
+    scheme = plan.bootstrap or "poisson-gamma"
+    starts, resamples = fit_windows(curves, known, outbreaks, scheme, plan.resamples, as_key(seed))
     index = np.arange(len(starts.loss)), np.lexsort((starts.loss, starts.score))[:, 0]
     return Fits(*(x[index][:, None] for x in starts)), starts, resamples
 
@@ -298,8 +272,7 @@ def _quantities(plan: Plan, fits: Fits) -> dict[str, np.ndarray]:
 def _running_sums(plan: Plan, outbreaks: Outbreaks, shares: np.ndarray, checks: bool) -> Estimates:
     held = (outbreaks.least < outbreaks.most) & bool(plan.hold_window and plan.resamples)
     if plan.hold_window:
-        windows = _ruled(replace(plan, resamples=0), outbreaks)
-        outbreaks = outbreaks._replace(least=windows, most=windows)
+        outbreaks = outbreaks.fixed(_ruled(replace(plan, resamples=0), outbreaks))
     best, starts, resamples = _fitted(plan, outbreaks, plan.method)
     failed = ~np.isfinite(resamples.loss)
     numbers, drawn = _quantities(plan, best), _quantities(plan, resamples)

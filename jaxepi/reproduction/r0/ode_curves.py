@@ -1,10 +1,10 @@
 """Fit a declared model's running total of cases, for the `curve` and `extended` methods."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxepi.models.dynamics import Arrays
 from jaxepi.models.free import Free
 from jaxepi.models.model import Model
 from jaxepi.reproduction.r0.branching import Process
-from jaxepi.reproduction.r0.running_fits import rough_growth
+from jaxepi.reproduction.r0.running_fits import Curve, rough_growth
 from jaxepi.simulation.continuous.runge_kutta import FIXED_STEP
 
 _MOST_SLOPES_APART = 2
@@ -46,12 +46,14 @@ class Stepping(NamedTuple):
     """How a model is solved, and which flow is counted.
 
     Attributes:
+        run_at: The solve at a position.
         steps: How many a row.
         first_row: The first row that comes after the initial state: 0 or 1.
     """
 
     model: Model
     flow: str
+    run_at: Callable[[Array], Run]
     population: Any
     spacing: Any
     steps: Any
@@ -59,14 +61,9 @@ class Stepping(NamedTuple):
 
 
 def fit_runs(
-    stepping: Stepping,
-    run_at: Any,
-    totals: Array,
-    rows: Array,
-    box: tuple[Array, Array, Array],
-    **options: Any,
+    stepping: Stepping, totals: Array, rows: Array, box: tuple[Array, Array, Array], **options: Any
 ) -> tuple[Array, Array]:
-    """The best position and its loss in each lane, where `run_at(position)` gives a `Run`.
+    """The best position and its loss in each lane.
 
     `box` is the starts, shape `(free, lane)`, and the lower and upper bounds.
     """
@@ -74,9 +71,7 @@ def fit_runs(
     longest = rows.max()
 
     def one(totals: Array, rows: Array, start: Array) -> tuple[Array, Array]:
-        def objective(position: Array) -> Local:
-            return _local(stepping, run_at, position, totals, rows, longest)
-
+        objective = partial(_local, stepping, totals=totals, rows=rows, longest=longest)
         best = levenberg_marquardt(objective, start, lower, upper, **options)
         return best.position, best.local.loss
 
@@ -84,13 +79,13 @@ def fit_runs(
 
 
 def _local(
-    stepping: Stepping, run_at: Any, position: Array, totals: Array, rows: Array, longest: Array
+    stepping: Stepping, position: Array, totals: Array, rows: Array, longest: Array
 ) -> Local:
     """The loss, with the curvature it would have if log f were linear in the position."""
     model, size = stepping.model, len(position)
 
     def unpacked(position: Array) -> tuple[dict[str, Array], tuple[Array, ...]]:
-        run = run_at(position)
+        run = stepping.run_at(position)
         state = (*(run.initial.get(name, 0.0) for name in model.compartments), run.counted)
         return jax.tree.map(lambda x: jnp.asarray(x, float), (run.parameters, state))
 
@@ -140,13 +135,8 @@ def _change(stepping: Stepping, parameters: dict[str, Array], state: tuple) -> t
     return (*dynamics.net_change(model, amounts), amounts[list(model.flows).index(stepping.flow)])
 
 
-@dataclass(frozen=True)
-class Compartments:
+class Compartments(Curve):
     """The `curve` method: I + R of SIR or SEIR. A position is the logarithms of R0 and of I(0)."""
-
-    free: ClassVar[int] = 2
-    size: ClassVar[int] = 2
-    starts: ClassVar[int] = 1
 
     def start(self, known: Process, totals: Array, rows: Array, lanes: Array) -> Array:
         r0 = known.r0(rough_growth(totals, rows) / known.spacing)
@@ -163,10 +153,12 @@ class Compartments:
         fastest = growth + known.recovery + (0 if known.onset is None else known.onset)
         steps = jnp.ceil(fastest * known.spacing / _LONGEST_STEP).astype(jnp.int32)
         model, flow = (sir(), "infection") if known.onset is None else (seir(), "onset")
-        stepping = Stepping(model, flow, known.population, known.spacing, steps, first_row=1)
+        stepping = Stepping(
+            model, flow, run_at, known.population, known.spacing, steps, first_row=1
+        )
         lower = jnp.asarray(np.log([R0_BOUNDS[0], 1e-6]))
         upper = jnp.log(jnp.array([R0_BOUNDS[1], known.population]))
-        return fit_runs(stepping, run_at, totals, rows, (start, lower, upper), tolerance=1e-7)
+        return fit_runs(stepping, totals, rows, (start, lower, upper), tolerance=1e-7)
 
 
 class Ranges(NamedTuple):
@@ -180,6 +172,10 @@ class Ranges(NamedTuple):
     start: Any
     lower: Any
     upper: Any
+
+    @property
+    def free(self) -> int:
+        return int((self.lower < self.upper).sum())
 
     def values(self, position: Any, xp: Any = jnp) -> dict[str, Any]:
         """The model's parameters and seeds, from positions with the unknown first."""
@@ -244,27 +240,15 @@ def offspring(p: Mapping[str, Any], growth: Any = 0.0) -> Any:
     return p["beta"] * p["kappa"] / (p["kappa"] + leaving) * (ill + silent)
 
 
-@dataclass(frozen=True)
-class Influenza:
+class Influenza(Curve):
     """The `extended` method: the diagnoses of the `influenza` model.
 
     One curve barely identifies its seven unknowns. So each is bounded, the series is fitted from
-    many starts, and each resample has a start of its own. A position has all seven, and `fixed` of
-    them have equal bounds.
+    many starts, and each resample has a start of its own. A position has all seven, and those that
+    are not `free` have equal bounds.
 
     The initial state is one row before the first count, so that the model has cases to report then.
     """
-
-    fixed: int
-    starts: ClassVar[int] = 32
-
-    @property
-    def free(self) -> int:
-        return len(UNKNOWNS) - self.fixed
-
-    @property
-    def size(self) -> int:
-        return len(UNKNOWNS)
 
     def start(self, known: Ranges, totals: Array, rows: Array, lanes: Array) -> Array:
         """Spread between the bounds, with the beta and the seeds that match the series."""
@@ -290,6 +274,7 @@ class Influenza:
         briefest = most["gamma1"] * _LEAST_RATIO / (_LEAST_RATIO - 1) / (1 - known.cfp)
         fastest = jnp.maximum(briefest / 2.5, (known.kappa + most["alpha"] + most["gamma1"]) / 1.2)
         steps = jnp.ceil(fastest * known.spacing).astype(jnp.int32)
-        stepping = Stepping(influenza(), "diagnosis", known.population, known.spacing, steps, 0)
+        model = influenza()
+        stepping = Stepping(model, "diagnosis", run_at, known.population, known.spacing, steps, 0)
         box = (start, jnp.arcsinh(known.lower / _SCALES), jnp.arcsinh(known.upper / _SCALES))
-        return fit_runs(stepping, run_at, totals, rows, box, max_steps=150, tolerance=1e-4)
+        return fit_runs(stepping, totals, rows, box, max_steps=150, tolerance=1e-4)

@@ -91,9 +91,7 @@ class Plan:
     @property
     def fewest_rows(self) -> int:
         """A fit needs more rows than it has unknowns."""
-        if not self.extended:
-            return FEWEST_ROWS
-        return max(FEWEST_ROWS, 1 + int((self.ranges.lower < self.ranges.upper).sum()))
+        return max(FEWEST_ROWS, 1 + self.ranges.free) if self.extended else FEWEST_ROWS
 
     def settings(self) -> dict[str, Any]:
         """All but the arrays."""

@@ -3,10 +3,11 @@
 A job is one series and `LANES` of its resamples, which advance together on the last axis.
 """
 
+import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +17,15 @@ from jax import Array, lax
 from jaxepi.inference.optimize.resampling import redrawn
 from jaxepi.random import streams
 from jaxepi.random.elementary import log_ratio
-from jaxepi.reproduction.r0.blocks import padded, run_jobs
+from jaxepi.reproduction.r0.blocks import Outbreaks, padded, run_jobs
 
 LANES = 64
 
 _MOST_STEPS = 100
 
 
-class Curve(Protocol):
+@dataclass(frozen=True)
+class Curve(abc.ABC):
     """A family of curves f, fitted by the least sum of (f - C)² / f. It is hashable.
 
     Attributes:
@@ -32,18 +34,15 @@ class Curve(Protocol):
         starts: How many starts the series itself is fitted from.
     """
 
-    @property
-    def free(self) -> int: ...
+    free: int = 2
+    size: int = 2
+    starts: int = 1
 
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def starts(self) -> int: ...
-
+    @abc.abstractmethod
     def start(self, known: Any, totals: Array, rows: Array, lanes: Array) -> Array:
         """A position for each lane, shape `(size, lane)`, from totals of shape `(time, lane)`."""
 
+    @abc.abstractmethod
     def fit(self, known: Any, totals: Array, rows: Array, start: Array) -> tuple[Array, Array]:
         """The best position and its loss in the first `rows` rows, which may differ by lane."""
 
@@ -61,20 +60,10 @@ class Fits(NamedTuple):
     score: Any
 
 
-class _Job(NamedTuple):
-    counts: Any
-    least: Any
-    most: Any
-    population: Any
-    first_lane: Any
-
-
 def fit_windows(
     curves: tuple[Curve, Curve],
     known: tuple[Any, Any],
-    counts: np.ndarray,
-    spans: tuple[np.ndarray, np.ndarray],
-    population: np.ndarray,
+    outbreaks: Outbreaks,
     scheme: str,
     resamples: int,
     key: Array,
@@ -84,24 +73,25 @@ def fit_windows(
     Args:
         curves: The one that chooses the window, and the one that gives the estimate.
         known: What each of them takes as known: a named tuple with a `population`.
-        spans: The least and the most rows of each series' window.
     """
-    originals = max(curve.starts for curve in curves)
+    originals, count = max(curve.starts for curve in curves), len(outbreaks.counts)
     firsts = np.arange(0, originals + resamples, LANES)
-    own = (padded(counts, spans[1].max()), *spans, population)
-    jobs = _Job(*(np.repeat(x, len(firsts), 0) for x in own), np.tile(firsts, len(counts)))  # type: ignore[call-arg]
+    outbreaks = outbreaks._replace(counts=padded(outbreaks.counts, outbreaks.most.max()))
+    jobs = outbreaks.only(np.arange(count).repeat(len(firsts))), np.tile(firsts, count)
     fits = run_jobs(_fit_job, (curves, scheme), (known, jax.random.key_data(key)), jobs)
-    fits = Fits(*(x.reshape(len(counts), -1, *x.shape[2:]) for x in fits))
+    fits = Fits(*(x.reshape(count, -1, *x.shape[2:]) for x in fits))
     return (
         Fits(*(x[:, :originals] for x in fits)),
         Fits(*(x[:, originals : originals + resamples] for x in fits)),
     )
 
 
-def _fit_job(static: tuple[Sequence[Curve], str], shared: Any, job: _Job) -> Fits:
-    ((rule, curve), scheme), (both, key) = static, shared
+def _fit_job(
+    static: tuple[Sequence[Curve], str], shared: Any, own: tuple[Outbreaks, Array]
+) -> Fits:
+    ((rule, curve), scheme), (both, key), (job, first_lane) = static, shared, own
     rule_known, known = (one._replace(population=job.population) for one in both)
-    lanes = job.first_lane + jnp.arange(LANES)
+    lanes = first_lane + jnp.arange(LANES)
     totals = _totals(scheme, key, job, lanes - max(rule.starts, curve.starts))
 
     def work() -> Fits:
@@ -116,7 +106,7 @@ def _fit_job(static: tuple[Sequence[Curve], str], shared: Any, job: _Job) -> Fit
     return lax.cond(job.most > 0, work, lambda: nothing)
 
 
-def _totals(scheme: str, key: Array, job: _Job, resample: Array) -> Array:
+def _totals(scheme: str, key: Array, job: Outbreaks, resample: Array) -> Array:
     """The running sums of each resample; of the series itself where `resample` is negative."""
     stream = streams.from_key(jax.random.wrap_key_data(key))
     # The first counts name the stream. So series differ in their luck, but a series has the same
@@ -133,7 +123,7 @@ def _totals(scheme: str, key: Array, job: _Job, resample: Array) -> Array:
     return lax.fori_loop(1, job.most, add, jnp.full((len(job.counts), LANES), job.counts[0]))
 
 
-def _best_window(curve: Curve, known: Any, totals: Array, job: _Job, lanes: Array) -> Fits:
+def _best_window(curve: Curve, known: Any, totals: Array, job: Outbreaks, lanes: Array) -> Fits:
     State = tuple[Array, Array, Fits, Array]
 
     def longer(state: State) -> State:
@@ -149,7 +139,8 @@ def _best_window(curve: Curve, known: Any, totals: Array, job: _Job, lanes: Arra
 
     start = curve.start(known, totals, jnp.full_like(lanes, job.least), lanes)
     worst = jnp.full(LANES, jnp.inf)
-    first = (job.least, start, Fits(start, worst, jnp.zeros_like(lanes), worst), jnp.array(True))
+    unfitted = Fits(start, worst, jnp.zeros_like(lanes), worst)
+    first = (jnp.asarray(job.least), start, unfitted, jnp.array(True))
     return lax.while_loop(lambda state: state[3], longer, first)[2]
 
 
@@ -182,17 +173,12 @@ def chi_square_log_odds(loss: Array, freedom: Array) -> Array:
     return jnp.where(jnp.isfinite(loss), jnp.where(lower, log_odds, -log_odds), jnp.inf)
 
 
-@dataclass(frozen=True)
-class Exponential:
+class Exponential(Curve):
     """The `growth` method: a exp(r t) (Chowell et al. 2007). A position is r in one row, and a.
 
     With S = Σ exp(r t) and Q = Σ C² exp(-r t), the best a is √(Q / S) and the loss is
     2 √(S Q) - 2 Σ C. So r minimises log S + log Q, which is convex.
     """
-
-    free: ClassVar[int] = 2
-    size: ClassVar[int] = 2
-    starts: ClassVar[int] = 1
 
     def start(self, known: Any, totals: Array, rows: Array, lanes: Array) -> Array:
         return jnp.stack([rough_growth(totals, rows), totals[0]])

@@ -60,8 +60,7 @@ def posteriors(
     growth = process.growth_rate(grid_of(log_prior)) * process.spacing
     jobs = (padded(counts, windows.max()), windows)
     logs = log_prior + run_jobs(_log_likelihood, noise > 0, (growth, np.float64(noise)), jobs)
-    masses = np.exp(logs - logs.max(1, keepdims=True))
-    return masses / masses.sum(1, keepdims=True)
+    return special.softmax(logs, 1)
 
 
 def _log_likelihood(noisy: bool, shared: tuple[Array, Array], job: tuple[Array, Array]) -> Array:

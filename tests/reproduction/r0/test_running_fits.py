@@ -9,6 +9,7 @@ from scipy import stats
 import jaxepi
 from jaxepi import Cases, Free, estimate_r0
 from jaxepi.reproduction.r0 import ode_curves, running_fits
+from jaxepi.reproduction.r0.blocks import Outbreaks
 from jaxepi.reproduction.r0.generation import of_interval, r0_of
 from jaxepi.reproduction.r0.running_fits import Exponential, chi_square_log_odds
 from tests.reproduction.r0 import r0_twins as twins
@@ -94,11 +95,11 @@ def test_curve_chooses_the_window_and_r0_that_scipy_does_for_sir():
 def test_each_resample_is_fitted_in_a_window_of_its_own():
     counts, key = OUTBREAK[None, :24], jax.random.key(0)
     curve, process = Exponential(), growth(OUTBREAK)._plan.process
-    spans, people = (np.array([10]), np.array([24])), np.array([1e9])
+    outbreaks = Outbreaks(counts, *(np.array([x]) for x in (0, 1e9, 10, 24)))
     _, fits = running_fits.fit_windows(
-        (curve, curve), (process, process), counts, spans, people, "poisson-gamma", 12, key
+        (curve, curve), (process, process), outbreaks, "poisson-gamma", 12, key
     )
-    job = running_fits._Job(jax.numpy.asarray(counts[0]), 10, 24, 1e9, 0)
+    job = Outbreaks(jax.numpy.asarray(counts[0]), 0, 1e9, 10, 24)
     totals = running_fits._totals("poisson-gamma", jax.random.key_data(key), job, np.arange(64))
     assert (totals[0] == counts[0, 0]).all() and len(set(fits.window[0])) > 3
     for lane, resample in enumerate(np.diff(totals, axis=0, prepend=0).T[:12]):
