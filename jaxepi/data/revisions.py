@@ -39,7 +39,11 @@ def new_counts(cases: Counts, rule: str, longest_shared: int = 0) -> np.ndarray:
     rises = np.diff(totals, axis=1, prepend=0) if cases.cumulative else np.where(known, given, 0)
     new = rises
     if (falls := rises < 0).any():
-        new = np.where(falls.any(axis=1, keepdims=True), _revised(totals, rises, rule), rises)
+        if rule == "missing":
+            new = np.where(falls, np.nan, rises)
+        else:
+            revised = np.diff(steadied(totals, rule), axis=1, prepend=0)
+            new = np.where(falls.any(axis=1, keepdims=True), revised, rises)
         _report_falls(cases, rises, rule, changed=int((known & (new != rises)).sum()))
     if cases.cumulative and longest_shared and not known.all():
         new, known = _with_rises_shared(cases, new, known, longest_shared)
@@ -82,14 +86,13 @@ def _with_rises_shared(
     return np.where(shared, shares, new), known | shared
 
 
-def _revised(totals: np.ndarray, rises: np.ndarray, rule: str) -> np.ndarray:
+def steadied(totals: np.ndarray, rule: str) -> np.ndarray:
+    """Totals with no fall, if the rule is "backward" or "forward", and none below 0."""
     if rule == "backward":
-        steady = np.minimum.accumulate(totals[:, ::-1], axis=1)[:, ::-1]
+        totals = np.fmin.accumulate(totals[:, ::-1], axis=1)[:, ::-1]
     elif rule == "forward":
-        steady = np.maximum.accumulate(totals, axis=1)
-    else:
-        return np.where(rises < 0, np.nan, rises)
-    return np.diff(np.maximum(steady, 0), axis=1, prepend=0)
+        totals = np.fmax.accumulate(totals, axis=1)
+    return np.maximum(totals, 0)
 
 
 def _without_backlogs(cases: Counts, new: np.ndarray, known: np.ndarray) -> np.ndarray:

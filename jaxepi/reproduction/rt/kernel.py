@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxepi.data.cases import Cases
-from jaxepi.data.revisions import carried
+from jaxepi.data.revisions import carried, steadied
 from jaxepi.errors import InputError, check_count, checked_number, warn
 from jaxepi.inference.rt.notes import MANY_AT_THE_START, Note, first_note, is_wide, spans
 from jaxepi.reproduction.arguments import populations
@@ -21,7 +21,7 @@ from jaxepi.reproduction.rt.counts import (
     mark_revised,
     weekly_totals,
 )
-from jaxepi.reproduction.rt.running_sums import Filled, banded_sums, delayed, fixed_sums
+from jaxepi.reproduction.rt.running_sums import banded_sums, bridged, delayed, fixed_sums
 
 _RECOVERY_DELAY, _RECOVERY_PROBABILITY, _SHRINKAGE = 14, 0.98, 0.5
 _EXPONENT = 0.4
@@ -160,14 +160,10 @@ def _running_totals(cases: Cases, new: np.ndarray, inside: np.ndarray, revisions
     """Totals that agree with `new`, and keep what a gap or a late start holds."""
     guessed = np.isnan(new) & inside
     if not cases.cumulative:
-        return Totals(np.cumsum(Filled.of(new).values, -1), guessed)
-    given = steady = np.atleast_2d(cases.counts)
-    if revisions == "backward":
-        steady = np.fmin.accumulate(given[:, ::-1], -1)[:, ::-1]
-    elif revisions == "forward":
-        steady = np.fmax.accumulate(given, -1)
-    steady = np.where(np.isnan(given), np.nan, np.maximum(steady, 0))
-    return Totals(np.where(spans(given), Filled.of(steady).values, carried(steady)), guessed)
+        return Totals(np.cumsum(bridged(new), -1), guessed)
+    given = np.atleast_2d(cases.counts)
+    steady = np.where(np.isnan(given), np.nan, steadied(given, revisions))
+    return Totals(np.where(spans(given), bridged(steady), carried(steady)), guessed)
 
 
 def _finite_populations(population: Any, cases: Cases, most_cases: np.ndarray) -> np.ndarray:

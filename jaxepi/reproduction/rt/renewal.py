@@ -29,7 +29,7 @@ from jaxepi.reproduction.rt.hidden import (
     hidden_series,
     renewal_problem,
 )
-from jaxepi.reproduction.rt.running_sums import Filled, future_sums
+from jaxepi.reproduction.rt.running_sums import future_sums
 from jaxepi.results.base import tails
 from jaxepi.runtime.blocks import Gathered, progress_bar
 
@@ -173,12 +173,10 @@ class Layout:
         """Moved back by the delay. Beyond their known days, they go on as they typically were."""
         if not (imported > 0).any():
             return np.zeros(len(days))
-        filled, known = Filled.of(imported[None]).values[0], np.flatnonzero(~np.isnan(imported))
+        known = np.flatnonzero(~np.isnan(imported))
         ends = np.median(imported[known[:WEEK]]), imported[known[-WEEK:]].mean()
-        span = np.arange(known[0], known[-1] + 1)
-        longer = np.interp(
-            days[0] + np.arange(len(days) + len(self.delay)), span, filled[span], *ends
-        )
+        times = days[0] + np.arange(len(days) + len(self.delay))
+        longer = np.interp(times, known, imported[known], *ends)
         return future_sums(longer, self.delay)[: len(days)]
 
     def guess(self, problem: Renewal, places: np.ndarray) -> np.ndarray:
@@ -247,11 +245,8 @@ class Layout:
 
     def _summaries(self, hidden: Hidden, inputs: RtInputs) -> Arrays:
         (means, infections), (sds, spread) = (x[:, self.before :] for x in hidden[:2])
-        weights, shares, (central, *members) = (
-            hidden.weights,
-            inputs.probabilities,
-            self._euler_lotka,
-        )
+        weights, shares = hidden.weights, inputs.probabilities
+        central, *members = self._euler_lotka
         ends = (0.5, *tails(inputs.level))
         logs = _quantiles(means, sds, weights, shares)
         middle = logs[:, [np.abs(np.subtract(shares, x)).argmin() for x in ends]]

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxepi.inference.rt.notes import spans
+
 _CHUNK = 64  # Times a matrix product: wide enough for BLAS, with few wasted zeros.
 
 
@@ -82,8 +84,8 @@ class Windows:
     def sums(self, rows: np.ndarray, skip: int = 0) -> np.ndarray:
         """The sum in each window, without its first `skip` entries: shape `(..., window)`."""
         if self.length is None:
-            spans = zip(self.starts + skip, self.ends + 1, strict=True)
-            return np.stack([rows[..., start:stop].sum(-1) for start, stop in spans], axis=-1)
+            ranges = zip(self.starts + skip, self.ends + 1, strict=True)
+            return np.stack([rows[..., start:stop].sum(-1) for start, stop in ranges], axis=-1)
         # Sums over 1, 2, 4, ... rows are put together by the binary digits of the length.
         length, count = self.length - skip, rows.shape[-1]
         total, run, width, done = np.zeros(rows.shape), rows.astype(float), 1, 0
@@ -97,31 +99,11 @@ class Windows:
         return total
 
 
-@dataclass(frozen=True)
-class Filled:
-    """Series whose gaps are bridged by straight lines, and which are 0 outside their spans.
-
-    Attributes:
-        values: Shape `(series, time)`.
-        gaps: Where a value inside a span was missing.
-        first: The first row that has a value, shape `(series, 1)`; past the end if none has.
-        last: The last such row.
-    """
-
-    values: np.ndarray
-    gaps: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-
-    @classmethod
-    def of(cls, rows: np.ndarray) -> "Filled":
-        absent, count = np.isnan(rows), rows.shape[-1]
-        first = np.where(absent.all(-1), count, absent.argmin(-1))[:, None]
-        last = count - 1 - absent[:, ::-1].argmin(-1)[:, None]
-        times = np.arange(count)
-        gaps = absent & (times > first) & (times < last)
-        values = np.where(absent, 0, rows)
-        for row in np.flatnonzero(gaps.any(-1)):
-            seen = ~absent[row]
-            values[row, gaps[row]] = np.interp(times[gaps[row]], times[seen], rows[row, seen])
-        return cls(values, gaps, first, last)
+def bridged(rows: np.ndarray) -> np.ndarray:
+    """On `(series, time)`, with straight lines across their gaps and 0 outside their spans."""
+    absent, times = np.isnan(rows), np.arange(rows.shape[-1])
+    values, gaps = np.where(absent, 0, rows), absent & spans(rows)
+    for row in np.flatnonzero(gaps.any(-1)):
+        seen = ~absent[row]
+        values[row, gaps[row]] = np.interp(times[gaps[row]], times[seen], rows[row, seen])
+    return values

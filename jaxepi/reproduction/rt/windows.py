@@ -1,7 +1,7 @@
 """Rt in windows of rows, from a serial interval: Cori's method, and Wallinga and Teunis's."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -31,7 +31,7 @@ from jaxepi.reproduction.rt.counts import (
 )
 from jaxepi.reproduction.rt.dispersion import Scatter, weekday_effects
 from jaxepi.reproduction.rt.gamma_quantiles import gamma_quantiles, mixture_quantiles
-from jaxepi.reproduction.rt.running_sums import Filled, Windows, delayed, future_sums, past_sums
+from jaxepi.reproduction.rt.running_sums import Windows, bridged, delayed, future_sums, past_sums
 
 _NOTICEABLE = 0.05
 """The share of the serial interval that may fall on unseen rows without a note."""
@@ -54,12 +54,14 @@ class Renewal:
         intervals: Equally likely serial intervals in rows, shape `(member, lag)`.
         mean_lag: Their mean, in rows. None of Cori's windows may end within it.
         probabilities: The quantiles wanted.
+        daily: Whether the rows are days.
     """
 
     intervals: np.ndarray
     mean_lag: float
     windows: Windows
     probabilities: tuple[float, ...]
+    daily: bool
 
     @property
     def interval(self) -> np.ndarray:
@@ -80,6 +82,8 @@ class Counts:
         infectors: All cases.
         gaps: Where the local count is missing.
         any_gaps: Where either count is.
+        first: The first row that has a count, shape `(series, 1)`; past the end if none has.
+        last: The last such row.
     """
 
     local: np.ndarray
@@ -94,17 +98,17 @@ class Counts:
         cls, cases: np.ndarray, imported: np.ndarray | None, stand_ins: np.ndarray | None = None
     ) -> "Counts":
         """`stand_ins` take the place of the line across a gap, except where they are NaN."""
-        own, times = Filled.of(cases), np.arange(cases.shape[-1])
+        absent, times, own = np.isnan(cases), np.arange(cases.shape[-1]), bridged(cases)
+        first = np.where(absent.all(-1), len(times), absent.argmin(-1))[:, None]
+        last = times[-1] - absent[:, ::-1].argmin(-1)[:, None]
+        inside = (times >= first) & (times <= last)
         if stand_ins is not None:
-            own = replace(
-                own, values=np.where(np.isnan(cases) & ~np.isnan(stand_ins), stand_ins, own.values)
-            )
-        infectors, any_gaps = own.values, own.gaps
+            own = np.where(absent & ~np.isnan(stand_ins), stand_ins, own)
+        infectors, any_gaps = own, absent & inside
         if imported is not None:
-            infectors = infectors + Filled.of(imported).values
-            any_gaps = any_gaps | (np.isnan(imported) & (times >= own.first) & (times <= own.last))
-        local = np.where(times == own.first, 0, own.values)
-        return cls(local, infectors, own.gaps, any_gaps, own.first, own.last)
+            infectors, any_gaps = own + bridged(imported), any_gaps | (np.isnan(imported) & inside)
+        local = np.where(times == first, 0, own)
+        return cls(local, infectors, absent & inside, any_gaps, first, last)
 
     def before(self, windows: Windows) -> np.ndarray:
         """Windows that begin too soon. A sliding one begins in the second row at the earliest."""
@@ -140,13 +144,8 @@ def cori(
     mean, sd = checked_number("prior_mean", prior_mean), checked_number("prior_sd", prior_sd)
     if not isinstance(overdispersion, bool | np.bool_):
         raise InputError(f"`overdispersion` must be True or False, not {overdispersion!r}.")
-    posterior = partial(
-        _cori_posterior,
-        prior_shape=(mean / sd) ** 2,
-        prior_rate=mean / sd**2,
-        overdispersion=overdispersion,
-        daily=inputs.cases.spacing == 1,
-    )
+    prior = (mean / sd) ** 2, mean / sd**2
+    posterior = partial(_cori_posterior, prior=prior, overdispersion=overdispersion)
     estimated = _in_windows(posterior, inputs, serial_interval, window, imported)
     estimated.settings.update(prior_mean=mean, prior_sd=sd, overdispersion=bool(overdispersion))
     return estimated
@@ -172,7 +171,7 @@ def _in_windows(
     mean_lag = float(members.mean(0) @ np.arange(members.shape[1]))
     if interval._given is None:  # A whole mean falls just short, as EpiEstim's cut tail makes it.
         mean_lag -= 1e-9
-    renewal = Renewal(members, mean_lag, windows, inputs.probabilities)
+    renewal = Renewal(members, mean_lag, windows, inputs.probabilities, daily=cases.spacing == 1)
     own, brought = Incidence.of(cases, inputs.revisions), None
     warn_if_monthly(cases)
     inputs.warn_if_not_whole()
@@ -181,7 +180,7 @@ def _in_windows(
 
     def work(rows: np.ndarray) -> Arrays:
         local = own.new[rows]
-        weekly = weekly_totals(local) if cases.spacing == 1 else np.zeros(local.shape, bool)
+        weekly = weekly_totals(local) if renewal.daily else np.zeros(local.shape, bool)
         stand_ins, torn = None, np.zeros((), bool)
         if weekly.any() or np.isnan(local).any():
             torn = ~np.isnan(stand_ins := _among_batches(local))
@@ -270,15 +269,9 @@ def _at_ends(part: Arrays, windows: Windows, length: int) -> Arrays:
 
 
 def _cori_posterior(
-    counts: Counts,
-    renewal: Renewal,
-    *,
-    prior_shape: float,
-    prior_rate: float,
-    overdispersion: bool,
-    daily: bool,
+    counts: Counts, renewal: Renewal, prior: tuple[float, float], overdispersion: bool
 ) -> Arrays:
-    """The posterior of Rt in each window, under a gamma prior.
+    """The posterior of Rt in each window, under a gamma prior with this shape and rate.
 
     With `overdispersion` it is quasi-Poisson: the mean is the same, and the variance is larger.
 
@@ -286,6 +279,7 @@ def _cori_posterior(
         `value`, `sd` and `note`, shape `(series, window)`, and `quantiles` with one more axis.
     """
     windows, mean_lag = renewal.windows, renewal.mean_lag
+    prior_shape, prior_rate = prior
     # A row with no count leaves the likelihood altogether: its cases and their expectation.
     seen = ~counts.gaps
     local = windows.sums(counts.local * seen)
@@ -294,7 +288,7 @@ def _cori_posterior(
     shape, rates = prior_shape + local, prior_rate + pressures
     force, overdispersed = sum(by_row[1:], by_row[0]) / len(by_row), np.zeros(len(local), bool)
     if overdispersion:
-        factors = _dispersion(counts, renewal, force, local, daily)
+        factors = _dispersion(counts, renewal, force, local)
         shape, rates = shape / factors, rates / factors[..., None]
     else:
         sound = counts.known(renewal.reach)
@@ -334,11 +328,11 @@ def _cori_posterior(
 
 
 def _dispersion(
-    counts: Counts, renewal: Renewal, pressure: np.ndarray, local: np.ndarray, daily: bool
+    counts: Counts, renewal: Renewal, pressure: np.ndarray, local: np.ndarray
 ) -> np.ndarray:
     """The factor on the Poisson variance of each window's `local` cases."""
     windows, evened, shift = renewal.windows, pressure, 0.0
-    if daily:
+    if renewal.daily:
         effects, infectors = weekday_effects(counts.infectors, counts.known(0))
         if (effects != 1).any():
             evened = effects * past_sums(infectors, renewal.interval) * ~counts.gaps
