@@ -201,6 +201,7 @@ class _Past(NamedTuple):
         terms: By kind, what the change to come is regressed on.
         spreads: What its variance is regressed on. The first is that of a Poisson count.
         weekdays: How far each root lies from its week's level.
+        block: The counts in a block, which are `spacing` days apart.
     """
 
     roots: np.ndarray
@@ -208,6 +209,8 @@ class _Past(NamedTuple):
     terms: dict[str, np.ndarray]
     spreads: np.ndarray
     weekdays: np.ndarray
+    block: int
+    spacing: float
 
 
 def _autoregression_quantiles(
@@ -219,12 +222,11 @@ def _autoregression_quantiles(
     """
     block = 7 if spacing == 1 and counts.shape[1] >= 14 else 1
     counts, unit = counts[:, -_LONGEST * block :], sizes[:, None] ** 0.25
-    past = _past((counts + _OFFSET) ** 0.25 / unit, unit, block)
-    now = np.arange(len(counts)), -1 - np.isfinite(counts)[:, ::-1].argmax(1)
+    past = _past((counts + _OFFSET) ** 0.25 / unit, unit, block, spacing)
     roots = np.zeros((len(shares), len(counts), steps))
     for step in range(steps):
         for kinds in _MEMBERS:
-            roots[..., step] += _member(past, kinds, spacing, block, step + 1, now, shares)
+            roots[..., step] += _member(past, kinds, step + 1, shares)
     period = 7 if spacing == 1 else 1
     curves = curve_quantiles(past.roots * unit, period, steps, shares)
     seen = np.isfinite(counts).any(0).sum()
@@ -238,7 +240,7 @@ def _lagged(rows: np.ndarray, lag: int) -> np.ndarray:
     return rows[:, np.maximum(np.arange(rows.shape[1]) - lag, 0)]
 
 
-def _past(roots: np.ndarray, unit: np.ndarray, block: int) -> _Past:
+def _past(roots: np.ndarray, unit: np.ndarray, block: int, spacing: float) -> _Past:
     known, filled = np.isfinite(roots), bridged(roots)
     level = np.mean([_lagged(filled, lag) for lag in range(block)], 0)
     changes = [_lagged(level, k * block) - _lagged(level, (k + 1) * block) for k in range(4)]
@@ -261,13 +263,12 @@ def _past(roots: np.ndarray, unit: np.ndarray, block: int) -> _Past:
     )
     spreads = [poisson, rough, level**2, changes[0] ** 2, shared(changes[0] ** 2), trend[0] ** 2]
     stacked = {kind: np.stack(x, -1) for kind, x in terms.items()}
-    return _Past(roots, level, stacked, np.stack(spreads, -1), weekdays)
+    return _Past(roots, level, stacked, np.stack(spreads, -1), weekdays, block, spacing)
 
 
-def _design(
-    past: _Past, kinds: tuple[str, ...], spacing: float, block: int, step: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _design(past: _Past, kinds: tuple[str, ...], step: int) -> tuple[np.ndarray, np.ndarray]:
     """The terms for a change over `step` times, and the first guess at that change."""
+    block, spacing = past.block, past.spacing
     blocks, times = (step + block // 2) / block, np.arange(past.level.shape[1])
     terms = [past.terms[kind] for kind in kinds]
     guess = past.terms["own"][..., :2] @ _FIRST_TREND * (1 - _DAMPING**blocks) / (1 - _DAMPING)
@@ -287,17 +288,10 @@ def _design(
     return np.concatenate(terms, -1) * blocks, guess
 
 
-def _member(
-    past: _Past,
-    kinds: tuple[str, ...],
-    spacing: float,
-    block: int,
-    step: int,
-    now: tuple[np.ndarray, np.ndarray],
-    shares: np.ndarray,
-) -> np.ndarray:
+def _member(past: _Past, kinds: tuple[str, ...], step: int, shares: np.ndarray) -> np.ndarray:
     """Quantiles of the roots, shape `(share, series)`."""
-    (terms, guess), blocks = _design(past, kinds, spacing, block, step), -(-step // block)
+    (terms, guess), block, blocks = _design(past, kinds, step), past.block, -(-step // past.block)
+    now = np.arange(len(terms)), -1 - np.isfinite(past.roots)[:, ::-1].argmax(1)
     later = np.pad(past.roots, ((0, 0), (0, step)), constant_values=np.nan)[:, step:]
     used = np.isfinite(later + past.roots) & (np.arange(later.shape[1]) >= 2 * block - 1)
     first = past.spreads[..., :4] @ [1, 1, _DRIFT**2 * blocks**2, blocks**2 / 4]

@@ -300,7 +300,7 @@ def _expected(totals: np.ndarray, ordinary: np.ndarray, period: int) -> Expected
     totals, ordinary = (x[-(_MEMORY * cycle + delays[-1]) :] for x in (totals, ordinary))
     ages = _ages(*totals.shape)
     totals = np.where(ages < 0, np.nan, totals)
-    shares = _shares_in(*_terms(totals, ordinary), ages[:, 1:], period, cycle)
+    shares = _shares_in(*_terms(totals, ordinary), ages[:, 1:], period)
     today = np.arange(len(totals)), (last := _last_known(totals))
     counts, seen = np.nan_to_num(totals[today]), shares[today] * (last >= 0)
     usual, worth = _from_neighbours(counts * ordinary[:, 0], seen * ordinary[:, 0], period, cycle)
@@ -316,15 +316,13 @@ def _ages(dates: int, delays: int) -> np.ndarray:
     return np.arange(dates)[::-1, None] - np.arange(delays)
 
 
-def _shares_in(
-    new: np.ndarray, so_far: np.ndarray, ages: np.ndarray, period: int, cycle: int
-) -> np.ndarray:
+def _shares_in(new: np.ndarray, so_far: np.ndarray, ages: np.ndarray, period: int) -> np.ndarray:
     """The share of each date's reports that is in after each delay.
 
     It is built from the share of the total so far that each delay brings, which holds even where
     nothing came before.
     """
-    delays = np.arange(new.shape[1])
+    cycle, delays = _cycle(period), np.arange(new.shape[1])
     slow, quick = (0.5 ** (abs(ages) / (cycle * x)) for x in (_SLOW, _QUICK))
     came, out_of = (slow * new).sum(0), (slow * so_far).sum(0)
     # Where few dates are old enough to show a delay, it gets its plain share of all reports.
