@@ -111,13 +111,13 @@ def are_months(times: np.ndarray) -> bool:
     return bool((months == times).all() and (np.diff(months).astype(int) == 1).all())
 
 
-def period_ends(times: np.ndarray, period: float) -> np.ndarray:
-    """Of the periods that begin at these times."""
+def period_ends(times: np.ndarray, period: float, count: int | np.ndarray = 1) -> np.ndarray:
+    """Of the periods that begin at these times, or of `count` such periods end to end."""
     if not is_date(times):
-        return times + period
+        return times + period * count
     if period == MONTH:
-        return (times.astype("datetime64[M]") + np.timedelta64(1, "M")).astype(times.dtype)
-    return times + np.timedelta64(round(period * 86_400), "s")
+        return (times.astype("datetime64[M]") + count * np.timedelta64(1, "M")).astype(times.dtype)
+    return times + np.round(period * count * 86_400).astype("timedelta64[s]")
 
 
 def last_days(times: np.ndarray, period: float) -> np.ndarray:
@@ -131,14 +131,7 @@ def end_dates(times: np.ndarray, period: float, dated_by: str) -> np.ndarray:
 
 def following(times: np.ndarray, spacing: float, count: int) -> np.ndarray:
     """The times that come next."""
-    steps = np.arange(1, count + 1)
-    if not is_date(times):
-        return times[-1] + spacing * steps
-    if spacing == MONTH:
-        return (times[-1].astype("datetime64[M]") + steps.astype("timedelta64[M]")).astype(
-            times.dtype
-        )
-    return as_given(spacing * steps, times[-1])
+    return period_ends(times[-1], spacing, np.arange(1, count + 1))
 
 
 def check_increasing(name: str, times: np.ndarray) -> None:

@@ -8,15 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from jaxepi.data.calendar import (
-    MONTH,
-    are_months,
-    check_increasing,
-    in_days,
-    is_date,
-    label,
-    read_times,
-)
+from jaxepi.data import calendar
+from jaxepi.data.calendar import MONTH, is_date, label, read_times
 from jaxepi.data.revisions import new_counts
 from jaxepi.errors import InputError, check_names, checked_number, warn
 from jaxepi.plotting import plots
@@ -227,21 +220,17 @@ def on_shared_times(series: list[Cases]) -> list[Cases]:
         return series
     if len({(cases.spacing, cases._axis) for cases in series}) > 1:
         raise InputError("The columns must all be dates, or all weeks, or all day numbers.")
-    first = min(cases.times[0] for cases in series)
-    step: Any = series[0].spacing
-    step = np.timedelta64(round(step * 86_400), "s") if is_date(first) else step
-    starts = [round((cases.times[0] - first) / step) for cases in series]
+    first, spacing = min(cases.times[0] for cases in series), series[0].spacing
+    day = np.timedelta64(1, "D") if is_date(first) else 1
+    starts = [round((cases.times[0] - first) / day / spacing) for cases in series]
     length = max(start + len(cases) for start, cases in zip(starts, series, strict=True))
     groups = tuple(dict.fromkeys(name for cases in series for name in cases.groups or ()))
     rows = {name: row for row, name in enumerate(groups)}
-    padded = []
+    times, padded = calendar.period_ends(first, spacing, np.arange(length)), []
     for start, cases in zip(starts, series, strict=True):
         counts = np.zeros((len(groups) or 1, length))
         own = [rows[name] for name in cases.groups] if cases.groups else [0]
         counts[own, start : start + len(cases)] = cases.counts
-        times = first + np.arange(length) * step
-        if cases.spacing == MONTH:
-            times = (first.astype("datetime64[M]") + np.arange(length)).astype(first.dtype)
         padded.append(
             cases._with(counts=counts if groups else counts[0], times=times, groups=groups or None)
         )
@@ -271,18 +260,17 @@ def _checked_counts(counts: Any) -> np.ndarray:
 
 def _checked_times(times: Any, spacing: Any, length: int) -> tuple[np.ndarray, float]:
     if spacing is not None:
-        spacing = checked_number(
-            "spacing", in_days("spacing", spacing), "days above 0, such as 1 or 7"
-        )
+        days = calendar.in_days("spacing", spacing)
+        spacing = checked_number("spacing", days, "days above 0, such as 1 or 7")
     if times is None:
         return np.arange(length) * float(spacing or 1), float(spacing or 1)
     times = np.array(read_times("times", times))
-    check_increasing("times", times)
+    calendar.check_increasing("times", times)
     if len(times) != length:
         raise InputError(
             f"There are {len(times)} times for {length} counts. Time is the last axis of `counts`."
         )
-    if spacing in (None, MONTH) and are_months(times) and (spacing or len(times) > 2):
+    if spacing in (None, MONTH) and calendar.are_months(times) and (spacing or len(times) > 2):
         return times, MONTH
     steps = np.diff(times) / (np.timedelta64(1, "D") if is_date(times) else 1)
     step = float(spacing or (steps.min() if len(steps) else 1))

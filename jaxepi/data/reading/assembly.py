@@ -240,10 +240,8 @@ def grid_of(days: np.ndarray, records: Records, options: ReadOptions) -> tuple[T
     times = records.times
     if times.monthly or (times.dated and options.absent != "unknown" and _are_firsts(days)):
         first, last = days[[0, -1]].astype(int).astype("datetime64[D]").astype("datetime64[M]")
-        starts = (
-            np.arange(first, last + np.timedelta64(1, "M")).astype("datetime64[D]").astype(float)
-        )
-        return Times(starts, True, monthly=True, opening=True), MONTH
+        starts = np.arange(first, last + np.timedelta64(1, "M")).astype("datetime64[D]")
+        return Times(starts.astype(float), True, monthly=True, opening=True), MONTH
     spacing = _spacing(days, records, options)
     count = round((days[-1] - days[0]) / spacing) + 1
     axis = days[0] + np.arange(count) * spacing

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxepi.data.calendar import days_since
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading.cells.times import TimeCells
 from jaxepi.data.reading.cells.words import text_of
 from jaxepi.data.reading.formats.frames import frame_grid
 from jaxepi.data.reading.layouts.columns import read_column
 from jaxepi.data.reading.layouts.records import Counts, check_overflow
-from jaxepi.data.reading.options import ReadOptions, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.data.reading.reader import opened
 from jaxepi.data.reading.table import find_table
 from jaxepi.errors import InputError, warn
@@ -39,7 +40,7 @@ class Columns:
         return self._table.has(name)
 
     def names(self) -> str:
-        return listed(quoted(self._table.names[column]) for column in self._table.columns)
+        return self._table.listed(self._table.columns)
 
     def place(self, marked: np.ndarray) -> str:
         return self._table.grid.place(self._rows[marked.argmax()])
@@ -114,6 +115,4 @@ def as_times(days: Any, dated: bool) -> Any:
 
 
 def as_days(times: np.ndarray) -> np.ndarray:
-    return (
-        times.astype("datetime64[s]").astype(float) / 86_400 if times.dtype.kind == "M" else times
-    )
+    return days_since(np.datetime64(0, "s"), times)

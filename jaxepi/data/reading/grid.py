@@ -8,6 +8,7 @@ import itertools
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -34,6 +35,7 @@ def new_codes() -> dict[Any, int]:
     return defaultdict(itertools.count(1).__next__, {"": 0})
 
 
+@dataclass(eq=False)
 class Grid:
     """Cells by row and column.
 
@@ -48,24 +50,22 @@ class Grid:
         in_memory: Whether the user made that frame, and so knows what it holds.
     """
 
-    def __init__(
-        self,
-        cells: list[Cell],
-        codes: np.ndarray,
-        lines: np.ndarray,
-        unit: str,
-        framed: bool = False,
-        in_memory: bool = False,
-    ) -> None:
+    cells: list[Cell]
+    codes: np.ndarray
+    lines: np.ndarray
+    unit: str
+    lengths: np.ndarray | None = None
+    separator: str | None = None
+    sheet: str = ""
+    framed: bool = False
+    in_memory: bool = False
+
+    def __post_init__(self) -> None:
         tidy = new_codes()
-        recoded = np.array([tidy[_tidied(cell)] for cell in cells], np.int32)
-        self.cells: list[Cell] = list(tidy)
-        self.codes = codes if len(tidy) == len(cells) else recoded[codes]
-        self.lines, self.unit, self.framed = lines, unit, framed
-        self.in_memory = in_memory
-        self.lengths: np.ndarray | None = None
-        self.separator: str | None = None
-        self.sheet = ""
+        recoded = np.array([tidy[_tidied(cell)] for cell in self.cells], np.int32)
+        if len(tidy) < len(self.cells):
+            self.codes = recoded[self.codes]
+        self.cells = list(tidy)
         self._kinds = np.full(len(tidy), -1, np.int8)
 
     def kinds(self, codes: np.ndarray) -> np.ndarray:

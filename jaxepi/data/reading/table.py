@@ -1,6 +1,7 @@
 """Find the table among a file's cells: its title, its header and which way time runs."""
 
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.numbers import number
 from jaxepi.data.reading.cells.times import are_months, month_of
-from jaxepi.data.reading.cells.words import Cell, folded, text_of
+from jaxepi.data.reading.cells.words import Cell, folded, is_total, text_of
 from jaxepi.data.reading.grid import Grid, Kind
 from jaxepi.data.reading.options import (
     ReadOptions,
@@ -94,10 +95,18 @@ class Table:
             options.note(f"{options.option('where')} keeps {counted(kept.sum(), 'row')}.")
         return kept
 
-    def left_out(self, rows: np.ndarray, what: str) -> str:
+    def listed(self, columns: Iterable[int]) -> str:
+        return listed(quoted(self.names[column]) for column in columns)
+
+    def total_rows(self, rows: np.ndarray, columns: list[int]) -> np.ndarray:
+        return np.asarray(self.grid.matches(is_total, self.grid.block(rows, columns)).any(axis=1))
+
+    def left_out(self, rows: np.ndarray, what: str, say: Callable[[str], None]) -> None:
+        if not len(rows):
+            return
         shown = [f"{quoted(self.grid.text(row))} ({self.grid.place(row)})" for row in rows[:2]]
         more = f" and {len(rows) - 2:,} more" if len(rows) > 2 else ""
-        return f"Left out {what}: {listed(shown)}{more}."
+        say(f"Left out {what}: {listed(shown)}{more}.")
 
 
 def find_table(grid: Grid, options: ReadOptions) -> Table:
@@ -121,8 +130,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Table:
     used = np.flatnonzero(grid.codes[body[0] if header is None else header :].any(axis=0)).tolist()
     title = " ".join(grid.text(row) for row in above)
     table = Table(grid, header, _names(grid, header, above), used, body, title, time_columns)
-    if len(above):
-        options.note(table.left_out(above, "above the header"))
+    table.left_out(above, "above the header", options.note)
     return table
 
 

@@ -41,7 +41,6 @@ def text_grid(data: bytes, options: ReadOptions) -> Grid:
         grid = _split(text, separator, strict=True)
     except csv.Error:
         grid = _split(text, separator, strict=False)
-    grid.separator = separator
     if declared:
         grid.codes[0] = 0
     if grid.codes.shape[1] > 1 and separator != ",":
@@ -117,9 +116,7 @@ def _split(text: io.TextIOWrapper, separator: str, strict: bool) -> Grid:
     limits.check_size("The table", width * len(lengths), limits.TEXT_CELLS, "cells")
     table = np.zeros((len(lengths), width), np.int32)
     table[np.arange(width) < np.asarray(lengths)[:, None]] = flat
-    grid = Grid(list(codes), table, np.asarray(starts)[:-1], "line")
-    grid.lengths = np.asarray(lengths)
-    return grid
+    return Grid(list(codes), table, np.asarray(starts)[:-1], "line", np.asarray(lengths), separator)
 
 
 def _open_quote(first_line: int, rows: list[list[str]]) -> InputError:

@@ -99,8 +99,7 @@ def _grid(book: CalamineWorkbook, name: str, cells_read: int = 0) -> Grid:
     for row in rows:
         flat.extend(codes[_cell(value)] for value in row)
     table = np.array(flat, np.int32).reshape(len(rows), len(rows[0]) if rows else 0)
-    grid = Grid(list(codes), table, np.arange(len(rows)) + 1, "row")
-    grid.sheet = name
+    grid = Grid(list(codes), table, np.arange(len(rows)) + 1, "row", sheet=name)
     for (top, left), (bottom, _) in sheet.merged_cell_ranges:
         # A name or a date that is merged downward holds for each row. A count does not.
         merged = grid.codes[top : bottom + 1, left : left + 1]

@@ -11,7 +11,7 @@ from jaxepi.data.reading.cells.numbers import number
 from jaxepi.data.reading.cells.times import TimeCells, Times, are_months, month_of, spelling
 from jaxepi.data.reading.cells.words import says, text_of
 from jaxepi.data.reading.grid import Kind
-from jaxepi.data.reading.options import ReadOptions, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
@@ -37,14 +37,10 @@ def time_columns(table: Table, taken: set[int], options: ReadOptions) -> list[in
     name = table.names[column]
     if months and says(words.DAY, name) and table.kinds[column] == Kind.NUMBER:
         return [column, months[0], *years[:1]]
-    cells = _sampled(table, column)
-    spelt = [spelling(cell, _weekly(name, options)) or month_of(cell) for cell in cells]
+    weekly = bool(options.weeks) or says(words.WEEK, name)
+    spelt = [spelling(cell, weekly) or month_of(cell) for cell in _sampled(table, column)]
     partial = column in months or any(s and s.form != "day" for s in spelt)
     return [column, *years[:1]] if partial and not any(s and s.year for s in spelt) else [column]
-
-
-def _weekly(name: str, options: ReadOptions) -> bool:
-    return bool(options.weeks) or says(words.WEEK, name)
 
 
 def _named(table: Table, pattern: re.Pattern[str]) -> list[int]:
@@ -137,7 +133,7 @@ def _one_of(table: Table, columns: list[int], options: ReadOptions) -> int:
                 options.dated_by = options.dated_by or "first"
             return columns[days[:, 0].argmin()]
     raise InputError(
-        f"Several columns could be the times: {listed(quoted(table.names[c]) for c in columns)}. "
+        f"Several columns could be the times: {table.listed(columns)}. "
         f"Choose one with {options.option('date_column')}."
     )
 

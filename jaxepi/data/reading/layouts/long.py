@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxepi.data.reading.cells import words
 from jaxepi.data.reading.cells.times import Times
-from jaxepi.data.reading.cells.words import Cell, folded, is_total, says
+from jaxepi.data.reading.cells.words import Cell, folded, says
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.columns import count_columns, read_column, time_columns
 from jaxepi.data.reading.layouts.records import Counts, Records, check_overflow
-from jaxepi.data.reading.options import ReadOptions, counted, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, counted, quoted
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
@@ -38,7 +38,7 @@ def long_records(table: Table, options: ReadOptions) -> Records:
         raise InputError(f"The column {quoted(options.column)} cannot be both times and counts.")
     if clock:
         times = read_column(table, clock, options)
-        options.note(f"The times are in {listed(quoted(table.names[c]) for c in clock)}.")
+        options.note(f"The times are in {table.listed(clock)}.")
     if not chosen and not options.line_list:
         chosen = _count_columns(table, taken | set(clock), across, options)
     if not clock:
@@ -50,8 +50,8 @@ def long_records(table: Table, options: ReadOptions) -> Records:
     records.labels = labels
     if across:
         records.name, records.groups = "cases", [table.names[column] for column in chosen]
-    if unused := [quoted(table.names[c]) for c in labels if c not in taken]:
-        options.note(f"Columns not used: {listed(unused)}.")
+    if unused := [c for c in labels if c not in taken]:
+        options.note(f"Columns not used: {table.listed(unused)}.")
     return records
 
 
@@ -59,15 +59,13 @@ def _count_columns(table: Table, taken: set[int], across: bool, options: ReadOpt
     found = count_columns(table, taken, across)
     if across and len(found) > 1:
         numeric = {c for c in table.columns if table.kinds[c] == Kind.NUMBER}
-        if others := [quoted(table.names[c]) for c in sorted(numeric - taken - set(found))]:
-            options.caution(
-                f"These columns seem not to be counts, and are no groups: {listed(others)}."
-            )
+        if others := table.listed(sorted(numeric - taken - set(found))):
+            options.caution(f"These columns seem not to be counts, and are no groups: {others}.")
         return [c for c in found if not says(words.PLAIN_TOTAL, table.names[c])] or found
     if len(found) > 1:
         raise InputError(
-            f"Several columns could be the counts: {listed(quoted(table.names[c]) for c in found)}"
-            f". Choose one with {options.option('column')}. If each is a group, give "
+            f"Several columns could be the counts: {table.listed(found)}. Choose one with "
+            f"{options.option('column')}. If each is a group, give "
             f"{options.option('by', BY_COLUMNS)}; if each row is one case, "
             f"{options.option('line_list', True)}."
         )
@@ -83,18 +81,16 @@ def _check_line_list(table: Table, times: Times, options: ReadOptions) -> None:
     tallies = np.unique(days, return_counts=True)[1]
     # As many rows at every time is a table by group that has lost its counts.
     if not len(days) or tallies.min() == tallies.max():
-        names = listed(quoted(table.names[column]) for column in table.columns)
         raise InputError(
-            f"No column seems to hold counts: {names}. Name it with {options.option('column')}, "
-            f"or give {option} if each row is one case."
+            f"No column seems to hold counts: {table.listed(table.columns)}. Name it with "
+            f"{options.option('column')}, or give {option} if each row is one case."
         )
     options.caution(f"No column holds counts, so each row was taken as one case ({option}).")
 
 
 def _row_numbers(table: Table, chosen: list[int], options: ReadOptions) -> Times:
     """With no times, a row's place is its day, so an empty row cannot just be passed over."""
-    grid = table.grid
-    names = listed(quoted(table.names[column]) for column in table.columns)
+    grid, names = table.grid, table.listed(table.columns)
     others = table.sample[:, [column for column in table.columns if column not in chosen]]
     # Digits elsewhere may be times in a spelling that is not known.
     doubtful = options.column is None and grid.matches(like_a_time, others).any()
@@ -105,7 +101,7 @@ def _row_numbers(table: Table, chosen: list[int], options: ReadOptions) -> Times
             f"are split wrongly, give {options.option('separator')}."
         )
     kinds = grid.kinds(grid.codes[table.rows, chosen[0]])
-    counts = (kinds <= Kind.NUMBER) & ~total_rows(table, table.rows, table.columns)
+    counts = (kinds <= Kind.NUMBER) & ~table.total_rows(table.rows, table.columns)
     inside = table.rows[counts & ((kinds > Kind.EMPTY) | grid.framed)]
     if not len(inside):
         raise InputError(f"The column {quoted(table.names[chosen[0]])} holds no counts.")
@@ -133,12 +129,8 @@ def _records(
     check_overflow(table, rows, clock + chosen, options)
     times.days = times.days[:, None]
     if not chosen:
-        if len(undated):
-            options.caution(
-                table.left_out(undated, f"{counted(len(undated), 'case')} with no time")
-            )
-        if len(totals):
-            options.note(table.left_out(totals, "as totals"))
+        table.left_out(undated, f"{counted(len(undated), 'case')} with no time", options.caution)
+        table.left_out(totals, "as totals", options.note)
         return Records("cases", rows, np.ones((len(rows), 1)), times, line_list=True)
 
     def add_up(values: np.ndarray) -> bool:
@@ -149,18 +141,14 @@ def _records(
     dated, lost, stated = np.split(counts.values, np.cumsum([len(rows), len(undated)]))
     if len(undated) and not len(totals) and np.array_equal(lost[-1], np.nansum(dated, axis=0)):
         totals, stated, undated, lost = undated[-1:], lost[-1:], undated[:-1], lost[:-1]
-    if len(undated):
-        options.caution(table.left_out(undated, f"{np.nansum(lost):,.12g} with no time"))
+    table.left_out(undated, f"{np.nansum(lost):,.12g} with no time", options.caution)
+    table.left_out(totals, "as totals", options.note)
     name = table.names[chosen[0]] if table.header is not None else "cases"
     records = Records(name, rows, dated, times)
-    if len(totals):
-        options.note(table.left_out(totals, "as totals"))
-        if not np.isnan(stated).all():
-            records.stated = _stated(table, totals, stated, np.nansum(dated), np.nansum(lost))
+    if not np.isnan(stated).all():
+        records.stated = _stated(table, totals, stated, np.nansum(dated), np.nansum(lost))
     agreed = records.stated is not None and bool(np.isclose(records.stated[0], np.nansum(dated)))
-    needed = np.broadcast_to(
-        (np.arange(len(counts.values)) < len(rows))[:, None], counts.values.shape
-    )
+    needed = np.arange(len(counts.values))[:, None] < len(rows)
     records.values = counts.settled(needed, agreed)[: len(rows)]
     return records
 
@@ -189,13 +177,13 @@ def untimed_rows(
     blank = (grid.kinds(codes) <= Kind.MARK) | grid.matches(lambda c: says(words.UNKNOWN, c), codes)
     if chosen:
         valued = (grid.kinds(grid.block(rows, chosen)) == Kind.NUMBER).any(axis=1)
-        totals = total_rows(table, rows, table.columns)
+        totals = table.total_rows(rows, table.columns)
     else:
         filled = np.count_nonzero(grid.codes[rows], axis=1)
         usual = np.median(np.count_nonzero(table.sample, axis=1))
         valued = inside | (filled >= max(usual - 1, min(usual, 2)))
         valued |= blank & ((codes > 0) | (filled > 1))
-        totals = total_rows(table, rows, [table.columns[0], clock[0]])
+        totals = table.total_rows(rows, [table.columns[0], clock[0]])
     undated = ~totals & blank & (valued | grid.framed) & bool(clock)
     rest = ~totals & ~undated
     if clock and table.header is not None:
@@ -209,10 +197,8 @@ def untimed_rows(
     if (wrong := rest & ((valued & inside) | (like_time & (valued | inside)))).any():
         raise no_time(table, rows[wrong.argmax()], clock or chosen, options)
     doubtful = rest & (inside | valued | like_time)
-    if doubtful.any():
-        options.caution(table.left_out(rows[doubtful], "for want of a time"))
-    if (rest & ~doubtful).any():
-        options.note(table.left_out(rows[rest & ~doubtful], "as notes"))
+    table.left_out(rows[doubtful], "for want of a time", options.caution)
+    table.left_out(rows[rest & ~doubtful], "as notes", options.note)
     return rows[totals], rows[undated]
 
 
@@ -237,8 +223,3 @@ def no_time(table: Table, row: int, clock: list[int], options: ReadOptions) -> I
         f"valid date, week or day number{order}. Write it like 2020-03-31 or 2020-W14, or name "
         f"another column with {options.option('date_column')}."
     )
-
-
-def total_rows(table: Table, rows: np.ndarray, columns: list[int]) -> np.ndarray:
-    codes = table.grid.block(rows, columns)
-    return np.asarray(table.grid.matches(is_total, codes).any(axis=1))

@@ -95,7 +95,7 @@ class Counts:
         if options.absent == "zero":
             zeros = dashes | (open_ & (kinds == Kind.EMPTY))
         elif dashes.any() and options.absent is None:
-            if not totalled or (self.values[needed] == 0).any():
+            if not totalled or (needed & (self.values == 0)).any():
                 raise InputError(
                     f"The dash {self._first(dashes)} could be zero or an unknown count. Say which "
                     f"with {options.option('absent', 'zero', 'unknown')}."

@@ -46,14 +46,18 @@ def without_named_totals(
             f"The counts are the file's own totals, from {grid.place(rows[kept.argmax()])}. "
             f"{options.option('by')} or {options.option('where')} gives their parts."
         )
-        _compare(records, kept, ~totals, options)
+        stated, summed = np.nansum(records.values[kept]), np.nansum(records.values[~totals])
+        if not np.isclose(stated, summed):
+            options.caution(
+                f"The rows of totals come to {stated:,.12g}, but the other rows to {summed:,.12g}. "
+                f"The totals were used; {options.option('sum_rows', True)} uses the others."
+            )
         records.stated = None
         return kept
     dropped = loose | (totals & (parts[keys] > 0))
     if dropped.all():
         return dropped
-    if dropped.any():
-        options.note(table.left_out(rows[dropped], "as totals"))
+    table.left_out(rows[dropped], "as totals", options.note)
     return ~dropped
 
 
@@ -79,15 +83,6 @@ def _total_rows(
         f"rows with {where}."
     )
     return found & ~doubtful
-
-
-def _compare(records: Records, wholes: np.ndarray, parts: np.ndarray, options: ReadOptions) -> None:
-    stated, summed = np.nansum(records.values[wholes]), np.nansum(records.values[parts])
-    if not np.isclose(stated, summed):
-        options.caution(
-            f"The rows of totals come to {stated:,.12g}, but the other rows to {summed:,.12g}. The "
-            f"totals were used; {options.option('sum_rows', True)} uses the others."
-        )
 
 
 def sums_of_others(

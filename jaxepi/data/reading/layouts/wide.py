@@ -9,7 +9,7 @@ from jaxepi.data.reading.cells.times import TimeCells, Times
 from jaxepi.data.reading.cells.words import is_total, says, text_of
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.records import Counts, Records, check_overflow
-from jaxepi.data.reading.options import ReadOptions, listed, matching, quoted, unknown
+from jaxepi.data.reading.options import ReadOptions, matching, quoted, unknown
 from jaxepi.data.reading.table import Table
 from jaxepi.errors import InputError
 
@@ -28,7 +28,7 @@ def wide_records(table: Table, options: ReadOptions) -> Records:
     if options.column is not None:
         rows = _named_rows(table, rows, labels, options.column)
     check_overflow(table, rows, columns, options)
-    totals = table.grid.matches(is_total, table.grid.block(rows, labels)).any(axis=1)
+    totals = table.total_rows(rows, labels)
 
     def add_up(values: np.ndarray) -> bool:
         if sums:
@@ -44,9 +44,9 @@ def wide_records(table: Table, options: ReadOptions) -> Records:
         verdict = "agrees with" if agreed else "differs from"
         say(f"Left out the column {quoted(names[sums[-1]])}, which {verdict} the rows' sums.")
     if lost := np.nansum(parts[~totals if not totals.all() else totals, len(columns) :]):
-        where = listed(quoted(names[column]) for column in undated)
+        where = table.listed(undated)
         options.caution(f"Left out {lost:,.12g} with no time, in the column {where}.")
-    needed = np.broadcast_to(np.arange(counts.values.shape[1]) < len(columns), counts.values.shape)
+    needed = np.arange(counts.values.shape[1]) < len(columns)
     values = counts.settled(needed, agreed)[:, : len(columns)]
     return Records(str(options.column or "cases"), rows, values, times, labels)
 
@@ -87,10 +87,8 @@ def _data_rows(table: Table, options: ReadOptions) -> np.ndarray:
     full = np.flatnonzero(2 * values > min(values.max(), 4))
     kept = (values > 0) & ((np.arange(len(rows)) <= full[-1]) | kinds[:, 3:].any(axis=1))
     doubtful = ~kept & ((values > 0) | (np.arange(len(rows)) < full[-1]))
-    if doubtful.any():
-        options.caution(table.left_out(rows[doubtful], "for want of counts"))
-    if (~kept & ~doubtful).any():
-        options.note(table.left_out(rows[~kept & ~doubtful], "as notes"))
+    table.left_out(rows[doubtful], "for want of counts", options.caution)
+    table.left_out(rows[~kept & ~doubtful], "as notes", options.note)
     return rows[kept]
 
 
