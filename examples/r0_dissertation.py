@@ -87,7 +87,7 @@ def run(
     estimators = {}
     for row in rows:
         method, window = row.split()
-        own = {} if method == "sequential" else options
+        own = dict(max_r0=4) if method == "sequential" else options
         estimators[row] = known | own | dict(method=method, window=WINDOWS[window])
     return jaxepi.study(
         jaxepi.seir() if latent else jaxepi.sir(),

@@ -63,8 +63,10 @@ def rerun(replicates: int, resamples: int, key: Any) -> dict[str, Study]:
 def _options(
     resamples: int, method: str, window: str, scheme: str = "poisson-gamma", held: str = ""
 ) -> dict[str, Any]:
-    resampled = dict(bootstrap=scheme, resamples=resamples) if method in ("growth", "curve") else {}
-    return dict(method=method, window=_WINDOWS[window], hold_window=bool(held), **resampled)
+    own: dict[str, Any] = dict(bootstrap=scheme, resamples=resamples)
+    if method not in ("growth", "curve"):
+        own = dict(max_r0=4) if method == "sequential" else {}
+    return dict(method=method, window=_WINDOWS[window], hold_window=bool(held), **own)
 
 
 def beside_published(name: str, result: Study) -> "pd.DataFrame":

@@ -70,6 +70,17 @@ def test_calibrated_covers_where_the_poisson_bootstrap_does_not(found):
     assert table.loc["calibrated", "mse"] < 0.05
 
 
+def test_the_sequential_grid_is_widened_for_a_large_r0_unless_its_end_is_given():
+    options = dict(method="sequential", infectious_period=10, window=12)
+    estimators = dict(widened=options, held=dict(options, max_r0=4))
+    rates, initial = dict(beta=0.6, gamma=0.1), dict(S=1e6, I=10)
+    found = jaxepi.study(jaxepi.sir(), rates, initial, estimators, days=12, replicates=20)
+    data = found.to_xarray()
+    alone = jaxepi.estimate_r0(data["counts"].values, **options)
+    np.testing.assert_array_equal(data["value"].sel(estimator="widened"), alone.value)
+    assert found.table()["median"].tolist() == pytest.approx([6, 4], rel=0.1)
+
+
 def test_a_series_begins_with_its_seeds_and_then_counts_onsets(found):
     counts = found.to_xarray()["counts"].values
     ode = jaxepi.simulate(jaxepi.seir(), RATES, dict(S=550_000, I=11), days=25).incidence["onset"]

@@ -17,7 +17,7 @@ from jaxepi.reproduction.arguments import populations
 from jaxepi.reproduction.r0 import sequential
 from jaxepi.reproduction.r0.generation import stretched
 from jaxepi.reproduction.r0.methods import CUT_SHORT, Estimates, estimated
-from jaxepi.reproduction.r0.plan import ARRAYS, Plan, period, plan_of
+from jaxepi.reproduction.r0.plan import ARRAYS, Plan, period, plans_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import under_trace
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("value", "lower", "upper")
 _FACTORS = (0.5, 0.75, 1.0, 1.25, 1.5)
-_WIDER = (None, 10, 30, 100)  # The ends of the sequential method's grid, tried in turn.
 _PRIORS = {"flat": "flat", "Normal(1, 0.5)": (1, 0.5), "Normal(3, 0.5)": (3, 0.5)}
 
 
@@ -339,10 +338,7 @@ def estimate_r0(
         settings |= dict(infectious_period=infectious_period, latent_period=latent_period)
         settings |= dict(method=method, window=window, min_window=min_window)
         counts, people = np.atleast_2d(series.counts), populations(population, series)
-        for largest in [given] if (given := settings.get("max_r0")) is not None else _WIDER:
-            settings["max_r0"] = largest
-            with jax.enable_x64(True):
-                plan = plan_of(series.spacing, key, **settings)
+        for plan in plans_of(series.spacing, key, settings):
             with progress_bar("Estimating R0", len(counts), progress) as advance:
                 estimates = estimated(plan, counts, people, [level], advance=advance)
             if not np.any(estimates.cautions.get(CUT_SHORT)):

@@ -1,10 +1,11 @@
 """The settings of each method of `estimate_r0`, checked once."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi.errors import InputError, check_count, check_names, checked_number
@@ -21,6 +22,7 @@ ARRAYS = dict(generation=("part", "row", "column"), log_prior=("grid",))
 """The arrays of a `Plan`, and their axes in a result."""
 FEWEST_ROWS = 4
 _USUAL_LEAST_DAYS = 10
+_WIDER = (None, 10, 30, 100)  # The ends of the sequential method's grid, tried in turn.
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,14 @@ class Plan:
     def restored(cls, settings: dict[str, Any], **arrays: Any) -> "Plan":
         names = [field.name for field in fields(cls)]
         return cls(**{name: settings[name] for name in names if name in settings} | arrays)
+
+
+def plans_of(spacing: float, key: Any, settings: Mapping[str, Any]) -> Iterator[Plan]:
+    """The plan, and then those to try in turn for as long as a posterior is cut short."""
+    for largest in [given] if (given := settings.get("max_r0")) is not None else _WIDER:
+        with jax.enable_x64(True):
+            plan = plan_of(spacing, key, **{**settings, "max_r0": largest})
+        yield plan
 
 
 def plan_of(
