@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxepi.data.calendar import days_since
 from jaxepi.data.cases import Cases
 from jaxepi.data.reading.cells.times import TimeCells
 from jaxepi.data.reading.cells.words import text_of
@@ -13,7 +14,7 @@ from jaxepi.data.reading.formats.frames import frame_grid
 from jaxepi.data.reading.grid import Kind
 from jaxepi.data.reading.layouts.columns import read_column
 from jaxepi.data.reading.layouts.records import Counts, check_overflow
-from jaxepi.data.reading.options import ReadOptions, listed, quoted
+from jaxepi.data.reading.options import ReadOptions, quoted
 from jaxepi.data.reading.reader import opened
 from jaxepi.data.reading.table import find_table
 from jaxepi.errors import InputError, warn
@@ -54,7 +55,7 @@ class Columns:
         return table.header is not None and not table.grid.codes[table.header, table.columns[0]]
 
     def names(self) -> str:
-        return listed(quoted(self._table.names[column]) for column in self._table.columns)
+        return self._table.listed(self._table.columns)
 
     def place(self, marked: np.ndarray) -> str:
         return self._table.grid.place(self._rows[marked.argmax()])
@@ -129,6 +130,4 @@ def as_times(days: Any, dated: bool) -> Any:
 
 
 def as_days(times: np.ndarray) -> np.ndarray:
-    return (
-        times.astype("datetime64[s]").astype(float) / 86_400 if times.dtype.kind == "M" else times
-    )
+    return days_since(np.datetime64(0, "s"), times)
