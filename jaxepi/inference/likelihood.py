@@ -14,13 +14,12 @@ from jaxepi.inference.particle.recording import Recording, check_no_particles, p
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.replicates import run_each, vmap_each
 from jaxepi.models.inspection.thresholds import refusing_jumps
 from jaxepi.models.model import Model
 from jaxepi.random.streams import Seed, as_key
 from jaxepi.runtime import hosts
-from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, vmap_replicates
-from jaxepi.runtime.programs import run_compiled
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.ode.engine import LANES
 
@@ -73,10 +72,11 @@ def log_likelihood(
         return _estimated(problem, particle_counts(problem, particles), as_key(key))
     check_no_particles(particles)
     if is_traced(problem) or under_trace():
-        value, ok = run_compiled(_differentiable, None, problem._likelihood)
+        # A loop around the solve would be differentiated in forward mode, whatever the engine says.
+        value, ok = vmap_each(_of_one, problem._likelihood)
     else:
         problem._refined(np.zeros((problem._rows, 0)))  # It refuses counts that are too small.
-        value, ok = run_sharded(_evaluate, None, problem._likelihood)
+        value, ok = run_each(_of_one, problem._likelihood, lanes=LANES)
     if not is_traced(ok) and not np.all(ok):
         failed = (
             problem._group(int(np.argmin(ok))) if is_marked(problem._statement.start) else problem
@@ -137,12 +137,3 @@ def _estimated(problem: ModelProblem, counts: list[int], key: Array) -> Array:
 def _of_one(likelihood: Likelihood) -> tuple[Array, Array]:
     prediction = likelihood.predict({})
     return prediction.log_likelihood(), prediction.ok
-
-
-def _evaluate(_: None, likelihood: Likelihood) -> tuple[Array, Array]:
-    return map_replicates(_of_one, likelihood, lanes=LANES)
-
-
-def _differentiable(_: None, likelihood: Likelihood) -> tuple[Array, Array]:
-    """A loop around the solve would be differentiated in forward mode, whatever the engine says."""
-    return map_marked(lambda rows: rows, vmap_replicates(_of_one, likelihood))

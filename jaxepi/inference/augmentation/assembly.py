@@ -23,13 +23,13 @@ from jaxepi.inference.augmentation.posterior import (
     stoichiometry,
 )
 from jaxepi.inference.problem.unknowns import DRAWS, fill
+from jaxepi.inference.replicates import run_each
 from jaxepi.models.roles import roles
 from jaxepi.results import diagnostics
 from jaxepi.results.diagnostics import Doubt
 from jaxepi.results.draws import by_name
-from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.programs import compiled
-from jaxepi.runtime.sharding import run_sharded
 from jaxepi.simulation.linearization import System
 
 if TYPE_CHECKING:
@@ -48,25 +48,16 @@ class Derived(NamedTuple):
     chances: Any  # Each flow's, for one person on each day.
 
 
-def derive(target: Target, values: Values, counts: np.ndarray) -> Derived:
-    """The draw comes first on `values` and `counts`. Without infections, R is NaN."""
-    rows = jax.tree.map(PerReplicate, (dict(values), running(counts)))
-    return jax.device_get(run_sharded(_for_each, None, (target, *rows)))
-
-
-def _for_each(_: None, tree: Any) -> Derived:
-    def one(tree: tuple[Target, Values, Array]) -> Derived:
-        target, values, totals = tree
-        model, state = target.model, tuple(x[:-1] for x in target.states(totals))
-        each = jnp.stack(chances(model, target.rates(target.daily(values), state)))
-        if not any(flow.new_infection for flow in model.flows.values()):
-            return Derived([jnp.nan] * 2, [jnp.nan * target.times] * 2, each)
-        parameters, initial = fill(target.parameters, values), tuple(target.initial)
-        r0 = [r0_of(kind(model, parameters, target.times[0]), initial) for kind in (Daily, System)]
-        rt = [rt_of(kind, model, parameters, target.times, state) for kind in (Daily, System)]
-        return Derived(r0, rt, each)
-
-    return map_replicates(one, tree)
+def _derive(target: Target, values: Values, totals: Array) -> Derived:
+    """For one draw. Without infections, R is NaN."""
+    model, state = target.model, tuple(x[:-1] for x in target.states(totals))
+    each = jnp.stack(chances(model, target.rates(target.daily(values), state)))
+    if not any(flow.new_infection for flow in model.flows.values()):
+        return Derived([jnp.nan] * 2, [jnp.nan * target.times] * 2, each)
+    parameters, initial = fill(target.parameters, values), tuple(target.initial)
+    r0 = [r0_of(kind(model, parameters, target.times[0]), initial) for kind in (Daily, System)]
+    rt = [rt_of(kind, model, parameters, target.times, state) for kind in (Daily, System)]
+    return Derived(r0, rt, each)
 
 
 def day_ahead(
@@ -124,7 +115,8 @@ def assemble(outbreak: Outbreak, run: Run, names: Mapping[str, str], key: Array)
     target, draws, days = outbreak.target, run.draws, outbreak.known.days
     model, shape = target.model, draws.counts.shape[:2]
     values, counts = jax.tree.map(np.concatenate, (draws.values, draws.counts))
-    derived = derive(target, values, counts)
+    rows = jax.tree.map(PerReplicate, (values, running(counts)))
+    derived = jax.device_get(run_each(_derive, target, *rows))
     kept = np.unique(np.arange(_PREDICTED_DRAWS) * len(counts) // _PREDICTED_DRAWS)
     predicted, tails = day_ahead(target, counts[kept], derived.chances[kept], numpy_random(key))
     found = {names[name]: np.array(draws.values[name]) for name in outbreak.priors}

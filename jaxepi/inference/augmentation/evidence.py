@@ -29,11 +29,11 @@ from jaxepi.inference.augmentation.posterior import (
     setting,
 )
 from jaxepi.inference.particle.bootstrap import systematic
+from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import sum_of
 from jaxepi.random import streams, variates
-from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate
 
 _PARTICLES, _BLOCK, _MOST_FILTERS = 1024, 64, 2048
 _ENOUGH = 50  # Effective draws, for an error of 0.14.
@@ -83,7 +83,7 @@ def log_evidence(outbreak: Outbreak, run: Run, key: Array) -> tuple[float, float
         position = Position._make([*continuous, np.hstack([switches, absent]).astype(float)])
         words = jax.random.key_data(jax.random.split(jax.random.fold_in(key, block), _BLOCK))
         rows = jax.tree.map(PerReplicate, (position, words))
-        own += jax.device_get(run_sharded(_filters, None, (target, sums, *rows)))
+        own += jax.device_get(run_each(_filter, target, sums, *rows))
         logs = np.append(logs, np.where(own > NEVER / 2, own, -np.inf))
         size = 1 / np.sum(special.softmax(logs) ** 2) if np.isfinite(logs).any() else 0
         if size >= _ENOUGH:
@@ -104,10 +104,6 @@ def _tilts(outbreak: Outbreak, counts: np.ndarray) -> np.ndarray:
     record, mean = outbreak.target.record, counts.mean(0)
     undated, whole = (((x * record.open).sum(1) + 0.5) for x in (mean - record.dated, mean))
     return np.where(record.watched.any(1), 1, undated / whole)
-
-
-def _filters(_: None, tree: Any) -> Array:
-    return map_replicates(lambda one: _filter(*one), tree)
 
 
 def _filter(target: Target, sums: _Sums, position: Position, words: Array) -> Array:

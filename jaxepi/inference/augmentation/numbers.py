@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxepi.analysis import steady
 from jaxepi.inference.augmentation.posterior import chances
+from jaxepi.inference.replicates import run_each
 from jaxepi.models.dynamics import Arrays, Parameters
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
-from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate
 from jaxepi.simulation import status
 from jaxepi.simulation.linearization import System, linearize
 from jaxepi.simulation.trajectories.trajectory import Trajectory
@@ -46,8 +46,5 @@ def rt_of(
 def chain_rt_along(model: Model, parameters: Parameters, runs: Trajectory) -> Array:
     """In the place of `effective_r`."""
     states = tuple(PerReplicate(runs[name].astype(float)) for name in model.compartments)
-    return run_sharded(_each, model, (bind(model, parameters, {}).parameters, runs.times, states))
-
-
-def _each(model: Model, tree: tuple[Parameters, Array, Arrays]) -> Array:
-    return map_replicates(lambda one: rt_of(Daily, model, *one), tree)
+    bound = bind(model, parameters, {}).parameters
+    return run_each(rt_of, bound, runs.times, states, static=(Daily, model))

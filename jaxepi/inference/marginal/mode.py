@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jaxepi.inference.problem.density import Density, Linear
+from jaxepi.inference.replicates import run_each
 from jaxepi.models.triggers import triggers_in
-from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
 from jaxepi.runtime.tracing import float_type
 
 _CLOSE, _ROUGH = 1e-5, 1e-2  # Gains in log density that are not worth a step, or a warning.
@@ -183,7 +182,7 @@ def evaluated(density: Density, position: np.ndarray) -> Linear:
     """Where anything is not finite, the loss is infinite and the slopes are zero."""
     rows = position.astype(float_type())
     batched = len(rows) > 1 or replicate_count(density) is not None
-    found = run_sharded(_for_each, None, (density, PerReplicate(rows) if batched else rows[0]))
+    found = run_each(Density.linearised, density, PerReplicate(rows) if batched else rows[0])
     found = jax.tree.map(lambda x: np.array(x, float, ndmin=x.ndim + (not batched)), found)
     if found.prior is None:
         found = found._replace(prior=np.zeros((len(rows), 1, 1)))
@@ -193,10 +192,6 @@ def evaluated(density: Density, position: np.ndarray) -> Linear:
     for array in arrays:
         array[~sound] = 0
     return found._replace(loss=np.where(sound, found.loss, np.inf), prior=_positive(found.prior))
-
-
-def _for_each(_: None, tree: PyTree) -> Linear:
-    return map_replicates(lambda pair: pair[0].linearised(pair[1]), tree)
 
 
 def _spreading(here: Linear) -> np.ndarray:

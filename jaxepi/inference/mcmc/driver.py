@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates
+from jaxepi.inference.replicates import run_each
+from jaxepi.runtime.batching import PerReplicate, map_marked
 from jaxepi.runtime.blocks import Report, in_blocks
-from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import is_traced, under_trace
 
 Chain = TypeVar("Chain")
@@ -60,13 +59,8 @@ class Chains(Generic[Chain, Draw]):
         return jax.tree.map(lambda *blocks: np.concatenate(blocks, axis=1), *parts)
 
     def _block(self, shared: Any, count: int, room: int) -> Draw:
-        tree = (
-            shared,
-            jax.tree.map(PerReplicate, self.state),
-            np.int32(self.done),
-            np.int32(count),
-        )
-        found = run_sharded(_advance_each, (*self._program, room), tree)
+        state, turns = jax.tree.map(PerReplicate, self.state), map(np.int32, (self.done, count))
+        found = run_each(_advance, shared, state, *turns, static=(self._program, room))
         self.state, draws = found if is_traced(found) else jax.device_get(found)
         self.done += count
         return jax.tree.map(lambda x: x[:, :count], draws)
@@ -92,21 +86,16 @@ def with_groups(shared: Any) -> Any:
     )
 
 
-def _advance_each(program: tuple[Any, ...], tree: PyTree) -> Any:
-    kernel, blank, settings, room = program
+def _advance(program: tuple, room: int, shared: Any, chain: Any, first: Array, count: Array) -> Any:
+    kernel, blank, settings = program
 
-    def advance(tree: tuple[Any, Any, Array, Array]) -> Any:
-        shared, chain, first, count = tree
+    def transition(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def write(rows: Array, x: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(rows, x.astype(rows.dtype), index, 0)
 
-        def transition(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            def write(rows: Array, x: Array) -> Array:
-                return lax.dynamic_update_index_in_dim(rows, x.astype(rows.dtype), index, 0)
+        chain, draw = kernel(settings, shared, carry[0], first + index)
+        return chain, jax.tree.map(write, carry[1], draw)
 
-            chain, draw = kernel(settings, shared, carry[0], first + index)
-            return chain, jax.tree.map(write, carry[1], draw)
-
-        types = jax.eval_shape(blank, shared, chain)
-        empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), types)
-        return lax.fori_loop(jnp.int32(0), count, transition, (chain, empty))
-
-    return map_replicates(advance, tree)
+    types = jax.eval_shape(blank, shared, chain)
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), types)
+    return lax.fori_loop(jnp.int32(0), count, transition, (chain, empty))

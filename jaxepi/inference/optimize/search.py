@@ -21,10 +21,10 @@ from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.priors import Flat, support_of
 from jaxepi.inference.problem.unknowns import completed, slots_in, unpack
+from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.triggers import triggers_in
-from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, vmap_replicates
+from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates
 from jaxepi.runtime.derivatives import without_derivative
-from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation.status import nan_unless
@@ -191,13 +191,10 @@ class Search:
         """The unknowns, the loss and `converged`, from the best start. They have derivatives."""
         density = self._density(problem, lax.stop_gradient(box))
         rows = _rows(problem, jnp.stack(starts, 1), box.lower, box.upper)
-        return run_compiled(_differentiable, self, (density, *rows))
+        return vmap_each(_differentiable, density, *rows, static=(self,))
 
     def _density(self, problem: ModelProblem, box: Box) -> Density:
         return Density(problem._likelihood, coordinates_of(problem, box), self.loss)
-
-    def _one(self, tree: tuple[Density, Array, Array, Array]) -> Optimum:
-        return maximise(*tree, self.optimizer, self.max_steps)
 
 
 def better_of(best: Optimum, found: Optimum) -> Optimum:
@@ -207,29 +204,26 @@ def better_of(best: Optimum, found: Optimum) -> Optimum:
     return jax.tree.map(lambda new, old: np.where(wins, new.T, old.T).T, found, best)
 
 
-def _differentiable(search: Search, tree: PyTree) -> Any:
-    def one(tree: tuple[Density, Array, Array, Array]) -> Any:
-        density, starts, *bounds = tree
-        likelihood, space = density.likelihood, density.coordinates
-        assert isinstance(space, Bounded)
-        # An infinite bound has no slope, and would make that of the others NaN.
-        lower, upper = (
-            jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / space.scale))
-            for x in bounds
-        )
-        fixed = density, PerReplicate(jnp.arcsinh(starts / space.scale)), lower, upper
-        ends = without_derivative(partial(_search_each, search), lax.stop_gradient(fixed))
-        best = jax.tree.map(lambda x: x[jnp.argmin(ends.local.loss)], ends)
-        position = with_derivatives(density, best.position, lower, upper)
-        least = space.with_prior(position)[1] - density.log_density(position)
-        least *= 1 if search.loss == "likelihood" else 2
-        values = completed(
-            likelihood.latents, unpack(space.shapes, space.scale * jnp.sinh(position))
-        )
-        return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
-
-    return map_marked(lambda rows: rows, vmap_replicates(one, tree))
+def _differentiable(search: Search, density: Density, starts: Array, *bounds: Array) -> Any:
+    likelihood, space = density.likelihood, density.coordinates
+    assert isinstance(space, Bounded)
+    # An infinite bound has no slope, and would make that of the others NaN.
+    lower, upper = (
+        jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / space.scale))
+        for x in bounds
+    )
+    fixed = density, PerReplicate(jnp.arcsinh(starts / space.scale)), lower, upper
+    ends = without_derivative(partial(_search_each, search), lax.stop_gradient(fixed))
+    best = jax.tree.map(lambda x: x[jnp.argmin(ends.local.loss)], ends)
+    position = with_derivatives(density, best.position, lower, upper)
+    least = space.with_prior(position)[1] - density.log_density(position)
+    least *= 1 if search.loss == "likelihood" else 2
+    values = completed(likelihood.latents, unpack(space.shapes, space.scale * jnp.sinh(position)))
+    return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
 
 
 def _search_each(search: Search, tree: PyTree) -> Optimum:
-    return map_replicates(search._one, tree, lanes=_LANES)
+    def one(tree: tuple[Density, Array, Array, Array]) -> Optimum:
+        return maximise(*tree, search.optimizer, search.max_steps)
+
+    return map_replicates(one, tree, lanes=_LANES)

@@ -21,6 +21,7 @@ from jaxepi.inference.particle.observing import TimeStep, schedule_of
 from jaxepi.inference.problem.likelihood import Likelihood, Prediction
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.observation.noise import (
@@ -32,8 +33,7 @@ from jaxepi.observation.noise import (
     has_variance,
 )
 from jaxepi.observation.observed import Observed
-from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation import linear_noise, status
 from jaxepi.simulation.linear_noise import LNA, TO_A_FILTER, Moments, apart
@@ -157,7 +157,7 @@ class Kalman(eqx.Module):
         pace = jnp.where(pace > 0, pace, paces.max())
         return jax.tree.map(lambda x: x[rows], updates), jnp.where(sound, pace, jnp.nan)
 
-    def smoothed(self, likelihood: Likelihood, values: Values, key: Array) -> Path:
+    def smoothed(self, likelihood: Likelihood, values: Values, words: Array) -> Path:
         """A path given all the data, by Durbin & Koopman's (2002) simulation smoother."""
         updates, pace = self.run(likelihood, values)
         size, seen = updates.counts.shape[1], updates.gains.any(2)
@@ -182,7 +182,8 @@ class Kalman(eqx.Module):
         covariance, noise = updates.flows.covariance, floored(updates.variances - updates.hidden)
         rounding = 1e4 * jnp.finfo(pace.dtype).eps * (1 + jnp.diagonal(covariance, 0, 1, 2))
         root = jnp.linalg.cholesky(covariance + jax.vmap(jnp.diag)(rounding))
-        shapes = zip(jax.random.split(key), (rounding.shape, noise.shape), strict=True)
+        keys = jax.random.split(jax.random.wrap_key_data(words))
+        shapes = zip(keys, (rounding.shape, noise.shape), strict=True)
         in_flows, in_values = (jax.random.normal(*pair, pace.dtype) for pair in shapes)
         in_flows, in_values = jnp.matvec(root, in_flows), jnp.sqrt(noise) * in_values
         drawn, back, _ = jax.vjp(through, in_flows, in_values, has_aux=True)
@@ -288,7 +289,7 @@ def with_kalman(
 def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> Likelihood | None:
     """If these values need them. `final` ones are refused where the counts are too small."""
     tree, kalman = (likelihood, values), likelihood.kalman
-    paces, doubtful = np.reshape(jax.device_get(run_sharded(_judged, None, tree)), (2, -1))
+    paces, doubtful = np.reshape(jax.device_get(run_each(_judged, *tree)), (2, -1))
     one = map_marked(lambda rows: rows[0], tree)
     job = Job(one[0].inputs(one[1]), one[0].start, one[0].times)
     check_resolution(likelihood.model, job, kalman.step, "Give jaxepi.LNA step={}")
@@ -310,30 +311,18 @@ def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> L
     return None
 
 
-def _judged(_: None, tree: Any) -> tuple[Array, Array]:
+def _judged(likelihood: Likelihood, values: Values) -> tuple[Array, Array]:
     """The pace, and the largest share of a series that varies too much."""
-
-    def one(tree: tuple[Likelihood, Values]) -> tuple[Array, Array]:
-        updates, pace = tree[0].kalman.run(*tree)
-        sizes = jnp.where(updates.gains.any(2), abs(updates.means), 0)
-        doubtful = jnp.where(updates.hidden > (_MOST_VARIATION * sizes) ** 2, sizes, 0)
-        places = np.cumsum([x.bands or 1 for x in tree[0].series])[:-1]
-        pairs = zip(*(jnp.split(x, places, 1) for x in (doubtful, sizes)), strict=True)
-        return pace, jnp.stack([x.sum() / floored(y.sum()) for x, y in pairs]).max()
-
-    return map_replicates(one, tree)
+    updates, pace = likelihood.kalman.run(likelihood, values)
+    sizes = jnp.where(updates.gains.any(2), abs(updates.means), 0)
+    doubtful = jnp.where(updates.hidden > (_MOST_VARIATION * sizes) ** 2, sizes, 0)
+    places = np.cumsum([x.bands or 1 for x in likelihood.series])[:-1]
+    pairs = zip(*(jnp.split(x, places, 1) for x in (doubtful, sizes)), strict=True)
+    return pace, jnp.stack([x.sum() / floored(y.sum()) for x, y in pairs]).max()
 
 
 def paths_given_data(likelihood: Likelihood, vectors: np.ndarray, key: Array) -> Path:
     """One for each row of the unknowns."""
     words = PerReplicate(jax.random.key_data(jax.random.split(key, len(vectors))))
-    return jax.device_get(
-        run_sharded(_smoothed, None, (likelihood, likelihood.values(vectors), words))
-    )
-
-
-def _smoothed(_: None, tree: Any) -> Path:
-    def one(tree: tuple[Likelihood, Values, Array]) -> Path:
-        return tree[0].kalman.smoothed(*tree[:2], jax.random.wrap_key_data(tree[2]))
-
-    return map_replicates(one, tree)
+    given = likelihood.kalman, likelihood, likelihood.values(vectors), words
+    return jax.device_get(run_each(Kalman.smoothed, *given))

@@ -40,6 +40,7 @@ from jaxepi.inference.problem.unknowns import (
     step_times,
     unpack,
 )
+from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.dynamics import has_opaque_time
 from jaxepi.models.inspection.thresholds import refuse_jumps
 from jaxepi.models.model import Model
@@ -53,10 +54,8 @@ from jaxepi.runtime.batching import (
     first_replicate,
     is_marked,
     map_marked,
-    vmap_replicates,
 )
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.call import Call
 from jaxepi.simulation.engine import Engine
@@ -129,7 +128,7 @@ class ModelProblem(Problem):
 
     def unconstrain(self, values: Values) -> Position:
         """The position that has these values."""
-        rows = _by_group(Unconstrained.position_of, self._unconstrained, self._marked(values))
+        rows = vmap_each(Unconstrained.position_of, self._unconstrained, self._marked(values))
         if not is_traced(rows) and not np.isfinite(rows).all():
             parts = unpack(self._unconstrained.shapes, np.asarray(rows))
             raise InputError(
@@ -140,7 +139,7 @@ class ModelProblem(Problem):
 
     def constrain(self, position: ArrayLike) -> dict[str, Array]:
         """The values at a position."""
-        values = _by_group(Unconstrained.at, self._unconstrained, self._rows_of(position))[0]
+        values = vmap_each(Unconstrained.at, self._unconstrained, self._rows_of(position))[0]
         first = self._count is not None
         return {
             name: values[name][0] if first and name not in self._statement.own else values[name]
@@ -149,7 +148,7 @@ class ModelProblem(Problem):
 
     def log_prior(self, values: Values) -> Float[Array, ""]:
         """The log density of the priors. A `Free` adds 0 within its bounds."""
-        rows = _by_group(Unconstrained.log_prior, self._unconstrained, self._marked(values))
+        rows = vmap_each(Unconstrained.log_prior, self._unconstrained, self._marked(values))
         return jnp.broadcast_to(rows, self._rows).sum()
 
     def log_likelihood(
@@ -162,7 +161,7 @@ class ModelProblem(Problem):
         """
         self._check_noise()
         if not self._engine._needs_particles:
-            return _by_group(Likelihood.__call__, self._likelihood, self._marked(values)).sum()
+            return vmap_each(Likelihood.__call__, self._likelihood, self._marked(values)).sum()
         if key is None:
             raise InputError("A stochastic model's likelihood is estimated. Give a `key`.")
         check_count("particles", particles)
@@ -175,7 +174,7 @@ class ModelProblem(Problem):
     ) -> Float[Array, ""]:
         """The log posterior density of a position: prior, likelihood and Jacobian."""
         rows = self._rows_of(position)
-        prior = _by_group(Unconstrained.with_prior, self._unconstrained, rows)[1].sum()
+        prior = vmap_each(Unconstrained.with_prior, self._unconstrained, rows)[1].sum()
         return prior + self.log_likelihood(self.constrain(position), key, particles=particles)
 
     def prior_predictive(self, draws: int = DRAWS, key: Seed = 0) -> "xr.Dataset":
@@ -564,15 +563,6 @@ def by_series(draws: "xr.DataArray") -> "xr.Dataset":
         for name in dict.fromkeys(names.tolist())
     }
     return xr.Dataset(dict(zip(series, xr.align(*series.values(), join="outer"), strict=True)))
-
-
-def _by_group(method: Any, owner: Any, argument: Any) -> Any:
-    """`method(owner, argument)`, with the group first if either differs among groups."""
-    return run_compiled(_each_group, method, (owner, argument))
-
-
-def _each_group(method: Any, tree: tuple[Any, Any]) -> Any:
-    return map_marked(lambda rows: rows, vmap_replicates(lambda pair: method(*pair), tree))
 
 
 @jax.jit

@@ -13,7 +13,8 @@ from jaxepi.analysis.threshold.next_generation import r0
 from jaxepi.data import calendar
 from jaxepi.errors import InputError
 from jaxepi.inference.problem.likelihood import Likelihood
-from jaxepi.inference.problem.unknowns import Shapes, completed, unpack
+from jaxepi.inference.problem.unknowns import Shapes, Values, completed, unpack
+from jaxepi.inference.replicates import run_each
 from jaxepi.random import streams
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import Gathered, in_blocks
@@ -160,7 +161,7 @@ def predictive(
     for rows in in_blocks(range(len(vectors)), BLOCK):
         numbers = np.resize(rows, BLOCK)
         block = jax.tree.map(lambda x, numbers=numbers: PerReplicate(x[numbers]), each)
-        part = run_sharded(_predict, None, (likelihood, jax.random.key_data(key), *block))
+        part = run_each(_predict, likelihood, jax.random.key_data(key), *block, lanes=LANES)
         draws.put(rows, {name: np.asarray(x)[: len(rows)] for name, x in part._asdict().items()})
     return Predictive(**draws)
 
@@ -169,32 +170,30 @@ def expected(likelihood: Likelihood, vectors: np.ndarray) -> np.ndarray:
     return predictive(likelihood, vectors, jax.random.key(0), filtered=True).expected
 
 
-def _predict(_: None, tree: PyTree) -> Predictive:
-    def one(tree: tuple[Likelihood, Array, Array, Array, Path | None]) -> Predictive:
-        likelihood, words, vector, number, path = tree
-        prediction = likelihood.predict(unpack(likelihood.shapes, vector), path)
-        pairs, means = prediction.pairs(), prediction.means()
-        key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
-        rows = [
-            (series.sample(own, signal), series.log_densities(signal))
-            if series.noise
-            else (series.mean(signal), jnp.zeros_like(series.values))
-            for own, (series, signal) in zip(jax.random.split(key, len(pairs)), pairs, strict=True)
-        ]
-        noisy, densities = map(jnp.concatenate, zip(*rows, strict=True))
-        noisy = jnp.where(jnp.isfinite(means), noisy, jnp.nan)
-        return Predictive(means, noisy, densities, prediction.ok)
-
-    return map_replicates(one, tree, lanes=LANES)
+def _predict(
+    likelihood: Likelihood, words: Array, vector: Array, number: Array, path: Path | None
+) -> Predictive:
+    prediction = likelihood.predict(unpack(likelihood.shapes, vector), path)
+    pairs, means = prediction.pairs(), prediction.means()
+    key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
+    rows = [
+        (series.sample(own, signal), series.log_densities(signal))
+        if series.noise
+        else (series.mean(signal), jnp.zeros_like(series.values))
+        for own, (series, signal) in zip(jax.random.split(key, len(pairs)), pairs, strict=True)
+    ]
+    noisy, densities = map(jnp.concatenate, zip(*rows, strict=True))
+    noisy = jnp.where(jnp.isfinite(means), noisy, jnp.nan)
+    return Predictive(means, noisy, densities, prediction.ok)
 
 
 def scatters_at(likelihood: Likelihood, vectors: np.ndarray) -> np.ndarray:
     """`Series.scatter` of every series in turn, at each group's own unknowns."""
-    return np.asarray(run_sharded(_scatter, None, (likelihood, likelihood.values(vectors))))
+    return np.asarray(run_each(_scatter, likelihood, likelihood.values(vectors)))
 
 
-def _scatter(_: None, tree: PyTree) -> Array:
-    return map_replicates(lambda pair: pair[0].predict(pair[1]).scatters(), tree)
+def _scatter(likelihood: Likelihood, values: Values) -> Array:
+    return likelihood.predict(values).scatters()
 
 
 def derived_quantities(
@@ -205,7 +204,7 @@ def derived_quantities(
     parts = [(np.zeros((len(vectors), 0)), np.zeros((len(vectors), 0, vectors.shape[1])))]
 
     def evaluated(names: tuple[str, ...]) -> Any:
-        return jax.device_get(run_sharded(_derive, (names, slopes), tree))
+        return jax.device_get(run_each(_derive, *tree, static=(names, slopes)))
 
     if derived:
         parts.append(evaluated(tuple(name for name, _ in derived)))
@@ -217,22 +216,16 @@ def derived_quantities(
     return (values, np.concatenate([part[1] for part in parts], axis=1)) if slopes else values
 
 
-def _derive(settings: tuple[tuple[str, ...], bool], tree: PyTree) -> Any:
+def _derive(names: tuple[str, ...], slopes: bool, likelihood: Likelihood, vector: Array) -> Any:
     """The values of `names`, or R0 if there are none."""
-    names, slopes = settings
 
-    def one(tree: tuple[Likelihood, Array]) -> Any:
-        likelihood, model = tree[0], tree[0].model
+    def numbers(vector: Array) -> tuple[Array, Array]:
+        model, values = likelihood.model, unpack(likelihood.shapes, vector)
+        if names:
+            named = likelihood.named(values) | completed(likelihood.latents, values)
+            return (jnp.concatenate([jnp.ravel(named[name]) for name in names]),) * 2
+        parameters, initial = likelihood.inputs(values)
+        counts = dict(zip(model.compartments, initial, strict=True))
+        return (r0(model, parameters, counts, start=likelihood.start)[None],) * 2
 
-        def numbers(vector: Array) -> tuple[Array, Array]:
-            values = unpack(likelihood.shapes, vector)
-            if names:
-                named = likelihood.named(values) | completed(likelihood.latents, values)
-                return (jnp.concatenate([jnp.ravel(named[name]) for name in names]),) * 2
-            parameters, initial = likelihood.inputs(values)
-            counts = dict(zip(model.compartments, initial, strict=True))
-            return (r0(model, parameters, counts, start=likelihood.start)[None],) * 2
-
-        return jax.jacfwd(numbers, has_aux=True)(tree[1])[::-1] if slopes else numbers(tree[1])[:1]
-
-    return map_replicates(one, tree)
+    return jax.jacfwd(numbers, has_aux=True)(vector)[::-1] if slopes else numbers(vector)[:1]
