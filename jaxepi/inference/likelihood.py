@@ -10,7 +10,9 @@ from jax import Array
 from jaxepi.errors import warn
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import Estimate, estimates
+from jaxepi.inference.particle.kalman import judged
 from jaxepi.inference.particle.recording import Recording, check_no_particles, particle_counts
+from jaxepi.inference.problem.building import stated
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
@@ -65,7 +67,8 @@ def log_likelihood(
     Returns:
         One number, or shape `(replicate,)` if the inputs or the data have that axis.
     """
-    problem = ModelProblem(model, parameters, initial, observed, start, method)._in_blocks(blocks)
+    statement = stated(model, parameters, initial, observed, start, method)
+    problem = ModelProblem._of(statement, (), tune=False)._in_blocks(blocks)
     problem._check_known("log_likelihood")
     problem._check_noise()
     if problem._engine._needs_particles:
@@ -74,14 +77,15 @@ def log_likelihood(
     if is_traced(problem) or under_trace():
         # A loop around the solve would be differentiated in forward mode, whatever the engine says.
         value, ok = vmap_each(_of_one, problem._likelihood)
-    else:
-        problem._refined(np.zeros((problem._rows, 0)))  # It refuses counts that are too small.
+    elif problem._likelihood.kalman is None:
         value, ok = run_each(_of_one, problem._likelihood, lanes=LANES)
+    else:
+        finer: Likelihood | None = problem._likelihood
+        while finer is not None:
+            finer, (value, ok) = judged(finer, {}, True)  # It refuses counts that are too small.
     if not is_traced(ok) and not np.all(ok):
-        failed = (
-            problem._group(int(np.argmin(ok))) if is_marked(problem._statement.start) else problem
-        )
-        failed._simulate(np.zeros(0))  # It names the cause.
+        row, apart = int(np.argmin(ok)), is_marked(problem._statement.start)
+        (problem._group(row) if apart else problem)._simulate(np.zeros(0))  # It names the cause.
     return refusing_jumps(model, value)
 
 

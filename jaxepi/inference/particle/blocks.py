@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names
-from jaxepi.inference.problem.likelihood import Likelihood
+from jaxepi.errors import InputError
 from jaxepi.inference.problem.series import Series
-from jaxepi.models.triggers import refuse_triggers
+from jaxepi.models.model import Model
 from jaxepi.observation.noise import Multinomial
 from jaxepi.runtime.batching import first_replicate
-from jaxepi.simulation.engine import BuiltInEngine
 
 T = TypeVar("T")
 
@@ -34,26 +32,10 @@ class Blocks:
     owners: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, likelihood: Likelihood, name: str) -> "Blocks":
-        model = likelihood.model
-        if not (likelihood.engine._needs_particles and model.strata):
-            raise InputError(
-                "`blocks` is for a particle filter of a model with strata. Add method='binomial' "
-                "to such a model, or leave it out."
-            )
-        check_names("axis", [name], model.strata)
-        if not isinstance(likelihood.engine, BuiltInEngine):
-            raise InputError("Blocks cannot share out the memory of your own engine. Use ours.")
-        if walks := likelihood.walks:
-            raise InputError(
-                f"Blocks cannot share out the RandomWalk of {walks[0].name}. Leave out `blocks`, "
-                "or use method='lna'."
-            )
-        fix = "All strata share its phase. Leave out `blocks`."
-        refuse_triggers(likelihood.parameters, "The block filter", fix)
+    def of(cls, model: Model, series: tuple[Series, ...], name: str) -> "Blocks":
         axis = list(model.strata).index(name)
         labels = np.indices(model._shape)[axis]
-        owners = [_labels_read(x, labels) for x in first_replicate(likelihood.series)]
+        owners = [_labels_read(x, labels) for x in first_replicate(series)]
         if any(len(band) != 1 for one in owners for band in one):
             raise InputError(
                 f"With blocks={name!r}, each value must count people of one {name}. Give its "

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxepi.errors import InputError
 from jaxepi.inference.particle.bootstrap import Dynamics
 from jaxepi.inference.particle.observing import TimeStep, schedule_of
-from jaxepi.inference.problem.likelihood import Likelihood, Prediction
+from jaxepi.inference.problem.likelihood import Filter, Likelihood, Prediction
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import Values
 from jaxepi.inference.replicates import run_each
@@ -66,7 +66,7 @@ class Update(NamedTuple):
     counts: Array
 
 
-class Kalman(eqx.Module):
+class Kalman(Filter):
     """The times of a filter.
 
     Attributes:
@@ -97,8 +97,12 @@ class Kalman(eqx.Module):
         return cls(schedule, tuple(stops), np.concatenate(parts).astype(float_type()), ends, step)
 
     def predict(self, likelihood: Likelihood, values: Values) -> Prediction:
-        """Each value's distribution, given those before it."""
-        updates, pace = self.run(likelihood, values)
+        return self.prediction(likelihood, values, *self.run(likelihood, values))
+
+    def prediction(
+        self, likelihood: Likelihood, values: Values, updates: Update, pace: Array
+    ) -> Prediction:
+        """From what `run` gave."""
         series, signals, column = [], [], 0
         filled = likelihood.filled(values, likelihood.named(values))
         for one, stops in zip(filled, self.stops, strict=True):
@@ -267,9 +271,9 @@ def _kept_positive(before: Array, after: Array) -> Array:
 
 
 def with_kalman(
-    likelihood: Likelihood, observed: tuple[Observed, ...], guess: Values
+    likelihood: Likelihood, observed: tuple[Observed, ...], guess: Values | None
 ) -> Likelihood:
-    """With a filter whose steps suit the `guess`."""
+    """With a filter whose steps suit the `guess`, if there is one."""
     engine = cast(LNA, likelihood.engine)
     linear_noise.check_suits(likelihood.model, likelihood.parameters)
     for one in observed:
@@ -279,24 +283,29 @@ def with_kalman(
                 f"Binomial noise for {one._name!r}, with no `below`. {TO_A_FILTER}"
             )
     likelihood = replace(likelihood, kalman=Kalman.of(likelihood, engine.step or _FIRST_STEP))
-    if under_trace() or is_traced((likelihood, guess)) or not all(x._noise for x in observed):
+    traced = under_trace() or is_traced((likelihood, guess))
+    if guess is None or traced or not all(x._noise for x in observed):
         return likelihood
-    while (finer := with_shorter_steps(likelihood, guess, False)) is not None:
+    while (finer := judged(likelihood, guess, False)[0]) is not None:
         likelihood = finer
     return likelihood
 
 
-def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> Likelihood | None:
-    """If these values need them. `final` ones are refused where the counts are too small."""
-    tree, kalman = (likelihood, values), likelihood.kalman
-    paces, doubtful = np.reshape(jax.device_get(run_each(_judged, *tree)), (2, -1))
+def judged(
+    likelihood: Likelihood, values: Values, final: bool
+) -> tuple[Likelihood | None, tuple[Array, Array]]:
+    """From one filter: the problem with shorter steps if these values need them, and then the log
+    likelihood and its `ok`. `final` values are refused where the counts are too small."""
+    tree, kalman = (likelihood, values), cast(Kalman, likelihood.kalman)
+    signs, outcome = run_each(_judged, kalman, *tree)
+    paces, doubtful = np.reshape(jax.device_get(signs), (2, -1))
     one = map_marked(lambda rows: rows[0], tree)
     job = Job(one[0].inputs(one[1]), one[0].start, one[0].times)
     check_resolution(likelihood.model, job, kalman.step, "Give jaxepi.LNA step={}")
-    fastest = np.nan_to_num(paces).max()
-    if likelihood.engine.step is None and fastest > _ACCURATE and kalman.step > _SHORTEST_STEP:  # type: ignore[attr-defined]
+    fastest, automatic = np.nan_to_num(paces).max(), cast(LNA, likelihood.engine).step is None
+    if automatic and fastest > _ACCURATE and kalman.step > _SHORTEST_STEP:
         halvings = math.ceil(math.log2(fastest / _ACCURATE))
-        return replace(likelihood, kalman=Kalman.of(likelihood, kalman.step / 2**halvings))
+        return replace(likelihood, kalman=Kalman.of(likelihood, kalman.step / 2**halvings)), outcome
     if final and fastest > 1:
         raise InputError(
             f"Steps of {kalman.step:g} days are too long for rates of {fastest / kalman.step:.2g} "
@@ -308,17 +317,21 @@ def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> L
             f"The counts are too small for the linear noise approximation{which}: most come at "
             f"times when process noise moves them by over a third. {TO_A_FILTER}"
         )
-    return None
+    return None, outcome
 
 
-def _judged(likelihood: Likelihood, values: Values) -> tuple[Array, Array]:
-    """The pace, and the largest share of a series that varies too much."""
-    updates, pace = likelihood.kalman.run(likelihood, values)
+def _judged(
+    kalman: Kalman, likelihood: Likelihood, values: Values
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The pace, and the largest share of a series that varies too much; and the outcome."""
+    updates, pace = kalman.run(likelihood, values)
     sizes = jnp.where(updates.gains.any(2), abs(updates.means), 0)
     doubtful = jnp.where(updates.hidden > (_MOST_VARIATION * sizes) ** 2, sizes, 0)
     places = np.cumsum([x.bands or 1 for x in likelihood.series])[:-1]
     pairs = zip(*(jnp.split(x, places, 1) for x in (doubtful, sizes)), strict=True)
-    return pace, jnp.stack([x.sum() / floored(y.sum()) for x, y in pairs]).max()
+    share = jnp.stack([x.sum() / floored(y.sum()) for x, y in pairs]).max()
+    prediction = kalman.prediction(likelihood, values, updates, pace)
+    return (pace, share), (prediction.log_likelihood(), prediction.ok)
 
 
 def paths_given_data(likelihood: Likelihood, vectors: np.ndarray, key: Array) -> Path:

@@ -141,13 +141,17 @@ def stated(
 
 
 def built(
-    statement: Statement, spare: Collection[str] = (), typical: Values | None = None
+    statement: Statement,
+    spare: Collection[str] = (),
+    typical: Values | None = None,
+    tune: bool = True,
 ) -> tuple[Likelihood, Priors, dict[str, Any], Statement]:
     """Check all that can be checked before solving. It also gives a guess at each unknown.
 
     Args:
         spare: Entries of the parameters that need not be used.
         typical: The guesses, if they are known already.
+        tune: Whether to run a Kalman filter at the guess, to choose its steps.
     """
     typical = typical or {}
     model, line, engine = statement.labels.model, statement.line, engine_for(statement.method)
@@ -194,7 +198,7 @@ def built(
         observed = tuple(with_pipeline(*pair, bound | examples, statement.start) for pair in pairs)
         observed = with_uncertain_delays(observed) if shapes else observed
         if any(map(operator.is_not, observed, statement.observed)):
-            return built(replace(statement, observed=observed), spare, typical)
+            return built(replace(statement, observed=observed), spare, typical, tune)
         series = ()
         for old, one in pairs:
             new = with_inputs(model, old, one, first_replicate(bound))
@@ -237,7 +241,7 @@ def built(
         if engine.stochastic:
             likelihood = replace(likelihood, settings=likelihood.prepared(examples))
         if engine._smooth:
-            likelihood = with_kalman(likelihood, observed, guess)
+            likelihood = with_kalman(likelihood, observed, guess if tune else None)
 
     reported = tuple(
         (name, np.shape(value))

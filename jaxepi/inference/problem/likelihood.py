@@ -3,6 +3,7 @@
 This is what compiled programs take. It has no labels, so new data of one shape share a program.
 """
 
+import abc
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.data.calendar import Time
+from jaxepi.inference.particle.blocks import Blocks
 from jaxepi.inference.problem.labels import Labels
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import (
@@ -69,6 +71,12 @@ class Prediction(NamedTuple):
         return jnp.where(self.ok & ~jnp.isnan(value), value, -jnp.inf)
 
 
+class Filter(eqx.Module):
+    @abc.abstractmethod
+    def predict(self, likelihood: "Likelihood", values: Values) -> Prediction:
+        """Each value's distribution, given those before it."""
+
+
 class Likelihood(eqx.Module):
     """What differs among groups is marked. Unless it says otherwise, a method takes one group.
 
@@ -99,8 +107,8 @@ class Likelihood(eqx.Module):
     groups: tuple[str, ...] = eqx.field(static=True, default=())
     staggered: bool = eqx.field(static=True, default=False)
     settings: Any = None
-    kalman: Any = None
-    blocks: Any = None
+    kalman: Filter | None = None
+    blocks: Blocks | None = None
     carries: bool = eqx.field(static=True, default=False)
 
     __getattribute__ = object.__getattribute__  # Equinox's own bound methods are slow to make.

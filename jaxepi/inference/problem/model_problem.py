@@ -17,7 +17,7 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count, check_names, listed, warn
 from jaxepi.inference.particle.blocks import Blocks
 from jaxepi.inference.particle.bootstrap import PARTICLES, estimates
-from jaxepi.inference.particle.kalman import with_shorter_steps
+from jaxepi.inference.particle.kalman import judged
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.building import Statement, built, stated
 from jaxepi.inference.problem.coordinates import Unconstrained
@@ -44,6 +44,7 @@ from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.dynamics import has_opaque_time
 from jaxepi.models.inspection.thresholds import refuse_jumps
 from jaxepi.models.model import Model
+from jaxepi.models.triggers import refuse_triggers
 from jaxepi.observation.line_lists import MOMENTS
 from jaxepi.observation.noise import has_variance
 from jaxepi.observation.observed import Observed
@@ -58,7 +59,7 @@ from jaxepi.runtime.batching import (
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.call import Call
-from jaxepi.simulation.engine import Engine
+from jaxepi.simulation.engine import BuiltInEngine, Engine
 from jaxepi.simulation.process import Job, Path
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.trajectories.trajectory import Trajectory
@@ -239,11 +240,11 @@ class ModelProblem(Problem):
 
     @classmethod
     def _of(
-        cls, statement: Statement, spare: Collection[str], typical: Any = None
+        cls, statement: Statement, spare: Collection[str], typical: Any = None, tune: bool = True
     ) -> "ModelProblem":
         """See `built`."""
         names = "_likelihood", "_priors", "_guess", "_statement"
-        parts: Any = built(statement, spare, typical)
+        parts: Any = built(statement, spare, typical, tune)
         return object.__new__(cls)._with(**dict(zip(names, parts, strict=True)))
 
     def _with(self, **fields: Any) -> "ModelProblem":
@@ -254,8 +255,24 @@ class ModelProblem(Problem):
     def _in_blocks(self, axis: str | None) -> "ModelProblem":
         if axis is None:
             return self
-        likelihood = self._likelihood
-        return self._with(_likelihood=replace(likelihood, blocks=Blocks.of(likelihood, axis)))
+        likelihood, model = self._likelihood, self._likelihood.model
+        if not (likelihood.engine._needs_particles and model.strata):
+            raise InputError(
+                "`blocks` is for a particle filter of a model with strata. Add method='binomial' "
+                "to such a model, or leave it out."
+            )
+        check_names("axis", [axis], model.strata)
+        if not isinstance(likelihood.engine, BuiltInEngine):
+            raise InputError("Blocks cannot share out the memory of your own engine. Use ours.")
+        if walks := likelihood.walks:
+            raise InputError(
+                f"Blocks cannot share out the RandomWalk of {walks[0].name}. Leave out `blocks`, "
+                "or use method='lna'."
+            )
+        fix = "All strata share its phase. Leave out `blocks`."
+        refuse_triggers(likelihood.parameters, "The block filter", fix)
+        blocks = Blocks.of(model, likelihood.series, axis)
+        return self._with(_likelihood=replace(likelihood, blocks=blocks))
 
     def _group(self, row: int) -> "ModelProblem":
         """One data set or group, as a problem of its own."""
@@ -491,7 +508,7 @@ class ModelProblem(Problem):
         if (longer := self._with_longer_delays(vectors)) or self._likelihood.kalman is None:
             return longer
         values = self._likelihood.values(vectors if self._count else vectors[0])
-        finer = with_shorter_steps(self._likelihood, values, True)
+        finer = judged(self._likelihood, values, True)[0]
         return None if finer is None else self._with(_likelihood=finer)
 
     def _with_longer_delays(self, vectors: np.ndarray) -> "ModelProblem | None":

@@ -8,6 +8,7 @@ from scipy import integrate, linalg, stats
 
 import jaxepi
 from jaxepi import LNA, Flow, Free, Gaussian, InputError, Observed, Poisson, RandomWalk, Steps
+from jaxepi.inference import replicates
 
 SIR, TRUTH, INITIAL = jaxepi.sir(), dict(beta=0.5, gamma=0.25), dict(S=99_950, I=50)
 DAYS, HOW = np.arange(1, 61.0), dict(start=0, method="lna")
@@ -225,3 +226,18 @@ def test_small_counts_are_refused_with_the_filter_named():
 def test_what_is_not_smooth_or_has_no_variance_is_sent_to_the_filter(rates, how):
     with pytest.raises(InputError, match="particle filter"):
         jaxepi.ModelProblem(SIR, TRUTH | rates, INITIAL, reported(np.ones(60), **how), **HOW)
+
+
+def test_the_log_likelihood_runs_one_filter_if_its_steps_suit(monkeypatch):
+    calls, run = [], replicates.run_sharded
+    monkeypatch.setattr(replicates, "run_sharded", lambda *x: (calls.append(x), run(*x))[1])
+    value = jaxepi.log_likelihood(*queue()[0], **HOW)
+    assert len(calls) == 1
+    assert value == pytest.approx(jaxepi.ModelProblem(*queue()[0], **HOW).log_likelihood({}))
+
+
+def test_the_log_likelihood_halves_its_steps_as_a_problem_does():
+    inputs = QUEUE, dict(inflow=9000, mu=9), *queue()[0][2:]
+    problem = jaxepi.ModelProblem(*inputs, **HOW)
+    assert problem._likelihood.kalman.step < 0.1
+    assert jaxepi.log_likelihood(*inputs, **HOW) == pytest.approx(problem.log_likelihood({}))
