@@ -28,14 +28,9 @@ def check_residuals(
     elif problem._likelihood.walks:
         remedy = "Let the walk step more often, with a smaller `every`"
     shares = np.minimum(unknowns / np.maximum(problem._likelihood.seen(rows), 1), 1)
-    parts = zip(
-        problem._observed,
-        *map(problem._by_series, (values, means, residuals)),
-        strict=True,
-    )
     checks = [
         (one, check)
-        for one, values, fitted, scores in parts
+        for one, values, fitted, scores in problem._each_series(values, means, residuals)
         for check in misfit.checks(
             one, values, fitted, scores, shares, remedy, None if one._noise else explained
         )

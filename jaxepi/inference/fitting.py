@@ -15,7 +15,7 @@ from jaxepi.errors import (
 )
 from jaxepi.inference.optimize.fit_result import Fit, TracedFit
 from jaxepi.inference.optimize.gradients import Gradients
-from jaxepi.inference.optimize.search import AtLeast, box_of, other_starts
+from jaxepi.inference.optimize.search import AtLeast, Fitting, box_of, other_starts
 from jaxepi.inference.particle.fitting import IF2
 from jaxepi.inference.problem.likelihood import Initial, Start
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
@@ -109,12 +109,12 @@ def fit(
         random = np.random.default_rng(seed_of(key))
         points = (box.start, *other_starts(box, starts - 1, random))
         spare = other_starts(box, max(2 * starts, 7) * isinstance(starts, AtLeast), random)
-        profiles = interval == "profile"
         longer: ModelProblem | None = problem
         while longer is not None:
+            problem = longer
+            run = Fitting(problem, box, level, points, spare, interval == "profile")
             with held_warnings() as cautions:
-                problem, chosen = longer, (level, profiles, as_key(key), progress)
-                solved, numbers = search.fit(problem, box, points, spare, *chosen)
+                solved, numbers = search.fit(run, as_key(key), progress)
             longer = problem._refined(solved.values)
         for caution in cautions:
             warn(caution)

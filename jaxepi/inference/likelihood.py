@@ -11,7 +11,7 @@ from jaxepi.errors import warn
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import Estimate, estimates
 from jaxepi.inference.particle.kalman import judged
-from jaxepi.inference.particle.recording import Recording, check_no_particles, particle_counts
+from jaxepi.inference.particle.recording import check_no_particles, particle_counts, records_at
 from jaxepi.inference.problem.building import stated
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
@@ -117,11 +117,7 @@ def _estimated(problem: ModelProblem, counts: list[int], key: Array) -> Array:
     if (failed := np.flatnonzero(values == -np.inf)).size:
         row = int(np.argmax(faulty) if faulty.any() else failed[0])
         one, key = problem._group(row), jax.random.fold_in(key, row)
-        records = (
-            Recording(one, np.zeros((1, len(one._names))), key, int(used[row]), 1, False)
-            .run()[1]
-            .records
-        )
+        records = records_at(one, np.zeros(len(one._names)), 1, key, int(used[row]))
         checks.check_faults(one, records)
         if counts[1:] and failed.size == rows:
             checks.refuse_without_blocks(problem, particles)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxepi.data import calendar
 from jaxepi.errors import warn
 from jaxepi.inference.augmentation.chains import Run
-from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
 from jaxepi.inference.augmentation.moves.guide import running
 from jaxepi.inference.augmentation.numbers import Daily, r0_of, rt_of
 from jaxepi.inference.augmentation.posterior import (
@@ -22,6 +22,7 @@ from jaxepi.inference.augmentation.posterior import (
     log_likelihood,
     stoichiometry,
 )
+from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS, fill
 from jaxepi.inference.replicates import run_each
 from jaxepi.models.roles import roles

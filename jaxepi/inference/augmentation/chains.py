@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
 from jaxepi.inference.augmentation.inputs.priors import prior_days
 from jaxepi.inference.augmentation.moves.collapse import summable_flow
 from jaxepi.inference.augmentation.moves.guide import make_guide, make_plan, running
@@ -25,6 +25,7 @@ from jaxepi.inference.augmentation.moves.sweep import (
 from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, log_likelihood
 from jaxepi.inference.mcmc.driver import Chains
 from jaxepi.inference.mcmc.persistence import Budget
+from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate

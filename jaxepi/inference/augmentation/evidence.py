@@ -15,7 +15,7 @@ from jax import Array, lax
 from scipy import special, stats
 
 from jaxepi.inference.augmentation.chains import Run
-from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
 from jaxepi.inference.augmentation.posterior import (
     NEVER,
     Position,
@@ -29,6 +29,7 @@ from jaxepi.inference.augmentation.posterior import (
     setting,
 )
 from jaxepi.inference.particle.bootstrap import systematic
+from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import sum_of

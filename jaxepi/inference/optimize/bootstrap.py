@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_count, check_level, check_names, recorded_warnings, warn
+from jaxepi.errors import InputError, check_count, check_names, recorded_warnings, warn
 from jaxepi.inference.optimize.fit_result import Fit
 from jaxepi.inference.optimize.resampling import SCHEMES, TOO_NARROW, redrawn
 from jaxepi.inference.problem.predictive import predictive
@@ -56,16 +56,12 @@ def bootstrap(
             "counts, use estimate_r0(..., bootstrap=...)."
         )
     stated = fit.settings["loss"] == "likelihood"
-    check_names(
-        "bootstrap",
-        [method := method or ("noise" if stated else "poisson-gamma")],
-        ("noise", *SCHEMES),
-    )
+    method = method or ("noise" if stated else "poisson-gamma")
+    check_names("bootstrap", [method], ("noise", *SCHEMES))
     if method == "noise" and not stated:
         raise InputError("Least squares states no noise to draw from. Leave out `method`.")
     check_count("resamples", resamples, 2)
-    level = fit.settings["level"] if level is None else level
-    check_level(level)
+    level = fit._level(level)
     data = fit.to_xarray()
     if "error" in data:
         raise InputError(
@@ -96,9 +92,8 @@ def bootstrap(
             for block in in_blocks(range(resamples), _BLOCK, advance):
                 numbers = block.start + np.arange(min(resamples, _BLOCK))  # One shape serves all.
                 if method == "noise":
-                    series = _from_the_noise(
-                        fit, row, jax.random.fold_in(own, block.start), len(numbers)
-                    )
+                    noise_key = jax.random.fold_in(own, block.start)
+                    series = _from_the_noise(fit, row, noise_key, len(numbers))
                 else:
                     series = [
                         _resampled(observed, row, method, jax.random.fold_in(own, i), numbers)
@@ -119,13 +114,9 @@ def bootstrap(
     data["resampled"] = ((*lead, "resample", "quantity"), draws if lead else draws[0])
     data = data.assign_coords(interval=("quantity", ["bootstrap"] * values.shape[1]))
     settings = dict(interval="bootstrap", level=level, bootstrap=method, resamples=resamples)
+    settings = fit.settings | settings | dict(bootstrap_seed=seed_of(key))
     result = copy.copy(fit)
-    Result.__init__(
-        result,
-        data,
-        fit.settings | settings | dict(bootstrap_seed=seed_of(key)),
-        fit.warnings + warnings,
-    )
+    Result.__init__(result, data, settings, fit.warnings + warnings)
     return result
 
 
@@ -161,9 +152,8 @@ def _resampled(
 
 @partial(jax.jit, static_argnums=0)
 def _redrawn(method: str, key: Array, counts: Array, numbers: Array) -> Array:
-    each = streams.child(
-        streams.child(streams.from_key(key), numbers[:, None]), np.arange(len(counts))
-    )
+    resamples = streams.child(streams.from_key(key), numbers[:, None])
+    each = streams.child(resamples, np.arange(len(counts)))
     return redrawn(method, each, counts + 0 * numbers[:, None])
 
 

@@ -28,6 +28,8 @@ _MOST_PROFILED = 20  # Unknowns that get profiles unasked.
 _OPEN_END = 4.0  # The e-folds for which a curve is followed, at most.
 _WIDEST = 2.0  # Standard errors of a logarithm.
 
+Numbers = dict[str, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -54,9 +56,8 @@ class Solved:
 
     @cached_property
     def failed(self) -> np.ndarray:
-        return ~np.isfinite(self.best.local.loss) | (
-            self.problem._likelihood.seen(len(self.box.start)) == 0
-        )
+        empty = self.problem._likelihood.seen(len(self.box.start)) == 0
+        return ~np.isfinite(self.best.local.loss) | empty
 
     @property
     def variances(self) -> np.ndarray:
@@ -87,7 +88,7 @@ class Solved:
             meat = meat._replace(variance=meat.variance + arrow.from_the_others(meat.variance))
         return meat
 
-    def beaten(self) -> Box | None:
+    def beaten(self) -> np.ndarray | None:
         """Where to search again, if a profile has found a better fit."""
         best = reduce(better_of, self.refits, self.best)
         gains = self.best.local.loss - np.where(self.failed, 0, best.local.loss)
@@ -95,7 +96,7 @@ class Solved:
             return None
         values = np.where(better[:, None], self.box.values(best.position), self.values)
         common = values[np.argmax(np.where(better, gains, 0))]
-        return self.box._replace(start=np.where(self.problem._shared(), common, values))
+        return np.where(self.problem._shared(), common, values)
 
     def refit(self, box: Box) -> Optimum:
         refitted = self._refit(box)
@@ -152,7 +153,7 @@ class Solved:
                 earlier, last = last, fits[-1].position
         return fits
 
-    def numbers(self, by_profile: bool, advance: Report) -> dict[str, np.ndarray]:
+    def numbers(self, by_profile: bool, advance: Report) -> Numbers:
         """Of each unknown, and then of what is derived. `interval` has the kind of each."""
         problem, best, held = self.problem, self.best, self._held(self.best)
         if best.local.curvature is None:
@@ -196,12 +197,8 @@ class Solved:
                 continue
             lower[wanted, index], upper[wanted, index] = limits[:, wanted]
             kinds[index] = "profile" if wanted.all() else "wald"
-            fit_checks.check_profile(
-                problem,
-                name,
-                limits,
-                self.failed | (doubtful & np.isinf(spread.sd).any(1)) | ~wanted,
-            )
+            excused = self.failed | (doubtful & np.isinf(spread.sd).any(1)) | ~wanted
+            fit_checks.check_profile(problem, name, limits, excused)
             advance(2 * by_profile)
         # Another mode may be likely enough to count, though no profile crosses the valley to it.
         rise = np.where(moved[:, None], spread.rise, np.nan)
@@ -226,11 +223,8 @@ class Solved:
             shares = np.exp(-np.maximum(rises, 0)) * np.gradient(profile.times[order, row])
         chosen = common.choice(len(fits), count, p=shares / shares.sum())
         common_ones = shared & ~held
-        normals = (
-            common.normal(size=(count, sum(common_ones))),
-            random.normal(size=(count, sum(~common_ones))),
-        )
-        errors = np.column_stack(normals)
+        together = common.normal(size=(count, sum(common_ones)))
+        errors = np.column_stack([together, random.normal(size=(count, sum(~common_ones)))])
         if self.search.loss != "likelihood":
             freedom = self._freedom(self._held(self.best))[row]
             errors *= np.sqrt(freedom / common.chisquare(max(freedom, 1), (count, 1)))
@@ -279,14 +273,10 @@ class Solved:
     def _spread(
         self, found: Optimum, slopes: np.ndarray, held: np.ndarray, meat: Meat | None
     ) -> Spread:
-        freedom = self._freedom(held)
-        by_squares = self.search.loss != "likelihood"
-        spread = spread_of(
-            found, slopes, held, freedom if by_squares else None, self.level, meat and meat.variance
-        )
-        scatters = self.problem._among(
-            slots_in([one.noise for one in self.problem._likelihood.series])
-        )
+        freedom = None if self.search.loss == "likelihood" else self._freedom(held)
+        spread = spread_of(found, slopes, held, freedom, self.level, meat and meat.variance)
+        noises = [one.noise for one in self.problem._likelihood.series]
+        scatters = self.problem._among(slots_in(noises))
         if not scatters.any() or self._penalised:
             return spread
         # Maximum likelihood understates a scatter, as dividing a sum of squares by n would.
@@ -319,9 +309,7 @@ class Solved:
         lower = np.where(logged, values / ratio, values - half)
         upper = np.where(logged, values * ratio, values + half)
         lowest = np.pad(self.box.lower, more, constant_values=-np.inf)
-        lowest[:, self.box.start.shape[1] :][
-            :, problem._among(["R0"], count)[self.box.start.shape[1] :]
-        ] = 0
+        lowest[:, problem._among(["R0"], count) & (np.arange(count) >= self.box.start.shape[1])] = 0
         highest = np.pad(self.box.upper, more, constant_values=np.inf)
         return np.maximum(lower, lowest), np.minimum(upper, highest)
 
@@ -354,9 +342,8 @@ class Solved:
             held = self._held(found) | (np.arange(self.box.start.shape[1]) == index)
             values, spread = self._quantities(found, held)
             if values.shape != lower.shape:  # R0 is infinite here, as when nobody recovers.
-                upper = np.column_stack(
-                    [upper[:, :-1], np.where(left[:, -1] > 0, np.inf, upper[:, -1])]
-                )
+                r0 = np.where(left[:, -1] > 0, np.inf, upper[:, -1])
+                upper = np.column_stack([upper[:, :-1], r0])
                 continue
             with np.errstate(divide="ignore", invalid="ignore"):
                 reach = np.sqrt(2 * np.where(left > 0, left, np.nan) / spread.unit[:, None])
@@ -364,7 +351,7 @@ class Solved:
             lower, upper = np.where(low < lower, low, lower), np.where(high > upper, high, upper)
         return lower, upper
 
-    def _without_errors(self) -> dict[str, np.ndarray]:
+    def _without_errors(self) -> Numbers:
         if not self.problem._in_trees().all():
             warn(
                 f"With over {MOST_CURVED:,} unknowns there are no standard errors or intervals. "
@@ -374,13 +361,10 @@ class Solved:
         blanks = {name: np.full_like(values, np.nan) for name in ("lower", "upper", "sd")}
         return self._blank_if_failed(dict(value=values) | blanks, np.full(values.shape[1], "wald"))
 
-    def _blank_if_failed(
-        self, numbers: dict[str, np.ndarray], kinds: np.ndarray
-    ) -> dict[str, np.ndarray]:
+    def _blank_if_failed(self, numbers: Numbers, kinds: np.ndarray) -> Numbers:
         numbers = numbers | dict(fitted=self.best.local.extra.means)
-        return {name: np.where(self.failed, np.nan, x.T).T for name, x in numbers.items()} | dict(
-            interval=kinds.astype(str)
-        )
+        blanked = {name: np.where(self.failed, np.nan, x.T).T for name, x in numbers.items()}
+        return blanked | dict(interval=kinds.astype(str))
 
 
 def _root(

@@ -3,20 +3,14 @@
 import numpy as np
 
 from jaxepi.errors import InputError, listed
-from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.optimize.intervals import Spread
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.sandwich import Meat
 from jaxepi.inference.optimize.search import Box, Search
 from jaxepi.inference.problem.building import fractions_of
-from jaxepi.inference.problem.density import Fitted, rises
 from jaxepi.inference.problem.model_problem import ModelProblem
-from jaxepi.inference.problem.predictive import scatters_at
 from jaxepi.inference.problem.unknowns import slots_in
-from jaxepi.observation import misfit
 from jaxepi.observation.noise import BetaBinomial, DirichletMultinomial, NegativeBinomial
 
-_MOST_RUNS_BY_CHANCE = 4.0  # Standard deviations, in a direction that the residuals chose.
 ALONE = "Only one of {} starts found the best fit, so there may be a better. Raise `starts`."
 _IMPOSSIBLE = (
     "The loss is not finite at the start: the data are impossible there, or a setting such as "
@@ -88,19 +82,14 @@ def check_estimates(
     """Gives the data sets to be `profiled`, since their standard errors say little."""
     names = np.array(problem._quantities)
     # Nobody expects the data to fix each weight of a network.
-    named = np.pad(
-        ~problem._in_trees() & ~problem._among([*problem._hidden, *_dispersions(problem)]),
-        (0, values.shape[1] - held.shape[1]),
-        constant_values=True,
-    )
+    named = ~problem._in_trees() & ~problem._among([*problem._hidden, *_dispersions(problem)])
+    named = np.pad(named, (0, values.shape[1] - held.shape[1]), constant_values=True)
     flat = np.isinf(spread.sd)
     loose = (spread.sd > values)[:, : held.shape[1]] & (box.lower >= 0) & ~flat[:, : held.shape[1]]
     own = values[:, : held.shape[1]]
     fractions = problem._among(fractions_of(problem._likelihood))
     chosen = (own != 0) & ~(fractions & (own == 1))
-    by_wald = not (
-        profiled or problem._engine._needs_particles
-    )  # Filters have profiled `any_loose`.
+    by_wald = not (profiled or problem._engine._needs_particles)  # Filters profile `any_loose`.
     remedy = "Fix one of the unknowns, add data, or give priors to jaxepi.sample."
     for marks, message in (
         (flat, f"The data do not identify {{}}: other values fit as well. {remedy}"),
@@ -134,41 +123,3 @@ def check_profile(
         f"The profile of {name} has no end on one side: the data do not bound it. Add data, or "
         "fix another unknown.",
     )
-
-
-def check_misfit(
-    problem: ModelProblem,
-    loss: str,
-    fitted: Fitted,
-    unit: np.ndarray,
-    unknowns: np.ndarray,
-    meat: Meat | None,
-    estimates: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """Gives the residuals, and whether each data set fails a check."""
-    means, values = fitted.means, problem._likelihood.data(len(unit))
-    if loss == "likelihood":
-        if fitted.scatters is None:
-            fitted = fitted._replace(scatters=scatters_at(problem._likelihood, estimates))
-        parts = zip(
-            problem._observed,
-            *map(problem._by_series, (values, means, fitted.scatters)),
-            strict=True,
-        )
-        residuals = np.column_stack([misfit.normal_scores(*part) for part in parts])
-    else:
-        parts = zip(problem._observed, *map(problem._by_series, (values, means)), strict=True)
-        pairs = (
-            rises(np, *pair) if one._kind == "cumulative" and not one._noise else pair
-            for one, *pair in parts
-        )
-        values, means = map(np.column_stack, zip(*pairs, strict=True))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            variances = unit[:, None] * (means if loss == "pearson" else 1)
-            residuals = (values - means) / np.sqrt(variances)
-    residuals = np.where(np.isfinite(residuals), residuals, np.nan)
-    explained = None if loss == "likelihood" else np.zeros(len(unit), bool)
-    if meat is not None:
-        explained = meat.runs < _MOST_RUNS_BY_CHANCE
-    marked = check_residuals(problem, residuals, means, unknowns, values, explained)
-    return dict(residual=residuals, misfit=marked)

@@ -17,7 +17,7 @@ from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.gradients import Gradients
 from jaxepi.inference.optimize.optimisers import Optimum
 from jaxepi.inference.optimize.profile_result import Profile
-from jaxepi.inference.optimize.search import Box, box_of
+from jaxepi.inference.optimize.search import Box, Fitting, box_of
 from jaxepi.inference.particle.fitting import IF2, Iterated
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
@@ -41,10 +41,8 @@ _ALLOWANCES = (
     "independent errors of any size",
     "independent errors of any size, and process noise",
 )
-_AXES: dict[str, tuple[str, ...]] = dict.fromkeys(
-    ("fitted", "observed", "residual"), ("observation",)
-)
-_AXES |= dict(covariance=("quantity", "other"), start_loss=("start",))
+_AXES: dict[str, tuple[str, ...]] = dict(covariance=("quantity", "other"), start_loss=("start",))
+_AXES |= dict.fromkeys(("fitted", "observed", "residual"), ("observation",))
 
 
 class Fit(Estimate):
@@ -75,14 +73,12 @@ class Fit(Estimate):
         penalty = 0 if best.local.extra.penalty is None else np.nan_to_num(best.local.extra.penalty)
         loss = (best.local.loss - penalty) * (1 if solved.search.loss == "likelihood" else 2)
         ends = dict(loss=np.where(solved.failed, np.nan, loss), steps=best.steps)
-        ends |= dict(
-            converged=best.converged & ~solved.failed, unknowns=solved.degrees_of_freedom()
-        )
+        ends["converged"] = best.converged & ~solved.failed
+        ends["unknowns"] = solved.degrees_of_freedom()
+        arrays = dict(numbers, observed=problem._likelihood.data(rows), **ends)
         variables = {
             name: (("dataset", *_AXES.get(name, ("quantity",))[: array.ndim - 1]), array)
-            for name, array in dict(
-                numbers, observed=problem._likelihood.data(rows), **ends
-            ).items()
+            for name, array in arrays.items()
             if name != "interval"
         }
         coords = dict(quantity=problem._quantities[:count], dataset=problem._groups)
@@ -150,24 +146,15 @@ class Fit(Estimate):
         assert isinstance(solved.search, Gradients | IF2)
         with recorded_warnings() as warnings:
             key = as_key(np.array(self.settings["seed"], np.uint32)[()])
-            values, deviances, cutoff, limits, beaten = solved.search.profile(
-                solved, index, row, key
-            )
-            if beaten:
+            curve = solved.search.profile(solved, index, row, key)
+            if curve.beaten:
                 warn(
                     f"The profile of {name} found a better fit. Fit again with interval='profile'."
                 )
-        values = np.column_stack([values, problem._group(row)._derived(values)])
-        data = xr.Dataset(
-            dict(
-                value=(("point", "quantity"), values),
-                deviance=("point", deviances),
-                cutoff=cutoff,
-                lower=limits[0],
-                upper=limits[1],
-            ),
-            dict(quantity=problem._quantities[: values.shape[1]]),
-        )
+        values = np.column_stack([curve.values, problem._group(row)._derived(curve.values)])
+        points = dict(value=(("point", "quantity"), values), deviance=("point", curve.deviances))
+        interval = dict(cutoff=curve.cutoff, lower=curve.limits[0], upper=curve.limits[1])
+        data = xr.Dataset(points | interval, dict(quantity=problem._quantities[: values.shape[1]]))
         shown = ~problem._among(problem._hidden, values.shape[1])
         data = data.isel(point=np.unique(values[:, index], return_index=True)[1], quantity=shown)
         return Profile(data, dict(name=name, group=group, level=solved.level), warnings)
@@ -269,20 +256,16 @@ class Fit(Estimate):
         check_predicts_alike(problem, values[0], np.atleast_2d(data["fitted"].values)[0])
         start, level = np.where(np.isnan(values), box.start, values), settings["level"]
         if not problem._engine._needs_particles:
-            steps = settings["max_steps"] if problem._likelihood.switches() else 1
+            search = Gradients(settings["loss"], None, settings["max_steps"])
+            brief = search if problem._likelihood.switches() else replace(search, max_steps=1)
             with held_warnings():  # The result has them.
-                solved = Gradients(settings["loss"], None, steps).solved(
-                    problem, box, [box._replace(start=start)], level, lambda _: None
-                )
-            self._solved = replace(
-                solved, search=Gradients(settings["loss"], None, settings["max_steps"])
-            )
+                solved = brief.solved(Fitting(problem, box, level, [start]))
+            self._solved = replace(solved, search=search)
             return
         rows, stretch = problem._rows, box.stretch(start)
         quantities = np.atleast_2d(data["value"].values).astype(float)[:, None]
-        moved = quantities + (steps := 1e-6 * (abs(quantities) + 1e-6)) * np.eye(
-            quantities.size // rows
-        )
+        steps = 1e-6 * (abs(quantities) + 1e-6)
+        moved = quantities + steps * np.eye(quantities.size // rows)
         slopes = self._vectors(moved, 0).reshape(rows, -1, values.shape[1]) - values[:, None]
         slopes = np.nan_to_num(slopes / steps.mT / stretch[:, None])
         covariance = slopes.mT @ np.nan_to_num(data["covariance"].values, posinf=0) @ slopes
@@ -292,8 +275,8 @@ class Fit(Estimate):
         local = Local(loss, 0 * start, curvature, np.ones(rows), Fitted(None))
         best = Optimum(box.position(start), local, np.ravel(self.converged), np.zeros(rows))
         particles = settings.get("fresh_particles", settings["particles"])
-        search = IF2("likelihood", "IF2", settings["max_steps"], particles)
-        self._solved = Iterated(problem, search, box, best, level, particles=particles)
+        if2 = IF2("likelihood", "IF2", settings["max_steps"], particles)
+        self._solved = Iterated(problem, if2, box, best, level, particles=particles)
 
     def _noisy(self, row: int, found: Predictive, random: np.random.Generator) -> np.ndarray:
         if (loss := self.settings["loss"]) == "likelihood":

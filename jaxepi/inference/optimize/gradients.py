@@ -1,6 +1,6 @@
 """The method of `fit` for a deterministic model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, ClassVar, Self, TypeVar
@@ -10,14 +10,18 @@ from jax import Array
 from scipy import special
 
 from jaxepi.errors import InputError, check_names, held_warnings, warn
-from jaxepi.inference.optimize import fit_checks, switches
-from jaxepi.inference.optimize.estimates import Solved
+from jaxepi.inference.checks import check_residuals
+from jaxepi.inference.optimize import fit_checks
+from jaxepi.inference.optimize.estimates import Numbers, Solved
 from jaxepi.inference.optimize.optimisers import Optimum, checked_steps
-from jaxepi.inference.optimize.search import Box, Curve, Search, better_of, other_starts
+from jaxepi.inference.optimize.search import Box, Curve, Fitting, Search, better_of, other_starts
+from jaxepi.inference.optimize.switches import REFITS, scan
 from jaxepi.inference.particle.recording import check_no_particles
-from jaxepi.inference.problem.density import LOSSES
+from jaxepi.inference.problem.density import LOSSES, rises
 from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.predictive import scatters_at
 from jaxepi.inference.problem.unknowns import fill, slots_in
+from jaxepi.observation import misfit
 from jaxepi.random.streams import Seed, seed_of
 from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.tracing import is_traced, outside_trace
@@ -25,6 +29,7 @@ from jaxepi.runtime.tracing import is_traced, outside_trace
 T = TypeVar("T")
 _MOST_SEARCHES, _MORE_ROUNDS = 4, 9
 _PROFILE_STEPS = 20
+_MOST_RUNS_BY_CHANCE = 4.0  # Standard deviations, in a direction that the residuals chose.
 
 
 @dataclass(frozen=True)
@@ -77,37 +82,17 @@ class Gradients(Search):
         steps = checked_steps(optimizer, max_steps, squares=loss != "likelihood")
         return cls(loss, optimizer, steps, _MORE_ROUNDS * (max_steps is None and optimizer is None))
 
-    def fit(
-        self,
-        problem: ModelProblem,
-        box: Box,
-        points: Sequence[np.ndarray],
-        spare: Sequence[np.ndarray],
-        level: float,
-        profiles: bool,
-        key: Array,
-        progress: bool | None,
-    ) -> tuple[Solved, dict[str, np.ndarray]]:
+    def fit(self, run: Fitting, key: Array, progress: bool | None) -> tuple[Solved, Numbers]:
         """The end of the search from these starts, and the numbers of a `Fit`."""
+        problem, box = run.problem, run.box
         count = int(problem._among(problem._likelihood.switches()).sum())
-        refits = 2 * box.start.shape[1] * profiles + count * min(count, 2) * switches.REFITS
-        with progress_bar("Fitting", len(points) + refits, progress) as advance:
-            boxes = (self.started(problem, box._replace(start=point)) for point in points)
-            solved, numbers = self.carried_on(
-                self.solved(problem, box, list(boxes), level, advance, spare),
-                lambda solved: solved.numbers(profiles, advance),
-            )
-        fit_checks.check_search(solved.problem, self, solved.best)
-        misfit = fit_checks.check_misfit(
-            problem,
-            self.loss,
-            solved.best.local.extra,
-            solved.unit(),
-            solved.degrees_of_freedom(),
-            solved.meat,
-            solved.values,
-        )
-        return solved, numbers | misfit
+        refits = 2 * box.start.shape[1] * run.profiles + count * min(count, 2) * REFITS
+        with progress_bar("Fitting", len(run.points) + refits, progress) as advance:
+            points = [self.started(problem, box, point) for point in run.points]
+            solved = self.solved(run._replace(points=points), advance)
+            solved, numbers = self.carried_on(solved, lambda x: x.numbers(run.profiles, advance))
+        fit_checks.check_search(problem, self, solved.best)
+        return solved, numbers | _check_misfit(solved)
 
     def profile(self, solved: Solved, index: int, row: int, key: Array) -> Curve:
         """At 41 values, about any better fit that it comes upon."""
@@ -139,33 +124,25 @@ class Gradients(Search):
                 result = work(solved)
             if (better := solved.beaten()) is None or not left:
                 break
-            earlier = (*solved.earlier, solved.best)
-            solved = self.solved(solved.problem, solved.box, [better], solved.level, lambda _: None)
-            solved = replace(solved, earlier=earlier)
+            again = self.solved(Fitting(solved.problem, solved.box, solved.level, [better]))
+            solved = replace(again, earlier=(*solved.earlier, solved.best))
         for caution in cautions:
             warn(caution)
         return solved, result
 
-    def solved(
-        self,
-        problem: ModelProblem,
-        box: Box,
-        starts: Sequence[Box],
-        level: float,
-        advance: Report,
-        spare: Sequence[np.ndarray] = (),
-    ) -> Solved:
+    def solved(self, fitting: Fitting, advance: Report = lambda _: None) -> Solved:
         """The `spare` starts are for data sets whose best fit is unfinished, or was found once.
 
         If one start alone has the best fit even then, as many again are spread about that fit.
         """
+        problem, box, level, points, spare, _ = fitting
 
         def run(box: Box) -> Optimum:
             best = self.run(problem, box)
             advance(1)
             return best
 
-        fits = list(map(run, starts))
+        fits = [run(box._replace(start=point)) for point in points]
         best = self.finished(problem, box, reduce(better_of, fits))
         for unfinished in (~best.converged, False):
             doubtful = fit_checks.found_once(best, np.array([x.local.loss for x in fits]))
@@ -173,7 +150,7 @@ class Gradients(Search):
             if not (self.more_rounds and doubtful.any()):
                 break
             for point in spare:
-                start = self.started(problem, box._replace(start=point)).start
+                start = self.started(problem, box, point)
                 start = np.where(doubtful[:, None], start, box.values(best.position))
                 fits.append(run(box._replace(start=start)))
                 best = better_of(best, fits[-1])
@@ -186,8 +163,10 @@ class Gradients(Search):
             fixed = solved.variances
             held = box.holding(fixed, np.where(fixed, solved.values, box.start))
             span = problem._line.start, float(problem._likelihood.times[-1])
-            best, scans = switches.scanned(run, held, solved.best, indices, span, solved.rise)
-            solved, fits = replace(solved, best=best, scans=scans), [best]
+            scans = {}
+            for index in indices * min(len(indices), 2):  # Each switch in turn.
+                scans[index], best = scan(run, held, best, index, indices, span, solved.rise)
+            solved, fits = replace(solved, best=best, scans=list(scans.values())), [best]
         losses = np.array([x.local.loss for x in fits])
         fit_checks.check_starts(problem, box, solved.best, losses)
         return solved
@@ -225,3 +204,30 @@ class Gradients(Search):
         else:
             name = f"Optimistix {type(self.optimizer).__name__}"
         return dict(loss=self.loss, optimizer=name, max_steps=self.max_steps)
+
+
+def _check_misfit(solved: Solved) -> Numbers:
+    """Gives the residuals, and whether each data set fails a check."""
+    problem, loss, fitted = solved.problem, solved.search.loss, solved.best.local.extra
+    means, values = fitted.means, problem._likelihood.data(problem._rows)
+    if loss == "likelihood":
+        if (scatters := fitted.scatters) is None:
+            scatters = scatters_at(problem._likelihood, solved.values)
+        parts = problem._each_series(values, means, scatters)
+        residuals = np.column_stack([misfit.normal_scores(*part) for part in parts])
+    else:
+        pairs = (
+            rises(np, *pair) if one._kind == "cumulative" and not one._noise else pair
+            for one, *pair in problem._each_series(values, means)
+        )
+        values, means = map(np.column_stack, zip(*pairs, strict=True))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variances = solved.unit()[:, None] * (means if loss == "pearson" else 1)
+            residuals = (values - means) / np.sqrt(variances)
+    residuals = np.where(np.isfinite(residuals), residuals, np.nan)
+    explained = None if loss == "likelihood" else np.zeros(problem._rows, bool)
+    if solved.meat is not None:
+        explained = solved.meat.runs < _MOST_RUNS_BY_CHANCE
+    unknowns = solved.degrees_of_freedom()
+    marked = check_residuals(problem, residuals, means, unknowns, values, explained)
+    return dict(residual=residuals, misfit=marked)

@@ -80,9 +80,8 @@ def spread_of(
             plain, covariance = np.einsum("...ii->...i", covariance), bread @ meat @ bread.mT
             inflation = np.einsum("...ii->...i", covariance) / np.where(plain > 0, plain, np.nan)
             # What has no error of its own takes the largest of the others'.
-            inflation = np.where(
-                inflation > 0, inflation, np.fmax.reduce(inflation, 1, initial=1)[:, None]
-            )
+            largest = np.fmax.reduce(inflation, 1, initial=1)[:, None]
+            inflation = np.where(inflation > 0, inflation, largest)
     unidentified = (along**2 * flat).sum(2) > 1e-6 * (along**2).sum(2)
     void = unidentified | np.pad(held, ((0, 0), (0, slopes.shape[1] - held.shape[1])))
     covariance[void[:, :, None] | void[:, None]] = np.nan
@@ -124,10 +123,8 @@ def profile_limit(
     a `guess` at its distance. Each refit starts where the ridge leads. Data sets whose `rise` is
     NaN are left alone. Returns the limits, and the refits.
     """
-    edge, fixed = (
-        (box.upper if side > 0 else box.lower)[:, index],
-        np.arange(box.start.shape[1]) == index,
-    )
+    edge = (box.upper if side > 0 else box.lower)[:, index]
+    fixed = np.arange(box.start.shape[1]) == index
     earlier = inner = best.position.astype(float)
     room = np.minimum(side * (np.arcsinh(edge / box.scale[:, index]) - inner[:, index]), _FARTHEST)
     if is_rate and side > 0:  # The start lies at a thousand times the scale.
@@ -153,9 +150,8 @@ def profile_limit(
         outside = np.where(within & (outside - inside < leap / 4), np.inf, outside)
         endless = within & (distance >= room)
         met = (np.abs(root - 1) < 5e-5) | (outside - inside < 1e-7)
-        limit = np.where(
-            done, limit, np.where(endless, edge, np.where(met, start[:, index], np.nan))
-        )
+        reached = np.where(endless, edge, np.where(met, start[:, index], np.nan))
+        limit = np.where(done, limit, reached)
         done |= endless | met
         farthest = distance + np.minimum(2 * distance, _LONGEST_LEAP)
         onward = np.where(secant > distance, np.minimum(secant, farthest), farthest)

@@ -194,14 +194,12 @@ def levenberg_marquardt(
     return lax.while_loop(unfinished, advance, first).best
 
 
+def _objective(problem: Problem, position: Array) -> Local:
+    return problem._local(position) if len(position) <= MOST_CURVED else problem._slope(position)
+
+
 def with_optax(
-    optimizer: Any,
-    objective: Objective,
-    loss: Callable[[Array], Array],
-    start: Array,
-    lower: Array,
-    upper: Array,
-    max_steps: Any,
+    optimizer: Any, problem: Problem, start: Array, lower: Array, upper: Array, max_steps: int
 ) -> Optimum:
     """Projected descent by an Optax optimiser. It keeps the best position that it meets.
 
@@ -210,17 +208,17 @@ def with_optax(
     """
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer, objective = optax.with_extra_args_support(optimizer), partial(_objective, problem)
 
     def step(_: Array, state: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
         kept, least, position, memory = state
-        value, slope = jax.value_and_grad(loss)(position)
+        value, slope = jax.value_and_grad(lambda z: -problem.log_density(z))(position)
         better = jnp.isfinite(value + slope.sum()) & (value < least)
         pressed = jnp.where(slope > 0, position <= lower, position >= upper)
         slope = jnp.where(pressed, 0, slope)
 
         def within(z: Array) -> Array:
-            return loss(jnp.where(pressed, position, jnp.clip(z, lower, upper)))
+            return -problem.log_density(jnp.where(pressed, position, jnp.clip(z, lower, upper)))
 
         change, memory = optimizer.update(
             slope, memory, position, value=value, grad=slope, value_fn=within
@@ -277,14 +275,7 @@ def _infinite_unless_sound(local: Local) -> Local:
 
 
 def with_optimistix(
-    solver: Any,
-    objective: Objective,
-    loss: Callable[[Array], Array],
-    residuals: Callable[[Array], Array],
-    start: Array,
-    lower: Array,
-    upper: Array,
-    max_steps: int,
+    solver: Any, problem: Problem, start: Array, lower: Array, upper: Array, max_steps: int
 ) -> Optimum:
     """An Optimistix solver. These know no bounds, so the box is unfolded onto the whole line."""
     import optimistix
@@ -296,16 +287,17 @@ def with_optimistix(
         return low + width * (1 + jnp.sin(2 * free / width)) / 2
 
     first = width / 2 * jnp.arcsin(jnp.clip(2 * (start - low) / width - 1, -0.999, 0.999))
-    options: Any = dict(max_steps=max_steps, throw=False)
-    found: Any
-    if isinstance(solver, optimistix.AbstractLeastSquaresSolver):
-        found = optimistix.least_squares(lambda z, _: residuals(boxed(z)), solver, first, **options)
-    else:
-        found = optimistix.minimise(lambda z, _: loss(boxed(z)), solver, first, **options)
+    squares = isinstance(solver, optimistix.AbstractLeastSquaresSolver)
+
+    def target(free: Array, _: None) -> Array:
+        return problem._residuals(boxed(free)) if squares else -problem.log_density(boxed(free))
+
+    solve: Any = optimistix.least_squares if squares else optimistix.minimise
+    found = solve(target, solver, first, max_steps=max_steps, throw=False)
     position = boxed(found.value)
     position = jnp.where(position - lower < 1e-6, lower, position)
     position = jnp.where(upper - position < 1e-6, upper, position)
-    local = _infinite_unless_sound(objective(position))
+    local = _infinite_unless_sound(_objective(problem, position))
     steps = jnp.asarray(found.stats["num_steps"], jnp.int32)
     return Optimum(position, local, is_near_minimum(local, position, lower, upper), steps)
 
@@ -354,9 +346,7 @@ def optimize(
         return ravel_pytree(whole)[0]
 
     box = vector("start", start), vector("lower", lower), vector("upper", upper)
-    best = without_derivative(
-        lambda box: maximise(flat, box[0], box[1], box[2], optimizer, steps), box
-    )
+    best = without_derivative(lambda x: maximise(flat, x[0], x[1], x[2], optimizer, steps), box)
     position = with_derivatives(flat, best.position, *box[1:])
     return Maximum(flat.unpacked(position), flat.log_density(position), best.converged, best.steps)
 
@@ -381,27 +371,22 @@ def maximise(
 ) -> Optimum:
     """`optimize` over a vector, with the Hessian at the end."""
     where = (start, lower, upper, max_steps)
-
-    def local(position: Array) -> Any:
-        return problem._local(position) if len(start) <= MOST_CURVED else problem._slope(position)
-
-    def loss(position: Array) -> Array:
-        return -problem.log_density(position)
-
     if optimizer is None and len(start) > MOST_CURVED:
         import optax
 
         optimizer = optax.lbfgs()
     if optimizer is None:
-        return levenberg_marquardt(local, *where, corners=problem._has_corners())
-    if hasattr(optimizer, "update"):
-        return with_optax(optimizer, local, loss, *where)
-    return with_optimistix(optimizer, local, loss, lambda z: problem._residuals(z), *where)
+        objective = partial(_objective, problem)
+        return levenberg_marquardt(objective, *where, corners=problem._has_corners())
+    run = with_optax if hasattr(optimizer, "update") else with_optimistix
+    return run(optimizer, problem, *where)
 
 
 def checked_steps(optimizer: Any, max_steps: int | None, *, squares: bool) -> int:
     """Check the optimiser, and give its limit of steps."""
-    if optimizer is not None and not hasattr(optimizer, "update"):
+    if hasattr(optimizer, "update"):
+        check_optax(optimizer)
+    elif optimizer is not None:
         import optimistix
 
         suits = squares and isinstance(optimizer, optimistix.AbstractLeastSquaresSolver)
@@ -410,8 +395,6 @@ def checked_steps(optimizer: Any, max_steps: int | None, *, squares: bool) -> in
                 "`optimizer` must be an Optax optimiser such as optax.adam(0.05), an Optimistix "
                 f"minimiser or, for least squares only, one of its solvers; not {optimizer!r}."
             )
-    if hasattr(optimizer, "update"):
-        check_optax(optimizer)
     if max_steps is None:
         max_steps = 200 if optimizer is None else 5000
     check_count("max_steps", max_steps)

@@ -1,6 +1,7 @@
 """Search the box of the unknowns for the least loss, in the coordinates of `Bounded`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -76,6 +77,17 @@ class Curve(NamedTuple):
     beaten: bool
 
 
+class Fitting(NamedTuple):
+    """What to search, from which `points`. The `spare` starts are for a search that is in doubt."""
+
+    problem: ModelProblem
+    box: Box
+    level: float
+    points: Sequence[np.ndarray]
+    spare: Sequence[np.ndarray] = ()
+    profiles: bool = False
+
+
 class AtLeast(int):
     """A number of starts that nobody asked for, so that a search in doubt may try more."""
 
@@ -92,16 +104,11 @@ def box_of(problem: ModelProblem) -> Box:
             bounds = support_of(name, prior)
         given = map_marked(lambda rows: rows, (problem._guess[name], *bounds))
         xp: Any = jnp if is_traced(given) else np
-        start, lower, upper = (
-            xp.broadcast_to(xp.asarray(x, float), (problem._rows, *shape)).reshape(
-                problem._rows, -1
-            )
-            for x in given
-        )
+        whole = (xp.broadcast_to(xp.asarray(x, float), (problem._rows, *shape)) for x in given)
+        start, lower, upper = (x.reshape(problem._rows, -1) for x in whole)
         upper = xp.minimum(upper, 1) if name in fractions else upper
-        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (
-            not (isinstance(prior, Flat) and prior.weights)
-        )
+        weights = isinstance(prior, Flat) and prior.weights
+        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (not weights)
         scale = xp.where(size > 0, size, xp.minimum(upper - lower, 1))
         return [xp.minimum(start, upper), lower, upper, scale]
 
@@ -160,10 +167,8 @@ class Search:
         if shared.any():
             held = (mode.position <= bounds[0]) | (mode.position >= bounds[1])
             curvature = curvature + Arrow(curvature, shared, held).from_the_others(curvature)
-            loss, own = (
-                np.full_like(loss, loss.sum()),
-                0 if fitted.penalty is None else fitted.penalty,
-            )
+            own = 0 if fitted.penalty is None else fitted.penalty
+            loss = np.full_like(loss, loss.sum())
             with np.errstate(invalid="ignore"):
                 fitted = fitted._replace(penalty=loss - linear.loss + own)
         unit = np.where(shared.any(), linear.unit.mean(), linear.unit)
@@ -176,16 +181,16 @@ class Search:
         meat = jax.device_get(run_sharded(meat_of_each, None, fits))
         return meat if problem._count else jax.tree.map(lambda x: x[None], meat)
 
-    def started(self, problem: ModelProblem, box: Box) -> Box:
-        """With the start of each walk, or with triggers of every unknown, led along the data."""
+    def started(self, problem: ModelProblem, box: Box, point: np.ndarray) -> np.ndarray:
+        """The start of each walk, or with triggers of every unknown, led along the data."""
         walks, triggered = problem._likelihood.walks, triggers_in(problem._likelihood.parameters)
         if not (walks or (triggered and box.start.shape[1] <= MOST_CURVED)):
-            return box
+            return point
         moving = problem._among([n for x in walks for n in (x.levels, *slots_in(x.first))])
-        moving |= not walks
-        density, (start, *bounds) = self._density(problem, box), map(box.position, box[:3])
-        start = following_the_data(density, start, tuple(bounds), moving & ~problem._shared())
-        return box._replace(start=box.values(start))
+        moving = (moving | (not walks)) & ~problem._shared()
+        density, bounds = self._density(problem, box), tuple(map(box.position, box[1:3]))
+        start = following_the_data(density, box.position(point), bounds, moving)
+        return box.values(start)
 
     def traced(self, problem: ModelProblem, box: Box, starts: list[Any]) -> Any:
         """The unknowns, the loss and `converged`, from the best start. They have derivatives."""

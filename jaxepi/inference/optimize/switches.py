@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -49,25 +50,7 @@ class Scan:
         return np.array(found)
 
 
-def scanned(
-    run: Callable[[Box], Optimum],
-    box: Box,
-    best: Optimum,
-    indices: Sequence[int],
-    span: tuple[float, float],
-    rise_of: Callable[[Optimum, int], np.ndarray],
-) -> tuple[Optimum, list[Scan]]:
-    """The best fit over the whole `span` of each switch in turn, and their profiles.
-
-    `rise_of` gives the rise in the loss at the ends of an interval, on which the scan closes in.
-    """
-    profiles = {}
-    for index in list(indices) * min(len(indices), 2):
-        profiles[index], best = _scan(run, box, best, index, indices, span, rise_of)
-    return best, list(profiles.values())
-
-
-def _scan(
+def scan(
     run: Callable[[Box], Optimum],
     box: Box,
     best: Optimum,
@@ -76,6 +59,10 @@ def _scan(
     span: tuple[float, float],
     rise_of: Callable[[Optimum, int], np.ndarray],
 ) -> tuple[Scan, Optimum]:
+    """The profile of one of the switches at `indices`, and the best fit over its whole `span`.
+
+    `rise_of` gives the rise in the loss at the ends of an interval, on which the scan closes in.
+    """
     columns = np.arange(box.start.shape[1])
     low, high = (np.clip(x, box.lower[:, index], box.upper[:, index]) for x in span)
 
@@ -91,9 +78,7 @@ def _scan(
     times = np.linspace(low, high, 2 * _COARSE + 1)[1::2]
     fits = [best, *(better_of(held_at(t, values), held_at(t, fresh)) for t in times)]
     for zoom in range(_ZOOMS + 1):
-        lowest = fits[0]
-        for found in fits[1:]:
-            lowest = better_of(lowest, found)
+        lowest = reduce(better_of, fits)
         values = box.values(lowest.position)
         if zoom < _ZOOMS:
             ends = scan_of(fits).around(lowest.local.loss + rise_of(lowest, index))

@@ -9,7 +9,7 @@ from scipy import special
 from jaxepi.data import calendar
 from jaxepi.errors import InputError, SimulationError, listed, warn
 from jaxepi.inference.particle.observing import schedule_of
-from jaxepi.inference.particle.recording import Record, Recording
+from jaxepi.inference.particle.recording import Record, records_at
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.simulation import status
 
@@ -70,8 +70,7 @@ def explain_failure(whole: ModelProblem, vectors: np.ndarray, key: Array, partic
     """Raise for a search that ended where filters fail. `vectors` has a row for each group."""
     for row, vector in enumerate(vectors):
         problem = whole._group(row)
-        filters = Recording(problem, np.tile(vector, (4, 1)), key, particles, 1, False)
-        check_faults(problem, records := filters.run()[1].records)
+        check_faults(problem, records := records_at(problem, vector, 4, key, particles))
         if failure(problem, records):
             break
     named = zip(problem._names, vector, problem._among(problem._carried), strict=True)

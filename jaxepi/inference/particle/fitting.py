@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
@@ -13,18 +12,23 @@ from scipy import special
 from jaxepi.errors import InputError, SimulationError, check_count, held_warnings, warn
 from jaxepi.inference.checks import check_residuals
 from jaxepi.inference.optimize import fit_checks
-from jaxepi.inference.optimize.estimates import Solved
+from jaxepi.inference.optimize.estimates import Numbers, Solved
 from jaxepi.inference.optimize.optimisers import Optimum
-from jaxepi.inference.optimize.search import Box, Curve, Search, coordinates_of
+from jaxepi.inference.optimize.search import Box, Curve, Fitting, Search, coordinates_of
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.filtering import draws_in, one_step_ahead
 from jaxepi.inference.particle.iterated import PASSES, if2
-from jaxepi.inference.particle.recording import Recording, checked_particles, particle_counts
+from jaxepi.inference.particle.recording import (
+    Recording,
+    checked_particles,
+    particle_counts,
+    records_at,
+)
 from jaxepi.inference.particle.surface import Profile, Surface, profile_of, surface_near
 from jaxepi.inference.particle.target import Filters, Target
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
-from jaxepi.inference.problem.model_problem import ModelProblem
+from jaxepi.inference.problem.model_problem import ModelProblem, numpy_random
 from jaxepi.inference.problem.predictive import Hidden
 from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.runtime.blocks import Report, progress_bar
@@ -69,11 +73,8 @@ class Iterated(Solved):
     def _logged(self, count: int) -> np.ndarray:
         """The surface is a quadratic in logarithms."""
         more = ((0, 0), (0, count - len(self.problem._names)))
-        return (
-            np.pad(self.box.lower >= 0, more)
-            | super()._logged(count)
-            | self.problem._among(["R0"], count)
-        )
+        positive = np.pad(self.box.lower >= 0, more) | self.problem._among(["R0"], count)
+        return positive | super()._logged(count)
 
 
 @dataclass(frozen=True)
@@ -119,25 +120,14 @@ class IF2(Search):
         particles = dict(particles=first, fresh_particles=solved.particles)
         return dict(loss=self.loss, optimizer=self.optimizer, max_steps=self.max_steps) | particles
 
-    def fit(
-        self,
-        problem: ModelProblem,
-        box: Box,
-        points: Sequence[np.ndarray],
-        spare: Sequence[np.ndarray],
-        level: float,
-        profiles: bool,
-        key: Array,
-        progress: bool | None,
-    ) -> tuple[Solved, dict[str, np.ndarray]]:
+    def fit(self, run: Fitting, key: Array, progress: bool | None) -> tuple[Solved, Numbers]:
         """The end of each data set's search, and the numbers of a `Fit`."""
+        problem, box = run.problem, run.box
         rows, passes, searched = problem._rows, self.max_steps, ~problem._among(problem._carried)
-        profiled = searched @ np.where(problem._shared(), 1, rows) * profiles
+        profiled = searched @ np.where(problem._shared(), 1, rows) * run.profiles
         work = len(_panels(problem)) * (passes + 1) + passes * int(profiled)
         with progress_bar("Fitting", work, progress) as report:
-            search = partial(self._search, len(points), level, profiles, report)
-            particles = checked_particles(problem, self.particles)
-            parts = _each_data_set(problem, box, [*points, *spare], particles, key, search)
+            parts = self._each_data_set(run, key, report)
         most = max(len(part.ends) for part in parts)
         ends = (np.append(x.ends, np.full(most - len(x.ends), np.nan)) for x in parts)
         alike = (x._replace(ends=own, profiles=()) for x, own in zip(parts, ends, strict=True))
@@ -146,7 +136,7 @@ class IF2(Search):
         loss, fitted = -each.log_likelihood, Fitted(each.fitted)
         local = Local(loss, 0 * box.start, curvature, np.ones(rows), fitted)
         best = Optimum(each.top.centre, local, each.top.settled, np.full(rows, passes))
-        solved = Iterated(problem, self, box, best, level, particles=int(each.particles.max()))
+        solved = Iterated(problem, self, box, best, run.level, particles=int(each.particles.max()))
         numbers = solved.numbers(False, lambda _: None)
         _by_profiles(solved, parts, numbers)
         unknowns = solved.degrees_of_freedom()
@@ -170,24 +160,39 @@ class IF2(Search):
         values = box.values(target.apart(one.points, centres))[:, place]
         return Curve(values, one.deviances, one.cutoff, limits, _rival(filters, top, [one])[1] > 0)
 
+    def _each_data_set(self, run: Fitting, key: Array, report: Report) -> list[_Maximum]:
+        """One that fails spoils no other, unless they share an unknown."""
+        panels, parts, errors = _panels(run.problem), [], []
+        particles = checked_particles(run.problem, self.particles)
+        for number, (one, rows) in enumerate(panels):
+            own = run._replace(problem=one, box=Box(*(x[rows] for x in run.box)))
+            filters = _filters(one, own.box, jax.random.fold_in(key, number), particles)
+            starts = own.box.position(np.array([*run.points, *run.spare])[:, rows])
+            with held_warnings() as cautions:
+                try:
+                    parts += self._search(own, filters, starts, report)
+                except (InputError, SimulationError) as error:
+                    errors.append(error)
+                    parts.append(_nothing(one, starts[:, 0], particles))
+                    warn(f"The estimates are NaN. {error}")
+            if len(errors) == len(panels):
+                raise errors[0]
+            for caution in cautions:
+                run.problem._warn(np.arange(len(panels)) == number, caution)
+        return parts
+
     def _search(
-        self,
-        count: int,
-        level: float,
-        profiled: bool,
-        report: Report,
-        problem: ModelProblem,
-        box: Box,
-        filters: Filters,
-        starts: np.ndarray,
+        self, run: Fitting, filters: Filters, starts: np.ndarray, report: Report
     ) -> list[_Maximum]:
-        """From the first `count` starts. The others are spare, for a search that is in doubt."""
+        """`starts` has the positions of the run's points, and then of its spare ones."""
+        problem, box, count = run.problem, run.box, len(run.points)
         if not problem._likelihood.seen(problem._rows).any():
             raise InputError(
                 "There are no values to fit: each is missing, or comes before `start`."
             )
         counts, passes = particle_counts(problem, self.particles, _MOST_PARTICLES), self.max_steps
         target = filters.target
+        starts = np.array([*map(target.joined, starts)])
         ends, spare = if2(filters, starts[:count, None], passes, report=report), starts[count:]
         for again in (self.more_passes or len(spare) > 0, False):
             heights = filters.heights(ends, _RANKING)[0]
@@ -199,9 +204,8 @@ class IF2(Search):
             if fresh.particles > filters.particles:
                 heights = fresh.heights(ends, _RANKING)[0]
             if not np.isfinite(heights).any():
-                checks.explain_failure(
-                    problem, box.values(target.apart(ends[0])), filters.key, fresh.particles
-                )
+                vectors = box.values(target.apart(ends[0]))
+                checks.explain_failure(problem, vectors, filters.key, fresh.particles)
             top = _top_near(fresh, ends[heights.argmax()])
             alone = len(ends) >= 4 and np.sum(heights > heights.max() - 3 - 2 * noise**0.5) == 1
             if not again or (top.settled and not alone):
@@ -214,13 +218,13 @@ class IF2(Search):
         if alone:
             warn(fit_checks.ALONE.format(len(ends)))
         report(1)
-        profiles: Sequence[Profile] = ()
+        profiles: list[Profile] = []
         # Wald intervals may not cover where the log likelihood is far from a quadratic.
         lopsided = top.settled and top.misfit > 2 * noise + _MOST_MISFIT * len(top.centre)
         values = box.values(target.apart(top.centre))
         sd = box.stretch(values) * target.apart(np.diag(top.covariance + top.error) ** 0.5)
-        if profiled or lopsided or fit_checks.any_loose(problem, box, values, sd):
-            top, profiles = _profiled(fresh, top, level, passes, report)
+        if run.profiles or lopsided or fit_checks.any_loose(problem, box, values, sd):
+            top, profiles = _profiled(fresh, top, run.level, passes, report)
         if not top.settled:
             warn(
                 "The fit did not converge: fresh filters show no clear top to the likelihood. Fix "
@@ -228,30 +232,26 @@ class IF2(Search):
                 + " Or leave out `particles`, so that enough are chosen."
                 * (noise > 1 == len(counts))
             )
-        rows = range(problem._rows)
-        return [_of_group(problem, row, box, fresh, top, heights, profiles) for row in rows]
+        return [_of_group(run, row, fresh, top, heights, profiles) for row in range(problem._rows)]
 
 
 def _of_group(
-    whole: ModelProblem,
+    run: Fitting,
     row: int,
-    boxes: Box,
     filters: Filters,
     top: Surface,
     ends: np.ndarray,
-    profiles: Sequence[Profile],
+    profiles: list[Profile],
 ) -> _Maximum:
     """Its part of the `top`, and what fresh filters say there."""
-    problem, box, target = whole._group(row), Box(*(x[row] for x in boxes)), filters.target
-    places, key = (
-        np.atleast_2d(target.places)[row],
-        jax.random.fold_in(filters.key, next(filters.calls)),
-    )
+    whole, target = run.problem, filters.target
+    problem, box = whole._group(row), Box(*(x[row] for x in run.box))
+    places = np.atleast_2d(target.places)[row]
+    key = jax.random.fold_in(filters.key, next(filters.calls))
     own = (places[:, None] == np.arange(len(top.centre))).astype(float)
     covariance, error = (own @ x @ own.T for x in (top.covariance, top.error))
     top = top._replace(centre=target.apart(top.centre)[row], covariance=covariance, error=error)
-    vectors = np.tile(box.values(top.centre), (_REPORTING, 1))
-    records = Recording(problem, vectors, key, filters.particles, 1, False).run()[1].records
+    records = records_at(problem, box.values(top.centre), _REPORTING, key, filters.particles)
     where = f"Data set {whole._groups[row]}: " if whole._count else ""
     checks.check_filters(problem, records, filters.particles, where)
     of_weights = checks.variance_of_weights(records, filters.particles)
@@ -270,10 +270,7 @@ def _with_walks(
     problem: ModelProblem, box: Box, top: Surface, key: Array, particles: int
 ) -> Surface:
     """With their levels given all the data, by a regression on draws of the other unknowns."""
-    carried, random = (
-        problem._among(problem._carried),
-        np.random.default_rng(np.asarray(jax.random.key_data(key))),
-    )
+    carried, random = problem._among(problem._carried), numpy_random(key)
     drawn = random.multivariate_normal(top.centre, top.covariance, _PREDICTING, method="eigh")
     positions = box.position(_given_data(problem, box.values(drawn), key, particles)[0])
     terms = np.insert((positions - top.centre)[:, ~carried], 0, 1, 1)
@@ -312,38 +309,9 @@ def _filters(problem: ModelProblem, box: Box, key: Array, particles: int) -> Fil
     return Filters(target, key, particles)
 
 
-def _each_data_set(
-    problem: ModelProblem,
-    box: Box,
-    points: Sequence[np.ndarray],
-    particles: int,
-    key: Array,
-    search: Any,
-) -> list[_Maximum]:
-    """One that fails spoils no other, unless they share an unknown."""
-    panels, parts, errors = _panels(problem), [], []
-    for number, (one, rows) in enumerate(panels):
-        own = Box(*(x[rows] for x in box))
-        filters = _filters(one, own, jax.random.fold_in(key, number), particles)
-        starts = own.position(np.array(points)[:, rows])
-        with held_warnings() as cautions:
-            try:
-                parts += search(one, own, filters, np.array([*map(filters.target.joined, starts)]))
-            except (InputError, SimulationError) as error:
-                errors.append(error)
-                parts.append(_nothing(one, starts[:, 0], particles))
-                warn(f"The estimates are NaN. {error}")
-        if len(errors) == len(panels):
-            raise errors[0]
-        for caution in cautions:
-            problem._warn(np.arange(len(panels)) == number, caution)
-    return parts
-
-
 def _top_near(filters: Filters, position: np.ndarray) -> Surface:
-    random = np.random.default_rng(np.asarray(jax.random.key_data(filters.key)))
     bounds = filters.target.lower.astype(float), filters.target.upper.astype(float)
-    top = surface_near(filters, position, bounds, random, effort=3)
+    top = surface_near(filters, position, bounds, numpy_random(filters.key), effort=3)
     (before, after), (doubt, _) = filters.heights(np.stack([position, top.centre]), _REPORTING)
     # The quadratic's top need not be the likelihood's.
     return top._replace(centre=position) if after < before - 2 * doubt else top
@@ -385,7 +353,7 @@ def _nothing(problem: ModelProblem, starts: np.ndarray, particles: int) -> _Maxi
     return _Maximum(top, -np.inf, np.nan, np.zeros(0), particles, blank, blank)
 
 
-def _by_profiles(solved: Solved, parts: Sequence[_Maximum], numbers: dict[str, np.ndarray]) -> None:
+def _by_profiles(solved: Solved, parts: Sequence[_Maximum], numbers: Numbers) -> None:
     """An interval also holds its likely values along every profile, since one can miss a ridge.
 
     What is derived starts from its Wald interval.

@@ -21,9 +21,9 @@ from jaxepi.inference.particle.bootstrap import picked
 from jaxepi.inference.particle.filtering import one_step_ahead
 from jaxepi.inference.particle.iterated import PASSES, if2
 from jaxepi.inference.particle.recording import (
-    Recording,
     checked_particles,
     particle_counts,
+    records_at,
     state_bytes,
 )
 from jaxepi.inference.particle.surface import surface_near
@@ -240,10 +240,8 @@ def _sampled(
     positions = filters.target.apart(point.position).swapaxes(0, 1)
     for row, own in enumerate(positions):
         one = problem._group(row)
-        filtering = Recording(
-            one, np.tile(middle[row], (10, 1)), group_key(key, row), filters.particles, 1, False
-        )
-        checks.check_faults(one, records := filtering.run()[1].records)
+        records = records_at(one, middle[row], 10, group_key(key, row), filters.particles)
+        checks.check_faults(one, records)
         residuals.append(one_step_ahead(one, records)["residual"])
         if problem._carried:
             walks = {name: x[:, row] if problem._count else x for name, x in point.walks.items()}

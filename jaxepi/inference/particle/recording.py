@@ -205,6 +205,14 @@ class Recording:
         return Recorded(joined, last, Paths(np.concatenate(filtered, 3), paths, lineages))
 
 
+def records_at(
+    problem: ModelProblem, vector: np.ndarray, filters: int, key: Array, particles: int
+) -> Record:
+    """Of so many filters at one value of the unknowns, which keep no paths."""
+    vectors = np.tile(vector, (filters, 1))
+    return Recording(problem, vectors, key, particles, 1, False).run()[1].records
+
+
 def checked_particles(problem: ModelProblem, particles: int | None) -> int:
     check_count("particles", particles := as_count(PARTICLES if particles is None else particles))
     check_room("particles", particles, 8 * state_bytes(problem))

@@ -2,7 +2,7 @@
 
 import copy
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -374,6 +374,10 @@ class ModelProblem(Problem):
     def _by_series(self, array: np.ndarray) -> list[np.ndarray]:
         return np.split(array, np.cumsum([len(one._times) for one in self._observed])[:-1], -1)
 
+    def _each_series(self, *arrays: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """Each `Observed`, with its part of every array."""
+        return zip(self._observed, *map(self._by_series, arrays), strict=True)
+
     def _observations(self) -> dict[str, Any]:
         """The coordinates of the series, which lie end to end on `observation`."""
         return dict(
@@ -568,6 +572,10 @@ def as_problem(
 
 def group_key(key: Array, row: int) -> Array:
     return jax.random.fold_in(key, 2**31 + row) if row else key
+
+
+def numpy_random(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def by_series(draws: "xr.DataArray") -> "xr.Dataset":

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.special import gammaln
@@ -23,6 +22,7 @@ from jaxepi.inference.augmentation.inputs.start import (
 from jaxepi.inference.augmentation.inputs.strata import events_by_stratum, without_strata
 from jaxepi.inference.augmentation.posterior import NEVER, Target, stoichiometry
 from jaxepi.inference.problem.building import Statement
+from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.models.derived import holds_derived
 from jaxepi.models.free import is_unknown
@@ -49,10 +49,6 @@ class Outbreak:
 
     def starting_counts(self, key: Array) -> np.ndarray:
         return starting_counts(self.target, self.known, self.drivers, numpy_random(key))
-
-
-def numpy_random(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def set_up(
