@@ -10,18 +10,11 @@ from jax import Array, lax
 
 from jaxepi.data import calendar
 from jaxepi.errors import warn
+from jaxepi.inference.augmentation import posterior
 from jaxepi.inference.augmentation.chains import Run
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
-from jaxepi.inference.augmentation.moves.guide import running
 from jaxepi.inference.augmentation.numbers import Daily, r0_of, rt_of
-from jaxepi.inference.augmentation.posterior import (
-    Record,
-    Target,
-    Values,
-    chances,
-    log_likelihood,
-    stoichiometry,
-)
+from jaxepi.inference.augmentation.posterior import Record, Target, Values, running, stoichiometry
 from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS, fill
 from jaxepi.inference.replicates import run_each
@@ -52,7 +45,7 @@ class Derived(NamedTuple):
 def _derive(target: Target, values: Values, totals: Array) -> Derived:
     """For one draw. Without infections, R is NaN."""
     model, state = target.model, tuple(x[:-1] for x in target.states(totals))
-    each = jnp.stack(chances(model, target.rates(target.daily(values), state)))
+    each = jnp.stack(posterior.chances(model, target.rates(target.daily(values), state)))
     if not any(flow.new_infection for flow in model.flows.values()):
         return Derived([jnp.nan] * 2, [jnp.nan * target.times] * 2, each)
     parameters, initial = fill(target.parameters, values), tuple(target.initial)
@@ -73,11 +66,9 @@ def day_ahead(
     change = stoichiometry(target.model)
     states = target.initial[:, None] + change @ running(counts)[..., :-1]
     people, arriving = (change < 0).T @ states, (change >= 0).all(0, keepdims=True).T
-    fresh = np.where(
-        arriving,
-        random.poisson(each * arriving),
-        random.binomial(people.astype(np.int64), np.clip(each, 0, 1)),
-    )
+    arrivals = random.poisson(each * arriving)
+    leavers = random.binomial(people.astype(np.int64), np.clip(each, 0, 1))
+    fresh = np.where(arriving, arrivals, leavers)
     weeks = np.arange(0, counts.shape[-1], _WEEK)
     expected = np.add.reduceat(np.where(arriving, each, people * each), weeks, -1)
 
@@ -106,7 +97,7 @@ def deviances(target: Target, values: Values, counts: np.ndarray) -> tuple[float
 
 @compiled
 def _likelihoods(target: Target, rows: Values, totals: Array) -> Array:
-    return lax.map(lambda values: log_likelihood(target, values, totals), rows)
+    return lax.map(lambda values: posterior.log_likelihood(target, values, totals), rows)
 
 
 def assemble(outbreak: Outbreak, run: Run, names: Mapping[str, str], key: Array) -> "xr.Dataset":
@@ -141,13 +132,11 @@ def assemble(outbreak: Outbreak, run: Run, names: Mapping[str, str], key: Array)
         chances = np.bincount(present.sum(-1).ravel(), minlength=len(switches.weights))
         variables["change_point_probability"] = ("change_points", chances / chances.sum())
     prior = {names[name]: draws for name, draws in run.prior.items()}
+    priors = [prior.get(name, np.nan) for name in found]
     acceptance, rt = _acceptance(outbreak, run), np.float32(derived.rt).reshape(2, *shape, -1)
     variables |= dict(
         value=(("chain", "draw", "quantity"), _columns(list(found.values()), shape)),
-        prior_value=(
-            ("prior_draw", "quantity"),
-            _columns([prior.get(name, np.nan) for name in found], (DRAWS,)),
-        ),
+        prior_value=(("prior_draw", "quantity"), _columns(priors, (DRAWS,))),
         events=(("chain", "draw", "flow", "time"), draws.counts),
         rt=(("chain", "draw", "time"), rt[0]),
         rt_of_rates=(("chain", "draw", "time"), rt[1]),

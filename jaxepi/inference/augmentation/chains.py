@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
+from jaxepi.inference.augmentation import posterior
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
 from jaxepi.inference.augmentation.inputs.priors import prior_days
 from jaxepi.inference.augmentation.moves.collapse import summable_flow
-from jaxepi.inference.augmentation.moves.guide import make_guide, make_plan, running
+from jaxepi.inference.augmentation.moves.guide import make_guide, make_plan
 from jaxepi.inference.augmentation.moves.joint import Latent, find_leaps
 from jaxepi.inference.augmentation.moves.sweep import (
     Chain,
@@ -22,7 +23,7 @@ from jaxepi.inference.augmentation.moves.sweep import (
     draw_of,
     transition,
 )
-from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, log_likelihood
+from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, running
 from jaxepi.inference.mcmc.driver import Chains
 from jaxepi.inference.mcmc.persistence import Budget
 from jaxepi.inference.problem.model_problem import numpy_random
@@ -63,7 +64,7 @@ def prior_positions(target: Target, key: Array) -> Position:
 def _values_and_fit(target: Target, positions: Position, totals: Array) -> tuple[Any, Array]:
     def one(position: Position) -> tuple[Any, Array]:
         values = target.values(position)[0]
-        return values, log_likelihood(target, values, totals)
+        return values, posterior.log_likelihood(target, values, totals)
 
     return jax.lax.map(one, positions)
 
@@ -110,16 +111,9 @@ def run_sweeps(
     starts = [starting_point(outbreak, positions, own) for own in keys]
     root = np.diag(0.3 * _spreads(positions.free))
     headings = np.ones(len(target.model.flows))
-    state = _stacked(
-        [
-            Chain(
-                Latent(position, running(counts), headings),
-                root,
-                numpy_random(own).integers(2**64, dtype="u8"),
-            )
-            for (position, counts, _), own in zip(starts, keys, strict=True)
-        ]
-    )
+    latents = [Latent(position, running(counts), headings) for position, counts, _ in starts]
+    seeds = [numpy_random(own).integers(2**64, dtype="u8") for own in keys]
+    state = _stacked([Chain(x, root, seed) for x, seed in zip(latents, seeds, strict=True)])
     typical = np.array([counts for _, counts, _ in starts])
     spreads = np.minimum(_spreads(positions.levels), 2.0)
     leaps = np.zeros((len(headings), len(root) + len(spreads)))
@@ -131,9 +125,8 @@ def run_sweeps(
         guides = jax.tree.map(PerReplicate, _stacked([make_guide(target, x) for x in typical]))
         options: Any = dict(summed=scheme.summed, spreads=spreads, leaps=leaps)
         plan = make_plan(method, target, sums, typical.mean(0), **options)
-        return driver.run(
-            Stage(target, plan, guides, np.float64(gain), np.int64(thin)), count, report
-        )
+        stage = Stage(target, plan, guides, np.float64(gain), np.int64(thin))
+        return driver.run(stage, count, report)
 
     stages = _warmup_stages(warmup)
     with progress_bar("Warming up", sum(count for count, *_ in stages), progress) as report:

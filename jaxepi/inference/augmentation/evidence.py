@@ -91,12 +91,9 @@ def log_evidence(outbreak: Outbreak, run: Run, key: Array) -> tuple[float, float
             break
     # With a known total, each choice of the events that kept their dates is as likely as another.
     sampled = np.where(target.record.watched.any(1), 0, target.record.sampled.sum(1))
-    choices = special.gammaln(
-        [sampled + (lost := np.where(sampled, most, 0)) + 1, sampled + 1, lost + 1]
-    )
-    value = (
-        special.logsumexp(logs) - np.log(len(logs) * usual.mean()) - np.sum([1, -1, -1] @ choices)
-    )
+    lost = np.where(sampled, most, 0)
+    choices = np.sum([1, -1, -1] @ special.gammaln([sampled + lost + 1, sampled + 1, lost + 1]))
+    value = special.logsumexp(logs) - np.log(len(logs) * usual.mean()) - choices
     return float(value), float(np.sqrt(1 / size - 1 / len(logs))) if size else np.inf
 
 

@@ -11,18 +11,13 @@ import numpyro
 from jax import Array
 
 from jaxepi.errors import InputError, check_count, check_names
+from jaxepi.inference.augmentation import posterior
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from jaxepi.inference.augmentation.moves.guide import Guide, Plan, make_guide, make_plan
 from jaxepi.inference.augmentation.moves.joint import Latent
 from jaxepi.inference.augmentation.moves.sweep import METHODS, Scheme, update_events
 from jaxepi.inference.augmentation.moves.switches import draw_switches, levels_of
-from jaxepi.inference.augmentation.posterior import (
-    Target,
-    Values,
-    counts_of,
-    is_possible,
-    log_likelihood,
-)
+from jaxepi.inference.augmentation.posterior import Target, Values, counts_of, is_possible, running
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.random.streams import as_key
@@ -192,13 +187,9 @@ def _floats(value: Any) -> Any:
     return (jnp if is_traced(value) else np).asarray(value, float)
 
 
-def _running(events: Array) -> Array:
-    return jnp.pad(jnp.cumsum(events, 1), ((0, 0), (1, 0)))
-
-
 @compiled
 def _likelihood(target: Target, values: Values, events: Array) -> Array:
-    return log_likelihood(target, values, _running(events))
+    return posterior.log_likelihood(target, values, running(events))
 
 
 def _step(method: str, tree: Any) -> tuple[Array, Array]:
@@ -209,11 +200,11 @@ def _step(method: str, tree: Any) -> tuple[Array, Array]:
         state, accepted = update_events(scheme, target, state, plan, guide, stream, values)
         return counts_of(state.totals), accepted.series
 
-    tree = (*tree[:2], _running(tree[2]), *tree[3:])
+    tree = (*tree[:2], running(tree[2]), *tree[3:])
     return map_replicates(one, tree)
 
 
 @compiled
 def _switch_days(target: Target, values: Values, events: Array, stream: Array) -> Array:
     levels = levels_of(target, values)[:, None]
-    return draw_switches(target, values, levels, jnp.ones_like(levels), _running(events), stream)[0]
+    return draw_switches(target, values, levels, jnp.ones_like(levels), running(events), stream)[0]

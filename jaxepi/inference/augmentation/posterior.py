@@ -26,7 +26,7 @@ from jaxepi.models.dynamics import Arrays, sum_of
 from jaxepi.models.inspection.thresholds import reads
 from jaxepi.models.model import Model
 from jaxepi.random.elementary import chance, log_ratio, stirling_error
-from jaxepi.runtime.tracing import computed_once
+from jaxepi.runtime.tracing import computed_once, is_traced
 from jaxepi.simulation.chain.likelihood import exit_chances, log_ordered, log_ways
 
 NEVER = -1e30
@@ -94,9 +94,8 @@ def by_source(model: Model) -> dict[int | None, list[int]]:
 def stoichiometry(model: Model) -> np.ndarray:
     """What one event of each flow adds to each compartment, shape `(compartment, flow)`."""
     flows = model.flows.values()
-    return np.array(
-        [[(f.target == c) - (f.source == c) for f in flows] for c in model.compartments]
-    )
+    changes = [[(f.target == c) - (f.source == c) for f in flows] for c in model.compartments]
+    return np.array(changes)
 
 
 def compartments_read(model: Model) -> tuple[frozenset[str], ...]:
@@ -257,6 +256,12 @@ class Target(eqx.Module):
         return jax.vmap(at)(self.times, daily, state)
 
 
+def running(counts: Any) -> Any:
+    """Running totals from daily counts, whose last axis is the day."""
+    xp: Any = jnp if is_traced(counts) else np
+    return xp.concatenate([xp.zeros_like(counts[..., :1]), counts.cumsum(-1)], -1).astype(float)
+
+
 def counts_of(totals: Any) -> Any:
     return totals[..., 1:] - totals[..., :-1]
 
@@ -333,12 +338,9 @@ def choices(
     terms = []
     for source, flows in exits(target.model).items():
         if sources is None or source in sources:
-            stayers = (
-                None if source == but_for else state[source] - sum_of(counts[f] for f in flows)
-            )
-            terms.append(
-                log_ways(state[source], stayers, partial(target.log_factorial, compartment=source))
-            )
+            stayers = state[source] - sum_of(counts[f] for f in flows)
+            factorial = partial(target.log_factorial, compartment=source)
+            terms.append(log_ways(state[source], None if source == but_for else stayers, factorial))
     return sum_of(terms)
 
 

@@ -91,12 +91,10 @@ def reconstruct(
     with jax.enable_x64(True), recorded_warnings() as earlier:
         statement: Statement | None = None
         inputs: Any = model, parameters, initial, events
+        listed = events if isinstance(events, list | tuple) else [events]
         if isinstance(model, ModelProblem):
             statement = as_problem(*inputs, start=start, method=None)._statement
-        elif any(
-            isinstance(x, Observed)
-            for x in (events if isinstance(events, list | tuple) else [events])
-        ):
+        elif any(isinstance(x, Observed) for x in listed):
             statement = of_observed(*inputs, start)  # type: ignore[call-arg]
         if statement is not None:
             parameters, events = as_events(statement := statement_without_strata(statement))

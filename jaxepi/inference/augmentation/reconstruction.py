@@ -16,6 +16,7 @@ from jaxepi.inference.augmentation.assembly import where_present
 from jaxepi.inference.augmentation.inputs.problems import DAILY, as_events
 from jaxepi.inference.augmentation.inputs.strata import statement_without_strata
 from jaxepi.inference.augmentation.numbers import chain_rt_along
+from jaxepi.inference.augmentation.posterior import running
 from jaxepi.inference.estimate import Estimate, in_own_precision, scenario_of
 from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.model_problem import ModelProblem
@@ -95,13 +96,10 @@ class Reconstruction(Estimate, Draws):
         import pandas as pd
 
         data, level = self._data, self._level(level)
-        counts = np.concatenate(data["events"].values)
-        tables = [
-            self._band(draws, level, series=name).assign(dated=data["dated"].values[index])
-            for index, (name, draws) in enumerate(
-                zip(data["flow"].values.tolist(), np.moveaxis(counts, 1, 0), strict=True)
-            )
-        ]
+        counts, tables = np.concatenate(data["events"].values), []
+        for index, name in enumerate(data["flow"].values.tolist()):
+            band = self._band(counts[:, index], level, series=name)
+            tables.append(band.assign(dated=data["dated"].values[index]))
         states = self._states()[..., :-1].swapaxes(0, 1)
         for name, draws in zip(data["compartment"].values.tolist(), states, strict=True):
             tables.append(self._band(draws, level, series=name))
@@ -125,10 +123,10 @@ class Reconstruction(Estimate, Draws):
             return super().rt(times, ahead=ahead, level=level, key=key)
         with recorded_warnings() as cautions:
             counts, numbers = np.concatenate(self._data["events"].values), self._rt_draws()
-        new = (
-            counts[:, self._data["infection"].values].sum(1) if "infection" in self._data else None
-        )
-        parts = numbers, np.nan * numbers if new is None else new, np.zeros(counts.shape[-1], bool)
+        new = np.nan * numbers
+        if "infection" in self._data:
+            new = counts[:, self._data["infection"].values].sum(1)
+        parts = numbers, new, np.zeros(counts.shape[-1], bool)
         level, seed = self._level(level), self.settings["seed"]
         return self._as_rt([parts], self._mornings(), level, seed, cautions)
 
@@ -296,9 +294,8 @@ class Reconstruction(Estimate, Draws):
 
     def _mornings(self) -> np.ndarray:
         """When each day begins."""
-        return calendar.period_ends(
-            self._data["time"].values, -self._data.attrs.get("dated_by_end", 0)
-        )
+        dated_by_end = self._data.attrs.get("dated_by_end", 0)
+        return calendar.period_ends(self._data["time"].values, -dated_by_end)
 
     def _days(self) -> np.ndarray:
         """Those times in the model, and the end of the last day."""
@@ -307,28 +304,24 @@ class Reconstruction(Estimate, Draws):
     def _day(self, what: str, time: Any, last: float = np.inf) -> float:
         """A day or date in the model's time. If there is a `last`, it must have a known state."""
         first, origin = self._live()._start, self._live()._line.origin
-        day = (
-            first if time is None else calendar.days_since(origin, calendar.read_times(what, time))
-        )
+        day: Any = first
+        if time is not None:
+            day = calendar.days_since(origin, calendar.read_times(what, time))
         if np.ndim(day) or (day - first) % 1 or not (last == np.inf or first <= day <= last):
-            span = " to ".join(
-                map(calendar.label, calendar.as_given(self._days()[[0, -1]], origin))
-            )
+            ends = calendar.as_given(self._days()[[0, -1]], origin)
+            span = " to ".join(map(calendar.label, ends))
             raise InputError(f"`{what}` must be one day from {span}, and whole, not {time!r}.")
         return float(day)
 
     def _states(self) -> np.ndarray:
         """Shape `(draw, compartment, day + 1)`."""
-        totals = np.pad(np.concatenate(self._data["events"].values), ((0, 0), (0, 0), (1, 0)))
-        change = self._data["stoichiometry"].values @ totals.cumsum(-1, dtype=float)
-        return self._data["initial"].values[:, None] + change
+        totals = running(np.concatenate(self._data["events"].values))
+        return self._data["initial"].values[:, None] + self._data["stoichiometry"].values @ totals
 
     def _draws(self, row: int, seed: list[int]) -> tuple[np.ndarray, Hidden]:
         problem, counts = self._live(), np.concatenate(self._data["events"].values)
-        flows = np.pad(counts, ((0, 0), (0, 0), (1, 0)))
-        path = as_path(
-            problem._likelihood, np.concatenate([self._states(), flows], 1).swapaxes(0, 1)
-        )
+        values = np.concatenate([self._states(), np.pad(counts, ((0, 0), (0, 0), (1, 0)))], 1)
+        path = as_path(problem._likelihood, values.swapaxes(0, 1))
         return self._unknowns("value"), Hidden(self._days(), problem._line.origin, path)
 
     def _prior_draws(self, row: int, seed: list[int]) -> np.ndarray:

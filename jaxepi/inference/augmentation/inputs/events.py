@@ -157,7 +157,7 @@ def lay_days(
     series = {name: _daily(name, counts) for name, counts in given.items() if counts is not None}
     if not series:
         raise InputError("No series has dates. Give the daily counts of at least one flow.")
-    bare = [name for name in series if _is_array(given[name])]
+    bare = [name for name in series if is_bare(given[name])]
     series |= {name: _from(start, series[name]) for name in series if name not in bare}
     return _days(series, bare, start, first_day), series, bare
 
@@ -181,7 +181,7 @@ def _from(start: Any, cases: Cases) -> Cases:
     return cases._with(counts=cases.counts[~early], times=cases.times[~early])
 
 
-def _is_array(counts: Any) -> bool:
+def is_bare(counts: Any) -> bool:
     return isinstance(counts, list | tuple | np.ndarray | jax.Array)
 
 

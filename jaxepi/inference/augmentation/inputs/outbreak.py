@@ -85,31 +85,23 @@ def set_up(
         if isinstance(given, Events) and given.reporting is not None
     }
     unknowns = sort_unknowns(model, parameters, reporting, known.days, change_points)
-    target = Target(
-        model,
-        *unknowns[:4],
-        counts,
-        known.days.times,
-        known.record,
-        _factorials(model, counts, known),
-    )
+    factorials = _factorials(model, counts, known)
+    target = Target(model, *unknowns[:4], counts, known.days.times, known.record, factorials)
     drivers = find_drivers(target, unknowns.typical)
     check_possible(target, known, drivers)
+    described = {name: _described_events(events.get(name)) for name in model.flows}
     settings = dict(
         model=model.name,
         parameters={name: _described(value) for name, value in target.parameters.items()},
         initial=dict(zip(model.compartments, counts, strict=True)),
         start=calendar.as_given(known.days.first, known.days.origin),
-        events={name: _described_events(events.get(name)) for name in model.flows},
+        events=described,
         final_size=final_size,
         finished=finished,
         change_points=change_points,
     )
-    dated = {
-        name: row
-        for name, row in zip(model.flows, known.record.dated, strict=True)
-        if settings["events"][name]["dated"] != "none"  # type: ignore[index]
-    }
+    rows = zip(model.flows, known.record.dated, strict=True)
+    dated = {name: row for name, row in rows if described[name]["dated"] != "none"}
     statement = statement or of_events(model, parameters, initial, dated, known.days)
     return Outbreak(target, known, drivers, unknowns.found, unknowns.typical, settings, statement)
 

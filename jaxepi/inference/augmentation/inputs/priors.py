@@ -49,9 +49,8 @@ def sort_unknowns(
         _as_floats("`reporting`", unknowns.take(f"{name}.reporting", reporting.get(name, 0.5)))
         for name in model.flows
     )
-    check_parameter_names(
-        model, {n: v for n, v in parameters.items() if n not in unknowns.referred or n in given}
-    )
+    helping = unknowns.referred - set(given)
+    check_parameter_names(model, {n: v for n, v in parameters.items() if n not in helping})
     found = {name: _as_prior(x) for name, x in unknowns.found.items()}
     for name, prior in found.items():
         _check_prior(name, prior)
@@ -97,9 +96,8 @@ def _as_prior(unknown: Free | Distribution) -> Free | Distribution:
     """A `Free` is uniform within two finite bounds."""
     if not isinstance(unknown, Free):
         return unknown
-    bounds = np.array(
-        np.broadcast_arrays(0 if unknown.lower is None else unknown.lower, unknown.upper)
-    )
+    lower = 0 if unknown.lower is None else unknown.lower
+    bounds = np.array(np.broadcast_arrays(lower, unknown.upper))
     return Uniform(*bounds) if np.isfinite(bounds).all() else unknown
 
 
@@ -136,10 +134,7 @@ def _switches(
     chances = np.array(
         [_day_chances(found[n] if n else t, days) for n, t in zip(names, times, strict=True)]
     )
-    ways, reach = [1.0], np.eye(1, days.count)[0]
-    for chance in chances:
-        reach = chance * np.append(0, reach.cumsum()[:-1])
-        ways.append(reach.sum())
+    ways = [reach.sum() for reach in _reaches(chances)]
     if ways[-1] == 0:
         raise InputError(
             f"The change points of {parameter!r} cannot fall, in order, on different days from "
@@ -154,9 +149,16 @@ def _switches(
         Priors({x.name: found[x.name]}) if is_slot(x) and uses[x.name] == 1 else None
         for x in levels
     ]
-    return Switches(
-        parameter, names, tuple(own), chances, _count_chances(counts, len(times)) / ways
-    )
+    weights = _count_chances(counts, len(times)) / ways
+    return Switches(parameter, names, tuple(own), chances, weights)
+
+
+def _reaches(chances: np.ndarray) -> list[np.ndarray]:
+    """For 0, 1, ... switches in order, the weight of each day as that of the last."""
+    reaches = [np.eye(1, chances.shape[1])[0]]
+    for chance in chances:
+        reaches.append(chance * np.append(0, reaches[-1].cumsum()[:-1]))
+    return reaches
 
 
 def _day_chances(prior: Any, days: Days) -> np.ndarray:
@@ -177,12 +179,9 @@ def _count_chances(counts: Any, most: int) -> np.ndarray:
     likelihood almost nothing, so with equal priors it would be kept about half the time."""
     if counts is None:
         return np.eye(most + 1)[most]
+    auto = isinstance(counts, str) and counts == "auto"
     try:
-        chances = (
-            0.5 ** np.arange(most + 1)
-            if isinstance(counts, str) and counts == "auto"
-            else np.asarray(counts, float)
-        )
+        chances = 0.5 ** np.arange(most + 1) if auto else np.asarray(counts, float)
     except (TypeError, ValueError):
         chances = np.zeros(0)
     if chances.shape != (most + 1,) or not ((chances >= 0).all() and 0 < chances.sum() < np.inf):
@@ -202,12 +201,8 @@ def _earliest(chances: np.ndarray) -> list[int]:
 
 def prior_days(switches: Switches, random: np.random.Generator, size: int) -> np.ndarray:
     """Draws of the switches' days when all are present, shape `(size, switch)`."""
-    length = switches.chances.shape[1]
-    reach = [np.eye(1, length)[0]]
-    for chance in switches.chances:
-        reach.append(chance * np.append(0, reach[-1].cumsum()[:-1]))
-    days = [np.full(size, length)]
-    for weights in reach[:0:-1]:
+    days = [np.full(size, switches.chances.shape[1])]
+    for weights in _reaches(switches.chances)[:0:-1]:
         sums = np.append(0, weights.cumsum())
         days.append(np.searchsorted(sums, (1 - random.random(size)) * sums[days[-1]]) - 1)
     return np.stack(days[:0:-1], 1)

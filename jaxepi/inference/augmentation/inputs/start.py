@@ -4,6 +4,7 @@ Being possible is a set of linear rules on whole numbers, so an integer program 
 declared model, or shows that there is none.
 """
 
+import bisect
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,8 @@ from scipy import optimize, sparse
 
 from jaxepi.errors import InputError
 from jaxepi.inference.augmentation.inputs.events import Knowledge
-from jaxepi.inference.augmentation.moves.guide import running, smoothed
-from jaxepi.inference.augmentation.posterior import Target, Values, exits, stoichiometry
+from jaxepi.inference.augmentation.moves.guide import smoothed
+from jaxepi.inference.augmentation.posterior import Target, Values, exits, running, stoichiometry
 from jaxepi.runtime.programs import compiled
 
 _MOST_EVENTS_A_DRIVER = 1e4  # Any more, and the solver's tolerance would count as a person.
@@ -64,13 +65,10 @@ def check_possible(target: Target, known: Knowledge, drivers: Drivers) -> None:
     least = running(record.dated)
     spare = np.where(np.isnan(known.totals), np.inf, known.totals - least[:, -1])
     # After a flow's last open day, its undated events have all happened.
-    closed = np.append(
-        record.open[:, ::-1].cumsum(1)[:, ::-1] == 0, np.ones((len(names), 1), bool), 1
-    )
-    ceiling, least = (
-        least + spare[:, None],
-        least + closed * np.where(np.isinf(spare), 0, spare)[:, None],
-    )
+    closed = record.open[:, ::-1].cumsum(1)[:, ::-1] == 0
+    closed = np.append(closed, np.ones((len(names), 1), bool), 1)
+    ceiling = least + spare[:, None]
+    least = least + closed * np.where(np.isinf(spare), 0, spare)[:, None]
     most = np.zeros(len(names))
     for day in range(known.days.count):
         room = target.initial + np.where(change > 0, most, 0).sum(1) - (change < 0) @ least[:, day]
@@ -108,7 +106,7 @@ def check_possible(target: Target, known: Knowledge, drivers: Drivers) -> None:
 
 def _check_totals(known: Knowledge) -> None:
     names, dated = np.array(known.labels), known.record.dated
-    singles = [(row, total) for row, total in zip(np.eye(len(names)), known.totals, strict=True)]
+    singles = zip(np.eye(len(names)), known.totals, strict=True)
     for weights, value in [*singles, *zip(known.sums, known.values, strict=True)]:
         # Totals that are settled move to the other side, unless the sum is of one flow alone.
         settled = ~np.isnan(known.totals) & (np.count_nonzero(weights) > 1)
@@ -176,9 +174,8 @@ def _following(
     shares = rates * np.reshape(driven, (-1, 1)) / np.maximum(driven @ rates, 1e-300)
     counts, state = np.zeros_like(rates), np.array(target.initial)
     for day, infected in enumerate(infections):
-        own = np.where(
-            leaves.any(0), np.maximum(state, 0) @ leaves * chances[:, day], rates[:, day]
-        )
+        leavers = np.maximum(state, 0) @ leaves * chances[:, day]
+        own = np.where(leaves.any(0), leavers, rates[:, day])
         counts[:, day] = np.where(driven, infected * shares[:, day], own)
         state += change @ counts[:, day]
     return counts
@@ -201,34 +198,21 @@ def _nearest(
     record, (flows, length) = known.record, guess.shape
     change = stoichiometry(target.model)
     step = sparse.eye(length, length + 1, k=1) - (opening := sparse.eye(length, length + 1))
-    counts, states = (
-        sparse.kron(sparse.eye(flows), step).tocsr(),
-        sparse.kron(change, opening).tocsr(),
-    )
+    counts = sparse.kron(sparse.eye(flows), step).tocsr()
+    states = sparse.kron(change, opening).tocsr()
     initial = np.repeat(target.initial, length)
     day = np.arange(length)
     binding = (day < upto - 1) | ((day == upto - 1) & np.reshape(only, (-1, 1)))
     free = (record.open | ~binding) & (drivers.rates > 0)
-    rules: list[tuple[Any, Any, Any]] = [
-        (
-            counts,
-            (record.dated * binding).ravel(),
-            np.where(free, np.inf, record.dated * binding).ravel(),
-        )
-    ]
+    dated = (record.dated * binding).ravel()
+    rules: list[tuple[Any, Any, Any]] = [(counts, dated, np.where(free.ravel(), np.inf, dated))]
     rules.append((states - sparse.kron(change < 0, step), -initial, np.inf))
     for flow, needs in enumerate(drivers.needs):
         if (driven := needs.any(1)).any():
-            chosen = sparse.hstack(
-                [sparse.diags(column.astype(float)) for column in needs.T]
-            ).tocsr()
-            most = np.maximum(
-                min(_MOST_EVENTS_A_DRIVER, 2 * guess.sum() + 10), record.dated[flow].max()
-            )
-            own = counts[flow * length : (flow + 1) * length]
-            rules.append(
-                ((most * chosen @ states - own)[driven], -most * (chosen @ initial)[driven], np.inf)
-            )
+            chosen = sparse.hstack([sparse.diags(x.astype(float)) for x in needs.T]).tocsr()
+            most = max(min(_MOST_EVENTS_A_DRIVER, 2 * guess.sum() + 10), record.dated[flow].max())
+            room = most * chosen @ states - counts[flow * length : (flow + 1) * length]
+            rules.append((room[driven], -most * (chosen @ initial)[driven], np.inf))
     ends = sparse.eye(1, length + 1, k=length)
     if upto >= length and len(known.sums) and np.all(only):
         rules.append((sparse.kron(known.sums, ends), known.values, known.values))
@@ -255,15 +239,9 @@ def _first_impossible_day(target: Target, known: Knowledge, drivers: Drivers) ->
     def possible(upto: int, only: Any = True) -> bool:
         return _nearest(target, known, drivers, dated, upto, only) is not None
 
-    good, bad = 0, length
-    while bad - good > 1:
-        middle = (good + bad) // 2
-        good, bad = (middle, bad) if possible(middle) else (good, middle)
-    alone = [
-        n
-        for n, only in zip(names, np.eye(len(names), dtype=bool), strict=True)
-        if not possible(bad, only)
-    ]
+    bad = bisect.bisect_left(range(length), True, lo=1, key=lambda upto: not possible(upto))
+    each = zip(names, np.eye(len(names), dtype=bool), strict=True)
+    alone = [name for name, only in each if not possible(bad, only)]
     series = " and ".join(alone or np.array(names)[dated.any(1)].tolist())
     ending = " and end with the known totals" if bad == length and not alone else ""
     return InputError(

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import UserDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxepi.data.accepting import as_cases
 from jaxepi.errors import InputError, check_names
-from jaxepi.inference.augmentation.inputs.events import Events
+from jaxepi.inference.augmentation.inputs.events import Events, is_bare
 from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.labels import Labels
 from jaxepi.inference.problem.unknowns import element_names
@@ -41,9 +41,8 @@ def without_strata(
         )
     values, split = {}, []
     for name, value in parameters.items():
-        ordered = partial(
-            by_label, f"The parameter {name!r}", axes=model._axes.get(name), strata=model.strata
-        )
+        what, axes = f"The parameter {name!r}", model._axes.get(name)
+        ordered = partial(by_label, what, axes=axes, strata=model.strata)
         value = jax.tree.map(ordered, value, is_leaf=lambda x: is_labelled(x) or is_unknown(x))
         if (entries := _entries(model, name, value)) is None:
             values[name] = value
@@ -62,23 +61,18 @@ def events_by_stratum(model: Model, events: Mapping[str, Any]) -> dict[str, Any]
     for flow, given in events.items():
         if not isinstance(given, Mapping):
             table = given.dated if isinstance(given, Events) else given
-            bare = isinstance(table, list | tuple | np.ndarray | jax.Array)
+            bare = is_bare(table)
             rows: Any = table if bare or table is None else as_cases(table)
-            groups = (
-                labels
-                if bare and np.shape(rows)[:-1] == (len(labels),)
-                else getattr(rows, "groups", None)
-            )
+            in_order = bare and np.shape(rows)[:-1] == (len(labels),)
+            groups = labels if in_order else getattr(rows, "groups", None)
             if groups is None or getattr(given, "total", None) is not None:
                 raise InputError(
                     f"With strata, the events of {flow!r} need a series, and any total, for each. "
                     f"Give a table, or a dict such as {{{labels[0]!r}: counts}}."
                 )
             each = {x: rows[i if bare else x] for i, x in enumerate(groups)}
-            given = {
-                x: replace(given, dated=y) if isinstance(given, Events) else y
-                for x, y in each.items()
-            }
+            partly = isinstance(given, Events)
+            given = {x: replace(given, dated=y) if partly else y for x, y in each.items()}
         check_names("stratum", map(str, given), labels)
         flat |= {f"{flow}[{label}]": x for label, x in given.items()}
     return flat
@@ -96,22 +90,16 @@ def statement_without_strata(statement: Statement) -> Statement:
                 "several. That needs another algorithm: use jaxepi.sample with method='binomial'."
             )
         label = ", ".join(str(chosen.get(axis, labels)[0]) for axis, labels in model.strata.items())
-        return one._with(
-            _parts=tuple(f"{x}[{label}]" for x in model._parts(one._parts)), _stratum={}
-        )
+        parts = tuple(f"{x}[{label}]" for x in model._parts(one._parts))
+        return one._with(_parts=parts, _stratum={})
 
     observed = tuple(
         of_one_stratum(band, {**one._stratum, **({one._by: members} if one._by else {})})
         for one in statement.observed
         for band, members in itertools.zip_longest(one._each_band(), one._members.values())
     )
-    return replace(
-        statement,
-        parameters=parameters,
-        initial=initial,
-        observed=observed,
-        labels=Labels(flat, ()),
-    )
+    statement = replace(statement, parameters=parameters, initial=initial)
+    return replace(statement, observed=observed, labels=Labels(flat, ()))
 
 
 def _names(model: Model, name: str, axes: Any = None) -> list[str]:
@@ -152,17 +140,15 @@ def _flattened(model: Model, split: tuple[str, ...]) -> Model:
 
     def values(p: Named) -> _Gathered:
         whole = {name: partial(p._held, name) for name in model.parameters}
-        return _Gathered(
-            whole | {name: partial(stacked, p, name, model._axes[name]) for name in split}
-        )
+        gathered = {name: partial(stacked, p, name, model._axes[name]) for name in split}
+        return _Gathered(whole | gathered)
+
+    def population(x: Named) -> Any:
+        return dynamics.population(model, tuple(stacked(x, c) for c in model.compartments))
 
     def rate(flow: str, index: int, t: Any, x: Named, p: Named) -> Any:
-        counts: dict[str, Callable[[], Any]] = {
-            c: partial(stacked, x, c) for c in model.compartments
-        }
-        counts["N"] = lambda: dynamics.population(
-            model, tuple(stacked(x, c) for c in model.compartments)
-        )
+        counts = {c: partial(stacked, x, c) for c in model.compartments}
+        counts["N"] = partial(population, x)
         rates = model._rate(flow, t, _Gathered(counts), values(p))  # type: ignore[arg-type]
         return jnp.broadcast_to(rates, model._shape).ravel()[index]
 

@@ -212,17 +212,10 @@ def redraw(
     """New running totals, and the log of the bands' whole probability over the present series'."""
     moves = partial(_moves, given)
     opening, odds, even = _for_flow(moves, target, totals, bands.flow, bands.shifts, summed)
-    weights = Weights(
-        bands.opening + opening, bands.closing, bands.by_gap, jnp.maximum(bands.counts, 0), odds
-    )
-    drawn, evidence = draw_path(
-        weights,
-        bands.place,
-        row(target.record.pinned, bands.flow),
-        even & (bands.stride == 1),
-        bands.slope,
-        stream,
-    )
+    counts = jnp.maximum(bands.counts, 0)
+    weights = Weights(bands.opening + opening, bands.closing, bands.by_gap, counts, odds)
+    pinned, simple = row(target.record.pinned, bands.flow), even & (bands.stride == 1)
+    drawn, evidence = draw_path(weights, bands.place, pinned, simple, bands.slope, stream)
     found = jnp.abs(evidence) < 1e20  # Else rounding has left no path to draw.
     series = row(totals, bands.flow) + jnp.where(found, bands.stride * (drawn - bands.place), 0)
     totals = lax.dynamic_update_index_in_dim(totals, series, bands.flow, 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi.inference.augmentation.moves.bands import WIDTH
 from jaxepi.inference.augmentation.moves.routes import Timing, Trades, find_trades
-from jaxepi.inference.augmentation.posterior import Target, exits, stoichiometry
+from jaxepi.inference.augmentation.posterior import Target, exits, running, stoichiometry
 from jaxepi.models import dynamics
 
 _MOST_STRIDES = 8
@@ -41,11 +41,6 @@ class Plan(NamedTuple):
     tries: Any
     spacings: Any
     leaps: Any
-
-
-def running(counts: np.ndarray) -> np.ndarray:
-    """Running totals from daily counts, whose last axis is the day."""
-    return np.concatenate([np.zeros_like(counts[..., :1]), counts.cumsum(-1)], -1).astype(float)
 
 
 def smoothed(series: np.ndarray, days: float) -> np.ndarray:

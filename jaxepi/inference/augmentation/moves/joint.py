@@ -38,12 +38,7 @@ class Latent(NamedTuple):
 
 
 def redraw(
-    target: Target,
-    state: Latent,
-    laid: Bands,
-    leap: Array,
-    stream: Stream,
-    summed: int | None,
+    target: Target, state: Latent, laid: Bands, leap: Array, stream: Stream, summed: int | None
 ) -> Latent:
     """Draw a series within its bands, after trying a leap of the unknowns unless it is zero."""
     position, totals, headings = state

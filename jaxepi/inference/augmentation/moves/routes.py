@@ -12,17 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.inference.augmentation.posterior import (
-    NEVER,
-    Setting,
-    Target,
-    below,
-    counts_of,
-    events_density,
-    log,
-    pick,
-    row,
-)
+from jaxepi.inference.augmentation.posterior import NEVER, Target, below, counts_of, log, pick, row
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.random.streams import Stream
@@ -85,38 +75,13 @@ def _routes(model: Model) -> list[tuple[int, ...]]:
     for route in routes:  # The list grows meanwhile.
         end = flows[route[-1]].target
         if end is not None and len(routes) < _MOST_ROUTES:
-            routes += [
-                (*route, i) for i, f in enumerate(flows) if f.source == end and i not in route
-            ]
+            onward = (i for i, f in enumerate(flows) if f.source == end and i not in route)
+            routes += [(*route, i) for i in onward]
     return routes
 
 
-def trade(
-    target: Target,
-    given: Setting,
-    totals: Array,
-    trades: Trades,
-    timing: Timing,
-    tries: Array,
-    stream: Stream,
-) -> tuple[Array, Array]:
-    """Metropolis-Hastings trades. Gives the new running totals, and how many were accepted."""
-
-    def attempt(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        totals, present, accepted = carry
-        own = streams.child(stream, index)
-        proposed, correction = _propose(target, totals, trades, timing, own)
-        density = events_density(target, given, proposed)
-        accept = -streams.exponential(own, 2) < density - present + correction
-        kept = jnp.where(accept, proposed, totals), jnp.where(accept, density, present)
-        return *kept, accepted + accept
-
-    first = (totals, events_density(target, given, totals), jnp.zeros(()))
-    return lax.fori_loop(0, tries, attempt, first)[::2]
-
-
-def _propose(
-    target: Target, totals: Array, trades: Trades, timing: Timing, stream: Stream
+def propose(
+    target: Target, trades: Trades, timing: Timing, totals: Array, stream: Stream
 ) -> tuple[Array, Array]:
     """Running totals after a trade, and the log of the reverse proposal's chance over this one's.
 
@@ -124,10 +89,8 @@ def _propose(
     find the chance of taking the new ones out and of putting the old ones back.
     """
     record, days = target.record, jnp.arange(totals.shape[1] - 1)
-    which, side = (
-        below(trades.count, streams.uniform(stream, 0)),
-        below(2, streams.uniform(stream, 1)),
-    )
+    which = below(trades.count, streams.uniform(stream, 0))
+    side = below(2, streams.uniform(stream, 1))
     pair, same_day = row(trades.routes, which), row(trades.same_day, which)
     steps = pair.shape[1]
 
@@ -139,9 +102,8 @@ def _propose(
 
         def visit(totals: Array, chosen: Array, correction: Array) -> tuple[Array, Array, Array]:
             series = row(totals, flow)
-            lag = lax.dynamic_slice_in_dim(
-                row(timing.lags, flow), len(days) - row(chosen, jnp.maximum(slot - 1, 0)), len(days)
-            )
+            previous = row(chosen, jnp.maximum(slot - 1, 0))
+            lag = lax.dynamic_slice_in_dim(row(timing.lags, flow), len(days) - previous, len(days))
             first = jnp.where(same_day, days == chosen[0], row(timing.first, flow))
             adding = row(record.open, flow) * jnp.where(at == 0, first, lag)
             taking = (counts_of(series) - row(record.dated, flow)) * jnp.where(at == 0, 1, lag)
@@ -151,11 +113,8 @@ def _propose(
             share = row(weights, day) / weights.sum()
             term = jnp.where(share > 0, jnp.where(draws, -1, 1) * log(share), NEVER)
             series += draws * jnp.where(removes, -1, 1) * (jnp.arange(len(series)) > day)
-            return (
-                lax.dynamic_update_index_in_dim(totals, series, flow, 0),
-                lax.dynamic_update_index_in_dim(chosen, day, slot, 0),
-                correction + term,
-            )
+            totals = lax.dynamic_update_index_in_dim(totals, series, flow, 0)
+            return totals, lax.dynamic_update_index_in_dim(chosen, day, slot, 0), correction + term
 
         return lax.cond(flow >= 0, visit, lambda *same: same, *carry)
 

@@ -35,52 +35,35 @@ _TRIES = 40
 METHODS = ("gibbs", "metropolis")
 _BEST_ACCEPTANCE = 0.28
 
+Proposal = Callable[[Array, Stream], tuple[Array, Array]]
+"""From running totals to new ones, and the Hastings term."""
+
 
 def hastings_term(occupied_before: Array, occupied_after: Array) -> Array:
     """The way back picks among the days occupied afterwards, and their number may differ."""
     return log(occupied_before / occupied_after)
 
 
-def move(
-    target: Target,
-    given: Setting,
-    totals: Array,
-    flow: Array,
-    events: Array,
-    stream: Stream,
+def _published_move(
+    target: Target, flow: Array, events: Array, totals: Array, stream: Stream
 ) -> tuple[Array, Array]:
-    """Try moving `events` undated events of `flow` from occupied days to uniformly drawn ones.
-
-    Returns:
-        The new running totals, and the share of the tries that were accepted.
-    """
+    """Move `events` undated events of `flow` from occupied days to uniformly drawn ones."""
     dated, is_open = row(target.record.dated, flow), row(target.record.open, flow)
     edges = jnp.arange(totals.shape[1])
 
     def occupied(series: Array) -> Array:
         return (counts_of(series) > dated).astype(float)
 
-    def attempt(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        totals, present, accepted = carry
-        own = streams.child(stream, index)
+    def shift(event: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        series, correction = carry
+        draws = streams.child(stream, event)
+        old = pick(occupied(series), streams.uniform(draws, 0))
+        new = pick(is_open.astype(float), streams.uniform(draws, 1))
+        moved = series + (edges > new) - (edges > old)
+        return moved, correction + hastings_term(occupied(series).sum(), occupied(moved).sum())
 
-        def shift(event: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            series, correction = carry
-            draws = streams.child(own, event)
-            old = pick(occupied(series), streams.uniform(draws, 0))
-            new = pick(is_open.astype(float), streams.uniform(draws, 1))
-            moved = series + (edges > new) - (edges > old)
-            return moved, correction + hastings_term(occupied(series).sum(), occupied(moved).sum())
-
-        series, correction = lax.fori_loop(0, events, shift, (row(totals, flow), jnp.zeros(())))
-        proposed = lax.dynamic_update_index_in_dim(totals, series, flow, 0)
-        density = events_density(target, given, proposed)
-        accept = -streams.exponential(own) < density - present + correction
-        kept = jnp.where(accept, proposed, totals), jnp.where(accept, density, present)
-        return *kept, accepted + accept / _TRIES
-
-    first = (totals, events_density(target, given, totals), jnp.zeros(()))
-    return lax.fori_loop(0, _TRIES, attempt, first)[::2]
+    series, correction = lax.fori_loop(0, events, shift, (row(totals, flow), jnp.zeros(())))
+    return lax.dynamic_update_index_in_dim(totals, series, flow, 0), correction
 
 
 class Scheme(NamedTuple):
@@ -126,8 +109,27 @@ def update_events(
     if not scheme.others:
         return state, Acceptance(jnp.zeros(len(state.totals)), jnp.zeros(()))
 
-    def given(position: Position) -> Setting:
-        return setting(target, target.values(position)[0] if fixed is None else fixed)
+    def given(state: Latent) -> Setting:
+        return setting(target, target.values(state.position)[0] if fixed is None else fixed)
+
+    def metropolis(
+        state: Latent, propose: Proposal, draw: int, tries: int | Array, stream: Stream
+    ) -> tuple[Latent, Array]:
+        """With the share accepted. `draw` is one of each try's stream that `propose` leaves."""
+        density = partial(events_density, target, given(state))
+
+        def attempt(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            totals, present, accepted = carry
+            own = streams.child(stream, index)
+            proposed, correction = propose(totals, own)
+            new = density(proposed)
+            accept = -streams.exponential(own, draw) < new - present + correction
+            kept = jnp.where(accept, proposed, totals), jnp.where(accept, new, present)
+            return *kept, accepted + accept
+
+        first = state.totals, density(state.totals), jnp.zeros(())
+        totals, _, accepted = lax.fori_loop(0, tries, attempt, first)
+        return state._replace(totals=totals), accepted / jnp.maximum(tries, 1)
 
     def one_series(index: Array, carry: tuple[Latent, Array]) -> tuple[Latent, Array]:
         state, rates = carry
@@ -136,24 +138,21 @@ def update_events(
         if scheme.method == "gibbs":
             laid = bands.lay_out(target, state.totals, guide.totals, flow, size, own, scheme.summed)
             if fixed is None:
-                after = joint.redraw(
-                    target, state, laid, row(plan.leaps, index), own, scheme.summed
-                )
+                leap = row(plan.leaps, index)
+                after = joint.redraw(target, state, laid, leap, own, scheme.summed)
             else:
-                drawn = bands.redraw(target, given(state.position), state.totals, laid, own, None)[
-                    0
-                ]
+                drawn, _ = bands.redraw(target, given(state), state.totals, laid, own, None)
                 after = state._replace(totals=drawn)
             rate = (row(after.totals, flow) != row(state.totals, flow)).any().astype(float)
         else:
-            drawn, rate = move(target, given(state.position), state.totals, flow, size, own)
-            after = state._replace(totals=drawn)
+            move = partial(_published_move, target, flow, size)
+            after, rate = metropolis(state, move, 0, _TRIES, own)
         return after, rates + (jnp.arange(len(rates)) == flow) * rate * row(plan.shares, index)
 
     state, rates = lax.fori_loop(0, plan.count, one_series, (state, jnp.zeros(len(state.totals))))
-    trading = plan.trades, guide.timing, plan.tries, streams.child(stream, 0)
-    totals, traded = routes.trade(target, given(state.position), state.totals, *trading)
-    return state._replace(totals=totals), Acceptance(rates, traded / jnp.maximum(plan.tries, 1))
+    trade = partial(routes.propose, target, plan.trades, guide.timing)
+    state, traded = metropolis(state, trade, 2, plan.tries, streams.child(stream, 0))
+    return state, Acceptance(rates, traded)
 
 
 def _walk(
@@ -190,9 +189,18 @@ def _walk(
     return state.position, root, rate
 
 
-def sweep(
-    scheme: Scheme, target: Target, chain: Chain, plan: Plan, guide: Guide, gain: Array
-) -> tuple[Chain, Acceptance]:
+class Stage(NamedTuple):
+    """What holds for a run of draws, each of which takes `thin` sweeps."""
+
+    target: Target
+    plan: Plan
+    guide: Guide
+    gain: Any
+    thin: Any
+
+
+def _sweep(scheme: Scheme, stage: Stage, chain: Chain) -> tuple[Chain, Acceptance]:
+    target, plan, guide, gain, _ = stage
     (position, totals, headings), root, stream = chain
     own = [streams.child(stream, index) for index in range(5)]
     summed = None if scheme.summed is None else collapse(target, scheme.summed, totals, own[0])
@@ -210,16 +218,6 @@ def sweep(
     return Chain(state, root, streams.skip(stream, 1)), accepted._replace(parameters=walked)
 
 
-class Stage(NamedTuple):
-    """What holds for a run of draws, each of which takes `thin` sweeps."""
-
-    target: Target
-    plan: Plan
-    guide: Guide
-    gain: Any
-    thin: Any
-
-
 class Draw(NamedTuple):
     """Gathered, each array has the axes `(chain, draw)` first. `counts` ends in `(flow, day)`."""
 
@@ -231,7 +229,7 @@ class Draw(NamedTuple):
 
 def transition(scheme: Scheme, stage: Stage, chain: Chain, number: Array) -> tuple[Chain, Draw]:
     def turn(_: Array, carry: tuple[Chain, Acceptance]) -> tuple[Chain, Acceptance]:
-        chain, accepted = sweep(scheme, stage.target, carry[0], stage.plan, stage.guide, stage.gain)
+        chain, accepted = _sweep(scheme, stage, carry[0])
         return chain, jax.tree.map(lambda a, b: a + b / stage.thin, carry[1], accepted)
 
     chain, accepted = lax.fori_loop(0, stage.thin, turn, (chain, _none_accepted(chain)))

@@ -42,9 +42,8 @@ def redraw_switches(
     rungs = jnp.arange(CANDIDATES) - below(CANDIDATES, streams.uniform(own, 1))[:, None]
     lattice = position.levels[:, None] + spacing[:, None] * rungs
     levels, priors = [], []
-    for level, prior, points in zip(
-        levels_of(target, values), switches.levels, lattice, strict=True
-    ):
+    present = levels_of(target, values)
+    for level, prior, points in zip(present, switches.levels, lattice, strict=True):
         found, weight = ({}, 0.0) if prior is None else jax.vmap(prior.at)(points[:, None])
         levels.append(jnp.broadcast_to(next(iter(found.values()), level), points.shape))
         priors.append(jnp.broadcast_to(jnp.where(weight > NEVER, weight, NEVER), points.shape))
