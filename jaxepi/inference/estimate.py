@@ -163,9 +163,8 @@ class Estimate(Result):
         settings = dict(scenarios=recorded(scenarios), group=group, seed=seed_of(key))
         settings |= {name: runs[str(baseline)][0].settings[name] for name in ("start", "method")}
         level, model = self._level(level), problem._likelihood.model
-        return compared(
-            model, runs, incidence, prevalence, level, settings, self.warnings + cautions
-        )
+        cautions = self.warnings + cautions
+        return compared(model, runs, incidence, prevalence, level, settings, cautions)
 
     @in_own_precision
     def predict(
@@ -397,10 +396,8 @@ class Estimate(Result):
         observed = whole._statement.observed
         each = [one._carried_on(ahead) if times is None else times for one in observed]
         same, rows = times is None and not ahead, range(whole._rows)[:most]
-        cells = sum(
-            np.size(x) * (len(one._bands) or 1) for x, one in zip(each, observed, strict=True)
-        )
-        check_room("times", cells, 64_000 * len(rows))
+        sizes = (np.size(x) * (len(one._bands) or 1) for x, one in zip(each, observed, strict=True))
+        check_room("times", sum(sizes), 64_000 * len(rows))
         last = (whole if same else whole._group(0)._at_times(each))._likelihood.times[-1]
         for row in rows:
             problem, vectors, hidden = self._reaching(row, last, key, prior)
@@ -408,16 +405,11 @@ class Estimate(Result):
             draws = predictive(problem._likelihood, vectors, group_key(as_key(key), row), hidden)
             random = np.random.default_rng([row, *np.ravel(seed_of(key)), 1])
             parts.append((draws.expected, self._noisy(row, draws, random)))
-        count, named = (
-            min(len(x) for x, _ in parts),
-            whole._with(_statement=replace(whole._statement, observed=problem._observed)),
-        )
-        expected, noisy = (
-            np.stack([x[:count] for x in kind], 1) for kind in zip(*parts, strict=True)
-        )
-        return xr.Dataset(
-            dict(expected=named._labelled(expected), predicted=named._labelled(noisy))
-        )
+        count = min(len(x) for x, _ in parts)
+        named = whole._with(_statement=replace(whole._statement, observed=problem._observed))
+        stacks = (np.stack([x[:count] for x in kind], 1) for kind in zip(*parts, strict=True))
+        expected, noisy = map(named._labelled, stacks)
+        return xr.Dataset(dict(expected=expected, predicted=noisy))
 
     def _rt_along(self, row: int, days: np.ndarray, key: Seed) -> tuple[np.ndarray, np.ndarray]:
         """Rt and the infections a day, each of shape `(draw, time)`, and NaN before the start."""
@@ -427,26 +419,19 @@ class Estimate(Result):
             return np.full((1, len(days)), np.nan), np.full((1, len(days)), np.nan)
         draws, days = evenly_spaced(DRAWS, len(vectors)), days[begun]
         if hidden is None:
-            runs = problem._simulate(
-                vectors[draws],
-                days,
-                replicates=DRAWS,
-                method=patient(self._live()._statement.method),
-            )
+            engine = patient(self._live()._statement.method)
+            runs = problem._simulate(vectors[draws], days, replicates=DRAWS, method=engine)
         else:
             path = paths_at(likelihood, vectors, days, as_key(key), hidden)
             runs = problem._trajectory(path, days, problem._start).select(draws)
-        model = likelihood.model
-        numbers = np.asarray(
-            self._effective_r(model, likelihood.arguments(vectors[draws])[0], runs)
-        )
+        model, parameters = likelihood.model, likelihood.arguments(vectors[draws])[0]
+        numbers = np.asarray(self._effective_r(model, parameters, runs))
         new = sum(np.asarray(runs.incidence[n]) for n, x in model.flows.items() if x.new_infection)
         gaps = np.diff(days, prepend=problem._start)
         daily = np.reshape(new, (*numbers.shape, -1)).sum(2) / np.where(gaps > 0, gaps, np.nan)
         before = ((0, 0), (int(np.sum(~begun)), 0))
-        return np.pad(numbers, before, constant_values=np.nan), np.pad(
-            daily, before, constant_values=np.nan
-        )
+        numbers, daily = (np.pad(x, before, constant_values=np.nan) for x in (numbers, daily))
+        return numbers, daily
 
     def _as_rt(
         self,
@@ -469,12 +454,8 @@ class Estimate(Result):
             rows.append(row | dict(note=note))
         groups = None if self._groups() is None else tuple(map(str, self._groups()))
         gaps = np.diff(calendar.days_since(times[0], times))
-        axes: Any = SimpleNamespace(
-            times=times,
-            groups=groups,
-            name="modelled infections",
-            spacing=float(gaps.min(initial=1)),
-        )
+        about = dict(name="modelled infections", spacing=float(gaps.min(initial=1)))
+        axes: Any = SimpleNamespace(times=times, groups=groups, **about)
         settings = dict(method="model", model=self.settings["model"], level=level, seed=seed)
         arrays = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
         return RtEstimate._of(arrays, axes, probabilities, settings, [*self.warnings, *cautions])
@@ -487,9 +468,8 @@ class Estimate(Result):
     def _remarks(self) -> list[str]:
         """What a printed result must say beside its numbers."""
         settings, names = self.settings, self._data["quantity"].values.tolist()
-        worked_out = "R0" not in settings["parameters"] and any(
-            x.split("[")[0] == "R0" for x in names
-        )
+        has_r0 = any(x.split("[")[0] == "R0" for x in names)
+        worked_out = has_r0 and "R0" not in settings["parameters"]
         return [
             *[R0_AT_THE_START] * bool(settings.get("rates_vary") and worked_out),
             *(pipeline_of(series) for series in settings["observed"] if "delay" in series),

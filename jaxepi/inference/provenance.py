@@ -49,9 +49,8 @@ def settings_of(problem: ModelProblem) -> dict[str, Any]:
         else:
             mean = float(lags @ (days := np.arange(len(lags))))
             fields = dict(mean=round(mean, 3), sd=round(float(lags @ (days - mean) ** 2) ** 0.5, 3))
-        return dict(
-            delay=fields, pipeline=None if reports.pipeline is None else shown(reports.pipeline)
-        )
+        pipeline = None if reports.pipeline is None else shown(reports.pipeline)
+        return dict(delay=fields, pipeline=pipeline)
 
     def kind_of(noise: Any) -> str | None:
         return "a function's" if isinstance(noise, FromFunction) else noise and type(noise).__name__
@@ -156,9 +155,8 @@ def _checksums(problem: ModelProblem) -> dict[str, float]:
 
     def checksum(tree: PyTree) -> float:
         arrays = [np.ravel(x) for x in jax.tree.leaves(tree)]
-        return float(
-            sum(abs(x) @ np.sqrt(np.arange(1, x.size + 1)) for x in arrays if x.dtype.kind in "iuf")
-        )
+        numeric = (x for x in arrays if x.dtype.kind in "iuf")
+        return float(sum(abs(x) @ np.sqrt(np.arange(1, x.size + 1)) for x in numeric))
 
     return {name: checksum(x) for name, x in inputs.items()}
 

@@ -48,10 +48,8 @@ class Arrow:
 
         Or likewise to the variance of its gradient.
         """
-        places, left = (
-            np.eye(len(self.shared))[:, self.shared],
-            self.carry.mT @ matrices @ self.carry,
-        )
+        places = np.eye(len(self.shared))[:, self.shared]
+        left = self.carry.mT @ matrices @ self.carry
         return places @ (left.sum(0) - left) @ places.T
 
     def covariance(self) -> np.ndarray:
@@ -152,9 +150,8 @@ def find_mode(
     curvature = _marginal_curvature(here, shared, fixed)
     still = abs(Arrow(curvature, shared, held).solve(slope)).max() < 1e-7  # As with exact data.
     converged = sound & ((gain < max(_ROUGH, tolerance) * unit) | still)
-    return Mode(
-        position, here, curvature, np.any(here.spreads, axis=1), leverages, converged, steps
-    )
+    variances = np.any(here.spreads, axis=1)
+    return Mode(position, here, curvature, variances, leverages, converged, steps)
 
 
 def following_the_data(

@@ -7,13 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.inference.marginal.mode import (
-    Arrow,
-    Mode,
-    evaluated,
-    find_mode,
-    following_the_data,
-)
+from jaxepi.inference.marginal.mode import Arrow, Mode, evaluated, find_mode, following_the_data
 from jaxepi.inference.mcmc.whitening import whitening
 from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem, group_key
@@ -44,9 +38,8 @@ def evaluate(
     for row, own in enumerate(positions):
         vectors, densities = problem._vectors(row, own)
         path = hidden.of_group(row, problem._count) if hidden else None
-        draws = predictive(
-            problem._likelihood.group(row), vectors, group_key(key, row), path, filtered
-        )
+        likelihood = problem._likelihood.group(row)
+        draws = predictive(likelihood, vectors, group_key(key, row), path, filtered)
         densities = np.where(draws.ok, densities, -np.inf) + draws.log_likelihood.sum(1)
         parts.append((vectors, draws, np.where(np.isnan(densities), -np.inf, densities)))
     return Evaluated(positions, *jax.tree.map(lambda *rows: np.stack(rows), *parts))
@@ -96,11 +89,8 @@ def _marginal_loss(mode: Mode, shared: np.ndarray) -> float:
     if not np.isfinite(mode.linear.loss).all():
         return np.inf
     arrow = Arrow(mode.curvature, shared, np.zeros_like(shared))
-    volumes = (
-        np.linalg.slogdet(x)[1].sum()
-        for x in (arrow.within[:, ~shared][..., ~shared], arrow.between)
-    )
-    return mode.linear.loss.sum() - sum(volumes) / 2
+    covariances = arrow.within[:, ~shared][..., ~shared], arrow.between
+    return mode.linear.loss.sum() - sum(np.linalg.slogdet(x)[1].sum() for x in covariances) / 2
 
 
 def checked_draws(

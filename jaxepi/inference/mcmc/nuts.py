@@ -137,9 +137,8 @@ def _metric_root(xp: Any, positions: Any, root: Any) -> Any:
     variances = xp.diag(covariance)
     moved = xp.isfinite(covariance).all() & (variances > 0).all()
     trust = len(centred) / (len(centred) + len(variances) ** 2 / 4)
-    shrunk = xp.where(
-        moved, trust * covariance + (1 - trust) * xp.diag(variances), xp.eye(len(root))
-    )
+    shrunk = trust * covariance + (1 - trust) * xp.diag(variances)
+    shrunk = xp.where(moved, shrunk, xp.eye(len(root)))
     return xp.where(moved, xp.linalg.cholesky(shrunk), root / 10)
 
 

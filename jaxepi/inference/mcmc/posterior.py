@@ -52,10 +52,8 @@ class Posterior(Estimate, Draws):
         hidden: Hidden | None,
     ) -> None:
         if hidden is not None:
-            data, self._memory = (
-                problem._trajectory(hidden.path)._stored_in(data, "paths"),
-                hidden.memory,
-            )
+            data = problem._trajectory(hidden.path)._stored_in(data, "paths")
+            self._memory = hidden.memory
         Result.__init__(self, data, settings, warnings)
         self._problem = problem
 
@@ -102,10 +100,8 @@ class Posterior(Estimate, Draws):
         check_names("plot", [kind], _PLOTS)
         if kind.endswith("predictive"):
             prior = kind == "prior_predictive"
-            draws, source = (
-                self._predictive(times, ahead, 0, prior),
-                "prior" if prior else "posterior",
-            )
+            draws = self._predictive(times, ahead, 0, prior)
+            source = "prior" if prior else "posterior"
             return plots("fit").predictive(self._data, draws, self.settings["level"], source, log)
         if times is not None or ahead or log:
             raise InputError(
@@ -160,9 +156,8 @@ class Posterior(Estimate, Draws):
         if not problem._engine._needs_particles:
             return vectors, None
         times, origin = problem._likelihood.times, problem._line.origin
-        return vectors, Hidden(times, origin, self.paths._path, self._memory).of_group(
-            row, problem._count
-        )
+        hidden = Hidden(times, origin, self.paths._path, self._memory)
+        return vectors, hidden.of_group(row, problem._count)
 
     def _prior_draws(self, row: int, seed: list[int]) -> np.ndarray:
         return self._vectors(self._data["prior_value"].values, row)
@@ -205,9 +200,8 @@ def gathered(run: Sampling, prior: Evaluated, sampled: Sampled) -> "xr.Dataset":
 
     problem, (posterior, statistics, *_, residuals) = run.problem, sampled
     (rows, first, _), lead = prior.vectors.shape, statistics["lp"].shape
-    shapes, names, values = _reported(
-        problem, np.concatenate([prior.vectors, posterior.vectors], 1)
-    )
+    vectors = np.concatenate([prior.vectors, posterior.vectors], 1)
+    shapes, names, values = _reported(problem, vectors)
     observed, series = problem._likelihood.data(rows), ("group", "observation")
     variables: dict[str, Any] = dict(
         value=(("chain", "draw", "quantity"), values[first:].reshape(*lead, -1)),
@@ -242,19 +236,15 @@ def _reported(problem: ModelProblem, vectors: np.ndarray) -> tuple[Shapes, list[
     derived = [
         np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=np.nan) for x in derived
     ]
-    whole, shapes = (
-        np.concatenate([vectors, derived], axis=2),
-        problem._shapes + problem._statement.derived,
-    )
+    whole = np.concatenate([vectors, derived], axis=2)
+    shapes = problem._shapes + problem._statement.derived
     shapes += (("R0", ()),) * (whole.shape[2] == len(problem._quantities))
     labels, reported = problem._axis_labels(), {}
     for name, draws in unpack(shapes, whole).items():
-        differs = name in problem._statement.own or not np.array_equal(
-            draws[1:], draws[:-1], equal_nan=True
-        )
         if name in problem._hidden:
             continue
-        if problem._count and differs:
+        alike = np.array_equal(draws[1:], draws[:-1], equal_nan=True)
+        if problem._count and (name in problem._statement.own or not alike):
             inner = labels.get(name) or map(range, draws.shape[2:])
             labels[name] = [problem._groups, *inner]
             reported[name] = draws.swapaxes(0, 1)

@@ -232,9 +232,8 @@ def _divergences(steps: Transition) -> list[Doubt]:
         f"{steps.diverging.sum():,} of {steps.diverging.size:,} transitions diverged, so part of "
         "the posterior may be missed."
     )
-    return [
-        Doubt(finding, "Give priors that rule out impossible values, or leave out `target_accept`.")
-    ]
+    advice = "Give priors that rule out impossible values, or leave out `target_accept`."
+    return [Doubt(finding, advice)]
 
 
 class Laplace(Sampler):
@@ -250,10 +249,9 @@ class Laplace(Sampler):
                 yield sampled._replace(settings=sampled.settings | dict(instead_of="laplace"))
             return
         statistics = dict(lp=draws.densities.sum(0).reshape(run.chains, run.draws))
-        finding = (
-            f"There are only {check['importance_ess']:.0f} effective draws, so intervals are rough."
-        )
-        doubts = [Doubt(finding, "Raise `draws`.")] * int(check["importance_ess"] < LEAST_ESS)
+        size = check["importance_ess"]
+        finding = f"There are only {size:.0f} effective draws, so intervals are rough."
+        doubts = [Doubt(finding, "Raise `draws`.")] * int(size < LEAST_ESS)
         yield Sampled(draws, statistics, dict(sampler="laplace") | check, doubts)
 
 
@@ -268,9 +266,8 @@ def with_fewer_steps(problem: ModelProblem) -> ModelProblem:
 
 def _own_step(_: None, shared: Any, chain: tuple[Array, Any], number: Array) -> tuple[Any, Array]:
     (sampler, problem), (words, state) = with_groups(shared), chain
-    state = sampler.step(
-        jax.random.fold_in(jax.random.wrap_key_data(words), number), problem, state
-    )
+    key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
+    state = sampler.step(key, problem, state)
     return (words, state), state.position
 
 

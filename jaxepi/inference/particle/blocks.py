@@ -68,12 +68,9 @@ class Blocks:
                 return jax.tree.map(lambda x: x[own[:, 0]], sums)
             return jax.tree.map(lambda x: taken(x, own[:, None] if x.ndim > 2 else own), sums)
 
-        return particles._replace(
-            counts=tuple(
-                taken(x, self.along_strata(ancestors, x.ndim - 1)) for x in particles.counts
-            ),
-            accumulators=tuple(map(of_series, particles.accumulators, self.owners)),
-        )
+        counts = tuple(taken(x, self.along_strata(ancestors, x.ndim - 1)) for x in particles.counts)
+        accumulators = tuple(map(of_series, particles.accumulators, self.owners))
+        return particles._replace(counts=counts, accumulators=accumulators)
 
 
 def _labels_read(series: Series, labels: np.ndarray) -> list[set[int]]:

@@ -52,13 +52,10 @@ class Moved(NamedTuple):
 
     def log_weights(self, blocks: Blocks | None) -> Array:
         """On `(particle,)` or `(particle, block)`, and NaN where the engine failed."""
+        ok = self.status == status.OK
         if blocks is None:
-            return jnp.where(
-                self.status == status.OK, sum_of(x.sum(-1) for x in self.densities), jnp.nan
-            )
-        return jnp.where(
-            self.status[:, None] == status.OK, blocks.log_weights(self.densities), jnp.nan
-        )
+            return jnp.where(ok, sum_of(x.sum(-1) for x in self.densities), jnp.nan)
+        return jnp.where(ok[:, None], blocks.log_weights(self.densities), jnp.nan)
 
 
 class Resampled(NamedTuple):
@@ -88,9 +85,8 @@ class Dynamics(NamedTuple):
             logs = walks[walk.levels] if walks else jnp.zeros(walk.shape)
             values[walk.levels] = walk.first * jnp.exp(logs)
         named = likelihood.named(values)
-        return cls(
-            likelihood, values, likelihood.inputs(values, named), likelihood.filled(values, named)
-        )
+        inputs, series = likelihood.inputs(values, named), likelihood.filled(values, named)
+        return cls(likelihood, values, inputs, series)
 
     def first(self, schedule: TimeStep) -> Particle:
         likelihood = self.likelihood
@@ -106,18 +102,14 @@ class Dynamics(NamedTuple):
         if not particle.walks:
             return self._moved(stop, words, particle, index)
         # The levels that are still to come have touched no weight, so they are drawn afresh.
-        stream, walks = (
-            streams.child(streams.child(streams.from_words(words), index), 2**32 - 2),
-            {},
-        )
+        stream = streams.child(streams.child(streams.from_words(words), index), 2**32 - 2)
+        walks = {}
         for number, walk in enumerate(fill(self.likelihood.carried, self.values)):
-            steps = walk.sd * streams.normal(
-                streams.several(streams.child(stream, number), walk.shape)
-            )
+            several = streams.several(streams.child(stream, number), walk.shape)
+            steps = walk.sd * streams.normal(several)
             logs, later = particle.walks[walk.levels].T, walk.times > stop.since
-            present = jnp.where(~later & jnp.append(later[1:], True), logs, 0).sum(
-                -1, keepdims=True
-            )
+            in_force = ~later & jnp.append(later[1:], True)
+            present = jnp.where(in_force, logs, 0).sum(-1, keepdims=True)
             drawn = present + jnp.where(later, steps.T, 0).cumsum(-1)
             walks[walk.levels] = jnp.where(later, drawn, logs).T
         own = Dynamics.at(self.likelihood, self.values, walks)
@@ -153,11 +145,8 @@ class Dynamics(NamedTuple):
         moved = for_each(self.likelihood, lambda *one: self.moved(stop, words, *one), particles)
         blocks = self.likelihood.blocks
         chosen = resampled(key, moved.log_weights(blocks), stop)
-        return (
-            (blocks.picked if blocks else picked)(moved.particle, chosen.ancestors),
-            moved,
-            chosen,
-        )
+        pick = blocks.picked if blocks else picked
+        return pick(moved.particle, chosen.ancestors), moved, chosen
 
     def run(
         self, key: Array, schedule: TimeStep, count: int, keep: Callable[[Moved, Resampled], T]
@@ -263,9 +252,8 @@ def for_each(likelihood: Likelihood, function: Callable[[Any, Array], T], partic
     """`function` takes a particle and its number."""
     numbers = jnp.arange(len(jax.tree.leaves(particles)[0]), dtype=jnp.int32)
     rows = jax.tree.map(PerReplicate, (particles, numbers))
-    return map_replicates(
-        lambda row: function(*row), rows, lanes=likelihood.engine._lanes(likelihood.model)
-    )
+    lanes = likelihood.engine._lanes(likelihood.model)
+    return map_replicates(lambda row: function(*row), rows, lanes=lanes)
 
 
 def resampled(key: Array, log_weights: Array, stop: TimeStep) -> Resampled:

@@ -81,10 +81,8 @@ class Filtered(Estimate):
             each = [_path(problem, getattr(one.paths, kind)) for one in self._recorded]
             path = jax.tree.map(lambda *x: np.stack(x), *each) if problem._count else each[0]
             data = problem._trajectory(path)._stored_in(data, kind)
-        data, settings = (
-            data.assign_attrs(attributes(problem)),
-            {**settings, **settings_of(problem), "particles": int(data["particles"].max())},
-        )
+        settings = {**settings, **settings_of(problem), "particles": int(data["particles"].max())}
+        data = data.assign_attrs(attributes(problem))
         super().__init__(data, settings, [*problem._statement.warnings, *warnings])
 
     @property
@@ -201,10 +199,8 @@ class Filtered(Estimate):
     ) -> None:
         """Each data set tries its own `counts` of particles in turn, until they are enough."""
         problem, paths, filters = self._live(), settings["paths"], settings["filters"]
-        key, vectors = (
-            as_key(np.array(settings["seed"], np.uint32)[()]),
-            np.zeros((filters, len(problem._names))),
-        )
+        key = as_key(np.array(settings["seed"], np.uint32)[()])
+        vectors = np.zeros((filters, len(problem._names)))
         kept = -(-(paths or PARTICLES) // filters)
 
         def run(row: int) -> tuple[Recording, Recorded]:
@@ -258,13 +254,11 @@ def draws_in(
     """
     likelihood, origin = problem._likelihood, problem._line.origin
     last = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), recorded.last)
-    vectors = likelihood.with_levels(
-        vectors.repeat(recorded.last.counts[0].shape[1], 0), last.walks
-    )
+    vectors = vectors.repeat(recorded.last.counts[0].shape[1], 0)
+    vectors = likelihood.with_levels(vectors, last.walks)
     if recorded.paths is not None:
-        return vectors, Hidden(
-            likelihood.times, origin, _path(problem, recorded.paths.smoothed), last.memory
-        )
+        path = _path(problem, recorded.paths.smoothed)
+        return vectors, Hidden(likelihood.times, origin, path, last.memory)
     none = [0 * last.counts[0]] * len(likelihood.model.flows)
     path = as_path(likelihood, np.stack([*last.counts, *none])[:, :, None])
     return vectors, Hidden(likelihood.times[-1:], origin, path, last.memory)
@@ -280,9 +274,8 @@ def one_step_ahead(problem: ModelProblem, records: Record) -> dict[str, np.ndarr
         draws = getattr(records, kind).swapaxes(1, 3)[:, :, series, np.concatenate(stops)]
         found[kind] = np.where(modelled, draws.reshape(-1, len(series)), np.nan)
     means, random = found["expected"].mean(0), misfit.tie_breaker(observed)
-    scores = misfit.from_draws(
-        problem._observed, observed, means[None], found["predicted"][None], random
-    )
+    predicted = found["predicted"][None]
+    scores = misfit.from_draws(problem._observed, observed, means[None], predicted, random)
     return found | dict(fitted=means, residual=scores[0])
 
 
@@ -296,9 +289,8 @@ def _described(problem: ModelProblem, found: Recorded, particles: int) -> "xr.Da
 
     records, by_filter = found.records, ("filter", "stop")
     so_far = records.log_likelihood.cumsum(1)
-    value, error = checks.mean_likelihood(
-        so_far[:, -1], checks.variance_of_weights(records, particles)
-    )
+    of_weights = checks.variance_of_weights(records, particles)
+    value, error = checks.mean_likelihood(so_far[:, -1], of_weights)
     with np.errstate(invalid="ignore"):
         conditional = np.diff(special.logsumexp(so_far, 0) - np.log(len(so_far)), prepend=0)
     variables: dict[str, Any] = dict(

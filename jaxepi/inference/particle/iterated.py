@@ -71,9 +71,8 @@ def _initial_values(whole: Target) -> np.ndarray:
         return dynamics.inputs.parameters, reports, others, sds
 
     shapes = target.space.shapes
-    values = jax.eval_shape(
-        lambda x: target.space.at(x)[0], np.ones(len(target.places), float_type())
-    )
+    position = np.ones(len(target.places), float_type())
+    values = jax.eval_shape(lambda x: target.space.at(x)[0], position)
     values = {name: np.ones(x.shape, float_type()) for name, x in values.items()}
     only = [not moved_by(later, values, (sorted(values).index(name),)) for name, _ in shapes]
     return whole.joined(np.repeat(only, [math.prod(shape) for _, shape in shapes]))
@@ -126,18 +125,15 @@ def _through(target: Target, key: Array, initial: Array, positions: Array, sd: A
             misses = (abs(x.mean(signal)) ** 0.5 - abs(x.values) ** 0.5 for x, signal in signals)
             near = tuple(jnp.where(jnp.isnan(x), 0, -abs(x)) for x in misses)
             if blocks:
-                copies, prior = (
-                    copies + _PULL * ~initial * (position - copies),
-                    prior / blocks.count,
-                )
+                copies += _PULL * ~initial * (position - copies)
+                prior /= blocks.count
             return copies, found, near, prior / stops
 
         copies, found, near, prior = for_each(target.likelihood, moved, particles)
         weights = (found.log_weights(blocks).T + prior).T
         # Far from the maximum every particle can fail, and the nearest then show the way.
-        near = jnp.where(
-            jnp.isnan(weights), weights, found._replace(densities=near).log_weights(blocks)
-        )
+        near = found._replace(densities=near).log_weights(blocks)
+        near = jnp.where(jnp.isnan(weights), weights, near)
         weights = jnp.where(jnp.isfinite(weights).any(0), weights, near)
         ancestors = resampled(choosing, weights, stop).ancestors
         if blocks is None:

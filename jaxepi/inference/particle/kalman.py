@@ -108,9 +108,8 @@ class Kalman(Filter):
         for one, stops in zip(filled, self.stops, strict=True):
             own = slice(column, column + one.bands) if one.bands else column
             mean, variance = (x[stops][:, own] for x in (updates.means, updates.variances))
-            noise = OneStepAhead(
-                variance.T, getattr(one.noise, "dispersion", None), discrete=_is_count(one)
-            )
+            dispersion = getattr(one.noise, "dispersion", None)
+            noise = OneStepAhead(variance.T, dispersion, discrete=_is_count(one))
             series.append(replace(one, noise=noise))
             signals.append(Signal(mean, 1.0, 1.0, 0.0))
             column += one.bands or 1
@@ -122,10 +121,8 @@ class Kalman(Filter):
         start, parameters = likelihood.start, at.inputs.parameters
         breaks, edges = dynamics.breaks_in(parameters), jnp.maximum(self.edges, start)
         state, as_particle = ravel_pytree(at.first(self.schedule))
-        rest, size = (
-            linear_noise.at_rest(model, state.dtype),
-            len(linear_noise.stoichiometry(model)),
-        )
+        rest = linear_noise.at_rest(model, state.dtype)
+        size = len(linear_noise.stoichiometry(model))
 
         def update(state: Array, covariance: Array, flows: Moments, number: Array) -> Any:
             stop = jax.tree.map(lambda x: jnp.asarray(x)[number], self.schedule)
@@ -192,17 +189,12 @@ class Kalman(Filter):
         in_flows, in_values = jnp.matvec(root, in_flows), jnp.sqrt(noise) * in_values
         drawn, back, _ = jax.vjp(through, in_flows, in_values, has_aux=True)
         pulls = back(jnp.where(seen, (updates.innovations - drawn) / updates.variances, 0))
-        errors = through(in_flows + jnp.matvec(covariance, pulls[0]), in_values + noise * pulls[1])[
-            1
-        ]
-        paths = (
-            jnp.maximum(x + y, 0)
-            for x, y in zip((updates.counts, updates.flows.mean), errors, strict=True)
-        )
+        pulled = in_flows + jnp.matvec(covariance, pulls[0]), in_values + noise * pulls[1]
+        pairs = zip((updates.counts, updates.flows.mean), through(*pulled)[1], strict=True)
+        paths = (jnp.maximum(mean + error, 0) for mean, error in pairs)
         counts, flows = (jax.vmap(lambda x: apart(likelihood.model, x))(x) for x in paths)
-        return Path(
-            counts, flows, status.when(~(pace < _STABLE), status.Failure.BAD_INPUT), 0 * pace
-        )
+        code = status.when(~(pace < _STABLE), status.Failure.BAD_INPUT)
+        return Path(counts, flows, code, 0 * pace)
 
 
 def _is_count(series: Series) -> bool:
@@ -219,9 +211,8 @@ def _updated(
     def arrived(both: Array) -> tuple[Array, Any]:
         before, people = jnp.split(both, [states])
         counts = apart(model, before[: len(changes)] + changes @ people)
-        path = jax.tree.map(
-            lambda x: x[None], Path(counts, apart(model, people), 0 * both[0], 0 * both[0])
-        )
+        path = Path(counts, apart(model, people), 0 * both[0], 0 * both[0])
+        path = jax.tree.map(lambda x: x[None], path)
         particle = at.arrived(stop, as_particle(before), path, None)
         means, noises = zip(*(_noise_of(*pair) for pair in at.signals(stop, particle)), strict=True)
         after = jnp.concatenate([ravel_pytree(particle)[0], *means])
@@ -253,11 +244,8 @@ def _updated(
 def _noise_of(series: Series, signal: Signal) -> tuple[Array, Array]:
     """The mean, and the noise's variance as the three coefficients of a quadratic in the mean."""
     noise, mean = series.distribution(signal)
-    terms: tuple[Any, ...] = (
-        0,
-        1,
-        1 / noise.dispersion if isinstance(noise, NegativeBinomial) else 0,
-    )
+    square = 1 / noise.dispersion if isinstance(noise, NegativeBinomial) else 0
+    terms: tuple[Any, ...] = 0, 1, square
     if not _is_count(series):
         # The last term keeps the probability of a count from exceeding 1.
         terms = noise._variance(mean) + series.noise.discrete / (2 * math.pi), 0, 0  # type: ignore[attr-defined, union-attr]

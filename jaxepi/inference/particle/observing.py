@@ -156,10 +156,8 @@ def first_accumulator(series: Series, due: Due) -> Accumulator:
 def accumulated(series: Series, due: Due, sums: Accumulator, path: Path) -> Accumulator:
     """`path` has one output."""
     times, reports = None if due.time is None else due.time[None], series.reports
-    new, opens = (
-        series.measure(path, times, series.parameters)[0],
-        over_bands(due.opens, sums.people),
-    )
+    new = series.measure(path, times, series.parameters)[0]
+    opens = over_bands(due.opens, sums.people)
     if series.out_of is not None:
         sums = sums._replace(out_of=accumulated(series.denominator(), due, sums.out_of, path))
     if reports is not None:

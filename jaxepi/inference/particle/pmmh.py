@@ -96,9 +96,8 @@ def _warmed_up(
     def run(length: int, report: Report, thinning: int = 1) -> Transition:
         root = np.linalg.cholesky(covariance)
         numbers = centre, root, np.linalg.inv(root), stride, independent
-        proposal = _Proposal._make(
-            [*(np.asarray(x, float_type()) for x in numbers), np.int32(thinning)]
-        )
+        floats = (np.asarray(x, float_type()) for x in numbers)
+        proposal = _Proposal._make([*floats, np.int32(thinning)])
 
         def share(rows: range) -> Transition:
             if not chains:
@@ -139,10 +138,8 @@ def _point_at(particles: int, target: Target, key: Array, _: None, position: Arr
         found, ends, past = dynamics.run(filtering, one.schedule, particles, keep)
         last = jax.random.randint(choosing, (), 0, particles, jnp.int32)
         path = lax.scan(back, last, past, reverse=True)[1]
-        return total + found.log_likelihood + prior, (
-            path,
-            *picked((ends.memory, ends.walks), last),
-        )
+        memory, walks = picked((ends.memory, ends.walks), last)
+        return total + found.log_likelihood + prior, (path, memory, walks)
 
     density, hidden = target.over_groups(of_group, jnp.zeros((), position.dtype), key)
     return Point(position, or_impossible(density), *hidden)
@@ -173,9 +170,8 @@ def _transition(particles: int, shared: Any, chain: Any, number: Array) -> tuple
 
         state, info = walk.build_rmh()(key, walk.init(so_far.point, density), density, proposed)
         kind = jnp.stack([~apart, apart]).astype(jnp.int32)
-        return Transition(
-            state.position, so_far.accepted + kind * info.is_accepted, so_far.tried + kind
-        )
+        accepted = so_far.accepted + kind * info.is_accepted
+        return Transition(state.position, accepted, so_far.tried + kind)
 
     found = lax.fori_loop(jnp.int32(0), proposal.thinning, step, _blank(shared, chain))
     return (words, found.point), found
@@ -246,33 +242,23 @@ def _sampled(
         if problem._carried:
             walks = {name: x[:, row] if problem._count else x for name, x in point.walks.items()}
             vectors = one._likelihood.with_levels(problem._vectors(row, own)[0], walks)
-            own[:, marks(problem._unconstrained.shapes, problem._carried)] = np.log(
-                vectors[:, problem._among(problem._carried)]
-            )
+            levels = vectors[:, problem._among(problem._carried)]
+            own[:, marks(problem._unconstrained.shapes, problem._carried)] = np.log(levels)
     panel = int(problem._count is not None)
     path, memory = jax.tree.map(lambda x: x.swapaxes(0, panel), (point.path, point.memory))
     path = as_path(problem._likelihood, np.moveaxis(path, 2 + panel, 0), 1 + panel)
     hidden = Hidden(problem._likelihood.times, problem._line.origin, path, memory)
-    return Sampled(
-        run.evaluated(positions, hidden),
-        dict(lp=steps.point.lp, acceptance_rate=steps.accepted.sum(2) / spacing),
-        dict(
-            sampler="pmmh",
-            particles=filters.particles,
-            thinning=spacing * thinning,
-            warmup=run.warmup,
-        ),
-        (),
-        hidden,
-        np.array(residuals),
-    )
+    statistics = dict(lp=steps.point.lp, acceptance_rate=steps.accepted.sum(2) / spacing)
+    settings = dict(sampler="pmmh", particles=filters.particles)
+    settings |= dict(thinning=spacing * thinning, warmup=run.warmup)
+    draws = run.evaluated(positions, hidden)
+    return Sampled(draws, statistics, settings, hidden=hidden, residuals=np.array(residuals))
 
 
 def _vectors(problem: ModelProblem, target: Target, position: np.ndarray) -> np.ndarray:
     """Each group's unknowns."""
-    return np.vstack(
-        [problem._vectors(i, x[None])[0] for i, x in enumerate(target.apart(position))]
-    )
+    rows = enumerate(target.apart(position))
+    return np.vstack([problem._vectors(row, x[None])[0] for row, x in rows])
 
 
 def _sized(

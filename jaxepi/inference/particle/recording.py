@@ -152,11 +152,8 @@ class Recording:
         return np.resize(np.random.default_rng(0).permutation(self.particles), self.kept)
 
     def _run(self, rows: np.ndarray, report: Report | None) -> "Recording":
-        (likelihood, schedule), model = (
-            schedule_of(self.problem._likelihood),
-            self.problem._likelihood.model,
-        )
-        width, blocks = state_bytes(self.problem), likelihood.blocks
+        likelihood, schedule = schedule_of(self.problem._likelihood)
+        width, blocks, model = state_bytes(self.problem), likelihood.blocks, likelihood.model
         check_room("particles", self.particles, 8 * width * len(rows))
         check_room("paths", self.kept * len(rows) * self.with_paths, 8 * width * len(schedule.time))
         length = int(np.clip(_BLOCK_BYTES / (width * self.particles * len(rows)), 1, _MOST_STOPS))
@@ -169,11 +166,8 @@ class Recording:
             trees *= blocks.count if blocks else 1
         done = sum(records.ess.shape[1] for records, _ in parts)
         for stops in in_blocks(range(done, len(schedule.time)), length, report):
-            shared = (
-                likelihood,
-                part_of(schedule, stops.start, length),
-                jax.random.key_data(self.key),
-            )
+            part = part_of(schedule, stops.start, length)
+            shared = likelihood, part, jax.random.key_data(self.key)
             own = jax.tree.map(PerReplicate, (vectors, rows, states))
             found = run_sharded(_block, None, (*shared, *own), len(rows) * self.particles)
             states, found = jax.device_get(found)
@@ -279,12 +273,11 @@ def _step(dynamics: Dynamics, key: Array, state: Particle, stop: TimeStep) -> tu
     keys = jax.random.split(jax.random.fold_in(keys_at(key, stop)[1], 1), len(some.counts[0]))
     means, densities = jax.vmap(means_of, out_axes=1)(particles), jnp.hstack(moved.densities).T
     values = jnp.stack(particles.counts + moved.flows)
+    held = values[: len(particles.counts)].reshape(len(particles.counts), count, -1).sum(2)
     record = Record(
         *chosen[1:],
         status=moved.status.max(),
-        held=extremes(
-            values[: len(particles.counts)].reshape(len(particles.counts), count, -1).sum(2)
-        ),
+        held=extremes(held),
         means=extremes(means),
         possible=jnp.sum(densities > -jnp.inf, 1, jnp.int32),
         unsound=jnp.sum(~(densities < jnp.inf), 1, jnp.int32),

@@ -67,9 +67,8 @@ def surface_near(
         change = np.linalg.svd(np.linalg.solve(root, following), compute_uv=False)
         steady = np.linalg.norm(step) < 1 and change.min() > 0.6 and change.max() < 1.7
         calm, root = calm + 1 if steady else 0, following
-        found = Surface(
-            centre, covariance @ covariance.T, shift @ noise @ shift.T, calm > 0, misfit
-        )
+        error = shift @ noise @ shift.T
+        found = Surface(centre, covariance @ covariance.T, error, calm > 0, misfit)
         if calm > (effort > 1):
             break
     return found
@@ -156,9 +155,8 @@ def profile_of(filters: Filters, top: Surface, index: int, level: float, passes:
         if not unfinished.any():
             break
         further = np.linspace(0, reach * 1.5**widening / 2, _MORE + 1)[1:, None] * along
-        starts = np.vstack(
-            [points[ends[i]] + (2 * i - 1) * further for i in np.flatnonzero(unfinished)]
-        )
+        sides = np.flatnonzero(unfinished)
+        starts = np.vstack([points[ends[i]] + (2 * i - 1) * further for i in sides])
     limits = np.where(np.isinf(limits) & ~unfinished, (lower, upper), limits)
     return Profile(limits, points, 2 * (highest - heights), 2 * fall)
 
@@ -173,11 +171,8 @@ def adjusted(
     if not np.isfinite(heights).any():
         return np.array([-np.inf, np.inf]), 0, cut
     # Points far down say nothing of the top, and would bend the curve there.
-    high = (
-        places[heights > np.sort(heights)[-3] - 4 * cut]
-        if np.isfinite(np.sort(heights)[-3])
-        else places
-    )
+    third = np.sort(heights)[-3]
+    high = places[heights > third - 4 * cut] if np.isfinite(third) else places
     gap = np.diff(np.unique(places)).max(initial=0) * 1.001
     used = (high.min() - gap <= places) & (places <= high.max() + gap)
     places, heights = places[used], np.maximum(heights[used], heights.max() - 8 * cut)

@@ -15,9 +15,7 @@ from jaxtyping import PyTree
 from jaxepi.errors import InputError
 from jaxepi.inference.mcmc.driver import hiding_groups, with_groups
 from jaxepi.inference.particle import checks
-from jaxepi.inference.particle.bootstrap import (
-    Dynamics,
-)
+from jaxepi.inference.particle.bootstrap import Dynamics
 from jaxepi.inference.particle.observing import TimeStep, schedule_of
 from jaxepi.inference.problem.coordinates import Coordinates
 from jaxepi.inference.problem.likelihood import Likelihood
@@ -86,9 +84,8 @@ class Target(eqx.Module):
     def apart(self, positions: np.ndarray, carried: Any = 1.0) -> np.ndarray:
         """With `(group, entry)` for their last axis, and `carried` for the levels of walks."""
         places = np.atleast_2d(self.places)
-        return np.where(
-            places < 0, carried, np.insert(positions, positions.shape[-1], 0, -1)[..., places]
-        )
+        padded = np.insert(positions, positions.shape[-1], 0, -1)
+        return np.where(places < 0, carried, padded[..., places])
 
     def over_groups(
         self, step: Callable[[C, "Target", Array], tuple[C, T]], carry: C, key: Array
@@ -197,9 +194,8 @@ def _for_each(static: tuple[Any, Any], tree: PyTree) -> Any:
 def _estimates(particles: int, target: Target, key: Array, _: None, position: Array) -> Array:
     def of_group(total: Array, one: Target, key: Array) -> tuple[Array, None]:
         dynamics, density = one.at(position)
-        return total + density + dynamics.estimate(
-            key, one.schedule, particles
-        ).log_likelihood, None
+        estimate = dynamics.estimate(key, one.schedule, particles)
+        return total + density + estimate.log_likelihood, None
 
     return or_impossible(target.over_groups(of_group, jnp.zeros((), position.dtype), key)[0])
 

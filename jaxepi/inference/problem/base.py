@@ -50,9 +50,8 @@ class Problem(eqx.Module, Extensible):
         """Minus the log density near a vector of unknowns, with the size of its Hessian."""
 
         def slope(position: Array) -> tuple[Array, tuple[Array, Array]]:
-            gradient, loss = jax.jacfwd(lambda x: (-self.log_density(x),) * 2, has_aux=True)(
-                position
-            )
+            both = jax.jacfwd(lambda x: (-self.log_density(x),) * 2, has_aux=True)
+            gradient, loss = both(position)
             return gradient, (loss, gradient)
 
         hessian, (loss, gradient) = jax.jacfwd(slope, has_aux=True)(position)

@@ -25,7 +25,7 @@ from jaxepi.inference.problem.placement import (
     with_pipeline,
     with_uncertain_delays,
 )
-from jaxepi.inference.problem.priors import Flat, Priors, typical_value
+from jaxepi.inference.problem.priors import Flat, Prior, Priors, typical_value
 from jaxepi.inference.problem.unknowns import (
     Latent,
     Pool,
@@ -171,14 +171,7 @@ def built(
             name: _flat(model, name, x, name in fractions) if isinstance(x, Free) else x
             for name, x in unknowns.found.items()
         }
-        guess = {
-            name: x.start
-            if isinstance(x, Flat)
-            else typical[name]
-            if name in typical
-            else typical_value(name, x)
-            for name, x in priors.items()
-        }
+        guess = {name: _guess(name, x, typical) for name, x in priors.items()}
         for latent in latents:
             guess[latent.levels] = _level_start(first_replicate(fill(latent, guess)))
         examples = {name: first_replicate(x) for name, x in guess.items()}
@@ -257,6 +250,12 @@ def built(
     return likelihood, Priors(priors, weights), guess, statement
 
 
+def _guess(name: str, prior: Prior, typical: Values) -> Any:
+    if isinstance(prior, Flat):
+        return prior.start
+    return typical[name] if name in typical else typical_value(name, prior)
+
+
 def _with_rows(
     likelihood: Likelihood, labels: Labels, parameters: _Watched, examples: Values
 ) -> Likelihood:
@@ -297,13 +296,9 @@ def fractions_of(likelihood: Likelihood) -> set[str]:
 
 
 def _flat(model: Model, name: str, free: Free, fraction: bool) -> Flat:
-    given = dict(
-        start=free.start, lower=0.0 if free.lower is None else free.lower, upper=free.upper
-    )
-    given = {
-        n: by_label(f"The {n} of {name}", x, axes_of(model, name), model.strata)
-        for n, x in given.items()
-    }
+    least, axes = 0.0 if free.lower is None else free.lower, axes_of(model, name)
+    given = dict(start=free.start, lower=least, upper=free.upper)
+    given = {n: by_label(f"The {n} of {name}", x, axes, model.strata) for n, x in given.items()}
     start = as_floats(f"The start of {name}", given["start"])
     shape, xp = np.shape(first_replicate(start)), jnp if is_traced(given) else np
 
@@ -314,10 +309,8 @@ def _flat(model: Model, name: str, free: Free, fraction: bool) -> Flat:
         return xp.broadcast_to(array, shape)
 
     try:
-        lower, upper = (
-            bound(given["lower"], np.inf),
-            bound(given["upper"], 1 if fraction else np.inf),
-        )
+        lower = bound(given["lower"], np.inf)
+        upper = bound(given["upper"], 1 if fraction else np.inf)
         first, low, high = xp.broadcast_arrays(*map_marked(xp.asarray, (start, lower, upper)))
     except (TypeError, ValueError):
         raise InputError(f"The bounds of {name} must be numbers, or match its start.") from None
@@ -376,9 +369,8 @@ def _with_slots(template: Any, checked: Any) -> Any:
     if not any(map(_is_open, nodes := jax.tree.leaves(template, is_leaf=_is_value))):
         return checked
     arrays, structure = jax.tree.flatten(checked, is_leaf=is_marked)
-    return jax.tree.unflatten(
-        structure, [n if _is_open(n) else x for n, x in zip(nodes, arrays, strict=True)]
-    )
+    leaves = [n if _is_open(n) else x for n, x in zip(nodes, arrays, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _is_open(node: object) -> bool:

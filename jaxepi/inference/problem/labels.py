@@ -23,7 +23,7 @@ from jaxepi.models.strata.labels import by_label, is_labelled, labels_of, places
 from jaxepi.observation.delays import Delay
 from jaxepi.observation.noise import Multinomial
 from jaxepi.observation.observed import SETTINGS, Observed, as_observations
-from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked
+from jaxepi.runtime.batching import PerReplicate, is_marked
 
 _HOLDERS = Free | RandomWalk | Pooled | Delay  # Their fields are hidden from JAX.
 _BY_TIME = ("_reporting", "_noise", "_baseline", "_below")  # These may have a value for each.
@@ -114,11 +114,7 @@ class Labels:
             return self._in_table(what, array, series)
         if series is not None and (timed := _time_axis(array, series, self.groups)) is not None:
             array = self._by_group(what, _at_times(what, timed, series._times), whole=True)
-            return (
-                map_marked(lambda x: PerReplicate(x.to_numpy()), array)
-                if is_marked(array)
-                else (array.to_numpy())
-            )
+            return PerReplicate(array.values.to_numpy()) if is_marked(array) else array.to_numpy()
         if is_marked(found := self._by_group(what, array)) or listing or self._names_strata(array):
             return found
         labels = labels_of(array)[0][1] if array.ndim else None
@@ -152,9 +148,8 @@ class Labels:
 
 
 def axes_of(model: Model, unknown: str) -> Sequence[str | int] | None:
-    return (
-        tuple(model.strata) if unknown.endswith("(0)") else model._axes.get(unknown.split(".")[0])
-    )
+    initial = unknown.endswith("(0)")
+    return tuple(model.strata) if initial else model._axes.get(unknown.split(".")[0])
 
 
 def resolved_series(model: Model, observed: Any) -> tuple[tuple[Observed, ...], Labels]:
@@ -281,14 +276,10 @@ def _on_axes(table: Observed, name: str, moved: bool) -> Any:
             return x
         by_time = x.shape == table._times.shape and name in _BY_TIME
         if len(x) == bands > 1 and not common and (moved or by_time):
-            doubt = (
-                "bands, or for the times"
-                if by_time
-                else "bands in the table's order, or in the model's"
-            )
+            doubt = ", or for the times" if by_time else " in the table's order, or in the model's"
             raise InputError(
-                f"{what} has {bands} entries with no labels, which may be for the {doubt}. Give "
-                "it as a pandas object whose labels say which."
+                f"{what} has {bands} entries with no labels, which may be for the bands{doubt}. "
+                "Give it as a pandas object whose labels say which."
             )
         return x[None] if by_time and (common or len(x) != bands) else x
 
@@ -296,9 +287,8 @@ def _on_axes(table: Observed, name: str, moved: bool) -> Any:
         return is_unknown(x) or isinstance(x, Schedule | PerReplicate)
 
     value = vars(table)[name]
-    return jax.tree.map(
-        array, np.asarray(value) if type(value) in (list, tuple) else value, is_leaf=is_whole
-    )
+    value = np.asarray(value) if type(value) in (list, tuple) else value
+    return jax.tree.map(array, value, is_leaf=is_whole)
 
 
 def _index(array: Any) -> Any:

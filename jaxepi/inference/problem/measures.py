@@ -53,9 +53,8 @@ def measure_of(model: Model, one: Observed) -> Measure:
     columns = one._members.values() if one._members and not one._by else [one._parts]
     parts = tuple(parts_of(model, one, names) for names in columns)
     strata, function = counted if model.strata else None, one._function
-    return Measure(
-        one._kind != "prevalence", parts, strata, members, function, model if function else None
-    )
+    of_flows = one._kind != "prevalence"
+    return Measure(of_flows, parts, strata, members, function, model if function else None)
 
 
 def with_inputs(

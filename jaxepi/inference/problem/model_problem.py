@@ -50,12 +50,7 @@ from jaxepi.observation.noise import has_variance
 from jaxepi.observation.observed import Observed
 from jaxepi.observation.reports import UncertainDelay
 from jaxepi.random.streams import Seed, as_key, seed_of
-from jaxepi.runtime.batching import (
-    PerReplicate,
-    first_replicate,
-    is_marked,
-    map_marked,
-)
+from jaxepi.runtime.batching import PerReplicate, first_replicate, is_marked, map_marked
 from jaxepi.runtime.memory import check_room
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.call import Call
@@ -186,12 +181,10 @@ class ModelProblem(Problem):
         random, keys = np.random.default_rng(seed_of(key)), jax.random.split(as_key(key))
         blocks = (jax.random.fold_in(keys[0], block) for block in range(-(-draws // DRAWS)))
         positions = np.concatenate([self._prior_positions(own, random) for own in blocks], 1)
-        rows = [
-            predictive(
-                self._likelihood.group(row), self._vectors(row, x)[0], group_key(keys[1], row)
-            )
-            for row, x in enumerate(positions[:, :draws])
-        ]
+        rows = []
+        for row, own in enumerate(positions[:, :draws]):
+            vectors = self._vectors(row, own)[0]
+            rows.append(predictive(self._likelihood.group(row), vectors, group_key(keys[1], row)))
         return by_series(self._labelled(np.stack([x.predicted for x in rows], 1)))
 
     def __repr__(self) -> str:
@@ -208,9 +201,8 @@ class ModelProblem(Problem):
         for name, shape in shapes.items():
             if name not in values:
                 raise InputError(f"`values` lacks {name}. Begin from this problem's `guess`.")
-            value = map_marked(
-                lambda rows: rows, self._statement.labels.in_order(name, values[name])
-            )
+            value = self._statement.labels.in_order(name, values[name])
+            value = map_marked(lambda rows: rows, value)
             try:
                 array = jnp.broadcast_to(jnp.asarray(value, float), shape)
             except (TypeError, ValueError):
@@ -363,10 +355,8 @@ class ModelProblem(Problem):
             labels = {name: [one._bands] for name in slots_in(settings) if x.bands} | labels
         for latent in self._likelihood.latents:
             if isinstance(latent, Walk):
-                times = map(
-                    calendar.label, calendar.as_given(np.append(start, latent.times), origin)
-                )
-                labels[latent.name] = [list(times), *labels.get(latent.name, [])]
+                times = calendar.as_given(np.append(start, latent.times), origin)
+                labels[latent.name] = [[*map(calendar.label, times)], *labels.get(latent.name, [])]
             elif isinstance(latent, Weekdays) and origin is not None:
                 labels[latent.name] = [WEEKDAYS]
         return labels
@@ -421,9 +411,8 @@ class ModelProblem(Problem):
         positions = positions.astype(float_type())
         if not self._likelihood.latents:
             return positions
-        return np.stack(
-            [_centred(self._group(i)._unconstrained, x) for i, x in enumerate(positions)]
-        )
+        spaces = (self._group(row)._unconstrained for row in range(len(positions)))
+        return np.stack(list(map(_centred, spaces, positions)))
 
     def _vectors(self, row: int, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One group's unknowns at each position, and the log prior density there."""

@@ -134,9 +134,8 @@ def with_pipeline(series: Series, one: Observed, examples: dict[str, Any], start
     if one._below is not None:
         values = np.where(values <= one._as_values(series.below), 0, values)
     values, step = values.reshape(-1, len(one._times)), one._step()
-    days = series.times - np.broadcast_to(_column(one, start), one._values.shape)[..., :1].reshape(
-        -1, 1
-    )
+    starts = np.broadcast_to(_column(one, start), one._values.shape)[..., :1]
+    days = series.times - starts.reshape(-1, 1)
     days = np.where(np.isnan(values), np.inf, days)
     filled = np.interp(days - (step + 1) / 2, np.arange(len(lags)), np.cumsum(lags))
     first = days.min(1, keepdims=True)
@@ -173,9 +172,8 @@ def with_longer_delay(series: Series, estimates: dict[str, Any]) -> Series:
     if series.reports is None or not isinstance(delay := series.reports.delay, VaryingDelay):
         return series
     # Where lags were cut, the estimates may be wild, so it looks only so far.
-    lags = np.asarray(
-        replace(first_replicate(fill(delay, estimates)), days=4 * delay.days).probabilities()
-    )
+    estimated = first_replicate(fill(delay, estimates))
+    lags = np.asarray(replace(estimated, days=4 * delay.days).probabilities())
     if lags[delay.days :].sum() <= _MOST_CUT or delay.days >= _LONGEST_DELAY:
         return series
     longer = replace(delay, days=_room(max(_wanted(lags), 2 * delay.days)))
@@ -305,10 +303,8 @@ def _on_one_grid(
             reports = replace(reports, **_over(grid, *own, line.origin))
         elif reports is not None:
             rows, reports = None, replace(reports, **_over(grid, opens, ends, line.origin))
-        modelled = (np.tile(opens, (one.bands, 1)) if one.bands else opens) >= _column(
-            observed[index], start
-        )
-        modelled = _marked(observed[index], modelled)
+        opens = np.tile(opens, (one.bands, 1)) if one.bands else opens
+        modelled = _marked(observed[index], opens >= _column(observed[index], start))
         ends = np.tile(ends, one.bands or 1).astype(float_type())
         placed.append(replace(one, reports=reports, rows=rows, modelled=modelled, ends=ends))
     return grid, tuple(placed)
@@ -420,9 +416,8 @@ def _checked_noise(one: Observed, noise: Any) -> Noise | None:
         seen = ~np.isnan(one._values)
         totals = np.where(seen.any(-2), np.nansum(one._values, -2), np.nan)[..., None, :]
         sums = one._with(_values=totals, _bands=("totals",))
-        tested = (
-            tested if tested is not None else PerReplicate(totals) if totals.ndim > 2 else totals
-        )
+        if tested is None:
+            tested = PerReplicate(totals) if totals.ndim > 2 else totals
 
     def known(x: Any) -> Any:
         """It may be missing where the value is."""
@@ -500,10 +495,8 @@ def _setting(
     value = as_floats(what, _in_order(one, value))
     array = value.values if is_marked(value) else value
     _check_shape(one, what, array.shape[is_marked(value) :])
-    if (
-        not is_traced(array)
-        and (wrong := (array < least) | (array > most) | positive & (array == 0)).any()
-    ):
+    wrong = not is_traced(array) and (array < least) | (array > most) | positive & (array == 0)
+    if np.any(wrong):
         rule = f"lie from 0 to {most:g}" if most < np.inf else "be positive"
         raise InputError(f"{what} is {array[wrong][0]:g}, but must {rule}.")
     return value

@@ -132,9 +132,8 @@ def _onward(_: None, tree: PyTree) -> Path:
                 "is kept only at the end of the data, and not in a file. Simulate from the start."
             )
         counts = tuple(x.astype(since.dtype) for x in counts)
-        job = likelihood.job(
-            inputs._replace(initial=counts), since, times, since > likelihood.start
-        )
+        inputs = inputs._replace(initial=counts)
+        job = likelihood.job(inputs, since, times, since > likelihood.start)
         if not engine.stochastic:
             return engine._run(model, job)
         return engine._resume(model, Trial(job, words, number, settings), memory)[0]

@@ -115,10 +115,8 @@ class Priors(eqx.Module):
         density = jnp.zeros(())
         for name, prior, weight in zip(self.names, self.distributions, self.weights, strict=True):
             if isinstance(prior, Flat):
-                inside, own = (
-                    (prior.lower <= values[name]) & (values[name] <= prior.upper),
-                    0 * density,
-                )
+                inside = (prior.lower <= values[name]) & (values[name] <= prior.upper)
+                own = 0 * density
             else:
                 inside, own = is_inside(prior, values[name]), log_prob(prior, values[name])
             density += jnp.where(jnp.all(inside), weight * own, -jnp.inf)
@@ -243,9 +241,8 @@ def _is_plain(prior: "Distribution") -> bool:
 @jax.jit
 def _agrees(prior: "Distribution", positions: Array) -> Array:
     """Stein's identity: over its own draws, a smooth density has E[f' + f * score] = 0."""
-    scores = jax.vmap(jax.grad(lambda z: from_free(prior, z.reshape(_free_shape(prior)))[1]))(
-        positions
-    )
+    score = jax.grad(lambda z: from_free(prior, z.reshape(_free_shape(prior)))[1])
+    scores = jax.vmap(score)(positions)
     wave = jnp.tanh((positions - jnp.median(positions, 0)) / positions.std(0))
     terms = jnp.concatenate([scores, wave * scores + (1 - wave**2) / positions.std(0)], axis=1)
     return (abs(terms.mean(0)) <= 6 * terms.std(0) / DRAWS**0.5).all()

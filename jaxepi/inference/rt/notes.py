@@ -125,9 +125,8 @@ def texts(notes: np.ndarray) -> np.ndarray:
 def spans(rows: np.ndarray) -> np.ndarray:
     """From each series' first known count to its last."""
     known = ~np.isnan(rows)
-    return (
-        np.logical_or.accumulate(known, -1) & np.logical_or.accumulate(known[:, ::-1], -1)[:, ::-1]
-    )
+    begun = np.logical_or.accumulate(known, -1)
+    return begun & np.logical_or.accumulate(known[:, ::-1], -1)[:, ::-1]
 
 
 def cautions(
@@ -174,11 +173,8 @@ def where(marked: np.ndarray, times: np.ndarray, groups: Sequence[str] | None) -
     """Such as 'at 12 times from 2020-03-01 to 2020-05-02 in AC, RR'."""
     first, last = times[np.flatnonzero(marked.any(0))[[0, -1]]]
     day, count = "" if is_date(times) else "day ", int(marked.sum())
-    place = (
-        f" in {listed([groups[row] for row in np.flatnonzero(marked.any(1)).tolist()])}"
-        if groups
-        else ""
-    )
+    rows = np.flatnonzero(marked.any(1)).tolist()
+    place = f" in {listed([groups[row] for row in rows])}" if groups else ""
     if first == last:
         return f"on {day}{label(first)}{place}"
     return f"at {count:,} times from {day}{label(first)} to {label(last)}{place}"

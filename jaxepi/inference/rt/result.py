@@ -166,9 +166,8 @@ class RtEstimate(Result, Dated):
         values = self._data["value" if quantity == "Rt" else quantity].values
         kept = self.reliable if quantity == "Rt" else ~np.isnan(values)
         windows = self._data["note"].values != Note.NO_WINDOW
-        return schedule_of(
-            self.times[windows], values[windows], kept[windows], scale, start, self.times[0]
-        )
+        times = self.times[windows]
+        return schedule_of(times, values[windows], kept[windows], scale, start, self.times[0])
 
     def __getitem__(self, group: str) -> Self:
         if self.groups is None or not isinstance(group, str):
