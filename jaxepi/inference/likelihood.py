@@ -10,17 +10,18 @@ from jax import Array
 from jaxepi.errors import warn
 from jaxepi.inference.particle import checks
 from jaxepi.inference.particle.bootstrap import Estimate, estimates
-from jaxepi.inference.particle.recording import Recording, check_no_particles, particle_counts
+from jaxepi.inference.particle.kalman import judged
+from jaxepi.inference.particle.recording import check_no_particles, particle_counts, records_at
+from jaxepi.inference.problem.building import stated
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.replicates import run_each, vmap_each
 from jaxepi.models.inspection.thresholds import refusing_jumps
 from jaxepi.models.model import Model
 from jaxepi.random.streams import Seed, as_key
 from jaxepi.runtime import hosts
-from jaxepi.runtime.batching import is_marked, map_marked, map_replicates, vmap_replicates
-from jaxepi.runtime.programs import run_compiled
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import is_marked
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.ode.engine import LANES
 
@@ -66,22 +67,25 @@ def log_likelihood(
     Returns:
         One number, or shape `(replicate,)` if the inputs or the data have that axis.
     """
-    problem = ModelProblem(model, parameters, initial, observed, start, method)._in_blocks(blocks)
+    statement = stated(model, parameters, initial, observed, start, method)
+    problem = ModelProblem._of(statement, (), tune=False)._in_blocks(blocks)
     problem._check_known("log_likelihood")
     problem._check_noise()
     if problem._engine._needs_particles:
         return _estimated(problem, particle_counts(problem, particles), as_key(key))
     check_no_particles(particles)
     if is_traced(problem) or under_trace():
-        value, ok = run_compiled(_differentiable, None, problem._likelihood)
+        # A loop around the solve would be differentiated in forward mode, whatever the engine says.
+        value, ok = vmap_each(_of_one, problem._likelihood)
+    elif problem._likelihood.kalman is None:
+        value, ok = run_each(_of_one, problem._likelihood, lanes=LANES)
     else:
-        problem._refined(np.zeros((problem._rows, 0)))  # It refuses counts that are too small.
-        value, ok = run_sharded(_evaluate, None, problem._likelihood)
+        finer: Likelihood | None = problem._likelihood
+        while finer is not None:
+            finer, (value, ok) = judged(finer, {}, True)  # It refuses counts that are too small.
     if not is_traced(ok) and not np.all(ok):
-        failed = (
-            problem._group(int(np.argmin(ok))) if is_marked(problem._statement.start) else problem
-        )
-        failed._simulate(np.zeros(0))  # It names the cause.
+        row, apart = int(np.argmin(ok)), is_marked(problem._statement.start)
+        (problem._group(row) if apart else problem)._simulate(np.zeros(0))  # It names the cause.
     return refusing_jumps(model, value)
 
 
@@ -113,11 +117,7 @@ def _estimated(problem: ModelProblem, counts: list[int], key: Array) -> Array:
     if (failed := np.flatnonzero(values == -np.inf)).size:
         row = int(np.argmax(faulty) if faulty.any() else failed[0])
         one, key = problem._group(row), jax.random.fold_in(key, row)
-        records = (
-            Recording(one, np.zeros((1, len(one._names))), key, int(used[row]), 1, False)
-            .run()[1]
-            .records
-        )
+        records = records_at(one, np.zeros(len(one._names)), 1, key, int(used[row]))
         checks.check_faults(one, records)
         if counts[1:] and failed.size == rows:
             checks.refuse_without_blocks(problem, particles)
@@ -137,12 +137,3 @@ def _estimated(problem: ModelProblem, counts: list[int], key: Array) -> Array:
 def _of_one(likelihood: Likelihood) -> tuple[Array, Array]:
     prediction = likelihood.predict({})
     return prediction.log_likelihood(), prediction.ok
-
-
-def _evaluate(_: None, likelihood: Likelihood) -> tuple[Array, Array]:
-    return map_replicates(_of_one, likelihood, lanes=LANES)
-
-
-def _differentiable(_: None, likelihood: Likelihood) -> tuple[Array, Array]:
-    """A loop around the solve would be differentiated in forward mode, whatever the engine says."""
-    return map_marked(lambda rows: rows, vmap_replicates(_of_one, likelihood))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from scipy import special, stats
 
 from jaxepi.inference.augmentation.chains import Run
-from jaxepi.inference.augmentation.inputs.outbreak import Outbreak, numpy_random
+from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
 from jaxepi.inference.augmentation.posterior import (
     NEVER,
     Position,
@@ -29,11 +29,12 @@ from jaxepi.inference.augmentation.posterior import (
     setting,
 )
 from jaxepi.inference.particle.bootstrap import systematic
+from jaxepi.inference.problem.model_problem import numpy_random
+from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import sum_of
 from jaxepi.random import streams, variates
-from jaxepi.runtime.batching import PerReplicate, map_replicates
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate
 
 _PARTICLES, _BLOCK, _MOST_FILTERS = 1024, 64, 2048
 _ENOUGH = 50  # Effective draws, for an error of 0.14.
@@ -83,19 +84,16 @@ def log_evidence(outbreak: Outbreak, run: Run, key: Array) -> tuple[float, float
         position = Position._make([*continuous, np.hstack([switches, absent]).astype(float)])
         words = jax.random.key_data(jax.random.split(jax.random.fold_in(key, block), _BLOCK))
         rows = jax.tree.map(PerReplicate, (position, words))
-        own += jax.device_get(run_sharded(_filters, None, (target, sums, *rows)))
+        own += jax.device_get(run_each(_filter, target, sums, *rows))
         logs = np.append(logs, np.where(own > NEVER / 2, own, -np.inf))
         size = 1 / np.sum(special.softmax(logs) ** 2) if np.isfinite(logs).any() else 0
         if size >= _ENOUGH:
             break
     # With a known total, each choice of the events that kept their dates is as likely as another.
     sampled = np.where(target.record.watched.any(1), 0, target.record.sampled.sum(1))
-    choices = special.gammaln(
-        [sampled + (lost := np.where(sampled, most, 0)) + 1, sampled + 1, lost + 1]
-    )
-    value = (
-        special.logsumexp(logs) - np.log(len(logs) * usual.mean()) - np.sum([1, -1, -1] @ choices)
-    )
+    lost = np.where(sampled, most, 0)
+    choices = np.sum([1, -1, -1] @ special.gammaln([sampled + lost + 1, sampled + 1, lost + 1]))
+    value = special.logsumexp(logs) - np.log(len(logs) * usual.mean()) - choices
     return float(value), float(np.sqrt(1 / size - 1 / len(logs))) if size else np.inf
 
 
@@ -104,10 +102,6 @@ def _tilts(outbreak: Outbreak, counts: np.ndarray) -> np.ndarray:
     record, mean = outbreak.target.record, counts.mean(0)
     undated, whole = (((x * record.open).sum(1) + 0.5) for x in (mean - record.dated, mean))
     return np.where(record.watched.any(1), 1, undated / whole)
-
-
-def _filters(_: None, tree: Any) -> Array:
-    return map_replicates(lambda one: _filter(*one), tree)
 
 
 def _filter(target: Target, sums: _Sums, position: Position, words: Array) -> Array:

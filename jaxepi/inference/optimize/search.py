@@ -1,6 +1,7 @@
 """Search the box of the unknowns for the least loss, in the coordinates of `Bounded`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,10 +22,10 @@ from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.priors import Flat, support_of
 from jaxepi.inference.problem.unknowns import completed, slots_in, unpack
+from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.triggers import triggers_in
-from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, vmap_replicates
+from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates
 from jaxepi.runtime.derivatives import without_derivative
-from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.sharding import run_sharded
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation.status import nan_unless
@@ -76,6 +77,17 @@ class Curve(NamedTuple):
     beaten: bool
 
 
+class Fitting(NamedTuple):
+    """What to search, from which `points`. The `spare` starts are for a search that is in doubt."""
+
+    problem: ModelProblem
+    box: Box
+    level: float
+    points: Sequence[np.ndarray]
+    spare: Sequence[np.ndarray] = ()
+    profiles: bool = False
+
+
 class AtLeast(int):
     """A number of starts that nobody asked for, so that a search in doubt may try more."""
 
@@ -92,16 +104,11 @@ def box_of(problem: ModelProblem) -> Box:
             bounds = support_of(name, prior)
         given = map_marked(lambda rows: rows, (problem._guess[name], *bounds))
         xp: Any = jnp if is_traced(given) else np
-        start, lower, upper = (
-            xp.broadcast_to(xp.asarray(x, float), (problem._rows, *shape)).reshape(
-                problem._rows, -1
-            )
-            for x in given
-        )
+        whole = (xp.broadcast_to(xp.asarray(x, float), (problem._rows, *shape)) for x in given)
+        start, lower, upper = (x.reshape(problem._rows, -1) for x in whole)
         upper = xp.minimum(upper, 1) if name in fractions else upper
-        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (
-            not (isinstance(prior, Flat) and prior.weights)
-        )
+        weights = isinstance(prior, Flat) and prior.weights
+        size = xp.where(lower >= 0, 1e-3 * start, abs(start)) * (not weights)
         scale = xp.where(size > 0, size, xp.minimum(upper - lower, 1))
         return [xp.minimum(start, upper), lower, upper, scale]
 
@@ -160,10 +167,8 @@ class Search:
         if shared.any():
             held = (mode.position <= bounds[0]) | (mode.position >= bounds[1])
             curvature = curvature + Arrow(curvature, shared, held).from_the_others(curvature)
-            loss, own = (
-                np.full_like(loss, loss.sum()),
-                0 if fitted.penalty is None else fitted.penalty,
-            )
+            own = 0 if fitted.penalty is None else fitted.penalty
+            loss = np.full_like(loss, loss.sum())
             with np.errstate(invalid="ignore"):
                 fitted = fitted._replace(penalty=loss - linear.loss + own)
         unit = np.where(shared.any(), linear.unit.mean(), linear.unit)
@@ -176,28 +181,25 @@ class Search:
         meat = jax.device_get(run_sharded(meat_of_each, None, fits))
         return meat if problem._count else jax.tree.map(lambda x: x[None], meat)
 
-    def started(self, problem: ModelProblem, box: Box) -> Box:
-        """With the start of each walk, or with triggers of every unknown, led along the data."""
+    def started(self, problem: ModelProblem, box: Box, point: np.ndarray) -> np.ndarray:
+        """The start of each walk, or with triggers of every unknown, led along the data."""
         walks, triggered = problem._likelihood.walks, triggers_in(problem._likelihood.parameters)
         if not (walks or (triggered and box.start.shape[1] <= MOST_CURVED)):
-            return box
+            return point
         moving = problem._among([n for x in walks for n in (x.levels, *slots_in(x.first))])
-        moving |= not walks
-        density, (start, *bounds) = self._density(problem, box), map(box.position, box[:3])
-        start = following_the_data(density, start, tuple(bounds), moving & ~problem._shared())
-        return box._replace(start=box.values(start))
+        moving = (moving | (not walks)) & ~problem._shared()
+        density, bounds = self._density(problem, box), tuple(map(box.position, box[1:3]))
+        start = following_the_data(density, box.position(point), bounds, moving)
+        return box.values(start)
 
     def traced(self, problem: ModelProblem, box: Box, starts: list[Any]) -> Any:
         """The unknowns, the loss and `converged`, from the best start. They have derivatives."""
         density = self._density(problem, lax.stop_gradient(box))
         rows = _rows(problem, jnp.stack(starts, 1), box.lower, box.upper)
-        return run_compiled(_differentiable, self, (density, *rows))
+        return vmap_each(_differentiable, density, *rows, static=(self,))
 
     def _density(self, problem: ModelProblem, box: Box) -> Density:
         return Density(problem._likelihood, coordinates_of(problem, box), self.loss)
-
-    def _one(self, tree: tuple[Density, Array, Array, Array]) -> Optimum:
-        return maximise(*tree, self.optimizer, self.max_steps)
 
 
 def better_of(best: Optimum, found: Optimum) -> Optimum:
@@ -207,29 +209,26 @@ def better_of(best: Optimum, found: Optimum) -> Optimum:
     return jax.tree.map(lambda new, old: np.where(wins, new.T, old.T).T, found, best)
 
 
-def _differentiable(search: Search, tree: PyTree) -> Any:
-    def one(tree: tuple[Density, Array, Array, Array]) -> Any:
-        density, starts, *bounds = tree
-        likelihood, space = density.likelihood, density.coordinates
-        assert isinstance(space, Bounded)
-        # An infinite bound has no slope, and would make that of the others NaN.
-        lower, upper = (
-            jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / space.scale))
-            for x in bounds
-        )
-        fixed = density, PerReplicate(jnp.arcsinh(starts / space.scale)), lower, upper
-        ends = without_derivative(partial(_search_each, search), lax.stop_gradient(fixed))
-        best = jax.tree.map(lambda x: x[jnp.argmin(ends.local.loss)], ends)
-        position = with_derivatives(density, best.position, lower, upper)
-        least = space.with_prior(position)[1] - density.log_density(position)
-        least *= 1 if search.loss == "likelihood" else 2
-        values = completed(
-            likelihood.latents, unpack(space.shapes, space.scale * jnp.sinh(position))
-        )
-        return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
-
-    return map_marked(lambda rows: rows, vmap_replicates(one, tree))
+def _differentiable(search: Search, density: Density, starts: Array, *bounds: Array) -> Any:
+    likelihood, space = density.likelihood, density.coordinates
+    assert isinstance(space, Bounded)
+    # An infinite bound has no slope, and would make that of the others NaN.
+    lower, upper = (
+        jnp.where(jnp.isinf(x), x, jnp.arcsinh(jnp.where(jnp.isinf(x), 0, x) / space.scale))
+        for x in bounds
+    )
+    fixed = density, PerReplicate(jnp.arcsinh(starts / space.scale)), lower, upper
+    ends = without_derivative(partial(_search_each, search), lax.stop_gradient(fixed))
+    best = jax.tree.map(lambda x: x[jnp.argmin(ends.local.loss)], ends)
+    position = with_derivatives(density, best.position, lower, upper)
+    least = space.with_prior(position)[1] - density.log_density(position)
+    least *= 1 if search.loss == "likelihood" else 2
+    values = completed(likelihood.latents, unpack(space.shapes, space.scale * jnp.sinh(position)))
+    return *nan_unless(jnp.isfinite(best.local.loss), (values, least)), best.converged
 
 
 def _search_each(search: Search, tree: PyTree) -> Optimum:
-    return map_replicates(search._one, tree, lanes=_LANES)
+    def one(tree: tuple[Density, Array, Array, Array]) -> Optimum:
+        return maximise(*tree, search.optimizer, search.max_steps)
+
+    return map_replicates(one, tree, lanes=_LANES)

@@ -18,9 +18,10 @@ from jax.flatten_util import ravel_pytree
 from jaxepi.errors import InputError
 from jaxepi.inference.particle.bootstrap import Dynamics
 from jaxepi.inference.particle.observing import TimeStep, schedule_of
-from jaxepi.inference.problem.likelihood import Likelihood, Prediction
+from jaxepi.inference.problem.likelihood import Filter, Likelihood, Prediction
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import Values
+from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
 from jaxepi.models.conditions import conditions_hold
 from jaxepi.observation.noise import (
@@ -32,8 +33,7 @@ from jaxepi.observation.noise import (
     has_variance,
 )
 from jaxepi.observation.observed import Observed
-from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates, replicate_count
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation import linear_noise, status
 from jaxepi.simulation.linear_noise import LNA, TO_A_FILTER, Moments, apart
@@ -66,7 +66,7 @@ class Update(NamedTuple):
     counts: Array
 
 
-class Kalman(eqx.Module):
+class Kalman(Filter):
     """The times of a filter.
 
     Attributes:
@@ -97,16 +97,19 @@ class Kalman(eqx.Module):
         return cls(schedule, tuple(stops), np.concatenate(parts).astype(float_type()), ends, step)
 
     def predict(self, likelihood: Likelihood, values: Values) -> Prediction:
-        """Each value's distribution, given those before it."""
-        updates, pace = self.run(likelihood, values)
+        return self.prediction(likelihood, values, *self.run(likelihood, values))
+
+    def prediction(
+        self, likelihood: Likelihood, values: Values, updates: Update, pace: Array
+    ) -> Prediction:
+        """From what `run` gave."""
         series, signals, column = [], [], 0
         filled = likelihood.filled(values, likelihood.named(values))
         for one, stops in zip(filled, self.stops, strict=True):
             own = slice(column, column + one.bands) if one.bands else column
             mean, variance = (x[stops][:, own] for x in (updates.means, updates.variances))
-            noise = OneStepAhead(
-                variance.T, getattr(one.noise, "dispersion", None), discrete=_is_count(one)
-            )
+            dispersion = getattr(one.noise, "dispersion", None)
+            noise = OneStepAhead(variance.T, dispersion, discrete=_is_count(one))
             series.append(replace(one, noise=noise))
             signals.append(Signal(mean, 1.0, 1.0, 0.0))
             column += one.bands or 1
@@ -118,10 +121,8 @@ class Kalman(eqx.Module):
         start, parameters = likelihood.start, at.inputs.parameters
         breaks, edges = dynamics.breaks_in(parameters), jnp.maximum(self.edges, start)
         state, as_particle = ravel_pytree(at.first(self.schedule))
-        rest, size = (
-            linear_noise.at_rest(model, state.dtype),
-            len(linear_noise.stoichiometry(model)),
-        )
+        rest = linear_noise.at_rest(model, state.dtype)
+        size = len(linear_noise.stoichiometry(model))
 
         def update(state: Array, covariance: Array, flows: Moments, number: Array) -> Any:
             stop = jax.tree.map(lambda x: jnp.asarray(x)[number], self.schedule)
@@ -157,7 +158,7 @@ class Kalman(eqx.Module):
         pace = jnp.where(pace > 0, pace, paces.max())
         return jax.tree.map(lambda x: x[rows], updates), jnp.where(sound, pace, jnp.nan)
 
-    def smoothed(self, likelihood: Likelihood, values: Values, key: Array) -> Path:
+    def smoothed(self, likelihood: Likelihood, values: Values, words: Array) -> Path:
         """A path given all the data, by Durbin & Koopman's (2002) simulation smoother."""
         updates, pace = self.run(likelihood, values)
         size, seen = updates.counts.shape[1], updates.gains.any(2)
@@ -182,22 +183,18 @@ class Kalman(eqx.Module):
         covariance, noise = updates.flows.covariance, floored(updates.variances - updates.hidden)
         rounding = 1e4 * jnp.finfo(pace.dtype).eps * (1 + jnp.diagonal(covariance, 0, 1, 2))
         root = jnp.linalg.cholesky(covariance + jax.vmap(jnp.diag)(rounding))
-        shapes = zip(jax.random.split(key), (rounding.shape, noise.shape), strict=True)
+        keys = jax.random.split(jax.random.wrap_key_data(words))
+        shapes = zip(keys, (rounding.shape, noise.shape), strict=True)
         in_flows, in_values = (jax.random.normal(*pair, pace.dtype) for pair in shapes)
         in_flows, in_values = jnp.matvec(root, in_flows), jnp.sqrt(noise) * in_values
         drawn, back, _ = jax.vjp(through, in_flows, in_values, has_aux=True)
         pulls = back(jnp.where(seen, (updates.innovations - drawn) / updates.variances, 0))
-        errors = through(in_flows + jnp.matvec(covariance, pulls[0]), in_values + noise * pulls[1])[
-            1
-        ]
-        paths = (
-            jnp.maximum(x + y, 0)
-            for x, y in zip((updates.counts, updates.flows.mean), errors, strict=True)
-        )
+        pulled = in_flows + jnp.matvec(covariance, pulls[0]), in_values + noise * pulls[1]
+        pairs = zip((updates.counts, updates.flows.mean), through(*pulled)[1], strict=True)
+        paths = (jnp.maximum(mean + error, 0) for mean, error in pairs)
         counts, flows = (jax.vmap(lambda x: apart(likelihood.model, x))(x) for x in paths)
-        return Path(
-            counts, flows, status.when(~(pace < _STABLE), status.Failure.BAD_INPUT), 0 * pace
-        )
+        code = status.when(~(pace < _STABLE), status.Failure.BAD_INPUT)
+        return Path(counts, flows, code, 0 * pace)
 
 
 def _is_count(series: Series) -> bool:
@@ -214,9 +211,8 @@ def _updated(
     def arrived(both: Array) -> tuple[Array, Any]:
         before, people = jnp.split(both, [states])
         counts = apart(model, before[: len(changes)] + changes @ people)
-        path = jax.tree.map(
-            lambda x: x[None], Path(counts, apart(model, people), 0 * both[0], 0 * both[0])
-        )
+        path = Path(counts, apart(model, people), 0 * both[0], 0 * both[0])
+        path = jax.tree.map(lambda x: x[None], path)
         particle = at.arrived(stop, as_particle(before), path, None)
         means, noises = zip(*(_noise_of(*pair) for pair in at.signals(stop, particle)), strict=True)
         after = jnp.concatenate([ravel_pytree(particle)[0], *means])
@@ -248,11 +244,8 @@ def _updated(
 def _noise_of(series: Series, signal: Signal) -> tuple[Array, Array]:
     """The mean, and the noise's variance as the three coefficients of a quadratic in the mean."""
     noise, mean = series.distribution(signal)
-    terms: tuple[Any, ...] = (
-        0,
-        1,
-        1 / noise.dispersion if isinstance(noise, NegativeBinomial) else 0,
-    )
+    square = 1 / noise.dispersion if isinstance(noise, NegativeBinomial) else 0
+    terms: tuple[Any, ...] = 0, 1, square
     if not _is_count(series):
         # The last term keeps the probability of a count from exceeding 1.
         terms = noise._variance(mean) + series.noise.discrete / (2 * math.pi), 0, 0  # type: ignore[attr-defined, union-attr]
@@ -266,9 +259,9 @@ def _kept_positive(before: Array, after: Array) -> Array:
 
 
 def with_kalman(
-    likelihood: Likelihood, observed: tuple[Observed, ...], guess: Values
+    likelihood: Likelihood, observed: tuple[Observed, ...], guess: Values | None
 ) -> Likelihood:
-    """With a filter whose steps suit the `guess`."""
+    """With a filter whose steps suit the `guess`, if there is one."""
     engine = cast(LNA, likelihood.engine)
     linear_noise.check_suits(likelihood.model, likelihood.parameters)
     for one in observed:
@@ -278,24 +271,29 @@ def with_kalman(
                 f"Binomial noise for {one._name!r}, with no `below`. {TO_A_FILTER}"
             )
     likelihood = replace(likelihood, kalman=Kalman.of(likelihood, engine.step or _FIRST_STEP))
-    if under_trace() or is_traced((likelihood, guess)) or not all(x._noise for x in observed):
+    traced = under_trace() or is_traced((likelihood, guess))
+    if guess is None or traced or not all(x._noise for x in observed):
         return likelihood
-    while (finer := with_shorter_steps(likelihood, guess, False)) is not None:
+    while (finer := judged(likelihood, guess, False)[0]) is not None:
         likelihood = finer
     return likelihood
 
 
-def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> Likelihood | None:
-    """If these values need them. `final` ones are refused where the counts are too small."""
-    tree, kalman = (likelihood, values), likelihood.kalman
-    paces, doubtful = np.reshape(jax.device_get(run_sharded(_judged, None, tree)), (2, -1))
+def judged(
+    likelihood: Likelihood, values: Values, final: bool
+) -> tuple[Likelihood | None, tuple[Array, Array]]:
+    """From one filter: the problem with shorter steps if these values need them, and then the log
+    likelihood and its `ok`. `final` values are refused where the counts are too small."""
+    tree, kalman = (likelihood, values), cast(Kalman, likelihood.kalman)
+    signs, outcome = run_each(_judged, kalman, *tree)
+    paces, doubtful = np.reshape(jax.device_get(signs), (2, -1))
     one = map_marked(lambda rows: rows[0], tree)
     job = Job(one[0].inputs(one[1]), one[0].start, one[0].times)
     check_resolution(likelihood.model, job, kalman.step, "Give jaxepi.LNA step={}")
-    fastest = np.nan_to_num(paces).max()
-    if likelihood.engine.step is None and fastest > _ACCURATE and kalman.step > _SHORTEST_STEP:  # type: ignore[attr-defined]
+    fastest, automatic = np.nan_to_num(paces).max(), cast(LNA, likelihood.engine).step is None
+    if automatic and fastest > _ACCURATE and kalman.step > _SHORTEST_STEP:
         halvings = math.ceil(math.log2(fastest / _ACCURATE))
-        return replace(likelihood, kalman=Kalman.of(likelihood, kalman.step / 2**halvings))
+        return replace(likelihood, kalman=Kalman.of(likelihood, kalman.step / 2**halvings)), outcome
     if final and fastest > 1:
         raise InputError(
             f"Steps of {kalman.step:g} days are too long for rates of {fastest / kalman.step:.2g} "
@@ -307,33 +305,25 @@ def with_shorter_steps(likelihood: Likelihood, values: Values, final: bool) -> L
             f"The counts are too small for the linear noise approximation{which}: most come at "
             f"times when process noise moves them by over a third. {TO_A_FILTER}"
         )
-    return None
+    return None, outcome
 
 
-def _judged(_: None, tree: Any) -> tuple[Array, Array]:
-    """The pace, and the largest share of a series that varies too much."""
-
-    def one(tree: tuple[Likelihood, Values]) -> tuple[Array, Array]:
-        updates, pace = tree[0].kalman.run(*tree)
-        sizes = jnp.where(updates.gains.any(2), abs(updates.means), 0)
-        doubtful = jnp.where(updates.hidden > (_MOST_VARIATION * sizes) ** 2, sizes, 0)
-        places = np.cumsum([x.bands or 1 for x in tree[0].series])[:-1]
-        pairs = zip(*(jnp.split(x, places, 1) for x in (doubtful, sizes)), strict=True)
-        return pace, jnp.stack([x.sum() / floored(y.sum()) for x, y in pairs]).max()
-
-    return map_replicates(one, tree)
+def _judged(
+    kalman: Kalman, likelihood: Likelihood, values: Values
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The pace, and the largest share of a series that varies too much; and the outcome."""
+    updates, pace = kalman.run(likelihood, values)
+    sizes = jnp.where(updates.gains.any(2), abs(updates.means), 0)
+    doubtful = jnp.where(updates.hidden > (_MOST_VARIATION * sizes) ** 2, sizes, 0)
+    places = np.cumsum([x.bands or 1 for x in likelihood.series])[:-1]
+    pairs = zip(*(jnp.split(x, places, 1) for x in (doubtful, sizes)), strict=True)
+    share = jnp.stack([x.sum() / floored(y.sum()) for x, y in pairs]).max()
+    prediction = kalman.prediction(likelihood, values, updates, pace)
+    return (pace, share), (prediction.log_likelihood(), prediction.ok)
 
 
 def paths_given_data(likelihood: Likelihood, vectors: np.ndarray, key: Array) -> Path:
     """One for each row of the unknowns."""
     words = PerReplicate(jax.random.key_data(jax.random.split(key, len(vectors))))
-    return jax.device_get(
-        run_sharded(_smoothed, None, (likelihood, likelihood.values(vectors), words))
-    )
-
-
-def _smoothed(_: None, tree: Any) -> Path:
-    def one(tree: tuple[Likelihood, Values, Array]) -> Path:
-        return tree[0].kalman.smoothed(*tree[:2], jax.random.wrap_key_data(tree[2]))
-
-    return map_replicates(one, tree)
+    given = likelihood.kalman, likelihood, likelihood.values(vectors), words
+    return jax.device_get(run_each(Kalman.smoothed, *given))

@@ -2,7 +2,7 @@
 
 import copy
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError, check_count, check_names, listed, warn
 from jaxepi.inference.particle.blocks import Blocks
 from jaxepi.inference.particle.bootstrap import PARTICLES, estimates
-from jaxepi.inference.particle.kalman import with_shorter_steps
+from jaxepi.inference.particle.kalman import judged
 from jaxepi.inference.problem.base import Problem
 from jaxepi.inference.problem.building import Statement, built, stated
 from jaxepi.inference.problem.coordinates import Unconstrained
@@ -40,26 +40,21 @@ from jaxepi.inference.problem.unknowns import (
     step_times,
     unpack,
 )
+from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.dynamics import has_opaque_time
 from jaxepi.models.inspection.thresholds import refuse_jumps
 from jaxepi.models.model import Model
+from jaxepi.models.triggers import refuse_triggers
 from jaxepi.observation.line_lists import MOMENTS
 from jaxepi.observation.noise import has_variance
 from jaxepi.observation.observed import Observed
 from jaxepi.observation.reports import UncertainDelay
 from jaxepi.random.streams import Seed, as_key, seed_of
-from jaxepi.runtime.batching import (
-    PerReplicate,
-    first_replicate,
-    is_marked,
-    map_marked,
-    vmap_replicates,
-)
+from jaxepi.runtime.batching import PerReplicate, first_replicate, is_marked, map_marked
 from jaxepi.runtime.memory import check_room
-from jaxepi.runtime.programs import run_compiled
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.call import Call
-from jaxepi.simulation.engine import Engine
+from jaxepi.simulation.engine import BuiltInEngine, Engine
 from jaxepi.simulation.process import Job, Path
 from jaxepi.simulation.simulate import simulate
 from jaxepi.simulation.trajectories.trajectory import Trajectory
@@ -129,7 +124,7 @@ class ModelProblem(Problem):
 
     def unconstrain(self, values: Values) -> Position:
         """The position that has these values."""
-        rows = _by_group(Unconstrained.position_of, self._unconstrained, self._marked(values))
+        rows = vmap_each(Unconstrained.position_of, self._unconstrained, self._marked(values))
         if not is_traced(rows) and not np.isfinite(rows).all():
             parts = unpack(self._unconstrained.shapes, np.asarray(rows))
             raise InputError(
@@ -140,7 +135,7 @@ class ModelProblem(Problem):
 
     def constrain(self, position: ArrayLike) -> dict[str, Array]:
         """The values at a position."""
-        values = _by_group(Unconstrained.at, self._unconstrained, self._rows_of(position))[0]
+        values = vmap_each(Unconstrained.at, self._unconstrained, self._rows_of(position))[0]
         first = self._count is not None
         return {
             name: values[name][0] if first and name not in self._statement.own else values[name]
@@ -149,7 +144,7 @@ class ModelProblem(Problem):
 
     def log_prior(self, values: Values) -> Float[Array, ""]:
         """The log density of the priors. A `Free` adds 0 within its bounds."""
-        rows = _by_group(Unconstrained.log_prior, self._unconstrained, self._marked(values))
+        rows = vmap_each(Unconstrained.log_prior, self._unconstrained, self._marked(values))
         return jnp.broadcast_to(rows, self._rows).sum()
 
     def log_likelihood(
@@ -162,7 +157,7 @@ class ModelProblem(Problem):
         """
         self._check_noise()
         if not self._engine._needs_particles:
-            return _by_group(Likelihood.__call__, self._likelihood, self._marked(values)).sum()
+            return vmap_each(Likelihood.__call__, self._likelihood, self._marked(values)).sum()
         if key is None:
             raise InputError("A stochastic model's likelihood is estimated. Give a `key`.")
         check_count("particles", particles)
@@ -175,7 +170,7 @@ class ModelProblem(Problem):
     ) -> Float[Array, ""]:
         """The log posterior density of a position: prior, likelihood and Jacobian."""
         rows = self._rows_of(position)
-        prior = _by_group(Unconstrained.with_prior, self._unconstrained, rows)[1].sum()
+        prior = vmap_each(Unconstrained.with_prior, self._unconstrained, rows)[1].sum()
         return prior + self.log_likelihood(self.constrain(position), key, particles=particles)
 
     def prior_predictive(self, draws: int = DRAWS, key: Seed = 0) -> "xr.Dataset":
@@ -186,12 +181,10 @@ class ModelProblem(Problem):
         random, keys = np.random.default_rng(seed_of(key)), jax.random.split(as_key(key))
         blocks = (jax.random.fold_in(keys[0], block) for block in range(-(-draws // DRAWS)))
         positions = np.concatenate([self._prior_positions(own, random) for own in blocks], 1)
-        rows = [
-            predictive(
-                self._likelihood.group(row), self._vectors(row, x)[0], group_key(keys[1], row)
-            )
-            for row, x in enumerate(positions[:, :draws])
-        ]
+        rows = []
+        for row, own in enumerate(positions[:, :draws]):
+            vectors = self._vectors(row, own)[0]
+            rows.append(predictive(self._likelihood.group(row), vectors, group_key(keys[1], row)))
         return by_series(self._labelled(np.stack([x.predicted for x in rows], 1)))
 
     def __repr__(self) -> str:
@@ -208,9 +201,8 @@ class ModelProblem(Problem):
         for name, shape in shapes.items():
             if name not in values:
                 raise InputError(f"`values` lacks {name}. Begin from this problem's `guess`.")
-            value = map_marked(
-                lambda rows: rows, self._statement.labels.in_order(name, values[name])
-            )
+            value = self._statement.labels.in_order(name, values[name])
+            value = map_marked(lambda rows: rows, value)
             try:
                 array = jnp.broadcast_to(jnp.asarray(value, float), shape)
             except (TypeError, ValueError):
@@ -240,11 +232,11 @@ class ModelProblem(Problem):
 
     @classmethod
     def _of(
-        cls, statement: Statement, spare: Collection[str], typical: Any = None
+        cls, statement: Statement, spare: Collection[str], typical: Any = None, tune: bool = True
     ) -> "ModelProblem":
         """See `built`."""
         names = "_likelihood", "_priors", "_guess", "_statement"
-        parts: Any = built(statement, spare, typical)
+        parts: Any = built(statement, spare, typical, tune)
         return object.__new__(cls)._with(**dict(zip(names, parts, strict=True)))
 
     def _with(self, **fields: Any) -> "ModelProblem":
@@ -255,8 +247,24 @@ class ModelProblem(Problem):
     def _in_blocks(self, axis: str | None) -> "ModelProblem":
         if axis is None:
             return self
-        likelihood = self._likelihood
-        return self._with(_likelihood=replace(likelihood, blocks=Blocks.of(likelihood, axis)))
+        likelihood, model = self._likelihood, self._likelihood.model
+        if not (likelihood.engine._needs_particles and model.strata):
+            raise InputError(
+                "`blocks` is for a particle filter of a model with strata. Add method='binomial' "
+                "to such a model, or leave it out."
+            )
+        check_names("axis", [axis], model.strata)
+        if not isinstance(likelihood.engine, BuiltInEngine):
+            raise InputError("Blocks cannot share out the memory of your own engine. Use ours.")
+        if walks := likelihood.walks:
+            raise InputError(
+                f"Blocks cannot share out the RandomWalk of {walks[0].name}. Leave out `blocks`, "
+                "or use method='lna'."
+            )
+        fix = "All strata share its phase. Leave out `blocks`."
+        refuse_triggers(likelihood.parameters, "The block filter", fix)
+        blocks = Blocks.of(model, likelihood.series, axis)
+        return self._with(_likelihood=replace(likelihood, blocks=blocks))
 
     def _group(self, row: int) -> "ModelProblem":
         """One data set or group, as a problem of its own."""
@@ -347,16 +355,18 @@ class ModelProblem(Problem):
             labels = {name: [one._bands] for name in slots_in(settings) if x.bands} | labels
         for latent in self._likelihood.latents:
             if isinstance(latent, Walk):
-                times = map(
-                    calendar.label, calendar.as_given(np.append(start, latent.times), origin)
-                )
-                labels[latent.name] = [list(times), *labels.get(latent.name, [])]
+                times = calendar.as_given(np.append(start, latent.times), origin)
+                labels[latent.name] = [[*map(calendar.label, times)], *labels.get(latent.name, [])]
             elif isinstance(latent, Weekdays) and origin is not None:
                 labels[latent.name] = [WEEKDAYS]
         return labels
 
     def _by_series(self, array: np.ndarray) -> list[np.ndarray]:
         return np.split(array, np.cumsum([len(one._times) for one in self._observed])[:-1], -1)
+
+    def _each_series(self, *arrays: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """Each `Observed`, with its part of every array."""
+        return zip(self._observed, *map(self._by_series, arrays), strict=True)
 
     def _observations(self) -> dict[str, Any]:
         """The coordinates of the series, which lie end to end on `observation`."""
@@ -401,9 +411,8 @@ class ModelProblem(Problem):
         positions = positions.astype(float_type())
         if not self._likelihood.latents:
             return positions
-        return np.stack(
-            [_centred(self._group(i)._unconstrained, x) for i, x in enumerate(positions)]
-        )
+        spaces = (self._group(row)._unconstrained for row in range(len(positions)))
+        return np.stack(list(map(_centred, spaces, positions)))
 
     def _vectors(self, row: int, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One group's unknowns at each position, and the log prior density there."""
@@ -492,7 +501,7 @@ class ModelProblem(Problem):
         if (longer := self._with_longer_delays(vectors)) or self._likelihood.kalman is None:
             return longer
         values = self._likelihood.values(vectors if self._count else vectors[0])
-        finer = with_shorter_steps(self._likelihood, values, True)
+        finer = judged(self._likelihood, values, True)[0]
         return None if finer is None else self._with(_likelihood=finer)
 
     def _with_longer_delays(self, vectors: np.ndarray) -> "ModelProblem | None":
@@ -554,6 +563,10 @@ def group_key(key: Array, row: int) -> Array:
     return jax.random.fold_in(key, 2**31 + row) if row else key
 
 
+def numpy_random(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def by_series(draws: "xr.DataArray") -> "xr.Dataset":
     """A variable for each series, on their joint times."""
     import xarray as xr
@@ -564,15 +577,6 @@ def by_series(draws: "xr.DataArray") -> "xr.Dataset":
         for name in dict.fromkeys(names.tolist())
     }
     return xr.Dataset(dict(zip(series, xr.align(*series.values(), join="outer"), strict=True)))
-
-
-def _by_group(method: Any, owner: Any, argument: Any) -> Any:
-    """`method(owner, argument)`, with the group first if either differs among groups."""
-    return run_compiled(_each_group, method, (owner, argument))
-
-
-def _each_group(method: Any, tree: tuple[Any, Any]) -> Any:
-    return map_marked(lambda rows: rows, vmap_replicates(lambda pair: method(*pair), tree))
 
 
 @jax.jit

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.special import gammaln
@@ -23,6 +22,7 @@ from jaxepi.inference.augmentation.inputs.start import (
 from jaxepi.inference.augmentation.inputs.strata import events_by_stratum, without_strata
 from jaxepi.inference.augmentation.posterior import NEVER, Target, stoichiometry
 from jaxepi.inference.problem.building import Statement
+from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.models.derived import holds_derived
 from jaxepi.models.free import is_unknown
@@ -49,10 +49,6 @@ class Outbreak:
 
     def starting_counts(self, key: Array) -> np.ndarray:
         return starting_counts(self.target, self.known, self.drivers, numpy_random(key))
-
-
-def numpy_random(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def set_up(
@@ -89,31 +85,23 @@ def set_up(
         if isinstance(given, Events) and given.reporting is not None
     }
     unknowns = sort_unknowns(model, parameters, reporting, known.days, change_points)
-    target = Target(
-        model,
-        *unknowns[:4],
-        counts,
-        known.days.times,
-        known.record,
-        _factorials(model, counts, known),
-    )
+    factorials = _factorials(model, counts, known)
+    target = Target(model, *unknowns[:4], counts, known.days.times, known.record, factorials)
     drivers = find_drivers(target, unknowns.typical)
     check_possible(target, known, drivers)
+    described = {name: _described_events(events.get(name)) for name in model.flows}
     settings = dict(
         model=model.name,
         parameters={name: _described(value) for name, value in target.parameters.items()},
         initial=dict(zip(model.compartments, counts, strict=True)),
         start=calendar.as_given(known.days.first, known.days.origin),
-        events={name: _described_events(events.get(name)) for name in model.flows},
+        events=described,
         final_size=final_size,
         finished=finished,
         change_points=change_points,
     )
-    dated = {
-        name: row
-        for name, row in zip(model.flows, known.record.dated, strict=True)
-        if settings["events"][name]["dated"] != "none"  # type: ignore[index]
-    }
+    rows = zip(model.flows, known.record.dated, strict=True)
+    dated = {name: row for name, row in rows if described[name]["dated"] != "none"}
     statement = statement or of_events(model, parameters, initial, dated, known.days)
     return Outbreak(target, known, drivers, unknowns.found, unknowns.typical, settings, statement)
 
