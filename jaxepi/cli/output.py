@@ -14,8 +14,7 @@ import typer
 
 from jaxepi.cli.options.text import described
 from jaxepi.errors import InputError
-from jaxepi.report.answer import Answer, Findings, write_page
-from jaxepi.report.text import printable, shown
+from jaxepi.report.answer import Answer, Findings, printable, shown, write_page
 from jaxepi.results.writing import check_writable, write_csv
 from jaxepi.version import __version__
 

@@ -16,12 +16,12 @@ from jaxepi.inference.problem.building import stated
 from jaxepi.inference.problem.likelihood import Initial, Likelihood, Start
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.unknowns import Values
-from jaxepi.inference.replicates import run_each, vmap_each
 from jaxepi.models.inspection.thresholds import refusing_jumps
 from jaxepi.models.model import Model
 from jaxepi.random.streams import Seed, as_key
 from jaxepi.runtime import hosts
 from jaxepi.runtime.batching import is_marked
+from jaxepi.runtime.sharding import run_each, vmap_each
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.ode.engine import LANES
 

@@ -16,9 +16,9 @@ from jaxepi.errors import (
     recorded_warnings,
     warn,
 )
+from jaxepi.inference.mcmc.driver import Budget
 from jaxepi.inference.mcmc.laplace import evaluate
 from jaxepi.inference.mcmc.nuts import TREE_DEPTH, check_settings
-from jaxepi.inference.mcmc.persistence import Budget
 from jaxepi.inference.mcmc.posterior import Posterior, gathered
 from jaxepi.inference.mcmc.samplers import (
     NUTS,

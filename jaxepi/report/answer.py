@@ -2,13 +2,14 @@
 
 import base64
 import io
+import math
 import os
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.report.text import printable, shown
 from jaxepi.results.writing import replacing
 from jaxepi.version import __version__
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxepi.results.base import Saveable
 
 _MOST_ROWS = 2000
+_DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
 @dataclass
@@ -116,3 +118,27 @@ def _image(caption: str, figure: "Figure") -> Mapping[str, Any]:
     figure.savefig(png, format="png", dpi=130)
     data = base64.b64encode(png.getvalue()).decode()
     return dict(caption=caption, data=data, width=round(figure.get_figwidth() * 100))
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelt out, so that it cannot command a terminal."""
+    return "".join(
+        c.encode("unicode_escape").decode()
+        if (unicodedata.category(c) in ("Cc", "Cs") and c != "\n") or c in _DIRECTION_OVERRIDES
+        else c
+        for c in str(text)
+    )
+
+
+def shown(value: Any) -> str:
+    """A table cell: numbers to four figures, whole counts in full, and a dash for none."""
+    from jaxepi.results.base import plain  # It brings NumPy, which `--help` need not wait for.
+
+    if isinstance(value, float) and math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    value = plain(value)
+    if value is None:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+    return printable(value)

@@ -11,8 +11,7 @@ from jaxepi.errors import InputError, SimulationError, held_warnings, warn
 from jaxepi.inference.estimate import R0_AT_THE_START, Estimate, approximation_in, pipeline_of
 from jaxepi.inference.mcmc.posterior import Posterior
 from jaxepi.inference.optimize.fit_result import Fit
-from jaxepi.report.answer import Answer, Findings
-from jaxepi.report.text import shown
+from jaxepi.report.answer import Answer, Findings, shown
 from jaxepi.results.base import tails
 
 _LOSSES = dict(

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxepi.report.answer import Answer, Findings
-from jaxepi.report.text import shown
+from jaxepi.report.answer import Answer, Findings, shown
 from jaxepi.results.base import plain
 from jaxepi.simulation.ensemble.summarize import Ensemble
 from jaxepi.simulation.trajectories.trajectory import Trajectory

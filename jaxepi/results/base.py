@@ -12,8 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from jaxepi.errors import InputError, check_level
-from jaxepi.results.netcdf import is_intact, write_netcdf
-from jaxepi.results.writing import write_csv
+from jaxepi.results.writing import is_intact, write_csv, write_netcdf
 from jaxepi.version import __version__
 
 if TYPE_CHECKING:

@@ -10,9 +10,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxepi.errors import INTERRUPTED
-from jaxepi.runtime.batching import PerReplicate, is_marked, map_marked, replicate_count
+from jaxepi.runtime.batching import (
+    PerReplicate,
+    is_marked,
+    map_marked,
+    map_replicates,
+    replicate_count,
+    vmap_replicates,
+)
 from jaxepi.runtime.devices import devices_for, is_accelerator, placed
 from jaxepi.runtime.memory import aligned
 from jaxepi.runtime.programs import run_compiled
@@ -44,6 +52,18 @@ def run_sharded(
         tree = map_marked(lambda rows: PerReplicate(np.concatenate([rows, rows[:spare]])), tree)
     found = _awaited(run_compiled(_on_devices, (function, settings, devices), tree, width))
     return jax.tree.map(partial(_first_rows, count), found) if spare else found
+
+
+def run_each(
+    function: Callable[..., Result], *arguments: PyTree, static: tuple = (), lanes: int = 1
+) -> Result:
+    """`function(*static, *arguments)`, by `map_replicates` within `run_sharded`."""
+    return run_sharded(_looped, (function, static, lanes), arguments)
+
+
+def vmap_each(function: Callable[..., Result], *arguments: PyTree, static: tuple = ()) -> Result:
+    """Likewise by a compiled `vmap`. The replicate comes first if any argument is marked."""
+    return run_compiled(_vmapped, (function, static), arguments)
 
 
 def shares(rows: jax.Array) -> list[jax.Array]:
@@ -93,3 +113,14 @@ def _on_devices(static: tuple[Callable[..., Any], Hashable, Any], tree: Any) -> 
         out_specs=PartitionSpec(_AXIS),
         check_vma=False,
     )(tree)
+
+
+def _looped(program: tuple[Any, ...], arguments: PyTree) -> PyTree:
+    function, static, lanes = program
+    return map_replicates(lambda own: function(*static, *own), arguments, lanes=lanes)
+
+
+def _vmapped(program: tuple[Any, ...], arguments: PyTree) -> PyTree:
+    function, static = program
+    marked = vmap_replicates(lambda own: function(*static, *own), arguments)
+    return map_marked(lambda rows: rows, marked)

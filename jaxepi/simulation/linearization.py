@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.models import dynamics
-from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, sum_of, with_some_of_each
+from jaxepi.models.inputs import conditions_hold
 from jaxepi.models.model import Model
 from jaxepi.models.roles import Roles, infection_flows, roles
 from jaxepi.runtime.tracing import float_type

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, values_on
-from jaxepi.models.inputs import Inputs, is_valid
+from jaxepi.models.inputs import Inputs, conditions_hold, is_valid
 from jaxepi.models.model import Model
 from jaxepi.random import streams
 from jaxepi.runtime.batching import choose

@@ -8,8 +8,7 @@ import typer
 from jaxepi.cli.command import command
 from jaxepi.cli.options.models import ModelOptions
 from jaxepi.cli.options.text import described
-from jaxepi.report.answer import Answer, Findings
-from jaxepi.report.text import shown
+from jaxepi.report.answer import Answer, Findings, shown
 
 if TYPE_CHECKING:
     from jaxepi.analysis.overview import Analysis

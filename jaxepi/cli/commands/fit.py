@@ -5,9 +5,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxepi.cli.command import command
-from jaxepi.cli.options.engines import Method, Step, engine_from
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.models import ModelOptions
+from jaxepi.cli.options.models import Method, ModelOptions, Step, engine_from
 from jaxepi.cli.options.observations import ObservationOptions, scatter_of
 from jaxepi.cli.options.text import day_or_date, described
 from jaxepi.cli.options.unknowns import UnknownOptions

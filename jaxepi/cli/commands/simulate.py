@@ -5,8 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxepi.cli.command import command
-from jaxepi.cli.options.engines import Method, Step, engine_from
-from jaxepi.cli.options.models import ModelOptions
+from jaxepi.cli.options.models import Method, ModelOptions, Step, engine_from
 from jaxepi.cli.options.text import described
 from jaxepi.cli.output import Level, OutputOptions, Seed
 from jaxepi.errors import InputError, check_level, warn

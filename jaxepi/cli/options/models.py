@@ -1,4 +1,4 @@
-"""A model, its parameters and its initial state, as the command line gives them."""
+"""A model, its parameters, its initial state and its engine, as the command line gives them."""
 
 import ast
 import inspect
@@ -14,6 +14,19 @@ from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:
     from jaxepi.models.model import Model
+    from jaxepi.simulation.engine import Engine
+
+_FLAGS_TAKEN = {
+    "ode": ("step",),
+    "sde": ("step",),
+    "lna": ("step",),
+    "gillespie": ("max_events",),
+    "binomial": ("step", "poisson"),
+    "reed-frost": ("step",),
+}
+
+Method = Annotated[str, typer.Option(metavar="|".join(_FLAGS_TAKEN), help="The engine.")]
+Step = Annotated[float | None, described("A fixed step, in days. By default the rates set it.")]
 
 
 @dataclass(frozen=True)
@@ -76,3 +89,15 @@ def _literal(text: str) -> Any:
         return ast.literal_eval(text.capitalize() if text.lower() in ("true", "false") else text)
     except (ValueError, SyntaxError):
         return text
+
+
+def engine_from(method: str, **flags: Any) -> "Engine":
+    from jaxepi.simulation.call import METHODS
+
+    check_names("method", [method], _FLAGS_TAKEN)
+    given = {name: value for name, value in flags.items() if value is not None}
+    for name in given:
+        if name not in _FLAGS_TAKEN[method]:
+            takers = " or ".join(m for m, taken in _FLAGS_TAKEN.items() if name in taken)
+            raise InputError(f"--{name.replace('_', '-')} is for --method {takers}, not {method}.")
+    return METHODS[method](**given)

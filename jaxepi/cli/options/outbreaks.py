@@ -5,8 +5,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxepi.cli.options.files import FileOptions
-from jaxepi.cli.options.priors import prior_from
-from jaxepi.cli.options.text import Texts, by_series, day_or_date, described, number, numbers, pairs
+from jaxepi.cli.options.text import (
+    Texts,
+    by_series,
+    day_or_date,
+    described,
+    number,
+    numbers,
+    pairs,
+    prior_from,
+)
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:

@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
-from jaxepi.cli.options.priors import prior_from
-from jaxepi.cli.options.text import Texts, described, halves, number, pairs
+from jaxepi.cli.options.text import Texts, described, halves, number, pairs, prior_from
 from jaxepi.errors import InputError, check_names
 
 if TYPE_CHECKING:

@@ -17,13 +17,13 @@ from jaxepi.inference.augmentation.numbers import Daily, r0_of, rt_of
 from jaxepi.inference.augmentation.posterior import Record, Target, Values, running, stoichiometry
 from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS, fill
-from jaxepi.inference.replicates import run_each
 from jaxepi.models.roles import roles
 from jaxepi.results import diagnostics
 from jaxepi.results.diagnostics import Doubt
 from jaxepi.results.draws import by_name
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.programs import compiled
+from jaxepi.runtime.sharding import run_each
 from jaxepi.simulation.linearization import System
 
 if TYPE_CHECKING:

@@ -24,8 +24,7 @@ from jaxepi.inference.augmentation.moves.sweep import (
     transition,
 )
 from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, running
-from jaxepi.inference.mcmc.driver import Chains
-from jaxepi.inference.mcmc.persistence import Budget
+from jaxepi.inference.mcmc.driver import Budget, Chains
 from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS
 from jaxepi.results.diagnostics import bulk_ess

@@ -30,11 +30,11 @@ from jaxepi.inference.augmentation.posterior import (
 )
 from jaxepi.inference.particle.bootstrap import systematic
 from jaxepi.inference.problem.model_problem import numpy_random
-from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import sum_of
 from jaxepi.random import streams, variates
 from jaxepi.runtime.batching import PerReplicate
+from jaxepi.runtime.sharding import run_each
 
 _PARTICLES, _BLOCK, _MOST_FILTERS = 1024, 64, 2048
 _ENOUGH = 50  # Effective draws, for an error of 0.14.

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxepi.analysis import steady
 from jaxepi.inference.augmentation.posterior import chances
-from jaxepi.inference.replicates import run_each
 from jaxepi.models.dynamics import Arrays, Parameters
 from jaxepi.models.inputs import bind
 from jaxepi.models.model import Model
 from jaxepi.runtime.batching import PerReplicate
+from jaxepi.runtime.sharding import run_each
 from jaxepi.simulation import status
 from jaxepi.simulation.linearization import System, linearize
 from jaxepi.simulation.trajectories.trajectory import Trajectory

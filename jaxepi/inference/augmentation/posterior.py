@@ -21,8 +21,8 @@ from jax import Array, lax
 from jaxepi.inference.problem.priors import Priors
 from jaxepi.inference.problem.unknowns import fill
 from jaxepi.models import dynamics
-from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, sum_of
+from jaxepi.models.inputs import conditions_hold
 from jaxepi.models.inspection.thresholds import reads
 from jaxepi.models.model import Model
 from jaxepi.random.elementary import chance, log_ratio, stirling_error

@@ -16,7 +16,7 @@ from jaxepi.inference.augmentation.inputs.problems import as_events, of_observed
 from jaxepi.inference.augmentation.inputs.strata import statement_without_strata
 from jaxepi.inference.augmentation.moves.sweep import METHODS
 from jaxepi.inference.augmentation.reconstruction import Reconstruction, problem_of
-from jaxepi.inference.mcmc.persistence import Budget
+from jaxepi.inference.mcmc.driver import Budget
 from jaxepi.inference.problem.building import Statement
 from jaxepi.inference.problem.model_problem import ModelProblem, as_problem
 from jaxepi.inference.problem.priors import described

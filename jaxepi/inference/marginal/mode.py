@@ -15,9 +15,9 @@ import jax
 import numpy as np
 
 from jaxepi.inference.problem.density import Density, Linear
-from jaxepi.inference.replicates import run_each
 from jaxepi.models.triggers import triggers_in
 from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
+from jaxepi.runtime.sharding import run_each
 from jaxepi.runtime.tracing import float_type
 
 _CLOSE, _ROUGH = 1e-5, 1e-2  # Gains in log density that are not worth a step, or a warning.

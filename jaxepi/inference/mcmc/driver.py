@@ -1,7 +1,11 @@
-"""The one driver of Markov chains. A sampler is a pure kernel, and what it adapts between runs."""
+"""The one driver of Markov chains, which go on until they converge, within a budget.
+
+A sampler is a pure kernel, and what it adapts between runs.
+"""
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -10,9 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.inference.replicates import run_each
+from jaxepi.errors import ConvergenceError
+from jaxepi.results.base import Result
+from jaxepi.results.diagnostics import Doubt
 from jaxepi.runtime.batching import PerReplicate, map_marked
-from jaxepi.runtime.blocks import Report, in_blocks
+from jaxepi.runtime.blocks import Report, in_blocks, progress_bar
+from jaxepi.runtime.sharding import run_each
 from jaxepi.runtime.tracing import is_traced, under_trace
 
 Chain = TypeVar("Chain")
@@ -23,6 +30,7 @@ Kernel = Callable[[Any, Any, Chain, Array], tuple[Chain, Draw]]
 
 _BLOCK_SECONDS = 0.3  # Between updates of the progress bar, and chances to interrupt.
 _FIRST_BLOCK = 5
+RESERVE = 20_000
 
 
 class Chains(Generic[Chain, Draw]):
@@ -99,3 +107,55 @@ def _advance(program: tuple, room: int, shared: Any, chain: Any, first: Array, c
     types = jax.eval_shape(blank, shared, chain)
     empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), types)
     return lax.fori_loop(jnp.int32(0), count, transition, (chain, empty))
+
+
+@dataclass
+class Budget:
+    """The further draws that each chain may make. It has none if the user gave the run's length."""
+
+    persistent: bool
+    progress: bool | None
+    spent: int = 0
+
+    def allows(self, draws: int) -> bool:
+        return self.persistent and self.spent + draws <= RESERVE
+
+    def spend(self, draws: int, purpose: str) -> AbstractContextManager[Report]:
+        self.spent += draws
+        share = f", to {self.spent:,} of at most {RESERVE:,} more draws" * self.persistent
+        return progress_bar(purpose + share, draws, self.progress)
+
+    def doubling(
+        self, kept: Draw, more: Callable[[int, Report], Draw]
+    ) -> Iterator[tuple[Draw, int]]:
+        """`kept`, and then as many draws from a run of twice the length, each with its thinning.
+
+        Every array in `kept`, and in what `more(count, report)` gives, is on `(chain, draw, ...)`.
+        """
+        count, thinning = jax.tree.leaves(kept)[0].shape[1], 1
+
+        def halved(first: Draw, second: Draw) -> Draw:
+            return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, 1::2], first, second)
+
+        def thinned(by: int, report: Report) -> Draw:
+            if by == 1:
+                return more(count, report)
+            return halved(thinned(by // 2, report), thinned(by // 2, report))
+
+        yield kept, thinning
+        while self.allows(count * thinning):
+            with self.spend(count * thinning, "Going on") as report:
+                kept = halved(kept, thinned(thinning, report))
+            yield kept, (thinning := 2 * thinning)
+
+    def check(self, doubts: Sequence[Doubt], result: Result) -> None:
+        """Raise if the chains of a run that was left to itself still disagree."""
+        if self.persistent and (grave := [x.finding for x in doubts if x.grave]):
+            error = ConvergenceError(
+                f"{grave[0]} That is after {self.spent:,} more draws in each. The posterior may "
+                "have several modes, or a thin ridge: fix an unknown, or give priors that rule "
+                "out the rest. The draws are in this error's `result`, whose traces show which. "
+                "A run with `draws` given returns its draws with a warning."
+            )
+            error.result = result
+            raise error

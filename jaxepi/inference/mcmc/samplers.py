@@ -15,10 +15,9 @@ from jax import Array
 from jaxepi.errors import InputError, warn
 from jaxepi.inference.marginal.mode import Mode
 from jaxepi.inference.mcmc import laplace
-from jaxepi.inference.mcmc.driver import Chains, hiding_groups, with_groups
+from jaxepi.inference.mcmc.driver import Budget, Chains, hiding_groups, with_groups
 from jaxepi.inference.mcmc.laplace import Evaluated, evaluate
 from jaxepi.inference.mcmc.nuts import NutsChains, Transition
-from jaxepi.inference.mcmc.persistence import Budget
 from jaxepi.inference.mcmc.ridges import SEARCHES, ridge_of
 from jaxepi.inference.mcmc.whitening import Whitened, Whitening, whitening
 from jaxepi.inference.problem.density import Density

@@ -22,11 +22,10 @@ from jaxepi.inference.problem.density import Density
 from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.priors import Flat, support_of
 from jaxepi.inference.problem.unknowns import completed, slots_in, unpack
-from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.triggers import triggers_in
 from jaxepi.runtime.batching import PerReplicate, map_marked, map_replicates
 from jaxepi.runtime.derivatives import without_derivative
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.sharding import run_sharded, vmap_each
 from jaxepi.runtime.tracing import float_type, is_traced
 from jaxepi.simulation.status import nan_unless
 

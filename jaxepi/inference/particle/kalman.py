@@ -21,9 +21,8 @@ from jaxepi.inference.particle.observing import TimeStep, schedule_of
 from jaxepi.inference.problem.likelihood import Filter, Likelihood, Prediction
 from jaxepi.inference.problem.series import Series
 from jaxepi.inference.problem.unknowns import Values
-from jaxepi.inference.replicates import run_each
 from jaxepi.models import dynamics
-from jaxepi.models.conditions import conditions_hold
+from jaxepi.models.inputs import conditions_hold
 from jaxepi.observation.noise import (
     NegativeBinomial,
     OneStepAhead,
@@ -34,6 +33,7 @@ from jaxepi.observation.noise import (
 )
 from jaxepi.observation.observed import Observed
 from jaxepi.runtime.batching import PerReplicate, map_marked, replicate_count
+from jaxepi.runtime.sharding import run_each
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation import linear_noise, status
 from jaxepi.simulation.linear_noise import LNA, TO_A_FILTER, Moments, apart

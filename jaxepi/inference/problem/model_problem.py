@@ -40,7 +40,6 @@ from jaxepi.inference.problem.unknowns import (
     step_times,
     unpack,
 )
-from jaxepi.inference.replicates import vmap_each
 from jaxepi.models.dynamics import has_opaque_time
 from jaxepi.models.inspection.thresholds import refuse_jumps
 from jaxepi.models.model import Model
@@ -52,6 +51,7 @@ from jaxepi.observation.reports import UncertainDelay
 from jaxepi.random.streams import Seed, as_key, seed_of
 from jaxepi.runtime.batching import PerReplicate, first_replicate, is_marked, map_marked
 from jaxepi.runtime.memory import check_room
+from jaxepi.runtime.sharding import vmap_each
 from jaxepi.runtime.tracing import float_type, is_traced, under_trace
 from jaxepi.simulation.call import Call
 from jaxepi.simulation.engine import BuiltInEngine, Engine

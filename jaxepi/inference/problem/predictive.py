@@ -14,11 +14,10 @@ from jaxepi.data import calendar
 from jaxepi.errors import InputError
 from jaxepi.inference.problem.likelihood import Likelihood
 from jaxepi.inference.problem.unknowns import Shapes, Values, completed, unpack
-from jaxepi.inference.replicates import run_each
 from jaxepi.random import streams
 from jaxepi.runtime.batching import PerReplicate, map_replicates
 from jaxepi.runtime.blocks import Gathered, in_blocks
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.sharding import run_each, run_sharded
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation import status
 from jaxepi.simulation.ode.engine import LANES

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.models import dynamics
-from jaxepi.models.conditions import conditions_hold
 from jaxepi.models.dynamics import Arrays, Pieces
+from jaxepi.models.inputs import conditions_hold
 from jaxepi.models.inspection.switches import guarding_switch_times
 from jaxepi.models.schedules import as_table, rows_read
 from jaxepi.models.triggers import triggers_in

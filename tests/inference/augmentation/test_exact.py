@@ -15,7 +15,7 @@ from jaxepi.inference.augmentation import chains, kernels
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
 from jaxepi.inference.augmentation.moves import sweep
-from jaxepi.inference.mcmc.persistence import Budget
+from jaxepi.inference.mcmc.driver import Budget
 from jaxepi.results.diagnostics import bulk_ess
 from tests.inference.augmentation import oracle
 

@@ -10,7 +10,7 @@ import jaxepi
 from jaxepi import Decay, Events, Steps
 from jaxepi.inference.augmentation.chains import run_sweeps
 from jaxepi.inference.augmentation.inputs.outbreak import set_up
-from jaxepi.inference.mcmc.persistence import Budget
+from jaxepi.inference.mcmc.driver import Budget
 from tests.inference.augmentation import oracle
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxepi
 from jaxepi import ConvergenceError, JaxepiWarning, Observed, Poisson, sample
-from jaxepi.inference.mcmc.persistence import RESERVE, Budget
+from jaxepi.inference.mcmc.driver import RESERVE, Budget
 from jaxepi.results import diagnostics
 
 SIR, DAYS = jaxepi.sir(), np.arange(1, 21)

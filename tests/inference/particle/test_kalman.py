@@ -8,7 +8,7 @@ from scipy import integrate, linalg, stats
 
 import jaxepi
 from jaxepi import LNA, Flow, Free, Gaussian, InputError, Observed, Poisson, RandomWalk, Steps
-from jaxepi.inference import replicates
+from jaxepi.runtime import sharding
 
 SIR, TRUTH, INITIAL = jaxepi.sir(), dict(beta=0.5, gamma=0.25), dict(S=99_950, I=50)
 DAYS, HOW = np.arange(1, 61.0), dict(start=0, method="lna")
@@ -229,8 +229,8 @@ def test_what_is_not_smooth_or_has_no_variance_is_sent_to_the_filter(rates, how)
 
 
 def test_the_log_likelihood_runs_one_filter_if_its_steps_suit(monkeypatch):
-    calls, run = [], replicates.run_sharded
-    monkeypatch.setattr(replicates, "run_sharded", lambda *x: (calls.append(x), run(*x))[1])
+    calls, run = [], sharding.run_sharded
+    monkeypatch.setattr(sharding, "run_sharded", lambda *x: (calls.append(x), run(*x))[1])
     value = jaxepi.log_likelihood(*queue()[0], **HOW)
     assert len(calls) == 1
     assert value == pytest.approx(jaxepi.ModelProblem(*queue()[0], **HOW).log_likelihood({}))
