@@ -1,7 +1,7 @@
 """Try estimators of R0 on simulated outbreaks, whose R0 is known."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -25,8 +25,8 @@ from jaxepi.models.roles import infection_flows, roles
 from jaxepi.plotting import plots
 from jaxepi.random.streams import as_key, seed_of
 from jaxepi.reproduction.arguments import checked_sizes
-from jaxepi.reproduction.r0.methods import CUT_SHORT, estimated
-from jaxepi.reproduction.r0.plan import FEWEST_ROWS, SETTINGS, plans_of
+from jaxepi.reproduction.r0.methods import Estimates, estimated, widened
+from jaxepi.reproduction.r0.plan import FEWEST_ROWS, SETTINGS, Plan, plan_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.blocks import Report, progress_bar
 from jaxepi.runtime.memory import check_room
@@ -255,18 +255,16 @@ def _runner(name: str, estimator: Any, levels: list[float], people: float, key: 
     check_names(f"option of the estimator {name!r}:", estimator, [*SETTINGS, "population"])
     options = dict(estimator)
     size = checked_sizes(options.pop("population", people), 1)
-    plans = plans_of(1.0, key, options)
-    first = next(plans)  # A wrong option is refused before anything is simulated.
+    with jax.enable_x64(True):
+        first = plan_of(1.0, key, **options)
 
     def run(counts: np.ndarray, advance: Report) -> tuple[np.ndarray, np.ndarray, str]:
-        sizes = np.repeat(size, len(counts))
-        for plan in chain([first], plans):
+        def under(plan: Plan) -> Estimates:
             advance(0 if plan is first else -len(counts))  # The progress bar starts again.
-            numbers, details, cautions = estimated(
-                plan, counts, sizes, levels, checks=False, advance=advance
-            )
-            if not np.any(cautions.get(CUT_SHORT)):
-                break
+            sizes = np.repeat(size, len(counts))
+            return estimated(plan, counts, sizes, levels, checks=False, advance=advance)
+
+        numbers, details, _ = widened(first, under)[1]
         return numbers["R0"], details["window"], next(filter(None, details["refusal"]), "")
 
     return run

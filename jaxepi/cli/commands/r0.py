@@ -108,8 +108,7 @@ def r0(source: FileOptions, options: R0Options, seed: Seed = 0) -> Answer:
 
     arguments = options.arguments()
     estimate = estimate_r0(source.read(), key=seed, **arguments)
-    unrecorded = ("prior", "max_r0", "generation_interval")
-    given = {name: arguments[name] for name in unrecorded if arguments.get(name)}
+    given = {name: x for name, x in arguments.items() if name == "generation_interval"}
     return _answer(estimate, source.settings() | given)
 
 

@@ -16,8 +16,8 @@ from jaxepi.plotting import plots
 from jaxepi.reproduction.arguments import populations
 from jaxepi.reproduction.r0 import sequential
 from jaxepi.reproduction.r0.generation import stretched
-from jaxepi.reproduction.r0.methods import CUT_SHORT, Estimates, estimated
-from jaxepi.reproduction.r0.plan import ARRAYS, Plan, period, plans_of
+from jaxepi.reproduction.r0.methods import CUT_SHORT, Estimates, estimated, widened
+from jaxepi.reproduction.r0.plan import ARRAYS, Plan, period, plan_of
 from jaxepi.results.base import Result
 from jaxepi.runtime.blocks import progress_bar
 from jaxepi.runtime.tracing import under_trace
@@ -209,8 +209,10 @@ class R0Estimate(Result):
     def _again(
         self, plan: Plan, counts: np.ndarray, population: np.ndarray, windows: np.ndarray
     ) -> np.ndarray:
-        levels = [self.settings["level"]]
-        estimates = estimated(plan, counts, population, levels, windows=windows, checks=False)
+        given: Any = dict(levels=[self.settings["level"]], windows=windows, checks=False)
+        _, estimates = widened(plan, lambda plan: estimated(plan, counts, population, **given))
+        if np.any(estimates.cautions.get(CUT_SHORT)):
+            warn(CUT_SHORT)
         return estimates.numbers["R0"].T
 
     def _day_by_day(self, counts: np.ndarray) -> dict[str, np.ndarray]:
@@ -243,8 +245,8 @@ class R0Estimate(Result):
             variants.append(("prior", "as given", plan))
             priors = _PRIORS
         for name, one in (priors or {}).items():
-            logs = sequential.log_prior_of(one, sequential.grid_of(plan.log_prior)[-1])
-            variants.append(("prior", name, replace(plan, log_prior=logs)))
+            largest = sequential.grid_of(plan.log_prior)[-1]
+            variants.append(("prior", name, plan.with_prior(one, largest)))
         return variants
 
 
@@ -338,11 +340,14 @@ def estimate_r0(
         settings |= dict(infectious_period=infectious_period, latent_period=latent_period)
         settings |= dict(method=method, window=window, min_window=min_window)
         counts, people = np.atleast_2d(series.counts), populations(population, series)
-        for plan in plans_of(series.spacing, key, settings):
+        with jax.enable_x64(True):
+            plan = plan_of(series.spacing, key, **settings)
+
+        def run(plan: Plan) -> Estimates:
             with progress_bar("Estimating R0", len(counts), progress) as advance:
-                estimates = estimated(plan, counts, people, [level], advance=advance)
-            if not np.any(estimates.cautions.get(CUT_SHORT)):
-                break
+                return estimated(plan, counts, people, [level], advance=advance)
+
+        plan, estimates = widened(plan, run)
         _report(estimates.details["refusal"], estimates.cautions, series.groups)
         if plan.bootstrap == "poisson" and plan.resamples:
             warn(TOO_NARROW)

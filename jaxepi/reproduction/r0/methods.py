@@ -78,6 +78,14 @@ def estimated(
     return Estimates(dict(numbers), dict(details), dict(notes))
 
 
+def widened(plan: Plan, run: Callable[[Plan], Estimates]) -> tuple[Plan, Estimates]:
+    """Run it again on wider grids for as long as a posterior is cut short. Gives the last plan."""
+    estimates = run(plan)
+    while np.any(estimates.cautions.get(CUT_SHORT)) and (wider := plan.wider()):
+        plan, estimates = wider, run(wider)
+    return plan, estimates
+
+
 def _screened(
     plan: Plan, counts: np.ndarray, population: np.ndarray, windows: np.ndarray | None
 ) -> tuple[Outbreaks, np.ndarray, dict[str, np.ndarray]]:

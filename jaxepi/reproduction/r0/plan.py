@@ -1,7 +1,7 @@
 """The settings of each method of `estimate_r0`, checked once."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ ARRAYS = dict(generation=("part", "row", "column"), log_prior=("grid",))
 """The arrays of a `Plan`, and their axes in a result."""
 FEWEST_ROWS = 4
 _USUAL_LEAST_DAYS = 10
-_WIDER = (None, 10, 30, 100)  # The ends of the sequential method's grid, tried in turn.
+_WIDER = (10, 30, 100)  # Further ends of the sequential method's grid, tried in turn.
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Plan:
         parameters: For the extended model, `[start, lower, upper]` by name.
         generation: See the module `generation`. It stands in for the periods.
         log_prior: On the grid of the sequential method.
+        prior: What gave that, unless it has been lost. A result keeps no function.
+        max_r0: The end of that grid, if it was given.
     """
 
     method: str
@@ -54,6 +56,8 @@ class Plan:
     hold_window: bool | None = None
     superspreading: bool | None = None
     gradual_decline: bool | None = None
+    prior: Any = None
+    max_r0: float | None = None
 
     @property
     def process(self) -> Process:
@@ -95,22 +99,26 @@ class Plan:
         """A fit needs more rows than it has unknowns."""
         return max(FEWEST_ROWS, 1 + self.ranges.free) if self.extended else FEWEST_ROWS
 
+    def with_prior(self, prior: Any, largest: float) -> "Plan":
+        with jax.enable_x64(True):
+            return replace(self, prior=prior, log_prior=sequential.log_prior_of(prior, largest))
+
+    def wider(self) -> "Plan | None":
+        """With the next grid of the sequential method, if there may be one."""
+        if self.prior is None or self.max_r0 is not None:
+            return None
+        ends = [end for end in _WIDER if end > sequential.grid_of(self.log_prior)[-1] + 1]
+        return self.with_prior(self.prior, ends[0]) if ends else None
+
     def settings(self) -> dict[str, Any]:
-        """All but the arrays."""
-        return {name: x for name, x in vars(self).items() if x is not None and name not in ARRAYS}
+        """All but the arrays, and a prior that is no plain data."""
+        left_out = [*ARRAYS] if isinstance(self.prior, Sequence) else [*ARRAYS, "prior"]
+        return {name: x for name, x in vars(self).items() if x is not None and name not in left_out}
 
     @classmethod
     def restored(cls, settings: dict[str, Any], **arrays: Any) -> "Plan":
         names = [field.name for field in fields(cls)]
         return cls(**{name: settings[name] for name in names if name in settings} | arrays)
-
-
-def plans_of(spacing: float, key: Any, settings: Mapping[str, Any]) -> Iterator[Plan]:
-    """The plan, and then those to try in turn for as long as a posterior is cut short."""
-    for largest in [given] if (given := settings.get("max_r0")) is not None else _WIDER:
-        with jax.enable_x64(True):
-            plan = plan_of(spacing, key, **{**settings, "max_r0": largest})
-        yield plan
 
 
 def plan_of(
@@ -207,13 +215,13 @@ def _sequential(
 ) -> Plan:
     plan = _with_generation(plan)
     largest = 4.0 if max_r0 is None else checked_number("max_r0", max_r0, least=1, most=100)
-    log_prior = sequential.log_prior_of((2.0, 1.0) if prior is None else prior, largest)
+    plan = plan.with_prior((2.0, 1.0) if prior is None else prior, largest)
     if overdispersion is True:
         raise InputError(
             "The sequential method cannot estimate overdispersion. Give a number such as 0.1, or "
             "use the calibrated method."
         )
-    return replace(plan, log_prior=log_prior, overdispersion=_overdispersion(overdispersion))
+    return replace(plan, max_r0=max_r0, overdispersion=_overdispersion(overdispersion))
 
 
 METHODS: dict[str, Callable[..., Plan]] = dict(

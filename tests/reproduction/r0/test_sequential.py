@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxepi import Cases, JaxepiWarning, estimate_r0
+from jaxepi import Cases, JaxepiWarning, estimate_r0, load
 from tests.reproduction.r0.r0_twins import OUTBREAK
 
 GRID = np.arange(4001) / 1000
@@ -59,6 +59,24 @@ def test_a_prior_may_be_given_in_four_ways():
     values = [sequential(OUTBREAK, window=12, prior=prior).upper for prior in priors]
     assert values == pytest.approx([values[0]] * 4)
     assert values[0] < 1.8 < sequential(OUTBREAK, window=12).upper
+
+
+def test_other_assumptions_widen_the_grid_also_after_loading(tmp_path):
+    found = sequential(OUTBREAK, window=30, prior="flat")
+    found.save(tmp_path / "r0.nc")
+    expected = 1 + 20 * np.log(OUTBREAK[1:30].sum() / OUTBREAK[:29].sum())
+    assert found.upper < 3 and expected > 4
+    for one in found, load(tmp_path / "r0.nc"):
+        value = one.sensitivity(infectious_period=[20])["value"].item()
+        assert value == pytest.approx(expected, abs=1e-3)
+    assert found.sensitivity(prior=dict(high=stats.norm(6, 0.01)))["value"].item() > 4.5
+
+
+@pytest.mark.parametrize("options", [dict(max_r0=4), dict(prior=stats.uniform(0, 9))])
+def test_other_assumptions_warn_of_a_grid_that_cannot_be_widened(options):
+    found = sequential(OUTBREAK, window=30, **options)
+    with pytest.warns(JaxepiWarning, match="raise `max_r0`"):
+        assert found.sensitivity(infectious_period=[20])["value"].item() == 4
 
 
 def test_a_grid_that_the_posterior_touches_is_widened_unless_it_was_given():
