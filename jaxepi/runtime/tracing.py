@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from jaxepi.runtime.devices import wide
-from jaxepi.runtime.xla.unstable import is_tracer
-from jaxepi.runtime.xla.unstable import under_trace as under_trace
+from jaxepi.runtime.xla.trace_state import is_tracer
+from jaxepi.runtime.xla.trace_state import under_trace as under_trace
 
 T = TypeVar("T")
 

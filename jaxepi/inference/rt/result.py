@@ -1,17 +1,15 @@
-"""Rt over time, as every method returns it and as a model takes it."""
+"""Rt over time, as every method returns it."""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-import equinox as eqx
 import numpy as np
 
-from jaxepi.data.calendar import days_since, is_date, label, read_times
+from jaxepi.data.calendar import is_date, label
 from jaxepi.data.cases import Cases
-from jaxepi.errors import InputError, check_names, warn
-from jaxepi.inference.rt.notes import Note, cautions, is_stale, is_usable, last_usable, texts, where
+from jaxepi.errors import InputError, check_names
+from jaxepi.inference.rt.notes import Note, cautions, is_stale, is_usable, last_usable, texts
 from jaxepi.models.dated import Dated
-from jaxepi.models.schedules import Interpolated
 from jaxepi.plotting import plots
 from jaxepi.results.base import Result, tails
 
@@ -160,6 +158,7 @@ class RtEstimate(Result, Dated):
             scale: A factor. While nearly all are susceptible, `scale=gamma` turns Rt into beta.
             start: The date of day 0 in a model without dates. The default is the first date.
         """
+        from jaxepi.inference.rt.schedule import schedule_of
 
         if self.groups is not None:
             raise InputError(f"A schedule is one series. Choose one, as in rt[{self.groups[0]!r}].")
@@ -243,38 +242,3 @@ class RtEstimate(Result, Dated):
         columns |= {name: at(quantiles[..., known.index(p)]) for name, p in QUANTILES.items()}
         columns |= {name: at(data[name].values) for name in _ALONGSIDE if name in data}
         return pd.DataFrame(columns | dict(note=texts(at(data["note"].values))), copy=False)
-
-
-class _Dated(Interpolated, Dated):
-    """Remembers the date of its day 0, so that it can move to that of a model."""
-
-    _origin: str | None = eqx.field(default=None, static=True)
-
-    def _as_schedule(self, origin: np.datetime64 | None, name: str | None = None) -> Interpolated:
-        if origin is None or self._origin is None:
-            return Interpolated(self.times, self.values)
-        shift = days_since(origin, read_times("start", self._origin))
-        return Interpolated(self.times + shift, self.values)
-
-
-def schedule_of(
-    times: np.ndarray, values: np.ndarray, kept: np.ndarray, scale: Any, start: Any, opening: Any
-) -> Interpolated:
-    """The `kept` values, in days from `start`. With dates, that defaults to the `opening`."""
-    if not kept.any():
-        raise InputError("No estimate is reliable enough for a schedule. See the table's notes.")
-    between = np.logical_or.accumulate(kept) & np.logical_or.accumulate(kept[::-1])[::-1]
-    if (skipped := between & ~kept).any():
-        warn(
-            f"There is no reliable estimate {where(skipped[None], times, None)}, so the schedule "
-            "joins the nearest ones by a line."
-        )
-    if isinstance(scale, str) or np.ndim(scale):
-        raise InputError(f"`scale` must be one number, not {scale!r}.")
-    first = (opening if is_date(times) else 0.0) if start is None else read_times("start", start)
-    if np.ndim(first) or is_date(first) != is_date(times):
-        raise InputError(f"`start` must be a time like {label(opening)}, not {start!r}.")
-    if not is_date(times):
-        return _Dated(times[kept] - first, scale * values[kept])
-    origin: Any = np.asarray(first, "datetime64[s]")[()]
-    return _Dated(days_since(origin, times[kept]), scale * values[kept], _origin=str(origin))

@@ -14,7 +14,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxepi.runtime.tracing import is_traced
 from jaxepi.runtime.trees import with_items
-from jaxepi.runtime.xla.unstable import is_tracer
+from jaxepi.runtime.xla.trace_state import is_tracer
 
 _CALLS = (
     "custom_vmap_call",

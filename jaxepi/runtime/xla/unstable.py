@@ -1,13 +1,10 @@
 """Names that JAX and Equinox export without a promise, and that have no public equal."""
 
-import functools
 from pathlib import Path
 
 import equinox.internal as eqxi
-import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 
 def in_any_lane(mask: Array) -> Array:
@@ -33,18 +30,3 @@ def is_whole(entry: Path) -> bool:
         return bool(decompress_executable(packed))
     except Exception:  # Each of its three libraries has its own error.
         return False
-
-
-def is_tracer(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def under_trace() -> bool:
-    """Whether a JAX transformation is running, though perhaps not on our arguments."""
-    return not get_opaque_trace_state() == _untraced()  # noqa: SIM201 (it defines only `==`)
-
-
-@functools.cache
-def _untraced() -> object:
-    with jax.core.eval_context():
-        return get_opaque_trace_state()
