@@ -44,7 +44,6 @@ class Grid:
         lines: Each row's number, as the user's editor shows it.
         unit: What that number counts: "line" or "row".
         lengths: How many cells each line of a text file has, empty ones included.
-        separator: What a text file has between its cells.
         sheet: The name of a workbook's sheet.
         framed: Whether this is a data frame, whose header is known to be the first row.
         in_memory: Whether the user made that frame, and so knows what it holds.
@@ -55,7 +54,6 @@ class Grid:
     lines: np.ndarray
     unit: str
     lengths: np.ndarray | None = None
-    separator: str | None = None
     sheet: str = ""
     framed: bool = False
     in_memory: bool = False

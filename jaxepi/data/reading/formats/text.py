@@ -116,7 +116,7 @@ def _split(text: io.TextIOWrapper, separator: str, strict: bool) -> Grid:
     limits.check_size("The table", width * len(lengths), limits.TEXT_CELLS, "cells")
     table = np.zeros((len(lengths), width), np.int32)
     table[np.arange(width) < np.asarray(lengths)[:, None]] = flat
-    return Grid(list(codes), table, np.asarray(starts)[:-1], "line", np.asarray(lengths), separator)
+    return Grid(list(codes), table, np.asarray(starts)[:-1], "line", np.asarray(lengths))
 
 
 def _open_quote(first_line: int, rows: list[list[str]]) -> InputError:
