@@ -28,8 +28,8 @@ from .inference.mcmc.posterior import Posterior as Posterior
 from .inference.mcmc.samplers import Sampler as Sampler
 from .inference.optimize.bootstrap import bootstrap as bootstrap
 from .inference.optimize.fit_result import Fit as Fit
-from .inference.optimize.fit_result import Profile as Profile
 from .inference.optimize.optimisers import optimize as optimize
+from .inference.optimize.profile_result import Profile as Profile
 from .inference.particle.filtering import Filtered as Filtered
 from .inference.particle.filtering import particle_filter as particle_filter
 from .inference.predictions import Forecast as Forecast

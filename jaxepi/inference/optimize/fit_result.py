@@ -1,4 +1,4 @@
-"""The results of `fit` and of `Fit.profile`."""
+"""The result of `fit`."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,7 @@ from jaxepi.inference.estimate import Estimate
 from jaxepi.inference.optimize.estimates import Solved
 from jaxepi.inference.optimize.gradients import Gradients
 from jaxepi.inference.optimize.optimisers import Optimum
+from jaxepi.inference.optimize.profile_result import Profile
 from jaxepi.inference.optimize.search import Box, Fitting, box_of
 from jaxepi.inference.particle.fitting import IF2, Iterated
 from jaxepi.inference.problem.base import Local
@@ -27,7 +28,7 @@ from jaxepi.inference.provenance import attributes, check_predicts_alike, refuse
 from jaxepi.models.trees import Tree
 from jaxepi.plotting import plots
 from jaxepi.random.streams import as_key
-from jaxepi.results.base import Result, abridged
+from jaxepi.results.base import abridged
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.tracing import float_type
 from jaxepi.simulation.trajectories.trajectory import Trajectory
@@ -42,36 +43,6 @@ _ALLOWANCES = (
 )
 _AXES: dict[str, tuple[str, ...]] = dict(covariance=("quantity", "other"), start_loss=("start",))
 _AXES |= dict.fromkeys(("fitted", "observed", "residual"), ("observation",))
-
-
-class Profile(Result):
-    """The best fit at each of many values of one unknown (Venzon & Moolgavkar 1988).
-
-    The `deviance` is twice the fall in the log likelihood or, for least squares, the rise in the
-    loss on the same scale. The interval holds the values whose deviance is below the cut-off.
-    """
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """Its limits. An end that the data leave open is the unknown's bound, which may be inf."""
-        return self._data["lower"].item(), self._data["upper"].item()
-
-    def table(self) -> "pd.DataFrame":
-        """A row for each value, with its deviance and the other quantities as they are refitted."""
-        table = self._data["value"].to_pandas().rename_axis(columns=None)
-        table = table.assign(deviance=self._data["deviance"].values)
-        return table.set_index(self.settings["name"])
-
-    def plot(self) -> "Figure":
-        """The deviance over the values, with the cut-off and the interval."""
-        return plots("fit").profile(self.table(), self._data["cutoff"].item(), self.interval)
-
-    def __repr__(self) -> str:
-        settings, (lower, upper) = self.settings, self.interval
-        return (
-            f"Profile of {settings['name']} at {self._data.sizes['point']} values: the "
-            f"{100 * settings['level']:.4g}% interval is {lower:.5g} to {upper:.5g}"
-        )
 
 
 class Fit(Estimate):
