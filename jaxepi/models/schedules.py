@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -117,6 +117,8 @@ class Plain(Schedule):
 
 
 class _Table(Plain):
+    _more_values: ClassVar[int] = 0  # Than there are times.
+
     times: Any = eqx.field(converter=_sequence)
     values: Any = eqx.field(converter=_sequence)
 
@@ -125,10 +127,9 @@ class _Table(Plain):
 
     def _check(self, what: str) -> None:
         super()._check(what)
-        steps = isinstance(self, Steps)
-        given, wanted = len(_stacked(self.values)), len(self._breaks()) + steps
+        given, wanted = len(_stacked(self.values)), len(self._breaks()) + self._more_values
         if given != wanted or wanted == 0:
-            rule = "one more than its times" if steps else "one for each of its times"
+            rule = "one more than its times" if self._more_values else "one for each of its times"
             raise InputError(f"{what} has {given} values, but needs {rule}: {wanted}.")
 
 
@@ -139,6 +140,8 @@ class Steps(_Table):
         times: The switches in days, in order, shape `(k,)`.
         values: One more than there are switches, shape `(k + 1, ...)`.
     """
+
+    _more_values: ClassVar[int] = 1
 
     def evaluate(self, t: Array, piece: Array) -> Array:
         return _at(self.values, piece)
