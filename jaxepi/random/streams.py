@@ -42,6 +42,10 @@ def as_key(key: Any) -> Array:
     raise InputError(f"`key` must be one JAX key, or a seed from 0 to 2**32 - 1, not {key!r}.")
 
 
+def numpy_random(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def seed_of(key: Any) -> int | list[int]:
     """What to record of a key: its seed or, if no seed gives it, its raw words."""
     # Making a key would start JAX's backends, which takes most of a GPU's memory.

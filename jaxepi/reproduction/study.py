@@ -23,7 +23,7 @@ from jaxepi.models.declaration import as_tuple
 from jaxepi.models.model import Model
 from jaxepi.models.roles import infection_flows, roles
 from jaxepi.plotting import plots
-from jaxepi.random.streams import as_key, seed_of
+from jaxepi.random.streams import as_key, numpy_random, seed_of
 from jaxepi.reproduction.arguments import checked_sizes
 from jaxepi.reproduction.r0.methods import Estimates, estimated, widened
 from jaxepi.reproduction.r0.plan import FEWEST_ROWS, SETTINGS, Plan, plan_of
@@ -356,6 +356,6 @@ def _simulated_counts(
 
 def _misreported(counts: np.ndarray, overdispersion: float, key: Array) -> np.ndarray:
     """Negative binomial reports with variance `count + overdispersion * count**2`."""
-    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    random = numpy_random(key)
     factors = random.gamma(1 / overdispersion, overdispersion, counts.shape)
     return random.poisson(counts * factors).astype(float)

@@ -46,8 +46,7 @@ def day_or_date(flag: str, text: str | None) -> Any:
 
 def pairs(flag: str, given: Texts) -> dict[str, str]:
     by_name: dict[str, str] = {}
-    for pair in given or ():
-        name, _, value = (part.strip() for part in pair.partition("="))
+    for pair, (name, value) in zip(given or (), halves(given), strict=True):
         if not (name and value):
             raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
         if name in by_name:

@@ -15,9 +15,9 @@ from jaxepi.inference.augmentation.chains import Run
 from jaxepi.inference.augmentation.inputs.outbreak import Outbreak
 from jaxepi.inference.augmentation.numbers import Daily, r0_of, rt_of
 from jaxepi.inference.augmentation.posterior import Record, Target, Values, running, stoichiometry
-from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS, fill
 from jaxepi.models.roles import roles
+from jaxepi.random.streams import numpy_random
 from jaxepi.results import diagnostics
 from jaxepi.results.diagnostics import Doubt
 from jaxepi.results.draws import by_name

@@ -25,8 +25,8 @@ from jaxepi.inference.augmentation.moves.sweep import (
 )
 from jaxepi.inference.augmentation.posterior import Position, Target, is_possible, running
 from jaxepi.inference.mcmc.driver import Budget, Chains
-from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import DRAWS
+from jaxepi.random.streams import numpy_random
 from jaxepi.results.diagnostics import bulk_ess
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.blocks import Report, progress_bar

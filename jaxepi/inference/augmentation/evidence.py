@@ -29,10 +29,10 @@ from jaxepi.inference.augmentation.posterior import (
     setting,
 )
 from jaxepi.inference.particle.bootstrap import systematic
-from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.models import dynamics
 from jaxepi.models.dynamics import sum_of
 from jaxepi.random import streams, variates
+from jaxepi.random.streams import numpy_random
 from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.sharding import run_each
 

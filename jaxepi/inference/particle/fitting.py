@@ -28,9 +28,10 @@ from jaxepi.inference.particle.surface import Profile, Surface, profile_of, surf
 from jaxepi.inference.particle.target import Filters, Target
 from jaxepi.inference.problem.base import Local
 from jaxepi.inference.problem.density import Fitted
-from jaxepi.inference.problem.model_problem import ModelProblem, numpy_random
+from jaxepi.inference.problem.model_problem import ModelProblem
 from jaxepi.inference.problem.predictive import Hidden
 from jaxepi.inference.problem.unknowns import DRAWS
+from jaxepi.random.streams import numpy_random
 from jaxepi.runtime.blocks import Report, progress_bar
 
 _RANKING, _REPORTING, _PREDICTING = 4, 16, 50  # Filters.

@@ -563,10 +563,6 @@ def group_key(key: Array, row: int) -> Array:
     return jax.random.fold_in(key, 2**31 + row) if row else key
 
 
-def numpy_random(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
 def by_series(draws: "xr.DataArray") -> "xr.Dataset":
     """A variable for each series, on their joint times."""
     import xarray as xr

@@ -1,16 +1,16 @@
 """Run a function over many jobs in blocks, which bounds memory and keeps the shapes few."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxepi.runtime.batching import PerReplicate, map_replicates
+from jaxepi.runtime.batching import PerReplicate
 from jaxepi.runtime.blocks import Gathered, dealt, in_blocks
 from jaxepi.runtime.devices import devices_for
-from jaxepi.runtime.sharding import run_sharded
+from jaxepi.runtime.sharding import run_each
 
 _ROW_MULTIPLE = 64
 _JOBS_A_DEVICE = 16
@@ -65,11 +65,6 @@ def run_jobs(work: Callable[[Any, Any, Any], Any], static: Any, shared: Any, job
 
     for rows in in_blocks(range(count), len(order)):
         block = jax.tree.map(partial(filled, rows), jobs)
-        parts, structure = jax.tree.flatten(run_sharded(_each, (work, static), (shared, block)))
+        parts, structure = jax.tree.flatten(run_each(work, shared, block, static=(static,)))
         results.put(rows, {i: np.asarray(x)[order[: len(rows)]] for i, x in enumerate(parts)})
     return jax.tree.unflatten(structure, results.values())
-
-
-def _each(settings: tuple[Callable[..., Any], Hashable], tree: Any) -> Any:
-    work, static = settings
-    return map_replicates(lambda one: work(static, *one), tree)

@@ -22,7 +22,6 @@ from jaxepi.inference.augmentation.inputs.start import (
 from jaxepi.inference.augmentation.inputs.strata import events_by_stratum, without_strata
 from jaxepi.inference.augmentation.posterior import NEVER, Target, stoichiometry
 from jaxepi.inference.problem.building import Statement
-from jaxepi.inference.problem.model_problem import numpy_random
 from jaxepi.inference.problem.unknowns import is_slot
 from jaxepi.models.derived import holds_derived
 from jaxepi.models.free import is_unknown
@@ -30,6 +29,7 @@ from jaxepi.models.inputs import as_floats, by_compartment, check_model
 from jaxepi.models.model import Model
 from jaxepi.models.schedules import Schedule
 from jaxepi.models.triggers import refuse_triggers
+from jaxepi.random.streams import numpy_random
 from jaxepi.simulation.chain.likelihood import check_plain_flows
 
 _TABLE_SIZES = (2**12, 2**18)
